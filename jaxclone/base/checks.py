@@ -1,0 +1,85 @@
+"""Checks of arguments. Each error names the argument, its value and the fix."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The population or the state space does not fit."""
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def integer(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """A whole number in [least, most]. A float such as 1e4 counts as one."""
+    value = _scalar(value)
+    wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+    message = f"{name}={value!r} is not allowed; pass a whole number {wanted}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not (least <= float(value) <= most and float(value).is_integer()):
+        raise ValueError(message)
+    return int(value)  # type: ignore[call-overload]
+
+
+def number(
+    name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, open: bool = False
+) -> Any:
+    """A finite number in [least, most], or in (least, most), as float64. Tracers pass."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    value = _scalar(value)
+    wanted = "a finite number"
+    if most < math.inf:
+        wanted = f"a number {'strictly ' * open}between {least:g} and {most:g}"
+    elif least > -math.inf:
+        wanted += f" {'above' if open else 'of at least'} {least:g}"
+    message = f"{name}={value!r} is not allowed; pass {wanted}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    value = float(value)
+    inside = least < value < most if open else least <= value <= most
+    if not (inside and math.isfinite(value)):
+        raise ValueError(message)
+    return np.float64(value)
+
+
+def positive(name: str, value: Any) -> Any:
+    return number(name, value, 0, open=True)
+
+
+def finite_array(name: str, value: Any) -> np.ndarray:
+    """A non-empty array of finite numbers, as float64."""
+    try:
+        if value is None or np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} is traced, but this function runs on the host; call it outside jit, vmap "
+            "and grad, or use the pure jaxclone.init and jaxclone.step."
+        ) from None
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name}={value!r} is not numeric; pass a real number, list or array."
+        ) from None
+    if array.size == 0 or not np.isfinite(array).all():
+        raise ValueError(f"{name}={value!r} is not allowed; pass one or more finite numbers.")
+    return array
+
+
+def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
+    options = list(options)
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        known = ", ".join(map(repr, options))
+        raise ValueError(f"{name}={value!r} is unknown; pass one of {known}.")
+    return value

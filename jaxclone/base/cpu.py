@@ -1,0 +1,95 @@
+"""Hints that let XLA's CPU backend compile a whole loop into one vectorised function.
+
+Without them each array operation of a loop body is dispatched alone, and cheap producers are
+recomputed in every consumer. The hints are not a stable XLA interface. They act only inside
+``tuning()``, which the drivers enter for the jaxlib series that they were tested with.
+"""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+
+from jaxclone.base import jaxprs
+
+T = TypeVar("T")
+
+COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # A fused loop can call neither the thread pool nor the YNNPACK library.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+ELEMENTWISE = frozenset(
+    """abs add and ceil clamp convert_element_type cos div eq erf exp exp2 expm1 floor ge gt
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or population_count pow
+    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
+    square sub tanh xor""".split()  # noqa: SIM905
+)
+# Scatters, sorts, matrix products and callbacks need runtime support that a fused loop lacks.
+_FUSABLE = ELEMENTWISE | frozenset(
+    """argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond copy cummax cumsum
+    custom_jvp_call dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    reshape rev scan slice split squeeze stack stop_gradient tile transpose unstack while
+    xla_metadata_value""".split()  # noqa: SIM905
+)
+
+_tuning = contextvars.ContextVar("tuning", default=False)
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def can_tune() -> bool:
+    return jaxlib.__version__.startswith("0.10.")
+
+
+def tuned() -> bool:
+    return _tuning.get()
+
+
+@contextlib.contextmanager
+def tuning(enabled: bool = True) -> Iterator[None]:
+    token = _tuning.set(enabled)
+    try:
+        yield
+    finally:
+        _tuning.reset(token)
+
+
+def _call(function: Callable[[], T], **hints: str) -> T:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    # The barrier makes every output the call's own, so that the hints land on the call.
+    outputs = jax.jit(lambda: jax.lax.optimization_barrier(function()))()
+    return set_xla_metadata(outputs, inlineable="false", **hints)
+
+
+def stage(function: Callable[[], T]) -> T:
+    """``function()``, computed once in a pass of its own and never again by its consumers."""
+    return _call(function) if tuned() else function()
+
+
+def fuse(function: Callable[[], T]) -> T:
+    """``function()``, compiled as one native function where its operations allow that."""
+    if not tuned():
+        return function()
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def replay() -> Any:
+        outputs = jax.core.eval_jaxpr(program.jaxpr, program.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    if jaxprs.primitives(program) <= _FUSABLE:
+        return _call(replay, xla_cpu_small_call="true")
+    return replay()

@@ -1,0 +1,83 @@
+"""Counter-based random numbers that XLA can fuse into a hot loop."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.trees import Array, real_dtype
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
+    """Threefry-2x32 with all 20 rounds, elementwise on NumPy or JAX uint32 arrays.
+
+    It is JAX's own generator, whose CPU form is a loop that cannot be fused or vectorised.
+    """
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    left, right = left + keys[0], right + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left, right = left + keys[group % 3], right + keys[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def uniform(bits: Array) -> Array:
+    """Uniform on [0, 1), with 24 bits in float32 and 32 bits in float64."""
+    if real_dtype() == np.float64:
+        return bits.astype(np.float64) * 2.0**-32
+    return (bits >> 8).astype(np.int32).astype(np.float32) * 2.0**-24
+
+
+def exponential(bits: Array) -> Array:
+    """Exponential with mean 1, finite and never negative."""
+    return -jnp.log(((bits >> 1).astype(np.int32).astype(real_dtype()) + 0.5) * 2.0**-31)
+
+
+def below(bits: Array, count: Any) -> Array:
+    """Uniform on 0, ..., count - 1, to within count / 2^32."""
+    return (bits % jnp.asarray(count).astype(np.uint32)).astype(np.int32)
+
+
+def uniform_pairs(key: Array, count: int, stream: int = 0) -> tuple[Array, Array]:
+    """Two arrays of ``count`` uniforms from a key made by ``as_key``."""
+    counters = jnp.arange(count, dtype=np.uint32)
+    left, right = threefry(seed_of(key), counters, np.uint32(stream))
+    return uniform(left), uniform(right)
+
+
+def derive(seed: Array, counter: Any, count: int) -> Array:
+    """``count`` independent seeds, shaped (count, 2)."""
+    counter = jnp.asarray(counter).astype(np.uint32)
+    return jnp.stack(threefry(seed, jnp.arange(count, dtype=np.uint32), counter), axis=-1)
+
+
+def as_key(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def seed_of(key: Any) -> Any:
+    """The two uint32 words of an integer seed or a JAX key."""
+    if isinstance(key, np.ndarray | jax.Array):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            words = jax.random.key_data(key)
+            return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, np.integer) and key.shape == ():
+            traced = isinstance(key, jax.core.Tracer)
+            return jnp.array([0, key]).astype(np.uint32) if traced else seed_of(int(key))
+    elif isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if -(2**63) <= int(key) < 2**64:
+            return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+    raise TypeError(f"key={key!r} is not a seed; pass a 64-bit integer or one jax.random.key.")
+
+
+def population_seeds(seed: np.ndarray, points: np.ndarray, replicas: np.ndarray) -> np.ndarray:
+    """The seed of each (point, replica), which more points or replicas do not change."""
+    return np.stack(threefry(seed, points.astype(np.uint32), replicas.astype(np.uint32)), axis=-1)

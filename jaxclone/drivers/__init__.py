@@ -1,0 +1,1 @@
+"""Host-side drivers: they check arguments, schedule compiled steps and build results."""

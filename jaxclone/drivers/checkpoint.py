@@ -1,0 +1,184 @@
+"""Saving a run's state, and resuming from it."""
+
+import dataclasses
+import hashlib
+import time as wall
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive
+from jaxclone.base.trees import PyTree, take, to_numpy
+from jaxclone.drivers.group import Group, joined
+from jaxclone.drivers.placement import agree
+from jaxclone.drivers.plan import Plan
+from jaxclone.engines.population import Lineage, Pace, Population
+from jaxclone.results.recording import Recording
+
+_LEAST_SECONDS_APART = 2.0
+_PROBES = 16
+
+
+@archive.storable("checkpoint")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stored:
+    """Plain states and named arrays, so that neither the devices nor the tuning matter."""
+
+    identity: dict[str, Any]
+    code: str
+    libraries: dict[str, str]
+    probe_states: list[np.ndarray]
+    probe_values: dict[str, list[np.ndarray]]
+    time: float
+    burn_in: float
+    edges: np.ndarray
+    recording: dict[str, np.ndarray]
+    population: dict[str, Any]
+
+
+class Checkpoint:
+    def __init__(self, plan: Plan):
+        self.plan = plan
+        self.path = archive.require_writable("checkpoint", plan.options.checkpoint)
+        self.due, self.failed = wall.monotonic() + _LEAST_SECONDS_APART, False
+        self.probe: tuple[list[np.ndarray], dict[str, Any]] | None = None
+
+    def _identity(self) -> dict[str, Any]:
+        """What must be equal for a run to be the same one."""
+
+        def brief(array: np.ndarray) -> Any:
+            digest = hashlib.sha256(np.ascontiguousarray(array)).hexdigest()[:12]
+            return (
+                array.squeeze().tolist()
+                if array.size <= 64
+                else f"array{list(array.shape)}:{digest}"
+            )
+
+        settings, points = self.plan.settings(), self.plan.points
+        names = "model", "precision", "clones", "replicas", "engine", "selection", "guided"
+        states = jax.tree.leaves(self.plan.programs.shapes[2].states)
+        return {
+            **{name: settings[name] for name in names},
+            "key": settings["seed"],
+            "the model's state": [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in states],
+            "measure": {name: list(shape) for name, shape in self.plan.measure_shapes.items()},
+            **{name: brief(leaf) for name, leaf in zip(points.names, points.leaves, strict=True)},
+        }
+
+    def _inspect(self, leaves: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
+        """What the model's functions say about some states."""
+        problem = self.plan.points.problem(0)
+        states = jax.tree.unflatten(jax.tree.structure(problem.state_shape()), leaves)
+        keys = jax.random.wrap_key_data(np.zeros((_PROBES, 2), np.uint32), impl="threefry2x32")
+        found = to_numpy(jax.jit(jax.vmap(problem.inspect))(keys, states))
+        # Random draws may change between versions of JAX, so they are no evidence.
+        drawn = () if problem.model.has_moves else ("g", "targets")
+        return {name: jax.tree.leaves(part) for name, part in found.items() if name not in drawn}
+
+    def _refuse(self, difference: str) -> None:
+        raise ValueError(
+            f"checkpoint={str(self.path)!r} is from another run: {difference}. Repeat that run's "
+            "arguments, or pass another path. The file is unchanged."
+        )
+
+    def _verify(self, stored: Any) -> None:
+        if not isinstance(stored, Stored):
+            self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint")
+        now, plan = self._identity(), self.plan
+        changed = [
+            name for name in now | stored.identity if now.get(name) != stored.identity.get(name)
+        ]
+        if changed:
+            lines = (
+                f"{name} was {stored.identity.get(name)} and is {now.get(name)}"
+                for name in changed[:4]
+            )
+            self._refuse("; ".join(lines))
+        if plan.options.burn_in is not None and plan.burn_in != stored.burn_in:
+            self._refuse(f"burn_in was {stored.burn_in} and is {plan.burn_in}")
+        if plan.time < stored.time:
+            self._refuse(f"time was {stored.time} and is {plan.time}, but can only grow")
+        self.probe = stored.probe_states, self._inspect(stored.probe_states)
+        owners = {"g": "observable", "h": "observable", "log_r": "guide", "measures": "measure"}
+        for name, new in self.probe[1].items():
+            pairs = zip(stored.probe_values[name], new, strict=True)
+            if not all(
+                a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
+            ):
+                self._refuse(f"the {owners.get(name, 'model')} differs, in its {name}")
+        if stored.libraries == archive.library_versions() and stored.code != plan.code:
+            self._refuse("the code of the model, observable, guide or measure differs")
+
+    def resume(self) -> list[Group]:
+        """The groups as the file has them, or new ones if there is no file."""
+        plan = self.plan
+        if not self.path.exists():
+            return Group.all_of(plan)
+        stored = archive.read(self.path, "checkpoint")
+        self._verify(stored)
+        plan.set_times(stored.burn_in)
+        recording, fields = Recording(**stored.recording), stored.population
+        if not np.array_equal(stored.edges, plan.windows.edges):
+            recording = recording.regridded(stored.edges, plan.windows.edges)
+        states = jax.tree.unflatten(
+            jax.tree.structure(plan.programs.shapes[2].states), fields["clones"]
+        )
+        nested = {"pace": Pace(**fields["pace"]), "lineage": Lineage(**fields["lineage"])}
+        population = Population(**fields | nested | {"clones": states})
+        return [
+            dataclasses.replace(
+                group,
+                recording=take(recording, group.members),
+                shelved=take(population, group.members),
+                fault=population.fault[group.members],
+                log_normalizer=population.growth[group.members].astype(np.float64).sum(axis=-1),
+            )
+            for group in Group.all_of(plan)
+        ]
+
+    def is_due(self) -> bool:
+        return agree(wall.monotonic() >= self.due)
+
+    def save_alone(self, groups: list[Group]) -> None:
+        """Save after Ctrl-C, unless that would wait for processes that may not have stopped."""
+        if jax.process_count() == 1:
+            self.save(groups)
+
+    def save(self, groups: list[Group]) -> None:
+        """A failed write leaves the earlier file, and warns: the run in memory is still good."""
+        began, plan = wall.monotonic(), self.plan
+        parts: list[PyTree] = [group.on_host(plan) for group in groups]
+        started = [part for part in parts if part is not None]
+        if not started:
+            return
+        blank = jax.tree.map(np.zeros_like, started[0])
+        population = joined(groups, [blank if part is None else part for part in parts])
+        if self.probe is None:
+            states = jax.tree.leaves(take(started[0].clones, (0, np.arange(_PROBES) % plan.clones)))
+            self.probe, began = (states, self._inspect(states)), wall.monotonic()
+        nested = {"pace": population.pace._asdict(), "lineage": population.lineage._asdict()}
+        stored = Stored(
+            self._identity(),
+            plan.code,
+            archive.library_versions(),
+            *self.probe,
+            plan.time,
+            plan.burn_in,
+            plan.windows.edges,
+            joined(groups, [group.recording for group in groups])._asdict(),
+            population._asdict() | nested | {"clones": jax.tree.leaves(population.clones)},
+        )
+        try:
+            archive.write(self.path, stored)
+        except OSError as error:
+            if not self.failed:
+                warnings.warn(
+                    f"checkpoint={str(self.path)!r} could not be written ({error}); the run goes "
+                    "on, and any earlier checkpoint is intact. Free some space.",
+                    stacklevel=2,
+                )
+            self.failed = True
+        # Saving takes at most a twentieth of the run.
+        self.due = wall.monotonic() + max(_LEAST_SECONDS_APART, 20 * (wall.monotonic() - began))

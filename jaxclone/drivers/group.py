@@ -1,0 +1,155 @@
+"""A group of populations on its way through a run."""
+
+import dataclasses
+import time as wall
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import compensated, streams
+from jaxclone.base.trees import PyTree, take
+from jaxclone.drivers.faults import explain
+from jaxclone.drivers.placement import agree, fetch
+from jaxclone.drivers.plan import Plan
+from jaxclone.engines.population import Fault, Population
+from jaxclone.engines.stepper import Snapshot
+from jaxclone.results.recording import SUMMED, Recording
+
+_CALL_SECONDS = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Never changed in place, so an interrupted run always holds a consistent one.
+
+    Arrays have one row for each of ``members``, whose tail repeats to fill a compiled call.
+    """
+
+    members: np.ndarray
+    size: int
+    recording: Recording
+    fault: np.ndarray
+    log_normalizer: np.ndarray
+    inputs: PyTree = None
+    population: Population | None = None  # on the devices
+    shelved: Population | None = None  # on the host, with plain states
+    snapshot: Snapshot | None = None
+    steps: int = 1
+    finished: bool = False
+
+    @staticmethod
+    def all_of(plan: Plan) -> list["Group"]:
+        width, info = plan.programs.placement.group, plan.programs.shapes[1]
+        channels = sum(getattr(info, name).size for name in SUMMED)
+        empty = Recording.empty(width, plan.windows.edges.size, channels)
+        steps = max(1, 2**16 // (width * plan.clones))
+        return [
+            Group(
+                np.minimum(np.arange(first, first + width), plan.populations - 1),
+                min(width, plan.populations - first),
+                empty,
+                np.zeros(width, int),
+                np.zeros(width),
+                steps=steps,
+            )
+            for first in range(0, plan.populations, width)
+        ]
+
+    def loaded(self, plan: Plan) -> "Group":
+        """With its populations on the devices: new ones, or those that were shelved."""
+        programs = plan.programs
+        inputs = programs.inputs(self.members // plan.replicas)
+        seeds = streams.population_seeds(plan.seed, *np.divmod(self.members, plan.replicas))
+        population = programs.start(
+            inputs, programs.placement.put(seeds, programs.placement.by_population)
+        )
+        group = dataclasses.replace(self, inputs=inputs, population=population, shelved=None)
+        if self.shelved is None:
+            return group
+        begun = self.shelved.steps > 0
+
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), old, new)
+
+        merged = (
+            self.shelved if begun.all() else jax.tree.map(merge, self.shelved, group.on_host(plan))
+        )
+        return dataclasses.replace(group, population=programs.restore(inputs, merged))
+
+    def next_stop(self, plan: Plan) -> float | None:
+        running = self.recording.now[self.fault == Fault.NONE]
+        ahead = plan.stops[plan.stops > running.min(initial=np.inf)]
+        return float(ahead[0]) if ahead.size else None
+
+    def advanced(self, plan: Plan, stop: float) -> "Group":
+        """After one compiled call, which is kept short enough for Ctrl-C and the progress bar."""
+        programs = plan.programs
+        advance, steps = programs.advance, min(self.steps, programs.most_steps)
+        controls = programs.controls(stop, plan.longest_step(stop), plan.lag, steps)
+        began = wall.monotonic()
+        taken, population, records = advance(self.inputs, self.population, controls)
+        summary = taken, records, population.clock, population.growth, population.fault
+        taken, records, clock, growth, fault = fetch(summary)
+        seconds = max(wall.monotonic() - began, 1e-6)
+        records = take(records, (slice(None), slice(max(taken.max(), 1))))
+        arrived = np.all(clock == compensated.split(stop), axis=-1)
+        recording = self.recording.extended(records, plan.windows.edges, stop, arrived)
+        # A full call that moves the clock by less than its resolution will never end.
+        stalled = (taken >= 16) & (recording.now - self.recording.now < 1e-13 * recording.now)
+        fault = np.where(stalled & (fault == Fault.NONE), Fault.EXPLODED, fault)
+        if taken.max() == steps:
+            steps = agree(int(np.clip(steps * _CALL_SECONDS / seconds, 1, 4 * steps)))
+        group = dataclasses.replace(
+            self,
+            population=population,
+            recording=recording,
+            fault=fault,
+            log_normalizer=growth.astype(np.float64).sum(axis=-1),
+            steps=steps,
+        )
+        measured = np.isfinite(np.concatenate([records.final_mean, records.line_mean], axis=-1))
+        unsound = ~measured.all(axis=(1, 2)) & (fault == Fault.NONE)
+        group.raise_faults(plan, np.where(unsound, Fault.BAD_NUMBER, fault))
+        return group
+
+    def raise_faults(self, plan: Plan, fault: np.ndarray) -> None:
+        for row in np.flatnonzero((fault != Fault.NONE) & (fault != Fault.EXTINCT))[:1]:
+            population = take(self.on_host(plan), row)
+            problem = plan.points.problem(self.members[row] // plan.replicas)
+            time, suspects = self.recording.now[row], np.isnan(population.weights)
+            explain(problem, fault[row], time, population.clones, suspects)
+
+    def look(self, plan: Plan, states: bool = True) -> Snapshot:
+        """The populations now, on the host."""
+        snapshot = plan.programs.snapshot(self.inputs, self.population)
+        snapshot = fetch(snapshot if states else snapshot._replace(states=None))
+        return snapshot._replace(states=take(snapshot.states, (slice(None), slice(plan.clones))))
+
+    def on_host(self, plan: Plan) -> Any:
+        """The populations with plain states, or None if they have not started."""
+        if self.population is None:
+            return self.shelved
+        return fetch(self.population._replace(clones=()))._replace(clones=self.look(plan).states)
+
+    def ended(self, plan: Plan) -> "Group":
+        """With the guide's end factor applied, and the devices' memory freed."""
+        keep, log_normalizer, snapshot = plan.options.keep_population, self.log_normalizer, None
+        if keep or plan.guided:
+            snapshot = self.look(plan, states=keep)
+            log_normalizer = log_normalizer + snapshot.log_end_factor
+        return dataclasses.replace(
+            self,
+            log_normalizer=log_normalizer,
+            snapshot=snapshot if keep else None,
+            shelved=None if plan.options.checkpoint is None else self.on_host(plan),
+            population=None,
+            inputs=None,
+            finished=True,
+        )
+
+
+def joined(groups: list[Group], parts: list[PyTree]) -> PyTree:
+    """One row for each population, from one tree for each group."""
+    trimmed = [take(part, slice(group.size)) for group, part in zip(groups, parts, strict=True)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trimmed)

@@ -1,0 +1,136 @@
+"""The checked settings of one run."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive, checks, streams
+from jaxclone.base.trees import Bound, Node, real_dtype
+from jaxclone.drivers.placement import place
+from jaxclone.drivers.points import Points
+from jaxclone.drivers.programs import Programs, programs_for
+from jaxclone.engines.lockstep import lockstep
+from jaxclone.engines.stepper import choose_engine
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.lattice import Lattice
+from jaxclone.results.recording import Windows
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments that all cloning drivers share, as the user gave them."""
+
+    clones: Any
+    time: Any
+    burn_in: Any = None
+    key: Any = 0
+    replicas: Any = 1
+    selection: Any = None
+    engine: Any = "lockstep"
+    progress: bool | None = None
+    batched: bool | None = None
+    shard_clones: bool | None = None
+    memory: float | None = None
+    checkpoint: archive.Path | None = None
+    keep_population: bool = False
+
+
+class Plan:
+    """What to run, where, and at which times to stop."""
+
+    def __init__(self, points: Points, options: Options):
+        self.points, self.options = points, options
+        problem = points.problem(0)
+        self.discrete = isinstance(problem.model, MarkovChain)
+        self.clones = checks.integer("clones", options.clones, 2)
+        self.replicas = checks.integer("replicas", options.replicas, 1)
+        self.populations = points.count * self.replicas
+        self.set_times(options.burn_in)
+        self.seed = np.asarray(streams.seed_of(options.key))
+        self.engine, self.kernel = choose_engine(problem, options.engine, options.selection)
+        for name in ("progress", "batched", "shard_clones"):
+            checks.choice(name, getattr(options, name), (None, True, False))
+        if isinstance(problem.model, Lattice):
+            problem.model.check_levels()
+        measures = jax.eval_shape(problem.measure, problem.state_shape())
+        self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
+        self.code = points.code
+        placement = place(
+            problem,
+            self.populations,
+            self.clones,
+            lockstep=self.engine is lockstep,
+            shardable=options.engine == "lockstep",
+            batched=options.batched,
+            shard_clones=options.shard_clones,
+            memory=None if options.memory is None else checks.positive("memory", options.memory),
+        )
+        self.programs: Programs = programs_for(points, self.engine, self.kernel, placement)
+        self.guided = problem.guide is not None
+        self.model_name = type(problem.model).__name__
+
+    def set_times(self, burn_in: Any) -> None:
+        """With no ``burn_in``, the first fifth of the time is discarded."""
+        if self.discrete:
+            self.time: Any = checks.integer("time", self.options.time, 1, 2**31 - 1)
+            self.burn_in: Any = checks.integer(
+                "burn_in", self.time // 5 if burn_in is None else burn_in
+            )
+        else:
+            self.time = float(checks.number("time", self.options.time, 1e-30, 1e30))
+            self.burn_in = float(
+                checks.number("burn_in", self.time / 5 if burn_in is None else burn_in, 0)
+            )
+        if self.burn_in >= self.time:
+            raise ValueError(
+                f"burn_in={burn_in!r} leaves nothing of time={self.options.time!r}, which includes "
+                "it; pass a burn_in below time."
+            )
+        self.windows = Windows.plan(self.burn_in, self.time, self.populations, self.discrete)
+        self.stops = np.unique([self.burn_in, self.time]).astype(float)
+        #: Ancestral sums look back at least this far.
+        self.lag = max(self.burn_in, (self.time - self.burn_in) / 8)
+
+    def longest_step(self, stop: float) -> float:
+        """Short enough that the measured time has the 64 steps which its error bar needs."""
+        return (
+            1.0
+            if self.discrete
+            else max(self.time - self.burn_in, stop * (stop <= self.burn_in)) / 64
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records. Large arrays of parameters are left out."""
+        named = zip(self.points.names, self.points.given, strict=True)
+        return {
+            "model": self.model_name,
+            "parameters": {
+                n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64
+            },
+            "clones": self.clones,
+            "time": self.time,
+            "burn_in": self.burn_in,
+            "replicas": self.replicas,
+            "seed": self.seed.tolist(),
+            "engine": self.options.engine,
+            "selection": describe(self.kernel),
+            "guided": self.guided,
+            "precision": real_dtype().name,
+            "backend": self.programs.placement.devices[0].platform,
+            "libraries": archive.library_versions(),
+        }
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, Bound):
+        return getattr(value.function, "__name__", "function")
+    if isinstance(value, Node):
+        fields = (describe(field) for field in vars(value).values() if field is not None)
+        return (
+            ", ".join(fields)
+            if type(value).__name__ == "Level"
+            else f"{type(value).__name__}({', '.join(fields)})"
+        )
+    return "function" if callable(value) else str(value)

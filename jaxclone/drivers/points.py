@@ -1,0 +1,112 @@
+"""Many problems of one structure, such as a sweep of k, as one object."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import jaxprs
+from jaxclone.base.trees import Node, PyTree, real_dtype
+from jaxclone.dynamics.problem import Problem
+from jaxclone.guides.family import Guiding
+from jaxclone.guides.guide import Guide
+
+
+@dataclasses.dataclass(frozen=True)
+class Varying:
+    """A leaf that has one value for each point, on a first axis."""
+
+    values: Any
+
+
+def varying(tree: PyTree) -> PyTree:
+    return jax.tree.map(Varying, tree)
+
+
+def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
+    """A guide's parameters for each of the tilts, or None if it helps at none of them."""
+    if guide.tilts is None:
+        return Guiding(guide.family, guide.parameters)
+    nearest = guide.nearest(tilts)
+    if not np.ravel(guide.helps)[nearest].any():
+        return None
+    return Guiding(
+        guide.family, jax.tree.map(lambda leaf: Varying(leaf[nearest]), guide.parameters)
+    )
+
+
+def _canonical(path: Any, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{jax.tree_util.keystr(path)[1:]}={value!r} is not a number or an array.")
+    with np.errstate(over="ignore"):
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if array.dtype.kind == "f" and (np.isfinite(array) & ~np.isfinite(narrow)).any():
+        raise ValueError(
+            f"{jax.tree_util.keystr(path)[1:]}={value!r} overflows {real_dtype()}; rescale it, or "
+            "switch on float64."
+        )
+    return narrow
+
+
+class Points:
+    """The leaves of a problem, each shared by all points or varying between them.
+
+    The problem may also be any ``Node`` whose ``build()`` gives one while it is traced.
+    """
+
+    def __init__(self, problem: Node):
+        named, self.structure = jax.tree_util.tree_flatten_with_path(problem)
+        self.names = [jax.tree_util.keystr(path)[1:] for path, _ in named]
+        self.varies = tuple(isinstance(leaf, Varying) for _, leaf in named)
+        self.given = [
+            np.asarray(leaf.values if isinstance(leaf, Varying) else leaf) for _, leaf in named
+        ]
+        self.leaves = [_canonical(path, x) for (path, _), x in zip(named, self.given, strict=True)]
+        self.count = len(self.leaves[self.varies.index(True)])
+
+    def select(self, index: Any) -> list[np.ndarray]:
+        """The leaves of one point, or of an array of points."""
+        return [
+            x[index] if varies else x for x, varies in zip(self.leaves, self.varies, strict=True)
+        ]
+
+    def build(self, leaves: Any) -> Problem:
+        return self.structure.unflatten(leaves).build()
+
+    def problem(self, index: int) -> Problem:
+        return self.build(self.select(index))
+
+    @functools.cached_property
+    def code(self) -> str:
+        """A digest of what the user's functions compute. Tracing them also checks their shapes.
+
+        Compiled programs are found by it, so a function that is written out again is not compiled
+        again, and one whose captured values have changed is.
+        """
+
+        def inspect(leaves: Any, key: Any) -> Any:
+            problem = self.build(leaves)
+            state = problem.model.start(key)
+            pairs = [each.adapted for each in problem.observables if each.adapted]
+            adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
+            return problem.inspect(key, state, jax.numpy.array(0)), adapted
+
+        return jaxprs.digest(jax.make_jaxpr(inspect)(self.select(0), jax.random.key(0)))
+
+
+def outline(tree: PyTree) -> Any:
+    """A hashable form of a pytree's structure, in which all functions look alike."""
+
+    def scrub(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(scrub, value))
+        return "function" if callable(value) else repr(value)
+
+    def walk(structure: Any) -> Any:
+        kind, data = structure.node_data() or (None, None)
+        return kind, scrub(data), tuple(map(walk, structure.children()))
+
+    return walk(jax.tree.structure(tree))

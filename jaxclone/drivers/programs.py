@@ -1,0 +1,246 @@
+"""The compiled functions that advance a group of populations, and their cache."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+
+from jaxclone.base import compensated, cpu, jaxprs
+from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
+from jaxclone.drivers.placement import Placement
+from jaxclone.drivers.points import Points, outline
+from jaxclone.engines.population import Engine, Fault, Population
+from jaxclone.engines.stepper import Info, Snapshot, Stepper
+from jaxclone.selection.audit import audit, trace
+from jaxclone.selection.kernel import Kernel
+
+_MOST_CACHED = 48
+
+_cache: collections.OrderedDict[Any, "Programs"] = collections.OrderedDict()
+_cache_lock = threading.Lock()
+
+
+def programs_for(
+    points: Points, engine: Engine, kernel: Kernel, placement: Placement
+) -> "Programs":
+    """Programs that were compiled for the same computation are used again."""
+    method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in points.select(0))
+    code = points.code, jaxprs.digest(trace(kernel, method))
+    structure = outline((points.structure.unflatten(points.select(0)), kernel))
+    key = code, structure, shapes, points.varies, engine, placement, real_dtype()
+    with _cache_lock:
+        if key not in _cache:
+            audit(kernel, method)
+            _cache[key] = Programs(placement)
+            while len(_cache) > _MOST_CACHED:
+                _cache.popitem(last=False)
+        _cache.move_to_end(key)
+        return _cache[key].bound(points, engine, kernel, placement)
+
+
+class Programs:
+    """Each function takes the ``inputs`` of a group first, and arrays with populations first."""
+
+    points: Points
+    engine: Engine
+    kernel: Kernel
+
+    def __init__(self, placement: Placement):
+        self.placement = placement
+        self._built: dict[str, Any] = {}
+        self._locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
+
+    def bound(
+        self, points: Points, engine: Engine, kernel: Kernel, placement: Placement
+    ) -> "Programs":
+        """A view that shares the compiled code, so that the cache holds no user's data."""
+        view = Programs(placement)
+        view._built, view._locks = self._built, self._locks
+        view.points, view.engine, view.kernel = points, engine, kernel
+        return view
+
+    def _once(self, name: str, make: Callable[[], Any]) -> Any:
+        with self._locks[name]:
+            if name not in self._built:
+                self._built[name] = make()
+            return self._built[name]
+
+    def _stepper(self, inputs: PyTree) -> Stepper:
+        leaves, kernel = inputs
+        kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
+        return Stepper(self.points.build(leaves), self.engine, kernel, self.placement.layout)
+
+    def _host_inputs(self, index: Any) -> PyTree:
+        kernel = [np.asarray(leaf) for leaf in jax.tree.leaves(self.kernel)]
+        narrow = [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in kernel]
+        return self.points.select(index), narrow
+
+    @property
+    def _input_specs(self) -> PyTree:
+        shared, own = PartitionSpec(), self.placement.by_population
+        kernel = [shared for _ in jax.tree.leaves(self.kernel)]
+        return [own if varies else shared for varies in self.points.varies], kernel
+
+    def inputs(self, points: np.ndarray) -> PyTree:
+        return jax.tree.map(self.placement.put, self._host_inputs(points), self._input_specs)
+
+    @property
+    def shapes(self) -> tuple[Population, Info, Snapshot]:
+        """Those of one population on one device."""
+
+        def run(inputs: PyTree) -> Any:
+            stepper = self._stepper(inputs)
+            population = stepper.init(jnp.zeros(2, np.uint32))
+            states = stepper.dynamics.unpack(population.clones)
+            return population, stepper.blank_info(), Snapshot(states, *[real(0.0)] * 3)
+
+        def traced() -> Any:
+            axes = [("devices", self.placement.layout.devices)]
+            return jax.make_jaxpr(run, axis_env=axes, return_shape=True)(self._host_inputs(0))[1]
+
+        return self._once("shapes", traced)
+
+    @property
+    def population_specs(self) -> Population:
+        place, shapes = self.placement, self.shapes[0]
+        specs = jax.tree.map(lambda _: place.by_population, shapes)
+        return specs._replace(clones=jax.tree.map(lambda x: place.by_lane(x.ndim), shapes.clones))
+
+    def _abstract(self, shapes: PyTree, specs: PyTree) -> PyTree:
+        """A group's arrays, from one population's."""
+
+        def one(leaf: Any, spec: PartitionSpec) -> Any:
+            shape = [self.placement.group, *leaf.shape]
+            if len(spec) > 1:
+                shape[len(spec) - 1] *= self.placement.layout.devices
+            return jax.ShapeDtypeStruct(
+                tuple(shape), leaf.dtype, sharding=self.placement.sharding(spec)
+            )
+
+        return jax.tree.map(one, shapes, specs)
+
+    def _compile(
+        self,
+        function: Callable[..., PyTree],
+        argument: PyTree,
+        specs: PyTree,
+        outputs: PyTree,
+        *shared: Any,
+    ) -> Any:
+        """Compile ``function(stepper, argument, *shared)`` for a whole group."""
+        place, varies = self.placement, self.points.varies
+
+        def for_group(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
+            def one(own: list[Array], argument: PyTree) -> PyTree:
+                leaves = [a if v else b for a, b, v in zip(own, inputs[0], varies, strict=True)]
+                return function(self._stepper((leaves, inputs[1])), argument, *shared)
+
+            mapped = [x if v else None for x, v in zip(inputs[0], varies, strict=True)], arguments
+            if jax.tree.leaves(arguments)[0].shape[0] == 1:
+                return take(one(*take(mapped, 0)), None)
+            return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
+
+        def compiled(tuned: bool) -> Any:
+            whole: Any = functools.partial(for_group)  # A new object, so that JAX traces it anew.
+            if len(place.devices) > 1:
+                in_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
+                whole = jax.shard_map(
+                    whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
+                )
+            inputs = self.inputs(np.zeros(place.group, int))
+            with cpu.tuning(tuned):
+                jitted = jax.jit(whole, compiler_options=cpu.COMPILER_OPTIONS if tuned else None)
+                return jitted.lower(inputs, self._abstract(argument, specs), *shared).compile()
+
+        if place.tuned and shared:
+            try:
+                return compiled(True)
+            except jax.errors.JaxRuntimeError:
+                pass  # XLA cannot fuse some operation of the user's; the plain program is only slower.
+        return compiled(False)
+
+    @property
+    def start(self) -> Any:
+        """(inputs, seeds) -> populations"""
+        seed, own = jax.ShapeDtypeStruct((2,), np.uint32), self.placement.by_population
+        return self._once(
+            "start", lambda: self._compile(Stepper.init, seed, own, self.population_specs)
+        )
+
+    @property
+    def most_steps(self) -> int:
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1])) * self.placement.group
+        return int(np.clip(2**20 // size, 16, 512))
+
+    def controls(self, until: float, longest: float, lag: float, steps: int) -> Array:
+        limits = np.minimum([longest, lag, steps], np.finfo(real_dtype()).max)
+        values = np.append(compensated.split(until), limits).astype(real_dtype())
+        return self.placement.put(values, PartitionSpec())
+
+    @property
+    def advance(self) -> Any:
+        """(inputs, populations, controls) -> populations, and a record of each step taken"""
+
+        def run(stepper: Stepper, population: Population, controls: Array) -> Any:
+            until, (longest, lag, budget) = controls[:2], controls[2:]
+
+            def goes_on(carried: Any) -> Array:
+                count, population, _ = carried
+                left = compensated.difference(until, population.clock)
+                return (count < budget) & (left > 0) & (population.fault == Fault.NONE)
+
+            def step(carried: Any) -> Any:
+                count, population, records = carried
+                population, info = stepper.step(population, until, longest, lag)
+                put = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
+                return count + 1, population, jax.tree.map(put, records, info)
+
+            blank = jax.tree.map(
+                lambda x: jnp.zeros((self.most_steps, *x.shape), x.dtype), self.shapes[1]
+            )
+            return lax.while_loop(goes_on, step, (jnp.int32(0), population, blank))
+
+        def make() -> Any:
+            specs, own = self.population_specs, self.placement.by_population
+            controls = self.controls(1, 1, 1, 1)
+            return self._compile(run, self.shapes[0], specs, (own, specs, own), controls)
+
+        return self._once("advance", make)
+
+    @property
+    def snapshot(self) -> Any:
+        """(inputs, populations) -> snapshots"""
+        own = self.placement.by_population
+        outputs = Snapshot(self.placement.by_lane(1), own, own, own)
+        return self._once(
+            "snapshot",
+            lambda: self._compile(Stepper.snapshot, self.shapes[0], self.population_specs, outputs),
+        )
+
+    def restore(self, inputs: PyTree, populations: Population) -> Population:
+        """Device populations from host ones whose ``clones`` are plain states."""
+        place, specs = self.placement, self.population_specs
+        lanes = np.minimum(
+            np.arange(place.layout.lanes * place.layout.devices), place.layout.clones - 1
+        )
+        spec = jax.tree.map(lambda _: place.by_lane(1), self.shapes[2].states)
+        pack = self._once(
+            "pack",
+            lambda: self._compile(
+                lambda stepper, states: stepper.dynamics.pack(states),
+                self.shapes[2].states,
+                spec,
+                specs.clones,
+            ),
+        )
+        states = jax.tree.map(place.put, take(populations.clones, (slice(None), lanes)), spec)
+        rest = jax.tree.map(place.put, populations._replace(clones=()), specs._replace(clones=()))
+        return rest._replace(clones=pack(inputs, states))

@@ -1,0 +1,31 @@
+"""Tilted dynamics: one protocol, and an implementation for each kind of model."""
+
+from jaxclone.dynamics.bits import Bits
+from jaxclone.dynamics.blocks import AttractingGas, Blocks
+from jaxclone.dynamics.chain import ChainDynamics
+from jaxclone.dynamics.general import General
+from jaxclone.dynamics.marked import Marked
+from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.jump import MarkedJumpProcess
+from jaxclone.processes.lattice import Lattice, Tally
+
+
+def dynamics_type(problem: Problem) -> type[Dynamics]:
+    """The fastest implementation that is exact for this problem."""
+    model = problem.model
+    if isinstance(model, MarkovChain):
+        return ChainDynamics
+    if isinstance(model, MarkedJumpProcess):
+        return Marked
+    tallies = all(isinstance(observable, Tally) for observable in problem.observables)
+    if not isinstance(model, Lattice) or not tallies or problem.guide is not None:
+        return General
+    if Bits.suits(model):
+        return Bits
+    return AttractingGas if AttractingGas.suits(model) else Blocks
+
+
+def tilt(problem: Problem) -> Dynamics:
+    return dynamics_type(problem)(problem)

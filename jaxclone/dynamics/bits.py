@@ -1,0 +1,146 @@
+"""Lattices of two-state sites, 32 to a word."""
+
+import functools
+import itertools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxclone.base import streams
+from jaxclone.base.cpu import stage
+from jaxclone.base.trees import Array, real
+from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
+from jaxclone.dynamics.search import SumTree, pick, remainder, row_of, select
+from jaxclone.dynamics.tallied import Tallied
+from jaxclone.processes.lattice import Lattice
+
+_ONES = np.uint32(0xFFFFFFFF)
+_MOST_PATTERNS = 64
+
+
+def _words(flags: np.ndarray) -> np.ndarray:
+    """A column of words from one flag for each site."""
+    padded = np.append(flags, np.zeros(-len(flags) % 32, bool))
+    return np.packbits(padded, bitorder="little").view("<u4")[:, None]
+
+
+def _fetch(words: Array, sources: np.ndarray) -> Array:
+    """Words whose bit x is bit ``sources[x]`` of the given ones, or 0 where that is -1."""
+    sites, count = np.arange(len(sources)), words.shape[0]
+    # Bits that come from the same distance in words, and in bits, move together.
+    hops = np.stack([(sources // 32 - sites // 32) % count, sources % 32 - sites % 32], axis=1)
+    fetched = jnp.zeros_like(words)
+    for rows, bits in np.unique(hops[sources >= 0], axis=0).tolist():
+        moved = words[(np.arange(count) + rows) % count] if rows else words
+        moved = moved >> bits if bits >= 0 else moved << -bits
+        fetched |= moved & _words((sources >= 0) & (hops == (rows, bits)).all(axis=1))
+    return fetched
+
+
+def nth_set_bit(word: Array, n: Array) -> Array:
+    """A word with only the n-th lowest set bit of ``word``, counting from 0."""
+    twos = word - ((word >> 1) & 0x55555555)
+    fours = (twos & 0x33333333) + ((twos >> 2) & 0x33333333)
+    eights = (fours + (fours >> 4)) & 0x0F0F0F0F
+    place = jnp.zeros_like(word)
+    levels = (eights + (eights >> 8), 16, 31), (eights, 8, 15), (fours, 4, 7), (twos, 2, 3)
+    for counts, width, mask in (*levels, (word, 1, 1)):
+        below = (counts >> place) & mask
+        place, n = jnp.where(n >= below, place + width, place), jnp.where(n >= below, n - below, n)
+    return np.uint32(1) << place
+
+
+class Bits(Tallied):
+    """A channel is a rule with one pattern of values, so all its sites have the same rate.
+
+    Its sites are found with a few bitwise operations and counted with ``population_count``.
+    """
+
+    tile = 512
+
+    @staticmethod
+    def suits(model: Lattice) -> bool:
+        patterns = sum(2 ** len(rule.offsets) for rule in model.rules)
+        return model.levels == 2 and patterns <= _MOST_PATTERNS
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        rules, rates = [], []
+        #: For each channel, the value that it needs and whether it flips, at each offset.
+        self.patterns: list[dict[Any, int]] = []
+        self.flips: list[dict[Any, Any]] = []
+        for number, rule in enumerate(self.model.rules):
+            old = np.array(list(itertools.product((0, 1), repeat=len(rule.offsets)))).T
+            with jax.ensure_compile_time_eval():
+                new = rule.updated(list(old))
+            known = not any(isinstance(values, jax.core.Tracer) for values in new)
+            table = np.stack(new) if known else jnp.stack(new)
+            pattern_rates = poison_negative(rule.rates(list(old)))
+            for column in range(old.shape[1]):
+                # check_levels has shown that a pattern which would leave {0, 1} has rate 0.
+                if known and not np.isin(table[:, column], (0, 1)).all():
+                    continue
+                rules.append(number)
+                rates.append(pattern_rates[column])
+                self.patterns.append(dict(zip(rule.offsets, old[:, column], strict=True)))
+                flips = table[:, column] != old[:, column]
+                self.flips.append(dict(zip(rule.offsets, flips, strict=True)))
+        if not rules:
+            raise ValueError("rules never keep the values within levels=2; check their updates.")
+        self.allowed = [_words(self.grid.allowed(self.model.rules[rule])) for rule in rules]
+        self.set_channels(rules, rates)
+        self.tile = 512 if len(rules) * self.grid.size <= 512 else 128
+
+    def pack(self, states: Array) -> Array:
+        flat = states.reshape(states.shape[0], -1).astype(np.uint32)
+        grouped = jnp.pad(flat, ((0, 0), (0, -self.grid.size % 32))).reshape(len(flat), -1, 32)
+        return jnp.sum(grouped << np.arange(32, dtype=np.uint32), axis=-1, dtype=np.uint32).T
+
+    def unpack(self, clones: Array) -> Array:
+        bits = (clones.T[:, :, None] >> np.arange(32, dtype=np.uint32)) & 1
+        flat = bits.reshape(len(bits), -1)[:, : self.grid.size]
+        return flat.reshape(-1, *self.grid.shape).astype(jnp.int32)
+
+    def _neighbours(self, clones: Array, offset: Any) -> Array:
+        sources = self.grid.neighbours(offset)
+        return _fetch(clones, sources) | _words((sources < 0) & (self.grid.outside == 1))
+
+    def survey(self, clones: Array) -> Survey:
+        seen = stage(lambda: {at: self._neighbours(clones, at) for at in self.offsets})
+
+        def sites(channel: int) -> Array:
+            needs = self.patterns[channel].items()
+            matches = (seen[at] if value else ~seen[at] for at, value in needs)
+            return functools.reduce(operator.and_, matches) & self.allowed[channel]
+
+        masks = [sites(channel) for channel in range(len(self.patterns))]
+        counts = stage(lambda: [lax.population_count(mask).astype(jnp.int32) for mask in masks])
+        totals = [SumTree(count).total for count in counts]
+        return self.survey_channels(
+            [real(each) for each in totals],
+            lambda: SumTree(lax.population_count(clones)).total,
+            (masks, counts, totals),
+        )
+
+    def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
+        rates, (masks, counts, totals) = survey.detail
+        target = streams.uniform(bits) * survey.exit_rate
+        channel = pick(rates, target)
+        within = remainder(rates, target, channel) * select([1 / s for s in self.scales], channel)
+        rank = stage(lambda: jnp.minimum(within.astype(jnp.int32), select(totals, channel) - 1))
+        word, rank = SumTree(stage(lambda: select(counts, channel))).choose(rank)
+        candidates = row_of(stage(lambda: select(masks, channel)), word)
+        bit = stage(lambda: jnp.where(active, nth_set_bit(candidates, rank.astype(np.uint32)), 0))
+        rows = jnp.arange(clones.shape[0], dtype=word.dtype)[:, None]
+        anchor = stage(lambda: jnp.where(rows == word, bit, 0))
+        for at in self.offsets:
+            flips = [each.get(at, np.False_) for each in self.flips]
+            if not all(isinstance(flip, np.bool_) and not flip for flip in flips):
+                flipped = _fetch(anchor, self.grid.neighbours(tuple(-step for step in at)))
+                clones ^= flipped & select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
+        return Jump(clones, self.gains(channel, active))

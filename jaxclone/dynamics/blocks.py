@@ -1,0 +1,188 @@
+"""Lattices of small integers, searched block by block."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import streams
+from jaxclone.base.cpu import stage
+from jaxclone.base.trees import Array, real
+from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
+from jaxclone.dynamics.search import pick, remainder, select, total
+from jaxclone.dynamics.tallied import Tallied
+from jaxclone.processes.gas import Attraction, LatticeGas
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.rule import Point
+
+Reader = Callable[[Point], Array]
+
+
+def _narrowest(most: float, dtypes: Sequence[Any]) -> Any:
+    return next((dtype for dtype in dtypes if most <= np.iinfo(dtype).max), np.int32)
+
+
+class Blocks(Tallied):
+    """Rows are the lattice with a halo, flattened, so that every offset is a fixed shift.
+
+    A jump picks a channel, then a block of sites from the block sums, then a site in that block.
+    No array of all the rates is ever stored.
+    """
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        self._lay_out()
+        model = self.model
+        most = model.levels - 1 if model.levels and model.bounded else math.inf
+        if isinstance(model, LatticeGas):
+            most = min(most, model.particles)
+        self.dtype = _narrowest(most, (np.uint8, np.int16))
+        self.index_dtype = _narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
+        self.tile = 256 if len(self.site_of_row) <= 128 else 128
+        self._define_channels()
+
+    def _define_channels(self) -> None:
+        #: For each channel, its rule and which of the weights it uses.
+        self.rule_of = self.weight_of = list(range(len(self.model.rules)))
+        self.set_channels(self.rule_of, [1.0] * len(self.rule_of))
+
+    def weights(self, read: Reader) -> list[Array]:
+        rules = self.model.rules
+        return [poison_negative(rule.rates([read(at) for at in rule.offsets])) for rule in rules]
+
+    def _lay_out(self) -> None:
+        grid, reach = self.grid, np.array([*self.offsets, (0,) * len(self.grid.shape)])
+        low, padded = -reach.min(axis=0), grid.shape + np.ptp(reach, axis=0)
+        strides = np.cumprod([1, *padded[:0:-1]])[::-1]
+        cells = (grid.coordinates() + low) @ strides
+        back = int((reach @ strides).min())
+        self.shift = {offset: int(np.dot(offset, strides)) - back for offset in self.offsets}
+        self.row_of_site = cells - cells[0] - back
+        anchors = int(cells[-1] - cells[0]) + 1
+        self.block = 2 ** math.ceil(math.log2(anchors) / 2)
+        self.blocks = -(-anchors // self.block)
+        self.halo = int(np.ptp(reach @ strides))
+        rows = self.blocks * self.block + self.halo
+        sites = grid.site_at(np.indices(padded).reshape(len(padded), -1).T - low)
+        self.site_of_row = np.append(sites[cells[0] + back :], np.full(rows, -1))[:rows]
+        self.allowed = np.zeros((len(self.model.rules), self.blocks * self.block), bool)
+        self.allowed[:, cells - cells[0]] = [grid.allowed(rule) for rule in self.model.rules]
+
+    def pack(self, states: Array) -> Array:
+        rows = states.reshape(states.shape[0], -1).T[self.site_of_row]
+        outside = (self.site_of_row < 0)[:, None]
+        return jnp.where(outside, self.grid.outside or 0, rows).astype(self.dtype)
+
+    def unpack(self, clones: Array) -> Array:
+        return clones[self.row_of_site].T.reshape(-1, *self.grid.shape).astype(jnp.int32)
+
+    def _masked(self, weights: list[Array], mask: Callable[[np.ndarray], Any]) -> list[Array]:
+        """Zero each weight where its rule does not act."""
+        allowed = [self.allowed[self.rule_of[self.weight_of.index(w)]] for w in range(len(weights))]
+        return [
+            weight if acts.all() else jnp.where(mask(acts), weight, 0)
+            for weight, acts in zip(weights, allowed, strict=True)
+        ]
+
+    def _block_sums(self, clones: Array) -> list[Array]:
+        def column(place: int) -> list[Array]:
+            span = (self.blocks - 1) * self.block + 1
+            weights = self.weights(lambda at: clones[place + self.shift[at] :][: span : self.block])
+            return self._masked(weights, lambda acts: acts[place :: self.block, None])
+
+        return [total(parts) for parts in zip(*map(column, range(self.block)), strict=True)]
+
+    def survey(self, clones: Array) -> Survey:
+        sums = stage(lambda: self._block_sums(clones))
+        totals = stage(lambda: [total(each) for each in sums])
+        return self.survey_channels(
+            [real(totals[weight]) for weight in self.weight_of],
+            lambda: jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
+            (sums, totals),
+        )
+
+    def _for_channel(self, weights: Sequence[Array], which: Array) -> Array:
+        common = jnp.result_type(*weights)
+        return select([weight.astype(common) for weight in weights], which)
+
+    def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
+        rates, (sums, totals) = survey.detail
+        target = streams.uniform(bits) * survey.exit_rate
+        channel = pick(rates, target)
+        which = stage(lambda: select(self.weight_of, channel) + 0 * channel).astype(np.int8)
+        within = remainder(rates, target, channel) * select([1 / s for s in self.scales], channel)
+        target = stage(lambda: within.astype(jnp.result_type(*totals)))
+
+        block_weights = list(stage(lambda: self._for_channel(sums, which)))
+        block = pick(block_weights, target, self.index_dtype)
+        target = remainder(block_weights, target, block)
+        starts = range(0, self.blocks * self.block, self.block)
+        size = self.block + self.halo
+        window = stage(lambda: select([clones[start : start + size] for start in starts], block))
+
+        def in_window(at: Point) -> Array:
+            return window[self.shift[at] :][: self.block]
+
+        def window_weights() -> Array:
+            def mask(acts: np.ndarray) -> Array:
+                return select(acts.reshape(self.blocks, self.block, 1), block)
+
+            return self._for_channel(self._masked(self.weights(in_window), mask), which)
+
+        place = pick(list(stage(window_weights)), target, self.index_dtype)
+        rule = select(self.rule_of, channel)
+        increments = self._increments(rule, lambda at: select(in_window(at), place))
+        rows = self.site_of_row.astype(self.index_dtype)[:, None]
+        for at, increment in increments.items():
+            site, change = self._write(block * self.block + place, at, increment, active)
+            clones = jnp.where(rows == site, clones + change, clones)
+        return Jump(clones, self.gains(channel, active))
+
+    def _increments(self, rule: Array, read: Reader) -> dict[Point, Any]:
+        if isinstance(self.model, LatticeGas):
+            return {(0,): 2 * rule - 1, (1,): 1 - 2 * rule}
+        old = stage(lambda: {at: read(at).astype(jnp.int32) for at in self.offsets})
+        increments: dict[Point, Any] = dict.fromkeys(self.offsets, 0)
+        for number, each in enumerate(self.model.rules):
+            updated = each.updated([old[at] for at in each.offsets])
+            for at, new in zip(each.offsets, updated, strict=True):
+                increments[at] = jnp.where(rule == number, new - old[at], increments[at])
+        return increments
+
+    def _write(self, anchor: Array, at: Point, increment: Any, active: Array) -> Any:
+        """The site at an offset from the anchor, and what to add there."""
+        sites = self.grid.size
+        if len(at) == 1 and self.grid.periodic:
+            site = anchor - (sites - at[0] % sites)
+            site = jnp.where(site < 0, site + sites, site)
+        else:
+            site = jnp.asarray(self.site_of_row, self.index_dtype)[anchor + self.shift[at]]
+            active = active & (site >= 0)
+        return stage(lambda: (site, jnp.where(active, increment, 0).astype(self.dtype)))
+
+
+class AttractingGas(Blocks):
+    """n (d + m) = n m + d n: two channels each way, whose weights are small integers."""
+
+    @staticmethod
+    def suits(model: Lattice) -> bool:
+        return (
+            isinstance(model, LatticeGas)
+            and isinstance(model.rate, Attraction)
+            and model.particles < 2**15
+        )
+
+    def _define_channels(self) -> None:
+        assert isinstance(self.model, LatticeGas)
+        p, d = real(self.model.p), real(self.model.rate.d)
+        # The products sum to at most particles^2 / 2, reached on two sites.
+        self.product_dtype = _narrowest(self.model.particles**2 // 2 + 1, (np.int16,))
+        self.rule_of, self.weight_of = [0, 1, 0, 1], [0, 0, 1, 2]
+        self.set_channels(self.rule_of, [p, 1 - p, p * d, (1 - p) * d])
+
+    def weights(self, read: Reader) -> list[Array]:
+        left, right = read((0,)), read((1,))
+        return [left.astype(self.product_dtype) * right.astype(self.product_dtype), left, right]

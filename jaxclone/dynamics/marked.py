@@ -1,0 +1,41 @@
+"""Jumps on a continuum, whose tilt goes into the weights."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxclone.base import streams
+from jaxclone.base.trees import Array, PyTree, where
+from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.protocol import Dynamics, Jump, Survey, poison_negative
+from jaxclone.processes.jump import MarkedJumpProcess
+
+
+class Marked(Dynamics):
+    """Jumps at the original rates, each with the weight exp(k g) r(y) / r(x)."""
+
+    tile = 1024
+    weighted = True
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        assert isinstance(problem.model, MarkedJumpProcess)
+        self.model, self.log_r = problem.model, problem.log_r()
+
+    def survey(self, clones: PyTree) -> Survey:
+        def read(state: PyTree) -> PyTree:
+            flows = [each.per_time and each.h(state) for each in self.problem.observables]
+            return poison_negative(self.model.exit_rate(state)), flows
+
+        rates, flows = jax.vmap(read, -1)(clones)
+        return self.summarise(rates, 0, flows, None)
+
+    def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
+        def take(state: PyTree, word: Array) -> PyTree:
+            event = self.model.draw(streams.as_key(jnp.stack([word, ~word])), state)
+            moved = self.model.after(state, event)
+            gains = [observable.g(state, event) for observable in self.problem.observables]
+            return moved, (gains, self.tilted(gains) + self.log_r(moved) - self.log_r(state))
+
+        moved, earned = jax.vmap(take, -1, -1)(clones, bits)
+        gains, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)
+        return Jump(where(active, moved, clones), gains, log_weight)

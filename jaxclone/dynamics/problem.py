@@ -1,0 +1,79 @@
+"""What one population simulates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, as_node, real
+from jaxclone.guides.family import Guiding
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.jump import MarkedJumpProcess
+from jaxclone.processes.observable import Observable, all_g, all_h
+from jaxclone.processes.process import Process
+
+
+class Problem(Node):
+    """A model, its observables with one k each, an optional guide and the functions to average."""
+
+    def __init__(
+        self,
+        model: Process,
+        observables: tuple[Observable, ...],
+        k: ArrayLike,
+        guide: Guiding | None = None,
+        measures: Mapping[str, Callable[[PyTree], Any]] | None = None,
+    ):
+        if not isinstance(measures, Mapping | None):
+            raise TypeError(f"measure={measures!r} is not a dict; pass {{'name': function}}.")
+        for observable in observables:
+            if not isinstance(model, MarkovChain) and (
+                observable.adapted or observable.time_dependent
+            ):
+                raise ValueError(
+                    "observable has adapted= or time_dependent=True, which only a MarkovChain "
+                    "takes; leave them out."
+                )
+        self.model, self.observables, self.k, self.guide = model, observables, k, guide
+        self.measures = {
+            name: as_node(f"measure[{name!r}]", function, "lambda state: array")
+            for name, function in (measures or {}).items()
+        }
+
+    def build(self) -> "Problem":
+        return self
+
+    def state_shape(self) -> PyTree:
+        return jax.eval_shape(lambda: self.model.start(jax.random.key(0)))
+
+    def measure(self, state: PyTree) -> dict[str, Array]:
+        return {name: real(self.measures[name](state)) for name in sorted(self.measures)}
+
+    def measure_flat(self, state: PyTree) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self.measure(state).values())])
+
+    def log_r(self) -> Callable[[PyTree], Array]:
+        return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
+
+    def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
+        """Everything that the plain definitions say about one state and its moves."""
+        model = self.model
+        if model.has_moves:
+            clock = (step,) if isinstance(model, MarkovChain) else ()
+            events, rates = model.moves(state, *clock)
+        else:
+            if isinstance(model, MarkedJumpProcess):
+                event, rate = model.draw(key, state), model.exit_rate(state)
+            else:
+                assert isinstance(model, MarkovChain)
+                event, rate = model.draw(key, state, step), real(1.0)
+            events, rates = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (event, rate))
+        return {
+            "rates": rates,
+            "g": jax.vmap(lambda event: all_g(self.observables, state, event, step))(events),
+            "h": all_h(self.observables, state, step),
+            "targets": jax.vmap(lambda event: model.after(state, event))(events),
+            "log_r": self.log_r()(state),
+            "measures": self.measure_flat(state),
+        }

@@ -1,0 +1,51 @@
+"""Discrete time: weigh, select and move, at every step (Algorithm 1 of Angeli's thesis)."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxclone.base import streams
+from jaxclone.base.trees import Array, real
+from jaxclone.dynamics.chain import ChainDynamics
+from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.engines.layout import Layout
+from jaxclone.engines.population import Fault, Move, Population, reweigh
+from jaxclone.selection.kernel import Kernel, Span
+
+
+def discrete(
+    dynamics: Dynamics,
+    kernel: Kernel,
+    layout: Layout,
+    population: Population,
+    seeds: Array,
+    horizon: Array,
+) -> Move:
+    assert isinstance(dynamics, ChainDynamics)
+    step, everyone = population.steps.astype(int), jnp.arange(layout.clones, dtype=jnp.int32)
+    potentials = layout.collect(
+        jax.vmap(dynamics.log_potential, (-1, None))(population.clones, step)
+    )
+    weights, growth = reweigh(population.weights, potentials)
+    sound = jnp.isfinite(growth) & jnp.all(potentials < jnp.inf)
+    parents = kernel.ancestors(streams.as_key(seeds[0]), weights, Span(1.0, growth))
+    parents = jnp.where(sound, parents.astype(jnp.int32), everyone)
+    clones = layout.copy(population.clones, parents)
+    words = streams.threefry(seeds[1], layout.lane_numbers().astype(jnp.uint32), jnp.uint32(0))
+    keys = streams.as_key(jnp.stack(words, axis=-1))
+    jump = jax.vmap(dynamics.move, (0, -1, None), -1)(keys, clones, step)
+    log_weights, gains = layout.collect((jump.log_weight, jump.gains))
+    # After a bad number the states stay put, so that the error can name the one at fault.
+    moves = sound & jnp.all(log_weights < jnp.inf)
+    return Move(
+        clones=jax.tree.map(lambda new, old: jnp.where(moves, new, old), jump.clones, clones),
+        parents=parents,
+        weights=jnp.ones_like(weights),
+        log_weights=jnp.where(jnp.all(potentials < jnp.inf), log_weights, potentials),
+        gains=jnp.asarray(gains),
+        duration=real(1.0),
+        jumps=jnp.int32(layout.clones),
+        selections=jnp.sum(parents != everyone, dtype=jnp.int32),
+        pace=population.pace,
+        log_growth=growth,
+        fault=jnp.where(growth == -jnp.inf, Fault.EXTINCT, Fault.NONE),
+    )

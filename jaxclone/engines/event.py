@@ -1,0 +1,211 @@
+"""The N-particle Markov process itself, one event at a time with exponential waiting times."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxclone.base import cpu, streams
+from jaxclone.base.trees import Array, real, where
+from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.dynamics.search import SumTree
+from jaxclone.engines.layout import Layout
+from jaxclone.engines.population import Fault, Move, Population, reweigh
+from jaxclone.engines.roster import Roster, discharge, enrol, get, mutate, put
+from jaxclone.selection.cloning import Cloning, two_point
+from jaxclone.selection.kernel import Kernel
+from jaxclone.selection.resamplers import Systematic
+
+
+class Totals(NamedTuple):
+    """The running totals of one step."""
+
+    remaining: Array
+    elapsed: Array
+    log_growth: Array
+    log_factor: Array
+    jumps: Array
+    selections: Array
+    fault: Array
+
+    @staticmethod
+    def start(horizon: Array, fault: Any = Fault.NONE) -> "Totals":
+        zero, none = jnp.zeros_like(horizon), jnp.int32(0)
+        return Totals(horizon, zero, zero, zero, none, none, jnp.int32(fault))
+
+    def wait(self, bits: Array, rate: Array) -> tuple["Totals", Array, Array]:
+        """Pass the time to the next event. Also: how long that was, and whether it happens."""
+        left = jnp.where(self.fault == Fault.NONE, self.remaining, 0)
+        wait = streams.exponential(bits) / rate
+        happens = wait < left
+        held = jnp.where(happens, wait, left)
+        moved = self._replace(remaining=self.remaining - held, elapsed=self.elapsed + held)
+        return moved, held, happens
+
+    def fail(self, condition: Array, fault: Fault) -> "Totals":
+        fails = condition & (self.fault == Fault.NONE)
+        return self._replace(fault=jnp.where(fails, fault, self.fault))
+
+    def as_move(
+        self, dynamics: Dynamics, roster: Roster, before: Population, horizon: Array
+    ) -> Move:
+        return Move(
+            clones=discharge(dynamics, roster),
+            parents=roster.parents,
+            weights=jnp.ones_like(before.weights),
+            log_weights=jnp.where(roster.potential < jnp.inf, 0, jnp.nan),
+            gains=roster.gains.T,
+            duration=jnp.where(self.remaining > 0, self.elapsed, horizon),
+            jumps=self.jumps,
+            selections=self.selections,
+            pace=before.pace,
+            log_growth=self.log_growth,
+            log_factor=self.log_factor,
+            fault=self.fault,
+        )
+
+
+def events_per_step(clones: int) -> int:
+    """Enough to pay for the step's own O(N) work, yet few enough to sum safely in float32."""
+    return min(max(clones, 32), 2**14)
+
+
+def event(
+    dynamics: Dynamics,
+    kernel: Kernel,
+    layout: Layout,
+    population: Population,
+    seeds: Array,
+    horizon: Array,
+) -> Move:
+    everyone = jnp.arange(layout.clones, dtype=jnp.int32)
+    roster = enrol(dynamics, population.clones, everyone)
+    # Only a start can be weighted, by a guide, or killed: even it out.
+    weights, growth = reweigh(
+        population.weights, jnp.where(roster.potential == -jnp.inf, -jnp.inf, 0)
+    )
+
+    def even_out() -> Roster:
+        parents = Systematic().ancestors(streams.as_key(seeds[0]), weights)
+        return lax.map(roster.row, parents)
+
+    roster = lax.cond((jnp.ptp(weights) > 0), even_out, lambda: roster)
+    totals = Totals.start(horizon).fail(growth == -jnp.inf, Fault.EXTINCT)
+    totals = totals._replace(log_growth=growth, log_factor=growth)
+
+    def one(number: Array, carried: tuple[Roster, Totals]) -> tuple[Roster, Totals]:
+        return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 6))
+
+    count = events_per_step(layout.clones)
+    roster, totals = cpu.fuse(lambda: lax.fori_loop(0, count, one, (roster, totals)))
+    return totals.as_move(dynamics, roster, population, horizon)
+
+
+def _choose(weights: Array, bits: Array) -> tuple[Array, Array]:
+    tree = SumTree(weights[:, None])
+    return tree.choose(streams.uniform(bits) * tree.total)[0][0], tree.total[0]
+
+
+def _event(
+    dynamics: Dynamics, kernel: Kernel, roster: Roster, totals: Totals, words: Array
+) -> tuple[Roster, Totals]:
+    count, potentials = roster.potential.size, roster.potential
+    outflow = kernel.outflow(potentials)
+    index, total = _choose(roster.exit_rate + outflow, words[0, 0])
+    mean = SumTree(potentials[:, None]).total[0] / count
+    totals = totals.fail(~jnp.isfinite(mean), Fault.BAD_NUMBER)
+    totals = totals.fail(~(total < jnp.inf), Fault.BAD_SELECTION)
+    totals, held, happens = totals.wait(words[0, 1], total)
+    totals = totals._replace(log_growth=totals.log_growth + jnp.where(held > 0, mean * held, 0))
+    if any(observable.per_time for observable in dynamics.problem.observables):
+        roster = roster._replace(gains=roster.gains + jnp.where(held > 0, roster.flows * held, 0))
+
+    row, bound = roster.row(index), get(outflow, index)
+    mutates = (streams.uniform(words[1, 0]) * (row.exit_rate + bound) < row.exit_rate) | (
+        bound <= 0
+    )
+    proposes, mutates = happens & ~mutates, happens & mutates
+
+    def propose() -> tuple[Array, Array, Array]:
+        rates = kernel.rate(row.potential, potentials, potentials)
+        donor, summed = _choose(rates, words[1, 1])
+        return donor, streams.uniform(words[2, 0]) * bound * count < summed, jnp.min(rates) >= 0
+
+    donor, selects, valid = lax.cond(proposes, propose, lambda: (index, False, True))
+    totals = totals.fail(~valid, Fault.BAD_SELECTION)
+    if isinstance(kernel, Cloning):
+        roster, totals = _clone(kernel, roster, totals, row, words[3], held, mutates, selects)
+    moved, log_weight = mutate(dynamics, row, words[2, 1], mutates)
+    totals = totals._replace(jumps=totals.jumps + mutates, selections=totals.selections + selects)
+    moved = where(selects, roster.row(donor), moved)
+    roster = roster.with_row(index, moved)
+    if dynamics.weighted or any(each.per_time for each in dynamics.problem.observables):
+        log_weight = jnp.where(mutates & (moved.potential == -jnp.inf), -jnp.inf, log_weight)
+        roster, totals = _absorb_weight(
+            roster, totals, index, log_weight, words[4:], dynamics.weighted
+        )
+    return roster, totals
+
+
+def _clone(
+    kernel: Cloning,
+    roster: Roster,
+    totals: Totals,
+    row: Roster,
+    seed: Array,
+    held: Array,
+    mutates: Array,
+    killed: Array,
+) -> tuple[Roster, Totals]:
+    """The cloning part of (3.22), and the cloning factor (3.27)."""
+    count, level = roster.potential.size, kernel.level.of(roster.potential)
+    surplus = jnp.maximum(roster.potential - level, 0)
+    # This also catches a clone above the level that never jumps, and so could never clone.
+    too_large = jnp.any(surplus > count * roster.exit_rate * (1 + 1e-6))
+    mean = jnp.where(mutates, jnp.maximum(row.potential - level, 0) / row.exit_rate, 0)
+    seeds = streams.derive(seed, 0, 2)
+    size = real(kernel.sizes(streams.as_key(seeds[0]), mean))
+    totals = totals.fail(too_large | ~(size <= count), Fault.CLONE_EVENT_TOO_LARGE)
+    size = jnp.where(mutates & (size <= count), size, 0).astype(jnp.int32)
+    log_factor = totals.log_factor + level * held + jnp.log1p(real(size - killed) / count)
+    totals = totals._replace(log_factor=log_factor, selections=totals.selections + size)
+    return _overwrite(roster, row, size, seeds[1]), totals
+
+
+def _overwrite(roster: Roster, row: Roster, size: Array, seed: Array) -> Roster:
+    """Copy a row over ``size`` distinct clones, all sets equally likely (Floyd's algorithm)."""
+    count = roster.potential.size
+
+    def one(last: Array, carried: tuple[Roster, Array]) -> tuple[Roster, Array]:
+        roster, taken = carried
+        victim = streams.below(streams.derive(seed, last, 1)[0, 0], last + 1)
+        victim = jnp.where(get(taken, victim), last, victim)
+        return roster.with_row(victim, row), put(taken, victim, jnp.array(True))
+
+    return lax.fori_loop(count - size, jnp.int32(count), one, (roster, jnp.zeros(count, bool)))[0]
+
+
+def _absorb_weight(
+    roster: Roster, totals: Totals, index: Array, log_weight: Array, words: Array, may_grow: bool
+) -> tuple[Roster, Totals]:
+    """Select at once for one clone's weight F, so that the population stays unweighted.
+
+    A clone that is killed, with F = 0, copies one of the others, as in a Fleming-Viot system.
+    """
+    count, excess = roster.potential.size, jnp.expm1(log_weight)
+    totals = totals.fail(~(excess < jnp.inf), Fault.BAD_NUMBER)
+    excess = jnp.where(excess < jnp.inf, excess, 0)
+    mean, growth = 1 + excess / count, jnp.log1p(excess / count)
+    dies = streams.uniform(words[0, 0]) * mean >= 1 + excess
+    other = (index + 1 + streams.below(words[0, 1], count - 1)) % count
+    row = roster.row(jnp.where(dies, other, index))
+    roster, size = roster.with_row(index, row), jnp.int32(0)
+    if may_grow:
+        seeds = streams.derive(words[1], 0, 2)
+        size = two_point(streams.as_key(seeds[0]), jnp.maximum(excess, 0) / mean).astype(jnp.int32)
+        roster = _overwrite(roster, row, jnp.minimum(size, count), seeds[1])
+    return roster, totals._replace(
+        log_growth=totals.log_growth + growth,
+        log_factor=totals.log_factor + growth,
+        selections=totals.selections + dies + size,
+    )

@@ -1,0 +1,85 @@
+"""Where a population's clones live: in tiles, and possibly on several devices."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxclone.base.trees import Array, PyTree
+
+AXIS = "devices"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Each device holds ``tiles`` tiles of ``tile`` lanes. Lanes beyond ``clones`` stay idle.
+
+    Only states are split between devices. Each keeps a copy of the few numbers per clone that
+    selection needs, so all draw the same ancestors.
+    """
+
+    clones: int
+    tile: int
+    tiles: int = 1
+    devices: int = 1
+    #: Into how many runs of tiles, for as many cores, the work is cut.
+    strands: int = 1
+
+    @staticmethod
+    def plan(clones: int, tile: int | None = None, devices: int = 1, strands: int = 1) -> "Layout":
+        share = -(-clones // devices)
+        if tile is None or share <= 16:
+            return Layout(clones, share, 1, devices)
+        strands = max(1, min(strands, share // tile))
+        tiles = strands * max(1, round(share / tile / strands))
+        width = -(-share // tiles)
+        vector = 64 if width > 96 else 16
+        return Layout(clones, -(-width // vector) * vector, tiles, devices, strands)
+
+    @property
+    def lanes(self) -> int:
+        return self.tile * self.tiles
+
+    def lane_numbers(self) -> Array:
+        """The number, in the whole population, of each lane of this device."""
+        first = lax.axis_index(AXIS) * self.lanes if self.devices > 1 else 0
+        return first + jnp.arange(self.lanes, dtype=jnp.int32)
+
+    def collect(self, values: PyTree) -> PyTree:
+        """Values for all clones, from values for this device's lanes."""
+        if self.devices > 1:
+            values = jax.tree.map(
+                lambda leaf: lax.all_gather(leaf, AXIS, axis=leaf.ndim - 1, tiled=True), values
+            )
+        return jax.tree.map(lambda leaf: leaf[..., : self.clones], values)
+
+    def largest(self, value: Array) -> Array:
+        return lax.pmax(value, AXIS) if self.devices > 1 else value
+
+    def copy(self, clones: PyTree, ancestors: Array) -> PyTree:
+        """Each lane's ancestor. Between devices the states pass round a ring, a share at a time."""
+        wanted = ancestors
+        if self.lanes != self.clones:
+            wanted = ancestors[jnp.minimum(self.lane_numbers(), self.clones - 1)]
+        if self.devices == 1:
+            return columns(clones, wanted)
+        owner, lane = jnp.divmod(wanted, self.lanes)
+        ring = [(device, (device + 1) % self.devices) for device in range(self.devices)]
+
+        def visit(turn: Array, carried: Any) -> Any:
+            visiting, copies = carried
+            visiting = lax.ppermute(visiting, AXIS, ring)
+            here = owner == (lax.axis_index(AXIS) - turn) % self.devices
+            found = columns(visiting, lane)
+            return visiting, jax.tree.map(lambda a, b: jnp.where(here, a, b), found, copies)
+
+        return lax.fori_loop(1, self.devices, visit, (clones, columns(clones, lane)))[1]
+
+
+def columns(tree: PyTree, index: Array) -> PyTree:
+    def of(leaf: Array) -> Array:
+        return leaf.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(of, tree)

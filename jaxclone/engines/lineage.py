@@ -1,0 +1,60 @@
+"""Averages along ancestral lines, and how fast the lines merge."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.trees import Array, real
+from jaxclone.engines.layout import columns
+from jaxclone.engines.population import Lineage
+
+# When two clones are this likely to be of one family, about four ancestors are left.
+_COLLAPSED_KINSHIP = 0.25
+
+
+class Growth(NamedTuple):
+    """What one step added."""
+
+    mean: Array
+    covariance: Array
+    collapsed: Array
+
+
+def begin(clones: int, observables: int, measures: int) -> Lineage:
+    everyone = jnp.arange(clones, dtype=jnp.int32)
+    sums = jnp.zeros((2, observables + measures, clones))
+    return Lineage(sums, jnp.zeros((2, observables, observables)), real(0.0), everyone, everyone)
+
+
+def extend(
+    lineage: Lineage, parents: Array, gains: Array, weights: Array, duration: Array, lag: Array
+) -> tuple[Lineage, Growth]:
+    """Add a step's gains to each clone's sums.
+
+    The population mean of a sum that began long ago grows at the bulk rate. Lines that began
+    too long ago have all merged, so sums start afresh every ``lag`` and only the older reports.
+    """
+    count, observables = weights.size, lineage.covariance.shape[-1]
+    sums, family, origin = columns((lineage.sums, lineage.family, lineage.origin), parents)
+    sums = jnp.where(weights > 0, sums + gains, 0)
+    mean = jnp.mean(sums * weights, axis=-1)
+    sums -= mean[..., None]
+    tilted = sums[:, :observables]
+    covariance = jnp.mean(tilted[:, :, None] * tilted[:, None] * weights, axis=-1)
+
+    shuffled = np.random.default_rng(0).permutation(count).astype(np.int32)
+    sample = slice(min(count - 1, 256))
+    pairs = shuffled[:-1][sample], shuffled[1:][sample]
+    collapsed = jnp.mean(family[pairs[0]] == family[pairs[1]]) >= _COLLAPSED_KINSHIP
+    growth = Growth(mean[0], covariance[0] - lineage.covariance[0], collapsed)
+
+    age = lineage.age + duration
+    restart = age >= lag
+
+    def staggered(pair: Array) -> Array:
+        return jnp.stack([jnp.where(restart, pair[1], pair[0]), jnp.where(restart, 0, pair[1])])
+
+    family = jnp.where(collapsed, jnp.arange(count, dtype=jnp.int32), family)
+    age = jnp.where(restart, 0, age)
+    return Lineage(staggered(sums), staggered(covariance), age, family, origin), growth

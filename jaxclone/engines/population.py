@@ -1,0 +1,111 @@
+"""The state of one population, and what an engine does to it in one step."""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+
+from jaxclone.base.trees import Array, PyTree
+from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.engines.layout import Layout
+from jaxclone.selection.kernel import Kernel
+
+
+class Fault(enum.IntEnum):
+    """Why a population stopped. It takes no more steps after any of these."""
+
+    NONE = 0
+    BAD_NUMBER = 1  # a rate, an observable or a guide was negative, NaN or infinite
+    EXTINCT = 2
+    EXPLODED = 3
+    CLONE_EVENT_TOO_LARGE = 4
+    NOT_PROPORTIONAL = 5
+    BAD_START = 6
+    BAD_SELECTION = 7
+
+
+class Pace(NamedTuple):
+    """What the lockstep engine chooses its next interval from."""
+
+    interval: Array  # 0 before the first step
+    duration: Array  # of the last step, which a stop may have cut short
+    ticks: Array
+    unselected_time: Array
+    unselected_growth: Array
+
+
+class Lineage(NamedTuple):
+    """Sums along ancestral lines, since two staggered starts: the older first."""
+
+    sums: Array  # (2, observables + measures, clones), less their weighted mean
+    covariance: Array  # (2, observables, observables)
+    age: Array  # of the younger start
+    family: Array  # each clone's ancestor when the families were last dealt
+    origin: Array  # each clone's ancestor when a driver last set this
+
+
+class Population(NamedTuple):
+    """The state that ``init`` makes and ``step`` advances."""
+
+    clones: PyTree  # in the stored form of the dynamics
+    weights: Array  # mean 1
+    seed: Array
+    steps: Array
+    clock: Array  # time, as a compensated pair
+    growth: Array  # the log of the product of mean weights, as a compensated pair
+    pace: Pace
+    lineage: Lineage
+    fault: Array
+
+    @property
+    def time(self) -> Array:
+        return self.clock.sum(axis=-1)
+
+    @property
+    def log_normalizer(self) -> Array:
+        """Its exp is unbiased for E[exp(k A_time)]. It is NaN after a fault, -inf if extinct."""
+        sound = (self.fault == Fault.NONE) | (self.fault == Fault.EXTINCT)
+        return jnp.where(sound, self.growth.sum(axis=-1), jnp.nan)
+
+
+class Move(NamedTuple):
+    """One step of an engine: selection, then motion."""
+
+    clones: PyTree
+    parents: Array
+    weights: Array  # after selection, mean 1
+    log_weights: Array  # gained in the motion, for each clone
+    gains: Array  # (observables, clones)
+    duration: Array
+    jumps: Array  # for each clone, or in all
+    selections: Array
+    pace: Pace
+    log_growth: Any = 0.0  # gained by all clones alike
+    log_factor: Any = 0.0  # growth of the cloning factor, with the level added back
+    fault: Any = Fault.NONE
+
+
+class Engine(Protocol):
+    def __call__(
+        self,
+        dynamics: Dynamics,
+        kernel: Kernel,
+        layout: Layout,
+        population: Population,
+        seeds: Array,
+        horizon: Array,
+    ) -> Move:
+        """Advance by at most ``horizon``, with the two independent ``seeds``."""
+
+
+def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:
+    """The new weights with mean 1, and the log of the factor by which their mean grew."""
+    log_factors = jnp.where(weights > 0, log_factors, -jnp.inf)
+    top = jnp.max(log_factors)
+    shifted = log_factors - jnp.where(top == -jnp.inf, 0, top)
+    new, before = weights * jnp.exp(shifted), jnp.sum(weights)
+    after = jnp.sum(new)
+    # Near 1, the mean's logarithm needs expm1 to keep the digits of a small k.
+    loss = jnp.sum(weights * jnp.expm1(shifted)) / before
+    growth = top + jnp.where(loss > -0.5, jnp.log1p(loss), jnp.log(after / before))
+    return jnp.where(after > 0, new * (weights.size / after), 0), growth

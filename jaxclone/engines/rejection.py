@@ -1,0 +1,100 @@
+"""Algorithms 1 and 2 of Angeli, Grosskinsky, Johansen and Pizzoferrato (2019).
+
+They need V = (Q - 1) w, with w the original exit rate. A sum tree over the clones' rates picks
+one in O(log N). Waiting times are true exponentials, where the paper takes their means.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxclone.base import cpu, streams
+from jaxclone.base.trees import Array, where
+from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.engines.event import Totals, events_per_step
+from jaxclone.engines.layout import Layout
+from jaxclone.engines.population import Fault, Move, Population
+from jaxclone.engines.roster import Roster, enrol, get, mutate, put
+from jaxclone.selection.kernel import Kernel
+
+
+def _build(rates: Array) -> Array:
+    """A binary heap of sums: node n has the children 2 n and 2 n + 1, and the root is 1."""
+    levels = [jnp.pad(rates, (0, (1 << (rates.size - 1).bit_length()) - rates.size))]
+    while levels[0].size > 1:
+        levels.insert(0, levels[0][::2] + levels[0][1::2])
+    return jnp.concatenate([levels[0], *levels])
+
+
+def _pick(tree: Array, target: Array) -> Array:
+    def descend(_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, target = carried
+        left, right = get(tree, 2 * node), get(tree, 2 * node + 1)
+        turns = (target >= left) & (right > 0)
+        return 2 * node + turns, jnp.where(turns, target - left, target)
+
+    leaves = tree.size // 2
+    return lax.fori_loop(0, leaves.bit_length() - 1, descend, (jnp.int32(1), target))[0] - leaves
+
+
+def _set(tree: Array, index: Array, rate: Array) -> Array:
+    def ascend(_: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tree, node, value = carried
+        tree = put(tree, node, value)
+        return tree, node >> 1, value + get(tree, node ^ 1)
+
+    leaves = tree.size // 2
+    return lax.fori_loop(0, leaves.bit_length(), ascend, (tree, index + leaves, rate))[0]
+
+
+def rejection(
+    dynamics: Dynamics,
+    kernel: Kernel,
+    layout: Layout,
+    population: Population,
+    seeds: Array,
+    horizon: Array,
+) -> Move:
+    count = layout.clones
+    roster = enrol(dynamics, population.clones, jnp.arange(count, dtype=jnp.int32))
+    # V / (tilted exit rate) = 1 - 1 / Q. Events come at max(1, 1 / Q) times the tilted rates.
+    moving = jnp.sum(roster.exit_rate)
+    ratio = jnp.where(moving > 0, jnp.sum(roster.potential) / moving, 0)
+    speed = jnp.maximum(1, 1 - ratio)
+
+    def checked(totals: Totals, clones: Roster) -> Totals:
+        totals = totals.fail(~jnp.all(jnp.isfinite(clones.potential)), Fault.BAD_NUMBER)
+        gap = jnp.abs(clones.potential - ratio * clones.exit_rate)
+        return totals.fail(jnp.any(gap > 1e-4 * speed * clones.exit_rate), Fault.NOT_PROPORTIONAL)
+
+    def one(number: Array, carried: tuple[Roster, Array, Totals]) -> tuple[Roster, Array, Totals]:
+        roster, tree, totals = carried
+        words = cpu.stage(lambda: streams.derive(seeds[1], number, 3))
+        totals, held, happens = totals.wait(words[0, 0], speed * tree[1])
+        growth = jnp.where(held > 0, ratio * tree[1] / count * held, 0)
+        first = jnp.minimum(_pick(tree, streams.uniform(words[0, 1]) * tree[1]), count - 1)
+        second = streams.below(words[1, 0], count)
+        picked, partner = roster.row(first), roster.row(second)
+        gap = picked.exit_rate - partner.exit_rate
+        accept = streams.uniform(words[1, 1]) * picked.exit_rate
+        mutates = happens & (streams.uniform(words[2, 0]) * speed < 1)
+        copies_partner = happens & ~mutates & (accept < gap)
+        overwrites_partner = happens & (ratio > 0) & (accept < ratio * gap)
+
+        def overwrite(_: Array, carried: tuple[Roster, Array]) -> tuple[Roster, Array]:
+            return carried[0].with_row(second, picked), _set(carried[1], second, picked.exit_rate)
+
+        # A loop of no or one turn is a branch that XLA runs without copying the population.
+        roster, tree = lax.fori_loop(
+            0, overwrites_partner.astype(jnp.int32), overwrite, (roster, tree)
+        )
+        moved = where(copies_partner, partner, mutate(dynamics, picked, words[2, 1], mutates)[0])
+        totals = checked(totals, moved)._replace(
+            log_growth=totals.log_growth + growth,
+            jumps=totals.jumps + mutates,
+            selections=totals.selections + (copies_partner | overwrites_partner),
+        )
+        return roster.with_row(first, moved), _set(tree, first, moved.exit_rate), totals
+
+    start = roster, _build(roster.exit_rate), checked(Totals.start(horizon), roster)
+    roster, _, totals = cpu.fuse(lambda: lax.fori_loop(0, events_per_step(count), one, start))
+    return totals.as_move(dynamics, roster, population, horizon)

@@ -1,0 +1,200 @@
+"""One population's ``init`` and ``step``, for any engine."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxclone.base import checks, compensated, streams
+from jaxclone.base.trees import Array, PyTree, real
+from jaxclone.dynamics import tilt
+from jaxclone.dynamics.chain import ChainDynamics
+from jaxclone.dynamics.problem import Problem
+from jaxclone.engines import lineage
+from jaxclone.engines.discrete import discrete
+from jaxclone.engines.event import event
+from jaxclone.engines.layout import Layout
+from jaxclone.engines.lockstep import first_interval, lockstep
+from jaxclone.engines.population import Engine, Fault, Pace, Population, reweigh
+from jaxclone.engines.rejection import rejection
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.selection.cloning import Rejection
+from jaxclone.selection.kernel import Kernel, as_kernel
+from jaxclone.selection.mckean import Pairwise, Residual
+
+
+class Info(NamedTuple):
+    """What one step added to each running total."""
+
+    duration: Array
+    log_growth: Array
+    log_factor: Array
+    collapses: Array
+    line_mean: Array  # observables, then measures
+    line_covariance: Array
+    final_mean: Array  # duration times the measures' average at the step's end
+    counts: Array  # jumps // 256, jumps % 256 and selections, since jumps may pass 2^31
+
+    @property
+    def jumps(self) -> Array:
+        return 256 * real(self.counts[..., 0]) + real(self.counts[..., 1])
+
+
+class Snapshot(NamedTuple):
+    """A population as plain states, and their weights in the unguided tilted process."""
+
+    states: PyTree
+    weights: Array
+    log_end_factor: Array  # the log of the mean of 1 / r, which the normaliser still lacks
+    potentials: Array
+
+
+def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
+    """The engine and its kernel, once they are known to fit the problem and each other."""
+    checks.choice("engine", name, ("lockstep", "event"))
+    default = Residual() if name == "lockstep" else Pairwise()
+    kernel = default if selection is None else as_kernel(selection)
+    title = f"selection={type(kernel).__name__}(...)"
+    chain = isinstance(problem.model, MarkovChain)
+    if name == "lockstep":
+        if not kernel.offers("ancestors"):
+            fix = "pass a resampling kernel" if chain else "pass engine='event'"
+            raise ValueError(f"{title} acts one event at a time in continuous time; {fix}.")
+        return discrete if chain else lockstep, kernel
+    if chain:
+        raise ValueError("engine='event' needs continuous time; leave it out for a MarkovChain.")
+    if isinstance(kernel, Rejection):
+        timed = any(observable.per_time for observable in problem.observables)
+        if timed or problem.guide is not None or not problem.model.has_moves:
+            raise ValueError(
+                f"{title} needs a potential proportional to the exit rate, which rules out guides, "
+                "marked jumps and per_time; pass selection=Pairwise()."
+            )
+        return rejection, kernel
+    if not kernel.offers("rate"):
+        raise ValueError(
+            f"{title} has no rate in continuous time; pass engine='lockstep', or one of KillClone, "
+            "Pairwise, Residual, Cloning, Rejection and Rate."
+        )
+    return event, kernel
+
+
+class Stepper:
+    """The pure functions of one problem. Make it inside the traced function that uses it."""
+
+    def __init__(self, problem: Problem, engine: Engine, kernel: Kernel, layout: Layout):
+        self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
+        self.dynamics = tilt(problem)
+
+    def _over_states(self, function: Any, clones: PyTree) -> Array:
+        return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
+
+    def init(self, seed: Array) -> Population:
+        layout, model = self.layout, self.problem.model
+        seeds = streams.derive(seed, 0, 2)
+
+        def start_tile(numbers: Array) -> tuple[PyTree, Array]:
+            words = streams.threefry(seeds[0], numbers.astype(jnp.uint32), jnp.uint32(0))
+            states = jax.vmap(model.start)(streams.as_key(jnp.stack(words, axis=-1)))
+            return self.dynamics.pack(states), jnp.all(jax.vmap(model.admits)(states))
+
+        numbers = jnp.minimum(layout.lane_numbers(), layout.clones - 1)
+        tiles, admitted = lax.map(start_tile, numbers.reshape(layout.tiles, -1))
+        clones = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), tiles)
+        fault = layout.largest(jnp.where(jnp.all(admitted), Fault.NONE, Fault.BAD_START))
+        weights, growth = jnp.ones(layout.clones), real(0.0)
+        if self.problem.guide is not None:
+            weights, growth = reweigh(weights, self._over_states(self.problem.log_r(), clones))
+            fault = jnp.where(jnp.isfinite(growth), fault, Fault.BAD_NUMBER)
+        zero = real(0.0)
+        interval = (
+            first_interval(self.dynamics, layout, clones) if self.engine is lockstep else zero
+        )
+        measures = self.blank_info().final_mean.size
+        return Population(
+            clones=clones,
+            weights=weights,
+            seed=seeds[1],
+            steps=jnp.uint32(0),
+            clock=jnp.zeros(2),
+            growth=jnp.stack([growth, zero]),
+            pace=Pace(real(interval), zero, jnp.int32(0), zero, zero),
+            lineage=lineage.begin(layout.clones, self.dynamics.k.size, measures),
+            fault=fault.astype(jnp.int32),
+        )
+
+    def step(
+        self, population: Population, until: Array, longest: Any, lag: Any
+    ) -> tuple[Population, Info]:
+        """Advance by at most ``longest``, and never past the compensated pair ``until``."""
+        seeds = streams.derive(population.seed, population.steps, 3)
+        left = compensated.difference(until, population.clock)
+        horizon = real(jnp.clip(left, 0, longest))
+        move = self.engine(self.dynamics, self.kernel, self.layout, population, seeds, horizon)
+        weights, growth = reweigh(move.weights, move.log_weights)
+        growth += move.log_growth
+        fault = jnp.where(growth == -jnp.inf, Fault.EXTINCT, move.fault)
+        broken = ~jnp.all(move.log_weights < jnp.inf) | ~(growth < jnp.inf)
+        fault = jnp.where(broken & (move.fault != Fault.EXTINCT), Fault.BAD_NUMBER, fault)
+        growth = jnp.where(fault == Fault.EXTINCT, -jnp.inf, growth)
+
+        gains, final = move.gains, jnp.zeros(0)
+        if self.problem.measures:
+            values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
+            values = jnp.where(weights > 0, values, 0)
+            gains = jnp.concatenate([gains, values])
+            final = jnp.mean(values * self._unguided(move.clones, weights)[0], axis=-1)
+        lines, added = lineage.extend(
+            population.lineage, move.parents, gains, weights, move.duration, lag
+        )
+        arrived = move.duration >= left
+        advanced = Population(
+            clones=move.clones,
+            # After a bad number, the NaN weights show which clones met it.
+            weights=jnp.where(fault == Fault.BAD_NUMBER, 0 * move.log_weights + 1, weights),
+            seed=seeds[2],
+            steps=population.steps + 1,
+            clock=jnp.where(arrived, until, compensated.add(population.clock, move.duration)),
+            growth=compensated.add(population.growth, growth),
+            pace=move.pace._replace(
+                unselected_time=move.pace.unselected_time + move.duration,
+                unselected_growth=move.pace.unselected_growth + growth,
+            ),
+            lineage=lines,
+            fault=jnp.where(population.fault > 0, population.fault, fault).astype(jnp.int32),
+        )
+        jumps = (jnp.sum(part, dtype=jnp.int32) for part in (move.jumps >> 8, move.jumps & 255))
+        return advanced, Info(
+            duration=move.duration,
+            log_growth=growth,
+            log_factor=real(move.log_factor),
+            collapses=real(added.collapsed),
+            line_mean=added.mean,
+            line_covariance=added.covariance,
+            final_mean=final,
+            counts=jnp.stack([*jumps, move.selections]),
+        )
+
+    def blank_info(self) -> Info:
+        tilted, zero = self.dynamics.k.size, real(0.0)
+        measures = jax.eval_shape(self.problem.measure_flat, self.problem.state_shape()).size
+        lines = jnp.zeros(tilted + measures), jnp.zeros((tilted, tilted))
+        return Info(zero, zero, zero, zero, *lines, jnp.zeros(measures), jnp.zeros(3, jnp.int32))
+
+    def _unguided(self, clones: PyTree, weights: Array) -> tuple[Array, Array]:
+        if self.problem.guide is None:
+            return weights, real(0.0)
+        return reweigh(weights, -self._over_states(self.problem.log_r(), clones))
+
+    def snapshot(self, population: Population) -> Snapshot:
+        """States for this device's lanes, idle ones too; all else for the whole population."""
+        dynamics, clones = self.dynamics, population.clones
+        if isinstance(dynamics, ChainDynamics):
+            step = population.steps.astype(int)
+            potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)
+        else:
+            potentials = dynamics.survey(dynamics.begin(clones)).potential
+        weights, log_end_factor = self._unguided(clones, population.weights)
+        states = dynamics.unpack(clones)
+        return Snapshot(states, weights, log_end_factor, self.layout.collect(potentials))

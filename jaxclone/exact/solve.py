@@ -1,0 +1,142 @@
+"""Exact answers for finite models, in float64."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxclone.base import archive, checks
+from jaxclone.base.trees import PyTree
+from jaxclone.exact import perron
+from jaxclone.exact.states import MAX_STATES, host_precision
+from jaxclone.exact.tilted import Tilted
+from jaxclone.guides.guide import Guide
+from jaxclone.guides.table import Table
+from jaxclone.processes.process import Process
+
+
+def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any]) -> Any:
+    with host_precision():
+        values = np.asarray(jax.vmap(function)(states), np.float64)
+    return np.tensordot(law, values, 1)[()]
+
+
+@archive.storable("exact_eigenvectors")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Eigenvectors(archive.Saved):
+    """The SCGF ``value``, and vectors over ``states``: sum(left) = 1 and sum(left * right) = 1."""
+
+    value: Any
+    states: PyTree
+    log_left: np.ndarray
+    log_right: np.ndarray
+
+    @property
+    def left(self) -> np.ndarray:
+        return np.exp(self.log_left)
+
+    @property
+    def right(self) -> np.ndarray:
+        return np.exp(self.log_right)
+
+    def final(self, function: Callable[[PyTree], Any]) -> Any:
+        """The average of a state function at the end of a long tilted path."""
+        return _average(self.left, self.states, function)
+
+    def bulk(self, function: Callable[[PyTree], Any]) -> Any:
+        """Its average far from both ends."""
+        return _average(np.exp(self.log_left + self.log_right), self.states, function)
+
+
+@archive.storable("exact_finite_time")
+@dataclasses.dataclass(frozen=True, eq=False)
+class FiniteTime(archive.Saved):
+    """log E[exp(k A_time)], that over time as ``value``, and the tilted ``law`` of ``states``."""
+
+    log_normalizer: Any
+    value: Any
+    states: PyTree
+    law: np.ndarray
+
+    def final(self, function: Callable[[PyTree], Any]) -> Any:
+        return _average(self.law, self.states, function)
+
+
+def scgf(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Any:
+    """The principal eigenvalue of the tilted generator, shaped like k.
+
+    States are those reachable from many draws of ``init``, at most ``max_states`` (500,000).
+    For a ``MarkovChain`` it is the logarithm of the tilted matrix's eigenvalue.
+
+    Example:
+        >>> import jaxclone as jc
+        >>> model = jc.models.inclusion(sites=5, particles=6, d=1.0, p=0.7)
+        >>> round(float(jc.exact.scgf(model, "current", 0.5)), 6)
+        3.846699
+    """
+    tilted = Tilted(model, observable, k, max_states)
+    values = [tilted.growth_rate(perron.eigenvalue(tilted.matrix(k)), k) for k in tilted.tilts]
+    return tilted.shaped(values)
+
+
+def eigenvectors(
+    model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES
+) -> Eigenvectors:
+    """The SCGF with its left and right eigenvectors, each shaped (*k.shape, states)."""
+    tilted = Tilted(model, observable, k, max_states)
+    rows = []
+    for each in tilted.tilts:
+        matrix = tilted.matrix(each)
+        (value, right), left = (
+            perron.eigenpair(matrix),
+            perron.eigenpair(perron.Matrix(matrix.T))[1],
+        )
+        left = left - logsumexp(left)
+        right = right - logsumexp(left + right)
+        vectors = (tilted.embed(vector, -np.inf) for vector in (left, right))
+        rows.append((tilted.growth_rate(value, each), *vectors))
+    value, left, right = map(tilted.shaped, zip(*rows, strict=True))
+    return Eigenvectors(value, tilted.space.states, left, right)
+
+
+def finite_time(
+    model: Process,
+    observable: Any,
+    k: Any,
+    time: float,
+    *,
+    start: PyTree = None,
+    max_states: int = MAX_STATES,
+) -> FiniteTime:
+    """What ``log_normalizer`` estimates, and the tilted law at ``time``.
+
+    Paths begin in the state ``start``, or as the model's do. A random ``init`` needs the model's
+    ``log_initial``, which the built-in models have.
+    """
+    tilted = Tilted(model, observable, k, max_states, start)
+    time = checks.integer("time", time, 1) if tilted.discrete else checks.positive("time", time)
+    space, law = tilted.space, 1.0 * (np.arange(tilted.size) == 0)
+    if space.starts > 1:
+        if model.log_initial is not None:
+            with host_precision():
+                law = np.exp(np.asarray(jax.vmap(model.log_initial)(space.states), np.float64))
+        if model.log_initial is None or not abs(law.sum() - 1) < 1e-6:
+            raise ValueError(
+                "start=None needs the law of the model's random init, but log_initial is missing "
+                "or does not sum to 1 over the states found; pass start=state."
+            )
+    results = (tilted.evolve(each, law, time) for each in tilted.tilts)
+    log_normalizer, laws = map(tilted.shaped, zip(*results, strict=True))
+    return FiniteTime(log_normalizer, log_normalizer / time, space.states, laws)
+
+
+def doob(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Guide:
+    """The right eigenvector as a guide. Its ``dynamics`` are the exact Doob transform."""
+    tilted = Tilted(model, observable, k, max_states)
+    logs = np.array([perron.eigenpair(tilted.matrix(each))[1] for each in tilted.tilts])
+    logs -= np.median(logs, axis=1, keepdims=True)
+    tables = np.array([tilted.embed(row, row.min() - 60) for row in logs])
+    return Guide.for_tilts(Table(tilted.space.states), tables, tilted.shape, tilted.tilts)

@@ -1,0 +1,9 @@
+"""Families of guides, for ``learn_guide(family=...)``."""
+
+from jaxclone.guides.clusters import Clusters
+from jaxclone.guides.family import Family, Function
+from jaxclone.guides.network import Network
+from jaxclone.guides.pairs import Pairs
+from jaxclone.guides.table import Table
+
+__all__ = ["Clusters", "Family", "Function", "Network", "Pairs", "Table"]

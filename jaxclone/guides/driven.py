@@ -1,0 +1,71 @@
+"""The dynamics that a guide defines, as an ordinary model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.guides.family import Guiding
+from jaxclone.processes.chain import MarkovChain, step_by_moves
+from jaxclone.processes.jump import JumpProcess
+from jaxclone.processes.observable import Observable, all_g
+from jaxclone.processes.process import Process
+
+
+def _tilted_moves(
+    state: PyTree, *, model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding
+) -> tuple[PyTree, Array]:
+    events, rates = model.moves(state)
+    parameters = guide.family.prepare(model, guide.parameters)
+    memory = guide.family.remember(model, parameters, state)
+    exponent = guide.family.log_ratios(model, parameters, memory, state, events)
+    exponent += jax.vmap(lambda event: real(k) @ all_g(observables, state, event))(events)
+    if isinstance(model, MarkovChain):
+        return events, jax.nn.softmax(jnp.where(rates > 0, jnp.log(rates) + exponent, -jnp.inf))
+    return events, jnp.where(rates == 0, 0, rates * jnp.exp(exponent))
+
+
+class DrivenProcess(JumpProcess):
+    """The events of another process, at the rates W exp(k g) r(y) / r(x)."""
+
+    def __init__(self, model: JumpProcess, moves: Bound):
+        Process.__init__(
+            self, Bound(_start, model=model), model.named_observables(), model.log_initial
+        )
+        self.original, self.tilted_moves = model, moves
+
+    def rates(self, state: PyTree) -> Array:  # type: ignore[override]
+        events, rates = self.moves(state)
+        return jnp.zeros_like(real(self.original.rates(state))).at[events].add(rates)
+
+    def jump(self, state: PyTree, event: Array) -> PyTree:  # type: ignore[override]
+        return self.original.jump(state, event)
+
+    def moves(self, state: PyTree) -> tuple[Array, Array]:
+        return self.tilted_moves(state)
+
+    def event_at(self, state: PyTree, index: Array) -> Array:
+        return self.original.event_at(state, index)
+
+
+def _start(key: Array, *, model: Process) -> PyTree:
+    return model.start(key)
+
+
+def driven(model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding) -> Process:
+    if not model.has_moves or getattr(model, "time_dependent", False):
+        raise TypeError(
+            f"model is a {type(model).__name__} with no fixed list of moves, so its guided rates "
+            "cannot be normalised; pass a JumpProcess, or a MarkovChain with moves=."
+        )
+    moves = Bound(_tilted_moves, model=model, observables=observables, k=k, guide=guide)
+    if isinstance(model, JumpProcess):
+        return DrivenProcess(model, moves)
+    return MarkovChain(
+        model.init,
+        Bound(step_by_moves, moves=moves),
+        moves=moves,
+        observables=model.observables,
+        log_initial=model.log_initial,
+    )

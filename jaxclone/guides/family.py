@@ -1,0 +1,98 @@
+"""The form of a guide: log r as a function of parameters and state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxclone.base import archive
+from jaxclone.base.trees import Array, Node, PyTree, as_node, real
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
+
+
+class Family(Node):
+    """A parametrised log r. Subclasses give ``init`` and ``log_r``; the rest only adds speed."""
+
+    def init(self, model: Process, key: Array) -> PyTree:
+        """Starting parameters."""
+        raise NotImplementedError
+
+    def prepare(self, model: Process, parameters: PyTree) -> PyTree:
+        """The parameters in the form that the other methods take."""
+        return parameters
+
+    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+        raise NotImplementedError
+
+    def remember(self, model: Process, parameters: PyTree, state: PyTree) -> PyTree:
+        """What ``log_ratios`` can reuse from one jump to the next."""
+        return ()
+
+    def update(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, event: Array
+    ) -> PyTree:
+        """The memory after an event."""
+        return memory
+
+    def log_ratios(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
+    ) -> Array:
+        """log r(next state) - log r(state), for each of the state's moves."""
+        ahead = jax.vmap(lambda event: self.log_r(model, parameters, model.after(state, event)))
+        return ahead(events) - self.log_r(model, parameters, state)
+
+
+@archive.storable("function_family")
+class Function(Family):
+    """A user's ``log_r(parameters, state)``, with the parameters that training starts from."""
+
+    _code = ("function",)
+
+    def __init__(self, log_r: Callable[[PyTree, PyTree], Any], parameters: PyTree = None):
+        self.function = as_node("log_r", log_r, "lambda parameters, state: log r")
+        self.start = parameters
+
+    def init(self, model: Process, key: Array) -> PyTree:
+        return jax.tree.map(real, self.start)
+
+    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+        if self.function is None:
+            raise ValueError(
+                "guide was loaded without its log_r, since files hold no code; pass "
+                "guide.with_function(log_r)."
+            )
+        value = real(self.function(parameters, state))
+        if jnp.shape(value) != ():
+            raise ValueError(f"the guide's log_r returned shape {value.shape}; return one number.")
+        return value
+
+
+def require_lattice(family: Family, model: Process) -> Lattice:
+    if not isinstance(model, Lattice):
+        raise TypeError(
+            f"family={type(family).__name__}() needs a Lattice, but model is a "
+            f"{type(model).__name__}; pass family='network' or 'table'."
+        )
+    return model
+
+
+def require_shape(parameter: Array, shape: tuple[int, ...]) -> Array:
+    if jnp.shape(parameter) != shape:
+        raise ValueError(
+            f"guide has parameters of shape {jnp.shape(parameter)} where this model needs {shape}; "
+            "learn a guide for this model."
+        )
+    return real(parameter)
+
+
+class Guiding(Node):
+    """A family with the parameters for one k."""
+
+    def __init__(self, family: Family, parameters: PyTree):
+        self.family, self.parameters = family, parameters
+
+    def log_r(self, model: Process) -> Callable[[PyTree], Array]:
+        prepared = self.family.prepare(model, self.parameters)
+        return lambda state: self.family.log_r(model, prepared, state)

@@ -1,0 +1,115 @@
+"""A guide for a whole sweep of k."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive
+from jaxclone.base.trees import Bound, PyTree, take, to_numpy
+from jaxclone.guides.driven import driven
+from jaxclone.guides.family import Family, Function, Guiding
+from jaxclone.processes.observable import read_tilts
+from jaxclone.processes.process import Process
+
+
+@archive.storable("guide")
+class Guide(archive.Saved):
+    """An approximate Doob transform: any positive r leaves the answer unchanged.
+
+    ``Guide(log_r, parameters)`` wraps a user's ``log_r(parameters, state)``, for all k alike.
+    ``learn_guide`` and ``exact.doob`` make guides with parameters for each of their k. At another
+    k, such a guide uses those of the nearest.
+
+    Attributes:
+        k: the tilts that it was made for, or None.
+        parameters: a pytree; with k, each leaf has a first axis over the flattened k.
+        helps: for each k, False if training fell back to no guide.
+        diverged: for each k, whether training broke down and the last good guide was kept.
+        loss: for each k, the variance of the potential before each round and after the last.
+    """
+
+    def __init__(self, log_r: Callable[[PyTree, PyTree], Any] | Family, parameters: PyTree = None):
+        self.family = log_r if isinstance(log_r, Family) else Function(log_r)
+        self.parameters = parameters
+        self.tilts: Any = None
+        self.k: Any = None
+        self.helps: Any = np.True_
+        self.diverged: Any = np.False_
+        self.loss: Any = None
+        self.settings: dict[str, Any] = {}
+
+    @classmethod
+    def for_tilts(
+        cls, family: Family, parameters: PyTree, shape: tuple[int, ...], tilts: np.ndarray
+    ) -> Self:
+        guide = cls(family, to_numpy(parameters))
+        guide.tilts = tilts
+        guide.k = tilts.reshape(shape if tilts.shape[1] == 1 else (*shape, -1))[()]
+        guide.helps, guide.diverged = np.ones(shape, bool)[()], np.zeros(shape, bool)[()]
+        return guide
+
+    def with_function(self, log_r: Callable[[PyTree, PyTree], Any]) -> Self:
+        """A loaded guide with its ``log_r`` put back, since files hold no code."""
+        guide = object.__new__(type(self))
+        vars(guide).update(vars(self), family=Function(log_r))
+        return guide
+
+    def nearest(self, tilts: np.ndarray) -> np.ndarray:
+        """For each of (points, observables) tilts, which of this guide's own is closest."""
+        if tilts.shape[1] != self.tilts.shape[1]:
+            raise ValueError(
+                f"guide was made for {self.tilts.shape[1]} observable(s), but there are "
+                f"{tilts.shape[1]}; learn a guide for these observables."
+            )
+        return np.abs(tilts[:, None] - self.tilts).sum(axis=-1).argmin(axis=1)
+
+    def _at(self, k: Any) -> tuple[np.ndarray, Guiding]:
+        if k is None and (self.tilts is None or len(self.tilts) > 1):
+            raise ValueError(f"k=None does not single out one of the guide's k={self.k}; pass k.")
+        tilt = self.tilts[0] if k is None else read_tilts([], np.size(k), np.ravel(k))[1][0]
+        if self.tilts is None:
+            return tilt, Guiding(self.family, self.parameters)
+        index = self.nearest(tilt[None])[0]
+        if not np.ravel(self.helps)[index]:
+            return tilt, Guiding(Function(_flat), None)
+        return tilt, Guiding(self.family, take(self.parameters, index))
+
+    def log_r(self, model: Process, states: PyTree, k: Any = None) -> np.ndarray:
+        """log r of states that are stacked on a first axis."""
+        guiding = self._at(0.0 if self.tilts is None else k)[1]
+        return np.asarray(jax.vmap(guiding.log_r(model))(jax.tree.map(jax.numpy.asarray, states)))
+
+    def dynamics(self, model: Process, observable: Any, k: Any = None) -> Process:
+        """The model with rates W exp(k g) r(y) / r(x), in which the rare behaviour is typical."""
+        tilt, guiding = self._at(k)
+        observables = model.resolve(observable)
+        read_tilts([], len(observables), tilt)
+        return driven(model, observables, tilt, guiding)
+
+    def __repr__(self) -> str:
+        helps = "" if self.k is None else f", k={self.k}, helps={self.helps}"
+        return f"Guide({type(self.family).__name__}{helps})"
+
+
+def _flat(parameters: None, state: PyTree) -> float:
+    return 0.0
+
+
+def _without_parameters(parameters: None, state: PyTree, *, log_r: Any) -> Any:
+    return log_r(state)
+
+
+def as_guide(guide: Any) -> Guide:
+    """A ``Guide`` from one, from ``(log_r, parameters)`` or from a plain ``log_r(state)``."""
+    if isinstance(guide, Guide):
+        return guide
+    if isinstance(guide, tuple) and len(guide) == 2:
+        return Guide(*guide)
+    if callable(guide) and not isinstance(guide, Family):
+        return Guide(Bound(_without_parameters, log_r=Bound(guide)))
+    raise TypeError(
+        f"guide={guide!r} is not a guide; pass the result of learn_guide, Guide(log_r, parameters) "
+        "or a function log_r(state)."
+    )

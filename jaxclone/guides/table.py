@@ -1,0 +1,67 @@
+"""One value of log r for each state of a finite model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import archive
+from jaxclone.base.trees import Array, PyTree, real, to_numpy
+from jaxclone.guides.family import Family
+from jaxclone.processes.process import Process
+
+
+def _words(state: PyTree) -> Array:
+    def of(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            bits = jax.lax.bitcast_convert_type(leaf.astype(np.float32), np.uint32)
+            # Round numbers end in zero bits, which a product would push out of the word.
+            return jnp.where(leaf == 0, 0, bits ^ (bits >> 16))
+        return leaf.astype(np.int32).astype(np.uint32)
+
+    return jnp.concatenate([jnp.ravel(of(jnp.asarray(leaf))) for leaf in jax.tree.leaves(state)])
+
+
+def _hashes(state: PyTree, multipliers: Any) -> Array:
+    words = _words(state)
+    if words.size != multipliers.shape[1]:
+        raise ValueError(
+            f"guide is a table of states with {multipliers.shape[1]} entries, but this model's "
+            f"have {words.size}; make a guide for this model."
+        )
+    return jnp.sum(words * multipliers, axis=1, dtype=np.uint32)
+
+
+@archive.storable("table_family")
+class Table(Family):
+    """Finds a state by two 32-bit hashes. A state that is not listed has log r = 0.
+
+    Args:
+        states: the states, stacked on a first axis, in the order of the parameters.
+    """
+
+    _static = ("probes",)
+
+    def __init__(self, states: PyTree):
+        width = jax.eval_shape(jax.vmap(_words), states).shape[1]
+        self.multipliers = (
+            np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
+        )
+        hashes = to_numpy(jax.jit(jax.vmap(_hashes, (0, None)))(states, self.multipliers))
+        self.order = np.argsort(hashes[:, 0]).astype(np.int32)
+        self.first, self.second = hashes[self.order].T
+        self.probes = int(np.unique(self.first, return_counts=True)[1].max())
+
+    def init(self, model: Process, key: Array) -> PyTree:
+        return jnp.zeros(self.order.size)
+
+    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+        hashes = _hashes(state, self.multipliers)
+        first, second, order = map(jnp.asarray, (self.first, self.second, self.order))
+        place, value = jnp.searchsorted(first, hashes[0], method="scan_unrolled"), real(0.0)
+        for probe in range(self.probes):
+            at = jnp.minimum(place + probe, first.size - 1)
+            found = (first[at] == hashes[0]) & (second[at] == hashes[1])
+            value = jnp.where(found, real(parameters)[order[at]], value)
+        return value

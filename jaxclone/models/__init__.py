@@ -1,0 +1,31 @@
+"""Built-in models. Their real parameters are array leaves: changing one does not recompile."""
+
+from jaxclone.models.chains import (
+    cox_ingersoll_ross,
+    double_integrator,
+    gaussian_walk,
+    random_walk,
+    ring_walk,
+    truncated_ar1,
+)
+from jaxclone.models.gases import exclusion, inclusion, open_exclusion, zero_range
+from jaxclone.models.reactions import reaction_network
+from jaxclone.models.spins import contact, east, fredrickson_andersen, glauber_ising
+
+__all__ = [
+    "contact",
+    "cox_ingersoll_ross",
+    "double_integrator",
+    "east",
+    "exclusion",
+    "fredrickson_andersen",
+    "gaussian_walk",
+    "glauber_ising",
+    "inclusion",
+    "open_exclusion",
+    "random_walk",
+    "reaction_network",
+    "ring_walk",
+    "truncated_ar1",
+    "zero_range",
+]

@@ -1,0 +1,107 @@
+"""Well-mixed chemical reactions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import checks
+from jaxclone.base.trees import Array, Bound, real
+from jaxclone.processes.jump import JumpProcess
+from jaxclone.processes.observable import Observable
+
+
+def reaction_network(
+    stoichiometry: Any, rates: Any, start: Any, reactants: Any = None, capacity: Any = None
+) -> JumpProcess:
+    """Mass-action kinetics. The state counts each species, and event j is reaction j.
+
+    Reaction j fires at ``rates[j]`` times the product over species of n (n - 1) ... (n - r + 1),
+    where r is ``reactants[j, species]``. The model offers ``"activity"``, the number of firings
+    ``"reaction_j"`` and the time integrals ``"species_i"``.
+
+    Args:
+        stoichiometry: the net change of each species (column) in each reaction (row).
+        rates: one rate constant for each reaction.
+        start: the starting counts.
+        reactants: the molecules that each reaction needs. By default, those that it consumes,
+            which is wrong for a catalyst or for A -> 2 A.
+        capacity: the largest count, one or for each species; reactions that would pass it are
+            blocked. It makes the state space finite.
+
+    Example:
+        >>> birth_death = reaction_network([[1], [-1]], rates=[2.0, 1.0], start=[0])
+    """
+    changes = _whole("stoichiometry", stoichiometry, None)
+    if changes.ndim != 2:
+        raise ValueError(
+            f"stoichiometry has shape {changes.shape}; pass one row for each reaction and one "
+            "column for each species."
+        )
+    reactions, species = changes.shape
+    needs = np.maximum(-changes, 0)
+    if reactants is not None:
+        consumed, needs = needs, _whole("reactants", reactants, changes.shape)
+        if (needs < consumed).any():
+            raise ValueError(
+                f"reactants={needs.tolist()} is less than the reactions consume; each entry must "
+                f"be at least {consumed.tolist()}."
+            )
+    constants = rates
+    if not any(isinstance(rate, jax.core.Tracer) for rate in jax.tree.leaves(rates)):
+        constants = checks.finite_array("rates", rates)
+        if constants.shape != (reactions,) or constants.min() < 0:
+            raise ValueError(
+                f"rates={rates!r} is not allowed; pass {reactions} non-negative constants, one "
+                "for each row of stoichiometry."
+            )
+    most = 2**31 - 1 - np.abs(changes).max() if capacity is None else capacity
+    most = _whole("capacity", np.full(species, most) if np.ndim(most) == 0 else most, (species,))
+    counts = _whole("start", start, (species,))
+    if (counts < 0).any() or (counts > most).any():
+        raise ValueError(f"start={start!r} is not allowed; pass counts from 0 to the capacity.")
+    observables = {f"reaction_{j}": Observable(Bound(_fired, j)) for j in range(reactions)}
+    observables |= {f"species_{i}": Observable(None, Bound(_count, i)) for i in range(species)}
+    table = {"constants": constants, "needs": needs, "changes": changes, "most": most}
+    return JumpProcess(
+        Bound(_start, counts=counts),
+        Bound(_propensities, int(needs.max()), capacity is not None, **table),
+        Bound(_react, changes=changes),
+        observables=observables,
+    )
+
+
+def _whole(name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
+    array = checks.finite_array(name, value)
+    if (array % 1 != 0).any() or np.abs(array).max() >= 2**31 or shape not in (None, array.shape):
+        wanted = "" if shape is None else f" of shape {shape}"
+        raise ValueError(f"{name}={value!r} is not allowed; pass 32-bit whole numbers{wanted}.")
+    return array.astype(np.int32)
+
+
+def _start(key: Array, *, counts: Array) -> Array:
+    return counts
+
+
+def _propensities(
+    order: int, capped: bool, state: Array, *, constants: Any, needs: Any, changes: Any, most: Any
+) -> Array:
+    ways = jnp.ones(needs.shape)
+    for taken in range(order):
+        ways = ways * jnp.where(needs > taken, real(jnp.maximum(state - taken, 0)), 1)
+    fits = jnp.all(state <= most - changes, axis=1)
+    # With no capacity, a count that would overflow int32 must stop the run.
+    return jnp.where(fits, real(constants) * jnp.prod(ways, axis=1), 0 if capped else jnp.nan)
+
+
+def _react(state: Array, event: Array, *, changes: Any) -> Array:
+    return state + jnp.asarray(changes)[event, jnp.arange(state.size)]
+
+
+def _fired(reaction: int, state: Array, event: Array) -> Array:
+    return event == reaction
+
+
+def _count(species: int, state: Array) -> Array:
+    return state[species]

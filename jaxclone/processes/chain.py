@@ -1,0 +1,113 @@
+"""Markov chains in discrete time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.trees import Array, Bound, PyTree, as_node, optional_node, real, take
+from jaxclone.processes import matrix
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.process import Process, same_kind
+
+
+class MarkovChain(Process):
+    """A chain in discrete time. Its event is the next state.
+
+    Args:
+        init: ``init(key)`` gives a starting state, any pytree of arrays.
+        step: ``step(key, state)`` draws the next state.
+        log_density: ``log_density(state, next_state)``, normalised. ``eigen``,
+            ``tail_probability`` and ``control`` need it.
+        moves: ``moves(state)`` gives all next states, stacked on a first axis, and their
+            probabilities. With it clones follow the adapted kernel, and ``exact`` works.
+        observables: names to offer.
+        log_initial: log-probability of a state under ``init``, for exact finite-time values.
+        time_dependent: ``step`` and ``moves`` take the number n of the state that they leave,
+            from 0, as a last argument.
+
+    Example:
+        >>> walk = MarkovChain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
+    """
+
+    _static = ("time_dependent",)
+
+    def __init__(
+        self,
+        init: Callable[[Array], PyTree],
+        step: Callable[..., PyTree],
+        log_density: Callable[[PyTree, PyTree], Any] | None = None,
+        *,
+        moves: Callable[..., tuple[PyTree, Any]] | None = None,
+        observables: Mapping[str, Observable] | None = None,
+        log_initial: Callable[[PyTree], Any] | None = None,
+        time_dependent: bool = False,
+    ):
+        super().__init__(init, observables, log_initial)
+        self.step = as_node("step", step, "lambda key, state: state")
+        self.log_density = optional_node("log_density", log_density, "lambda x, y: log density")
+        self.listed_moves = optional_node("moves", moves, "lambda x: (states, probabilities)")
+        self.time_dependent = bool(time_dependent)
+
+    @staticmethod
+    def from_matrix(
+        P: Any, *, start: Any = 0, observables: Mapping[str, Observable] | None = None
+    ) -> "MarkovChain":
+        """A chain on 0, ..., n - 1 from a stochastic matrix (row = from), dense or sparse."""
+        P = matrix.read_square("P", P)
+        matrix.refuse_entries("P", P, P.data < 0)
+        sums = P.sum(axis=1)
+        worst = np.abs(sums - 1).argmax()
+        if abs(sums[worst] - 1) > 1e-5:
+            raise ValueError(
+                f"row {worst} of P sums to {sums[worst]}; each row must sum to 1 (row = from, so "
+                "transpose P if its columns do)."
+            )
+        P.data /= np.repeat(sums, np.diff(P.indptr))
+        rows = matrix.Rows(P)
+        init, log_initial = matrix.read_start(start, P.shape[0])
+        return MarkovChain(
+            init,
+            Bound(step_by_moves, moves=rows),
+            Bound(_log_entry, rows=rows),
+            moves=rows,
+            observables=observables,
+            log_initial=log_initial,
+        )
+
+    @property
+    def has_moves(self) -> bool:
+        return self.listed_moves is not None
+
+    def moves(self, state: PyTree, step: Any = 0) -> tuple[PyTree, Array]:
+        if self.listed_moves is None:
+            return super().moves(state)
+        targets, probabilities = self.listed_moves(state, *self._clock(step))
+        targets, probabilities = jax.tree.map(jnp.asarray, targets), real(probabilities)
+        shapes = {leaf.shape[:1] for leaf in jax.tree.leaves(targets)}
+        if probabilities.ndim != 1 or shapes != {probabilities.shape}:
+            raise ValueError(
+                f"moves returned probabilities of shape {probabilities.shape} for states with "
+                f"first axes {sorted(shapes)}; return one probability for each state."
+            )
+        return jax.vmap(lambda target: same_kind("moves", state, target))(targets), probabilities
+
+    def draw(self, key: Array, state: PyTree, step: Any = 0) -> PyTree:
+        return same_kind("step", state, self.step(key, state, *self._clock(step)))
+
+    def after(self, state: PyTree, event: PyTree) -> PyTree:
+        return event
+
+    def _clock(self, step: Any) -> tuple[Any, ...]:
+        return (step,) if self.time_dependent else ()
+
+
+def step_by_moves(key: Array, state: PyTree, *, moves: Any) -> PyTree:
+    targets, probabilities = moves(state)
+    return take(targets, jax.random.categorical(key, jnp.log(probabilities)))
+
+
+def _log_entry(state: Array, target: Array, *, rows: matrix.Rows) -> Array:
+    return jnp.log(rows.entry(state, target))

@@ -1,0 +1,131 @@
+"""Particles that hop between neighbours on a ring."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from jaxclone.base import checks
+from jaxclone.base.trees import Array, Bound, Node, as_node, real
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.rule import Rule
+
+
+class Attraction(Node):
+    """rate(n, m) = n (d + m), a form whose sums can be taken in integers."""
+
+    def __init__(self, d: Any):
+        self.d = d
+
+    def __call__(self, n: Array, m: Array) -> Array:
+        return n * (real(self.d) + m)
+
+
+class LatticeGas(Lattice):
+    """A ring with hop rates ``p * rate(n_from, n_to)`` right and ``(1 - p) * rate(...)`` left.
+
+    Event x is the hop from site x to x + 1, and event ``sites + x`` is the hop back. Empty sites
+    never emit, whatever ``rate(0, m)`` returns. Each particle starts on a uniform site. If
+    ``rate`` forbids entering a site that is full enough, they start spread evenly, at random.
+
+    Args:
+        sites, particles, rate, p: as above.
+        capacity: the most particles that a site can hold. Pass 1 for the faster bit storage.
+        init: ``init(key)`` gives another start, with the same number of particles.
+        observables: names to offer beside ``"current"`` and ``"activity"``.
+
+    Example:
+        >>> gas = LatticeGas(sites=16, particles=24, rate=lambda n, m: n**1.5, p=0.8)
+    """
+
+    _static = ("grid", "levels", "particles")
+
+    def __init__(
+        self,
+        sites: int,
+        particles: int,
+        rate: Callable[[Array, Array], Any],
+        p: float,
+        *,
+        capacity: int | None = None,
+        init: Callable[[Array], Any] | None = None,
+        observables: Mapping[str, Observable] | None = None,
+    ):
+        sites = checks.integer("sites", sites, 2)
+        if capacity is not None:
+            capacity = checks.integer("capacity", capacity, 1)
+        most = 2**31 - 1 if capacity is None else sites * capacity
+        self.particles = checks.integer("particles", particles, 0, most)
+        self.rate = as_node("rate", rate, "lambda n_from, n_to: rate")
+        self.p = checks.number("p", p, 0, 1)
+        start = {"rate": self.rate}
+        super().__init__(
+            sites,
+            hop_rules(self.rate, self.p),
+            init or Bound(_scatter, sites, self.particles, capacity, **start),
+            levels=None if capacity is None else capacity + 1,
+            observables=observables,
+            log_initial=None if init else Bound(_log_scatter, self.particles, capacity, **start),
+        )
+
+    def admits(self, state: Array) -> Array:
+        return super().admits(state) & jnp.all(state >= 0) & (jnp.sum(state) == self.particles)
+
+
+def hop_rules(rate: Any, p: Any) -> list[Rule]:
+    """Rightward and leftward hops over the bond from each site to the next."""
+    return [
+        Rule((0, 1), Bound(_hop, 1, rate=rate, p=p), Bound(_move, 1), counts={"current": 1}),
+        Rule((0, 1), Bound(_hop, -1, rate=rate, p=p), Bound(_move, -1), counts={"current": -1}),
+    ]
+
+
+def _hop(direction: int, left: Array, right: Array, *, rate: Any, p: Any) -> Array:
+    source, target, bias = (left, right, p) if direction > 0 else (right, left, 1 - p)
+    return jnp.where(source > 0, bias * real(rate(source, target)), 0)
+
+
+def _move(direction: int, left: Array, right: Array) -> tuple[Array, Array]:
+    return left - direction, right + direction
+
+
+def _fills_up(particles: int, rate: Any) -> Array:
+    """Whether a lone particle cannot join some number of others, though it can hop."""
+    rates = jax.vmap(lambda m: real(rate(jnp.int32(1), m)))(jnp.arange(max(particles, 1)))
+    return (rates[0] > 0) & jnp.any(rates <= 0)
+
+
+def _scatter(sites: int, particles: int, capacity: int | None, key: Array, *, rate: Any) -> Array:
+    def evenly() -> Array:
+        # Each site takes one of the spare particles with the chance that keeps all sets equal.
+        def place(spare: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+            draw, remaining = site
+            taken = (jnp.minimum(draw * remaining, remaining - 1) < spare).astype(jnp.int32)
+            return spare - taken, taken
+
+        draws = jax.random.uniform(key, (sites,)), jnp.arange(sites, 0, -1)
+        return particles // sites + jax.lax.scan(place, jnp.int32(particles % sites), draws)[1]
+
+    def independently() -> Array:
+        return (
+            jnp.zeros(sites, jnp.int32).at[jax.random.randint(key, (particles,), 0, sites)].add(1)
+        )
+
+    if capacity is not None:
+        return evenly()
+    if isinstance(rate, Attraction):
+        return independently()
+    return jax.lax.cond(_fills_up(particles, rate), evenly, independently)
+
+
+def _log_scatter(particles: int, capacity: int | None, state: Array, *, rate: Any) -> Array:
+    sites = state.size
+    base, spare = divmod(particles, sites)
+    log_sets = gammaln(sites + 1.0) - gammaln(spare + 1.0) - gammaln(sites - spare + 1.0)
+    even = jnp.where(jnp.all((state == base) | (state == base + 1)), -log_sets, -jnp.inf)
+    orders = gammaln(particles + 1.0) - jnp.sum(gammaln(real(state) + 1))
+    independent = orders - particles * jnp.log(real(sites))
+    return jnp.where((capacity is not None) | _fills_up(particles, rate), even, independent)

@@ -1,0 +1,160 @@
+"""Markov jump processes in continuous time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxclone.base.trees import Array, Bound, PyTree, as_node, real
+from jaxclone.processes import matrix
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.process import Process, same_kind
+
+
+def _one(state: PyTree, event: PyTree) -> float:
+    return 1.0
+
+
+ACTIVITY = Observable(per_jump=_one)
+
+
+class JumpProcess(Process):
+    """A process with a fixed list of events, stated by plain functions of one state.
+
+    Args:
+        init: ``init(key)`` gives a starting state, any pytree of arrays.
+        rates: ``rates(state)`` gives one rate for each event.
+        jump: ``jump(state, event)`` gives the next state; ``event`` indexes the rates.
+        observables: names to offer beside ``"activity"``.
+        log_initial: log-probability of a state under ``init``. Only exact finite-time values of
+            a model with a random start need it.
+
+    Example:
+        >>> queue = JumpProcess(
+        ...     init=lambda key: jnp.array(0),
+        ...     rates=lambda n: jnp.array([1.0 * (n < 20), 1.5 * (n > 0)]),
+        ...     jump=lambda n, event: n + jnp.where(event == 0, 1, -1),
+        ... )
+    """
+
+    rates: Callable[[PyTree], Any]
+    jump: Callable[[PyTree, Any], PyTree]
+
+    def __init__(
+        self,
+        init: Callable[[Array], PyTree],
+        rates: Callable[[PyTree], Any],
+        jump: Callable[[PyTree, Array], PyTree],
+        *,
+        observables: Mapping[str, Observable] | None = None,
+        log_initial: Callable[[PyTree], Any] | None = None,
+    ):
+        super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
+        self.rates = as_node("rates", rates, "lambda state: array of rates")
+        self.jump = as_node("jump", jump, "lambda state, event: state")
+
+    @staticmethod
+    def from_matrix(
+        W: Any, *, start: Any = 0, observables: Mapping[str, Observable] | None = None
+    ) -> "JumpProcess":
+        """A chain on 0, ..., n - 1 from rates or a generator (row = from), dense or sparse.
+
+        The event is the target state. ``start`` is a state or a vector of probabilities.
+        """
+        return MatrixProcess(W, start, observables)
+
+    @property
+    def has_moves(self) -> bool:
+        return True
+
+    def moves(self, state: PyTree) -> tuple[Array, Array]:
+        rates = real(self.rates(state))
+        if rates.ndim != 1 or rates.size == 0:
+            raise ValueError(
+                f"rates returned shape {rates.shape}; return a vector with one rate for each "
+                "event (flatten it with .ravel() if needed)."
+            )
+        return jnp.arange(rates.size), rates
+
+    def event_at(self, state: PyTree, index: Array) -> Array:
+        """The event in place ``index`` of ``moves(state)``."""
+        return index.astype(int)
+
+    def after(self, state: PyTree, event: PyTree) -> PyTree:
+        return same_kind("jump", state, self.jump(state, event))
+
+
+class MatrixProcess(JumpProcess):
+    """A finite chain whose cost per jump follows its longest row, not its number of states."""
+
+    def __init__(self, W: Any, start: Any, observables: Mapping[str, Observable] | None):
+        given = matrix.read_square("W", W)
+        diagonal = given.diagonal()
+        rates = scipy.sparse.csr_array(given - scipy.sparse.diags_array(diagonal))
+        matrix.refuse_entries("W", rates, rates.data < 0)
+        exits = rates.sum(axis=1)
+        wrong = np.flatnonzero(np.abs(diagonal + exits) > 1e-4 * exits)
+        if diagonal.any() and wrong.size:
+            row = wrong[0]
+            raise ValueError(
+                f"W[{row}, {row}]={diagonal[row]}, but the other rates of that row sum to "
+                f"{exits[row]}; pass rates with a zero diagonal, or a generator whose rows sum to "
+                "0 (transpose it if its columns do)."
+            )
+        self.rows = matrix.Rows(rates)
+        init, log_initial = matrix.read_start(start, rates.shape[0])
+        Process.__init__(self, init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
+        self.jump = Bound(_target)
+
+    def rates(self, state: Array) -> Array:  # type: ignore[override]
+        return self.rows.dense_row(state)
+
+    def moves(self, state: PyTree) -> tuple[Array, Array]:
+        return self.rows(state)
+
+    def event_at(self, state: PyTree, index: Array) -> Array:
+        return jnp.asarray(self.rows.targets)[state, index].astype(int)
+
+
+def _target(state: Array, event: Array) -> Array:
+    return jnp.asarray(event).astype(jnp.result_type(state))
+
+
+class MarkedJumpProcess(Process):
+    """A process with a continuum of jumps.
+
+    Its tilted rates cannot be summed, so clones jump at the original rates and exp(k g) goes
+    into their weights.
+
+    Args:
+        init: ``init(key)`` gives a starting state.
+        rate: ``rate(state)`` gives the total exit rate.
+        draw: ``draw(key, state)`` gives the event, any pytree of arrays.
+        jump: ``jump(state, event)`` gives the next state.
+        observables: names to offer beside ``"activity"``.
+    """
+
+    def __init__(
+        self,
+        init: Callable[[Array], PyTree],
+        rate: Callable[[PyTree], Any],
+        draw: Callable[[Array, PyTree], PyTree],
+        jump: Callable[[PyTree, PyTree], PyTree],
+        *,
+        observables: Mapping[str, Observable] | None = None,
+    ):
+        super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, None)
+        self.rate = as_node("rate", rate, "lambda state: exit rate")
+        self.draw = as_node("draw", draw, "lambda key, state: event")
+        self.jump = as_node("jump", jump, "lambda state, event: state")
+
+    def exit_rate(self, state: PyTree) -> Array:
+        rate = real(self.rate(state))
+        if rate.shape != ():
+            raise ValueError(f"rate returned shape {rate.shape}; return the one total exit rate.")
+        return rate
+
+    def after(self, state: PyTree, event: PyTree) -> PyTree:
+        return same_kind("jump", state, self.jump(state, event))

@@ -1,0 +1,198 @@
+"""Lattice models built from local rules."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import checks
+from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.processes.jump import JumpProcess
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.process import Process
+from jaxclone.processes.rule import Grid, Rule
+
+_MOST_PATTERNS = 2**16
+
+
+class Tally(Observable):
+    """Adds ``counts[r]`` for each event of rule r and, if ``occupation``, integrates the total.
+
+    The tuned lattice paths can tilt this form without evaluating g event by event.
+    """
+
+    _static = ("time_dependent", "occupation")
+
+    def __init__(self, sites: int, counts: Sequence[Any], occupation: bool = False):
+        traced = any(isinstance(count, jax.core.Tracer) for count in counts)
+        self.counts = jnp.array(counts) if traced else np.array(counts, np.float64)
+        self.occupation = occupation
+        super().__init__(Bound(_count, sites, counts=self.counts), jnp.sum if occupation else None)
+
+
+def _count(sites: int, state: Array, event: Array, *, counts: Array) -> Array:
+    return real(counts)[event // sites]
+
+
+class Lattice(JumpProcess):
+    """Integer values on a chain or a two-dimensional grid, changed by local rules.
+
+    The state is an int32 array of the lattice's shape. Event ``r * sites + x`` is rule r at site
+    x, in row-major order. It offers ``"activity"``, ``"occupation"`` (the time integral of the
+    sum of the values) and each name in its rules' ``counts``.
+
+    Args:
+        shape: the number of sites, or (rows, columns).
+        rules: the kinds of event.
+        init: ``init(key)`` gives a starting configuration.
+        levels: sites take the values 0, ..., levels - 1. Two levels are stored as bits, which is
+            fastest. None allows any int32.
+        periodic: whether the edges join.
+        outside: the value that rules read beyond an open edge; what they write there is dropped.
+            With None, a rule does not act where it would reach over the edge.
+        observables, log_initial: as for ``JumpProcess``.
+    """
+
+    _static: tuple[str, ...] = ("grid", "levels")  # type: ignore[misc]
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        rules: Sequence[Rule],
+        init: Callable[[Array], Any],
+        *,
+        levels: int | None = 2,
+        periodic: bool = True,
+        outside: int | None = None,
+        observables: Mapping[str, Observable] | None = None,
+        log_initial: Callable[[Array], Any] | None = None,
+    ):
+        Process.__init__(self, init, observables, log_initial)
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self.levels = None if levels is None else checks.integer("levels", levels, 2)
+        if outside is not None:
+            least, most = (-(2**31), 2**31 - 1) if levels is None else (0, levels - 1)
+            outside = checks.integer("outside", outside, least, most)
+        sizes = tuple(checks.integer("shape", size, 1) for size in sizes)
+        self.grid = Grid(sizes, bool(periodic), outside)
+        self.rules = tuple(rules) if isinstance(rules, tuple | list) else ()
+        if not self.rules or not all(isinstance(rule, Rule) for rule in self.rules):
+            raise TypeError(f"rules={rules!r} is not allowed; pass a list of jaxclone.Rule.")
+        for rule in self.rules:
+            self._check_fits(rule)
+
+    def _check_fits(self, rule: Rule) -> None:
+        shape = self.grid.shape
+        for name, points in (("offsets", rule.offsets), ("at", rule.at or ())):
+            if any(len(point) != len(shape) for point in points):
+                raise ValueError(
+                    f"{name}={points} does not suit shape={shape}; give each site "
+                    f"{len(shape)} coordinate(s)."
+                )
+        if rule.at and not np.all((np.array(rule.at) < shape) & (-np.array(rule.at) <= shape)):
+            raise ValueError(f"at={rule.at} is off a lattice of shape={shape}; pass sites on it.")
+
+    def check_levels(self) -> None:
+        """Refuse a rule that can leave the levels, which narrow storage relies on."""
+        for number, rule in enumerate(self.rules):
+            reach = len(rule.offsets)
+            if self.levels is None or self.levels**reach > _MOST_PATTERNS:
+                continue
+            values = np.indices((self.levels,) * reach).reshape(reach, -1)
+            rates, new = jax.device_get(_tabulate(rule, values))
+            escapes = ((new < 0) | (new >= self.levels)).any(axis=0)
+            if (bad := np.flatnonzero(escapes & (rates != 0))).size:
+                raise ValueError(
+                    f"rule {number} takes the values {values[:, bad[0]].tolist()} to "
+                    f"{new[:, bad[0]].tolist()} at rate {rates[bad[0]]}, outside "
+                    f"levels={self.levels}; make that rate 0, or raise levels or pass None."
+                )
+
+    @property
+    def sites(self) -> int:
+        return self.grid.size
+
+    @property
+    def bounded(self) -> bool:
+        """Whether ``check_levels`` proves that the values stay within the levels."""
+        reach = max(len(rule.offsets) for rule in self.rules)
+        return self.levels is not None and self.levels**reach <= _MOST_PATTERNS
+
+    def start(self, key: Array) -> PyTree:
+        state = jnp.asarray(self.init(key))
+        if state.shape != self.grid.shape or state.dtype.kind not in "biu":
+            raise ValueError(
+                f"init returned {state.dtype}{list(state.shape)}; return integers of shape "
+                f"{self.grid.shape}."
+            )
+        return state.astype(jnp.int32)
+
+    def admits(self, state: Array) -> Array:
+        return jnp.all(self.levels is None or (state >= 0) & (state < self.levels))
+
+    def read(self, state: Array, sites: Any) -> Array:
+        """The values at ``sites``, which may be beyond an open edge."""
+        values = jnp.ravel(state)[sites]
+        return (
+            values if self.grid.periodic else jnp.where(sites < 0, self.grid.outside or 0, values)
+        )
+
+    def footprint(self, rule: Rule) -> np.ndarray:
+        """The sites that a rule reads when it acts at each site, shaped (offsets, sites)."""
+        return np.stack([self.grid.neighbours(offset) for offset in rule.offsets])
+
+    def rates(self, state: Array) -> Array:  # type: ignore[override]
+        def of(rule: Rule) -> Array:
+            rates = rule.rates([self.read(state, sites) for sites in self.footprint(rule)])
+            allowed = self.grid.allowed(rule)
+            return rates if allowed.all() else jnp.where(allowed, rates, 0)
+
+        return jnp.concatenate([of(rule) for rule in self.rules])
+
+    def all_changes(self, state: Array) -> list[tuple[np.ndarray, list[Array]]]:
+        """For each rule: its footprint, and the increments there if it acted at each site."""
+        changes = []
+        for rule in self.rules:
+            footprint = self.footprint(rule)
+            old = [self.read(state, sites) for sites in footprint]
+            steps = zip(footprint, old, rule.updated(old), strict=True)
+            changes.append((footprint, [(new - was) * (at >= 0) for at, was, new in steps]))
+        return changes
+
+    def changes(self, state: Array, event: Array) -> list[tuple[Array, Array]]:
+        """Pairs (site, increment) that make up an event; unused ones have increment 0."""
+        number, anchor = jnp.divmod(jnp.asarray(event).astype(jnp.int32), self.sites)
+        changes: dict[Any, tuple[Array, Any]] = {}
+        for index, rule in enumerate(self.rules):
+            sites = [jnp.asarray(row)[anchor] for row in self.footprint(rule)]
+            old = [self.read(state, site) for site in sites]
+            for offset, site, before, after in zip(
+                rule.offsets, sites, old, rule.updated(old), strict=True
+            ):
+                earlier = changes[offset][1] if offset in changes else 0
+                acts = (number == index) & (site >= 0)
+                changes[offset] = site, jnp.where(acts, after - before, earlier)
+        return list(changes.values())
+
+    def jump(self, state: Array, event: Array) -> Array:  # type: ignore[override]
+        numbers = jnp.arange(self.sites, dtype=jnp.int32).reshape(self.grid.shape)
+        for site, increment in self.changes(state, event):
+            state = state + jnp.where(numbers == site, increment, 0)
+        return state
+
+    def named_observables(self) -> dict[str, Observable]:
+        count = len(self.rules)
+        offered: dict[str, Observable] = {
+            "activity": Tally(self.sites, [1.0] * count),
+            "occupation": Tally(self.sites, [0.0] * count, occupation=True),
+        }
+        for name in {name for rule in self.rules for name in rule.counts}:
+            offered[name] = Tally(self.sites, [rule.counts.get(name, 0.0) for rule in self.rules])
+        return offered | self.observables
+
+
+@jax.jit
+def _tabulate(rule: Rule, values: np.ndarray) -> tuple[Array, Array]:
+    return rule.rates(list(values)), jnp.stack(rule.updated(list(values)))

@@ -1,0 +1,105 @@
+"""What all models share: a start and named observables."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.trees import Array, Node, PyTree, as_node, like, optional_node
+from jaxclone.processes.observable import Observable
+
+
+class Process(Node):
+    """The base of every model. States are pytrees of arrays of a fixed shape and type."""
+
+    def __init__(
+        self,
+        init: Callable[..., PyTree],
+        observables: Mapping[str, Observable] | None,
+        log_initial: Callable[..., Any] | None,
+    ):
+        self.init = as_node("init", init, "lambda key: state")
+        self.log_initial = optional_node("log_initial", log_initial, "lambda state: log p")
+        self.observables = dict(observables or {})
+        for name, observable in self.observables.items():
+            if not isinstance(observable, Observable):
+                raise TypeError(
+                    f"observables[{name!r}]={observable!r} is not an Observable; wrap it in "
+                    "jaxclone.Observable(per_jump=..., per_time=...)."
+                )
+
+    @property
+    def has_moves(self) -> bool:
+        """Whether ``moves`` can list all that may happen in a state."""
+        return False
+
+    def moves(self, state: PyTree) -> tuple[PyTree, Array]:
+        """The events that a state may take, and their rates or probabilities."""
+        raise TypeError(
+            f"model is a {type(self).__name__} whose moves cannot be listed; pass a JumpProcess, "
+            "or a MarkovChain made with moves= or from_matrix."
+        )
+
+    def after(self, state: PyTree, event: PyTree) -> PyTree:
+        """The state that an event leads to."""
+        raise NotImplementedError
+
+    def start(self, key: Array) -> PyTree:
+        state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.init(key))
+        if not jax.tree.leaves(state):
+            raise ValueError(f"init returned {state!r}; return an array or a pytree of arrays.")
+        return state
+
+    def admits(self, state: PyTree) -> Array:
+        """Whether a starting state keeps the promises that narrow storage relies on."""
+        return jnp.array(True)
+
+    def named_observables(self) -> dict[str, Observable]:
+        return self.observables
+
+    def resolve(self, observable: Any) -> tuple[Observable, ...]:
+        """The observables that a name, an ``Observable`` or a list of them stands for."""
+        if isinstance(observable, Observable):
+            return (observable,)
+        if isinstance(observable, list | tuple) and observable:
+            return tuple(part for item in observable for part in self.resolve(item))
+        offered = self.named_observables()
+        if isinstance(observable, str) and observable in offered:
+            return (offered[observable],)
+        known = ", ".join(map(repr, sorted(offered))) or "none"
+        error = ValueError if isinstance(observable, str) else TypeError
+        raise error(
+            f"observable={observable!r} is unknown; pass a jaxclone.Observable or a name that "
+            f"this model offers ({known})."
+        )
+
+
+def require_model(model: Any) -> Process:
+    if not isinstance(model, Process):
+        raise TypeError(
+            f"model={model!r} is not a model; pass one from jaxclone.models, or a JumpProcess, "
+            "Lattice, LatticeGas, MarkedJumpProcess or MarkovChain."
+        )
+    return model
+
+
+def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:
+    """``after``, once it is known to have the structure, shapes and types of ``before``."""
+
+    def kind(leaf: Any) -> tuple[tuple[int, ...], str, int]:
+        # With float64 on, JAX widens 32-bit values unasked; that is not the user's mistake.
+        dtype = np.dtype(jnp.result_type(leaf))
+        return jnp.shape(leaf), dtype.kind, min(dtype.itemsize, 4)
+
+    def describe(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: f"{jnp.result_type(x)}{list(jnp.shape(x))}", tree)
+
+    (old, structure), (new, new_structure) = jax.tree.flatten(before), jax.tree.flatten(after)
+    if structure != new_structure or list(map(kind, old)) != list(map(kind, new)):
+        raise ValueError(
+            f"{name} changed the state's shape or type (dtype) from {describe(before)} to "
+            f"{describe(after)}; make {name} return what init returns, with .astype if needed."
+        )
+    return like(before, after)

@@ -1,0 +1,134 @@
+"""Local rules, and the geometry that places them on a lattice."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import checks
+from jaxclone.base.trees import Array, Node, as_node, real
+
+Point = tuple[int, ...]
+
+
+def as_points(name: str, points: Any) -> tuple[Point, ...]:
+    """Integers or tuples of integers, as tuples."""
+    try:
+        array = np.array(list(points))
+    except (TypeError, ValueError):
+        array = np.array([])
+    if array.size == 0 or array.dtype.kind not in "iu" or array.ndim > 2:
+        raise ValueError(
+            f"{name}={points!r} is not allowed; pass a list of integers, or on a grid a list of "
+            "(row, column) pairs."
+        )
+    return tuple(map(tuple, array.reshape(len(array), -1).tolist()))
+
+
+class Rule(Node):
+    """One kind of event, repeated at every site of a ``Lattice``.
+
+    Args:
+        offsets: the sites that it reads, relative to its own: integers on a chain, pairs on a grid.
+        rate: its rate, from the values at the offsets, one argument each.
+        update: the new values at the same offsets, as a tuple, from the same arguments.
+        at: the only sites where it acts; negative ones count from the end. Default: all.
+        counts: what one event adds to named observables, such as ``{"current": 1}``.
+
+    Example:
+        >>> hop = Rule((0, 1), lambda a, b: a * (1 - b), lambda a, b: (a - 1, b + 1))
+    """
+
+    _static = ("offsets", "at")
+
+    def __init__(
+        self,
+        offsets: Sequence[Any],
+        rate: Callable[..., Any],
+        update: Callable[..., Any],
+        *,
+        at: Sequence[Any] | None = None,
+        counts: Mapping[str, float] | None = None,
+    ):
+        self.offsets = as_points("offsets", offsets)
+        if len(set(self.offsets)) < len(self.offsets):
+            raise ValueError(f"offsets={offsets!r} repeats a site; list each once.")
+        self.at = None if at is None else as_points("at", at)
+        self.rate = as_node("rate", rate, "lambda *values: rate")
+        self.update = as_node("update", update, "lambda *values: new values")
+        self.counts = {
+            name: checks.number(f"counts[{name!r}]", count)
+            for name, count in (counts or {}).items()
+        }
+
+    def rates(self, values: Sequence[Any]) -> Array:
+        """The rate, elementwise over equally shaped arrays of values."""
+
+        def one(*site_values: Array) -> Array:
+            rate = real(self.rate(*site_values))
+            if rate.shape != ():
+                raise ValueError(f"rate returned shape {rate.shape}; return one number.")
+            return rate
+
+        return _elementwise(one, values)
+
+    def updated(self, values: Sequence[Any]) -> list[Array]:
+        """The new values, elementwise."""
+
+        def one(*site_values: Array) -> list[Array]:
+            new = self.update(*site_values)
+            new = [new] if not isinstance(new, tuple | list) and jnp.ndim(new) == 0 else list(new)
+            new = [jnp.asarray(value) for value in new]
+            if len(new) != len(site_values) or any(v.shape or v.dtype.kind == "f" for v in new):
+                raise ValueError(
+                    f"update returned {[f'{v.dtype}{list(v.shape)}' for v in new]}; return one "
+                    f"integer for each of the {len(site_values)} offsets."
+                )
+            return [value.astype(jnp.int32) for value in new]
+
+        return _elementwise(one, values)
+
+
+def _elementwise(function: Callable[..., Any], values: Sequence[Any]) -> Any:
+    for _ in range(jnp.ndim(values[0])):
+        function = jax.vmap(function)
+    return function(*(jnp.asarray(value).astype(jnp.int32) for value in values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A chain or a grid. Sites are numbered in row-major order, and -1 is beyond an open edge."""
+
+    shape: tuple[int, ...]
+    periodic: bool
+    outside: int | None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def coordinates(self) -> np.ndarray:
+        return np.indices(self.shape).reshape(len(self.shape), -1).T
+
+    def site_at(self, coordinates: np.ndarray) -> np.ndarray:
+        sites = np.ravel_multi_index(tuple(coordinates.T), self.shape, mode="wrap")
+        inside = ((coordinates >= 0) & (coordinates < self.shape)).all(axis=-1)
+        return np.where(inside | self.periodic, sites, -1).astype(np.int32)
+
+    def neighbours(self, offset: Point) -> np.ndarray:
+        """The site at ``offset`` from each site."""
+        return self.site_at(self.coordinates() + offset)
+
+    def allowed(self, rule: Rule) -> np.ndarray:
+        """Whether the rule acts at each site."""
+        allowed = np.full(self.size, rule.at is None)
+        if rule.at is not None:
+            allowed[self.site_at(np.array(rule.at) % self.shape)] = True
+        if self.outside is None:
+            for offset in rule.offsets:
+                allowed &= self.neighbours(offset) >= 0
+        return allowed

@@ -1,0 +1,1 @@
+"""What the drivers return: estimates, their errors and diagnostics."""

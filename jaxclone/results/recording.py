@@ -1,0 +1,74 @@
+"""Running totals of a group of populations, in float64, on a fixed grid of times."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+#: The fields of an engine's step record that are summed, in the order of the channels.
+SUMMED = ("log_growth", "log_factor", "collapses", "line_mean", "line_covariance", "final_mean")
+
+
+class Windows(NamedTuple):
+    """Equal windows for the burn-in, and equal windows for the measured time after it."""
+
+    edges: np.ndarray
+    first: int  # the number of burn-in windows
+
+    @staticmethod
+    def plan(burn_in: float, time: float, populations: int, discrete: bool) -> "Windows":
+        # Very many populations get coarser series, so that these take no more than the states.
+        count = int(np.clip(2**20 // populations, 32, 256))
+        early = int(np.clip(np.ceil(count * burn_in / (time - burn_in)), 0, count // 2))
+        if discrete:
+            count, early = min(count, int(time - burn_in)), min(early, int(burn_in))
+        before = np.linspace(0, burn_in, early + 1)[:-1]
+        return Windows(np.append(before, np.linspace(burn_in, time, count + 1)), early)
+
+
+class Recording(NamedTuple):
+    """Its size does not depend on the run's length, nor its values on how the steps were cut up."""
+
+    now: np.ndarray  # (populations,)
+    totals: np.ndarray  # (populations, channels)
+    at_edges: np.ndarray  # (populations, edges, channels); the totals, where the edge was reached
+    counts: np.ndarray  # (populations, 2): jumps and selections
+
+    @staticmethod
+    def empty(populations: int, edges: int, channels: int) -> "Recording":
+        shapes = (populations,), (populations, channels), (populations, edges, channels)
+        now, totals, at_edges = map(np.zeros, shapes)
+        return Recording(now, totals, at_edges, np.zeros((populations, 2), np.int64))
+
+    def extended(
+        self, steps: Any, edges: np.ndarray, stop: float, arrived: np.ndarray
+    ) -> "Recording":
+        """With more steps, shaped (populations, steps, ...). Unused ones are zero."""
+        size = steps.duration.shape
+        added = np.concatenate(
+            [getattr(steps, name).reshape(*size, -1) for name in SUMMED], axis=-1
+        )
+        added = np.where(np.isfinite(added), added, 0)
+        totals = np.cumsum(np.concatenate([self.totals[:, None], added], axis=1), axis=1)
+        times = np.cumsum(np.concatenate([self.now[:, None], steps.duration], axis=1), axis=1)
+        ended = arrived[:, None] & (times >= times[:, -1:])
+        times = np.maximum(np.where(ended, stop, np.minimum(times, stop)), self.now[:, None])
+        at_edges = self.at_edges.copy()
+        rows, crossed = np.nonzero((edges > self.now[:, None]) & (edges <= times[:, -1:]))
+        after = np.sum(times[rows] < edges[crossed, None], axis=1)
+        start, end = times[rows, after - 1], times[rows, after]
+        left = ((end - edges[crossed]) / (end - start))[:, None]
+        at_edges[rows, crossed] = totals[rows, after] - left * added[rows, after - 1]
+        high, low, selections = steps.counts.sum(axis=1, dtype=np.int64).T
+        counts = self.counts + np.stack([256 * high + low, selections], axis=1)
+        return Recording(times[:, -1], totals[:, -1], at_edges, counts)
+
+    def regridded(self, old: np.ndarray, new: np.ndarray) -> "Recording":
+        """On other edges, which are the same for all populations or given for each."""
+        new = np.broadcast_to(new, (self.now.size, new.shape[-1]))
+        at_edges = np.zeros((*new.shape, self.totals.shape[1]))
+        for row, now in enumerate(self.now):
+            times = np.append(old[old < now], now)
+            values = np.vstack([self.at_edges[row, old < now], self.totals[row]])
+            for channel, column in enumerate(values.T):
+                at_edges[row, :, channel] = np.interp(new[row], times, column)
+        return self._replace(at_edges=at_edges)

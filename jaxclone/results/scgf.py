@@ -1,0 +1,175 @@
+"""The result of a cloning run."""
+
+import dataclasses
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive
+from jaxclone.base.trees import PyTree
+from jaxclone.results.rate_function import RateFunction, legendre
+from jaxclone.results.table import Tabular, components
+
+
+@archive.storable("scgf")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Tabular):
+    """Estimates in float64, shaped like k, or like the axes of a sweep.
+
+    Attributes:
+        value, stderr: the SCGF, averaged over replicas. value +- 1.96 stderr is a 95% interval.
+        bias: the estimated finite-population bias; ``value - bias`` corrects for it.
+        reliable, causes: False where a diagnostic fired, and the names of those that did.
+        mean, variance: lambda'(k) and lambda''(k), measured along ancestral lines. With several
+            observables they have one and two more axes.
+        final, bulk: the average of each ``measure`` at the end of a long tilted path, and far from
+            both its ends.
+        log_normalizer: (..., replicas). Its exp is unbiased for E[exp(k A_time)].
+        replica_values, replica_stderr: each replica's own estimate.
+        times, series: the growth rate, (..., replicas, windows), in the windows ending at these
+            times. It includes the burn-in.
+        correlation_time: that of the series.
+        jumps: the real jumps simulated, in all.
+        selections: (..., replicas); how many times a clone was overwritten.
+        extinct: (..., replicas); where every clone was killed. The value there is -inf.
+        cloning_factor: with ``Cloning``, the same run as estimated from the cloning factor.
+        population, weights, potentials: the final clones, (..., replicas, clones), if kept.
+        axes: the labels of a sweep's axes.
+        settings: the arguments, the seed and the library versions.
+    """
+
+    k: Any
+    value: Any
+    stderr: Any
+    bias: Any
+    causes: Any
+    mean: Any
+    mean_stderr: Any
+    variance: Any
+    variance_stderr: Any
+    final: dict[str, Any]
+    final_stderr: dict[str, Any]
+    bulk: dict[str, Any]
+    bulk_stderr: dict[str, Any]
+    log_normalizer: np.ndarray
+    replica_values: np.ndarray
+    replica_stderr: np.ndarray
+    times: np.ndarray
+    series: np.ndarray
+    correlation_time: Any
+    jumps: int
+    selections: np.ndarray
+    extinct: np.ndarray
+    settings: dict[str, Any]
+    cloning_factor: "Result | None" = None
+    population: PyTree = None
+    weights: Any = None
+    potentials: Any = None
+    axes: dict[str, np.ndarray] | None = None
+
+    @property
+    def reliable(self) -> Any:
+        return np.asarray(self.causes) == ""
+
+    def rate_function(self) -> RateFunction:
+        """The Legendre transform, at the slopes that were sampled."""
+        if any(np.size(values) > 1 for name, values in (self.axes or {}).items() if name != "k"):
+            raise ValueError(
+                f"this sweep runs over {list(self.axes or ())}, and a rate function needs one "
+                "model; take result.sel(name=value) first."
+            )
+        return legendre(self)
+
+    def sel(self, **labels: Any) -> "Result":
+        """The part of a sweep at one value of some of its axes."""
+        axes, index = dict(self.axes or {}), []
+        for name, values in (self.axes or {}).items():
+            if name not in labels:
+                index.append(slice(None))
+                continue
+            label, numeric = labels.pop(name), axes.pop(name).dtype.kind == "f"
+            equal = np.isclose(values, label, 1e-6, 1e-12) if numeric else values == label
+            matches = np.flatnonzero(np.reshape(equal, (len(values), -1)).all(axis=1))
+            if not matches.size:
+                raise ValueError(f"{name}={label!r} was not swept; pass one of {values.tolist()}.")
+            index.append(matches[0])
+        if labels:
+            raise ValueError(f"{labels} names no axis; the axes are {list(self.axes or ())}.")
+        shared = ("times", "jumps", "settings", "axes", "cloning_factor")
+        own = {name: value for name, value in vars(self).items() if name not in shared}
+        return dataclasses.replace(self, axes=axes, **jax.tree.map(lambda x: x[tuple(index)], own))
+
+    def labels(self) -> dict[str, Any]:
+        """The columns that say which point a row is."""
+        shape, columns = np.shape(self.value), {}
+        for axis, (name, values) in enumerate((self.axes or {}).items()):
+            if name != "k":
+                columns |= components(name, values[np.indices(shape)[axis]], shape)
+        return columns | components("k", self.k, shape)
+
+    def columns(self) -> dict[str, Any]:
+        shape = np.shape(self.value)
+        columns = self.labels() | {"value": self.value, "stderr": self.stderr, "bias": self.bias}
+        extras = {
+            "mean": (self.mean, self.mean_stderr),
+            "variance": (self.variance, self.variance_stderr),
+        }
+        for name in self.final:
+            extras[f"final_{name}"] = self.final[name], self.final_stderr[name]
+            extras[f"bulk_{name}"] = self.bulk[name], self.bulk_stderr[name]
+        for name, (value, stderr) in extras.items():
+            columns |= components(name, value, shape) | components(name, stderr, shape, "_stderr")
+        return columns | {"reliable": self.reliable, "causes": self.causes}
+
+    def _shown(self) -> dict[str, Any]:
+        bias = [f"{bias + 0.0:.1e}" if bias else "0" for bias in np.ravel(self.bias)]
+        verdicts = [f"no: {names}" if names else "yes" for names in np.ravel(self.causes)]
+        estimates = {"value": self.value, "stderr": self.stderr, "bias": bias, "reliable": verdicts}
+        return self.labels() | estimates
+
+    def title(self) -> str:
+        shown = ("clones", "time", "burn_in", "replicas")
+        ranges = {name: np.unique(self.settings[name]) for name in shown}
+        parts = [
+            f"{name}={values[0]:.8g}" + f" to {values[-1]:.8g}" * (values.size > 1)
+            for name, values in ranges.items()
+        ]
+        return f"SCGF by cloning: {', '.join(parts)}; {self.jumps:.3g} jumps"
+
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset``. It needs the extra ``jaxclone[xarray]``."""
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError(
+                "to_xarray needs xarray; pip install xarray 'h5netcdf[h5py]'."
+            ) from error
+        shape = np.shape(self.value)
+        plain = {"k": np.asarray(self.k)} if len(shape) == 1 else {}
+        axes = plain if self.axes is None else self.axes
+        dims = tuple(axes) or tuple(f"axis_{axis}" for axis in range(len(shape)))
+        coords = {name: values for name, values in axes.items() if values.ndim == 1}
+        data = {name: (dims, values) for name, values in self.columns().items() if name not in dims}
+        for name in ("log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"):
+            data[name] = ((*dims, "replica"), getattr(self, name))
+        if self.times.ndim == 1:
+            data["series"], coords["window_end"] = (
+                ((*dims, "replica", "window_end"), self.series),
+                self.times,
+            )
+        settings = json.dumps(self.settings, default=lambda array: array.tolist())
+        return xarray.Dataset(data, coords, {"jumps": self.jumps, "settings": settings})
+
+    def to_netcdf(self, path: archive.Path) -> None:
+        dataset = self.to_xarray()
+        if jax.process_index() == 0:
+            with archive.replacing(path) as file:
+                file.write(dataset.to_netcdf(engine="h5netcdf"))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """The SCGF with its error bars; see ``jaxclone.plot.scgf``."""
+        from jaxclone import plot
+
+        return plot.scgf(self, ax, **style)

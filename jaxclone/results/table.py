@@ -1,0 +1,89 @@
+"""Results as tables: text, HTML and CSV."""
+
+import csv
+import html
+import io
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive
+
+_MOST_ROWS = 60
+
+
+def rounded(value: float, stderr: float) -> tuple[str, str]:
+    """A value and its error, to the two digits of the error."""
+    if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):
+        return f"{value:.8g}", f"{stderr:.2g}"
+    last = math.floor(math.log10(stderr)) - 1
+    if -9 <= last <= 0:
+        return f"{value:.{-last}f}", f"{stderr:.{-last}f}"
+    first = math.floor(math.log10(max(abs(value), stderr)))
+    return f"{value:.{first - last}e}", f"{stderr:.1e}"
+
+
+class Tabular(archive.Saved):
+    """A result with one row for each point. A column ``x_stderr`` sets the digits of ``x``."""
+
+    def columns(self) -> dict[str, Any]:
+        """Each column's values, at full precision."""
+        raise NotImplementedError
+
+    def title(self) -> str:
+        raise NotImplementedError
+
+    def _shown(self) -> dict[str, Any]:
+        return self.columns()
+
+    def _cells(self) -> list[list[str]]:
+        columns = {name: np.ravel(values) for name, values in self._shown().items()}
+        count = len(next(iter(columns.values())))
+        cells = {
+            name: [f"{v:.6g}" if values.dtype.kind == "f" else str(v) for v in values[:_MOST_ROWS]]
+            for name, values in columns.items()
+        }
+        for name in columns:
+            error = "stderr" if name == "value" else f"{name}_stderr"
+            if error in columns:
+                pairs = list(map(rounded, columns[name][:_MOST_ROWS], columns[error]))
+                cells[name], cells[error] = [a for a, _ in pairs], [b for _, b in pairs]
+        rows = [list(cells), *map(list, zip(*cells.values(), strict=True))]
+        return rows + [[f"({count - _MOST_ROWS} more)"] + [""] * (len(cells) - 1)] * (
+            count > _MOST_ROWS
+        )
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+        return "\n".join([self.title(), *lines])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, row: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+        head, *rows = self._cells()
+        body = "".join(line("td", row) for row in rows)
+        return f"<p>{html.escape(self.title())}</p><table>{line('th', head)}{body}</table>"
+
+    def to_csv(self, path: archive.Path | None = None) -> str:
+        """The table as CSV text, at full precision; also written to ``path`` if one is given."""
+        text, columns = io.StringIO(), self.columns()
+        rows = zip(*(np.ravel(values).tolist() for values in columns.values()), strict=True)
+        csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
+        if path is not None and jax.process_index() == 0:
+            with archive.replacing(path) as file:
+                file.write(text.getvalue().encode())
+        return text.getvalue()
+
+
+def components(name: str, values: Any, shape: tuple[int, ...], suffix: str = "") -> dict[str, Any]:
+    """One column for an array of the table's shape, or one for each entry of its further axes."""
+    values = np.asarray(values)
+    if values.shape == shape:
+        return {name + suffix: values}
+    flat = values.reshape(*shape, -1)
+    return {f"{name}_{index}{suffix}": flat[..., index] for index in range(flat.shape[-1])}

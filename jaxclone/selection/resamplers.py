@@ -1,0 +1,35 @@
+"""The classical resampling schemes, which redraw every clone."""
+
+import jax.numpy as jnp
+
+from jaxclone.base import streams
+from jaxclone.base.trees import Array
+from jaxclone.selection import sampling
+from jaxclone.selection.kernel import Kernel, Span
+
+
+class Systematic(Kernel):
+    """Evenly spaced points with one random offset. Clone j gets weights[j] copies, rounded."""
+
+    def ancestors(self, key: Array, weights: Array, span: Span = Span()) -> Array:  # noqa: B008
+        dither, offsets = streams.uniform_pairs(key, weights.size)
+        return _in_strata(weights, dither, offsets[0])
+
+
+class Stratified(Kernel):
+    """One independent point in each N-th of the total weight."""
+
+    def ancestors(self, key: Array, weights: Array, span: Span = Span()) -> Array:  # noqa: B008
+        return _in_strata(weights, *streams.uniform_pairs(key, weights.size))
+
+
+class Multinomial(Kernel):
+    """N independent draws: the noisiest scheme, and the one in Angeli's Algorithm 1."""
+
+    def ancestors(self, key: Array, weights: Array, span: Span = Span()) -> Array:  # noqa: B008
+        return sampling.independent(key, weights)
+
+
+def _in_strata(weights: Array, dither: Array, offsets: Array) -> Array:
+    strata = jnp.arange(weights.size, dtype=jnp.int32)
+    return sampling.locate(sampling.boundaries(weights, dither), strata, weights.size, offsets)
