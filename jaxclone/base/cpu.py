@@ -20,9 +20,12 @@ T = TypeVar("T")
 
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # The older code generator compiles faster, and turns a scatter into a loop that can be fused.
+    "xla_cpu_use_fusion_emitters": False,
     # A fused loop can call neither the thread pool nor the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Sums vectorise unless they are rewritten as trees.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 ELEMENTWISE = frozenset(
@@ -31,12 +34,12 @@ ELEMENTWISE = frozenset(
     rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
     square sub tanh xor""".split()  # noqa: SIM905
 )
-# Scatters, sorts, matrix products and callbacks need runtime support that a fused loop lacks.
+# Sorts, matrix products and callbacks need runtime support that a fused loop lacks.
 _FUSABLE = ELEMENTWISE | frozenset(
     """argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond copy cummax cumsum
     custom_jvp_call dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad
     random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    reshape rev scan slice split squeeze stack stop_gradient tile transpose unstack while
+    reshape rev scan scatter scatter-add slice split squeeze stack stop_gradient tile transpose unstack while
     xla_metadata_value""".split()  # noqa: SIM905
 )
 

@@ -41,3 +41,18 @@ def digest(program: ClosedJaxpr) -> str:
             item = jax.random.key_data(item)
         state.update(np.asarray(item).tobytes())
     return state.hexdigest()
+
+
+def outline(tree: Any) -> Any:
+    """A hashable form of a pytree's structure, in which all functions look alike."""
+
+    def scrub(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(scrub, value))
+        return "function" if callable(value) else repr(value)
+
+    def walk(structure: Any) -> Any:
+        kind, data = structure.node_data() or (None, None)
+        return kind, scrub(data), tuple(map(walk, structure.children()))
+
+    return walk(jax.tree.structure(tree))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import cpu
 from jaxclone.base.trees import Array, real_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -25,6 +26,21 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
             right = ((right << bits) | (right >> (32 - bits))) ^ left
         left, right = left + keys[group % 3], right + keys[(group + 1) % 3] + np.uint32(group)
     return left, right
+
+
+def two_words(seed: Array, numbers: Array, counter: Array) -> tuple[Array, Array]:
+    """64 random bits for each number, at half the cost of ``threefry`` on a CPU.
+
+    XLA computes a fused expression anew for each output array, so the words are stored in pairs.
+    Reading one word of each pair would not vectorise; both results mix both, invertibly.
+    """
+
+    def both() -> Array:
+        left, right = threefry(seed, numbers.astype(np.uint32), counter.astype(np.uint32))
+        return jnp.where(np.array([True, False]), left[:, None], right[:, None])
+
+    pairs = cpu.stage(both)
+    return cpu.stage(lambda: (pairs[:, 0] + pairs[:, 1], pairs[:, 0] + 2 * pairs[:, 1]))
 
 
 def uniform(bits: Array) -> Array:

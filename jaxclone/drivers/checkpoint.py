@@ -18,6 +18,7 @@ from jaxclone.engines.population import Lineage, Pace, Population
 from jaxclone.results.recording import Recording
 
 _LEAST_SECONDS_APART = 2.0
+_RUN_PER_WRITE = 20
 _PROBES = 16
 
 
@@ -180,5 +181,6 @@ class Checkpoint:
                     stacklevel=2,
                 )
             self.failed = True
-        # Saving takes at most a twentieth of the run.
-        self.due = wall.monotonic() + max(_LEAST_SECONDS_APART, 20 * (wall.monotonic() - began))
+        self.due = wall.monotonic() + max(
+            _LEAST_SECONDS_APART, _RUN_PER_WRITE * (wall.monotonic() - began)
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points, Varying, guiding
-from jaxclone.drivers.runner import Observer, execute
+from jaxclone.drivers.runner import Interrupted, Observer, execute
 from jaxclone.dynamics.problem import Problem
 from jaxclone.guides.guide import Guide, as_guide
 from jaxclone.processes.observable import Observable, read_tilts
@@ -58,6 +58,18 @@ class Question:
 
     def run(self, plan: Plan, observer: Observer | None = None) -> Result:
         return execute(plan, lambda run: self.summarise(plan, run), observer)
+
+    def run_counting(self, plan: Plan) -> tuple[Result, np.ndarray]:
+        """The result, and the jumps of each point."""
+
+        def finish(run: Run) -> tuple[Result, np.ndarray]:
+            jumps = run.recording.counts[:, 0].reshape(-1, plan.replicas).sum(axis=1)
+            return self.summarise(plan, run), jumps
+
+        try:
+            return execute(plan, finish)
+        except Interrupted as interrupted:
+            raise Interrupted(interrupted.result[0]) from None
 
 
 def warn_if_unreliable(result: Result) -> None:

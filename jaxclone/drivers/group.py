@@ -142,7 +142,9 @@ class Group:
             self,
             log_normalizer=log_normalizer,
             snapshot=snapshot if keep else None,
-            shelved=None if plan.options.checkpoint is None else self.on_host(plan),
+            shelved=self.on_host(plan)
+            if plan.options.checkpoint or plan.options.resumable
+            else None,
             population=None,
             inputs=None,
             finished=True,

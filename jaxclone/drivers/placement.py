@@ -94,7 +94,7 @@ def device_memory(device: Any) -> float:
     return min(limits) / len(jax.local_devices(backend=device.platform))
 
 
-def _default_devices() -> list[Any]:
+def default_devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.devices(chosen)
@@ -131,7 +131,7 @@ def place(
     shard_clones: bool | None,
     memory: float | None,
 ) -> Placement:
-    devices = _default_devices()
+    devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     if batched is None:
         # Tiny populations cannot fill a vector, so they share one.

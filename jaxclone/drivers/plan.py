@@ -22,8 +22,8 @@ from jaxclone.results.recording import Windows
 class Options:
     """The arguments that all cloning drivers share, as the user gave them."""
 
-    clones: Any
-    time: Any
+    clones: Any = 1024
+    time: Any = 100
     burn_in: Any = None
     key: Any = 0
     replicas: Any = 1
@@ -35,6 +35,21 @@ class Options:
     memory: float | None = None
     checkpoint: archive.Path | None = None
     keep_population: bool = False
+    #: Keep finished populations on the host, to go on with them later.
+    resumable: bool = False
+    #: The populations of all the runs whose results will be merged, and so must share windows.
+    merged_populations: int = 0
+
+    @staticmethod
+    def read(**given: Any) -> "Options":
+        """From the keywords that a driver passes on."""
+        known = [field.name for field in dataclasses.fields(Options)]
+        known = known[: known.index("checkpoint")]
+        for name in given.keys() - known:
+            raise TypeError(
+                f"{name}={given[name]!r} is not an option here; they are {', '.join(known)}."
+            )
+        return Options(**given)
 
 
 class Plan:
@@ -88,7 +103,8 @@ class Plan:
                 f"burn_in={burn_in!r} leaves nothing of time={self.options.time!r}, which includes "
                 "it; pass a burn_in below time."
             )
-        self.windows = Windows.plan(self.burn_in, self.time, self.populations, self.discrete)
+        populations = max(self.populations, self.options.merged_populations)
+        self.windows = Windows.plan(self.burn_in, self.time, populations, self.discrete)
         self.stops = np.unique([self.burn_in, self.time]).astype(float)
         #: Ancestral sums look back at least this far.
         self.lag = max(self.burn_in, (self.time - self.burn_in) / 8)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxclone.base import jaxprs
-from jaxclone.base.trees import Node, PyTree, real_dtype
+from jaxclone.base.trees import Node, real_dtype
 from jaxclone.dynamics.problem import Problem
-from jaxclone.guides.family import Guiding
+from jaxclone.guides.family import Guiding, Switched
 from jaxclone.guides.guide import Guide
 
 
@@ -21,20 +21,18 @@ class Varying:
     values: Any
 
 
-def varying(tree: PyTree) -> PyTree:
-    return jax.tree.map(Varying, tree)
-
-
 def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
     """A guide's parameters for each of the tilts, or None if it helps at none of them."""
     if guide.tilts is None:
         return Guiding(guide.family, guide.parameters)
     nearest = guide.nearest(tilts)
-    if not np.ravel(guide.helps)[nearest].any():
+    helps = np.ravel(guide.helps)[nearest]
+    if not helps.any():
         return None
-    return Guiding(
-        guide.family, jax.tree.map(lambda leaf: Varying(leaf[nearest]), guide.parameters)
-    )
+    parameters = jax.tree.map(lambda leaf: Varying(leaf[nearest]), guide.parameters)
+    if helps.all():
+        return Guiding(guide.family, parameters)
+    return Guiding(Switched(guide.family), (parameters, Varying(helps)))
 
 
 def _canonical(path: Any, value: Any) -> np.ndarray:
@@ -95,18 +93,3 @@ class Points:
             return problem.inspect(key, state, jax.numpy.array(0)), adapted
 
         return jaxprs.digest(jax.make_jaxpr(inspect)(self.select(0), jax.random.key(0)))
-
-
-def outline(tree: PyTree) -> Any:
-    """A hashable form of a pytree's structure, in which all functions look alike."""
-
-    def scrub(value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            return tuple(map(scrub, value))
-        return "function" if callable(value) else repr(value)
-
-    def walk(structure: Any) -> Any:
-        kind, data = structure.node_data() or (None, None)
-        return kind, scrub(data), tuple(map(walk, structure.children()))
-
-    return walk(jax.tree.structure(tree))

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxclone.base import compensated, cpu, jaxprs
 from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
 from jaxclone.drivers.placement import Placement
-from jaxclone.drivers.points import Points, outline
+from jaxclone.drivers.points import Points
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
 from jaxclone.selection.audit import audit, trace
@@ -34,7 +34,7 @@ def programs_for(
     method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in points.select(0))
     code = points.code, jaxprs.digest(trace(kernel, method))
-    structure = outline((points.structure.unflatten(points.select(0)), kernel))
+    structure = jaxprs.outline((points.structure.unflatten(points.select(0)), kernel))
     key = code, structure, shapes, points.varies, engine, placement, real_dtype()
     with _cache_lock:
         if key not in _cache:
@@ -100,7 +100,7 @@ class Programs:
             stepper = self._stepper(inputs)
             population = stepper.init(jnp.zeros(2, np.uint32))
             states = stepper.dynamics.unpack(population.clones)
-            return population, stepper.blank_info(), Snapshot(states, *[real(0.0)] * 3)
+            return population, stepper.blank_info(), Snapshot(states, *[real(0.0)] * 6)
 
         def traced() -> Any:
             axes = [("devices", self.placement.layout.devices)]
@@ -160,7 +160,7 @@ class Programs:
                 jitted = jax.jit(whole, compiler_options=cpu.COMPILER_OPTIONS if tuned else None)
                 return jitted.lower(inputs, self._abstract(argument, specs), *shared).compile()
 
-        if place.tuned and shared:
+        if place.tuned:
             try:
                 return compiled(True)
             except jax.errors.JaxRuntimeError:
@@ -206,7 +206,11 @@ class Programs:
             blank = jax.tree.map(
                 lambda x: jnp.zeros((self.most_steps, *x.shape), x.dtype), self.shapes[1]
             )
-            return lax.while_loop(goes_on, step, (jnp.int32(0), population, blank))
+            start = jnp.int32(0), population, blank
+            # Strands need XLA's scheduler, to run on several cores.
+            if self.placement.layout.strands > 1:
+                return lax.while_loop(goes_on, step, start)
+            return cpu.fuse(lambda: lax.while_loop(goes_on, step, start))
 
         def make() -> Any:
             specs, own = self.population_specs, self.placement.by_population
@@ -219,7 +223,7 @@ class Programs:
     def snapshot(self) -> Any:
         """(inputs, populations) -> snapshots"""
         own = self.placement.by_population
-        outputs = Snapshot(self.placement.by_lane(1), own, own, own)
+        outputs = Snapshot(self.placement.by_lane(1), *[own] * 6)
         return self._once(
             "snapshot",
             lambda: self._compile(Stepper.snapshot, self.shapes[0], self.population_specs, outputs),

@@ -36,18 +36,21 @@ def execute(plan: Plan, finish: Callable[[Run], Any], observer: Observer | None 
     checkpoint = None if plan.options.checkpoint is None else Checkpoint(plan)
     groups = Group.all_of(plan) if checkpoint is None else checkpoint.resume()
     try:
-        _schedule(plan, groups, observer, checkpoint)
+        schedule(plan, groups, observer, checkpoint)
     except KeyboardInterrupt:
         if checkpoint is not None:
             checkpoint.save_alone(groups)
-        raise Interrupted(finish(_collect(plan, groups))) from None
+        raise Interrupted(finish(collect(plan, groups))) from None
     if checkpoint is not None:
         checkpoint.save(groups)
-    return finish(_collect(plan, groups))
+    return finish(collect(plan, groups))
 
 
-def _schedule(
-    plan: Plan, groups: list[Group], observer: Observer | None, checkpoint: Checkpoint | None
+def schedule(
+    plan: Plan,
+    groups: list[Group],
+    observer: Observer | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> None:
     """Advance ``groups`` in place, in turns, so that all k keep pace with one another."""
     programs, double = plan.programs, real_dtype() == np.float64
@@ -106,7 +109,7 @@ def _schedule(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _collect(plan: Plan, groups: list[Group]) -> Run:
+def collect(plan: Plan, groups: list[Group]) -> Run:
     parts = [(group.recording, group.log_normalizer, group.fault) for group in groups]
     recording, log_normalizer, fault = joined(groups, parts)
     whole = all(group.snapshot is not None for group in groups)

@@ -8,6 +8,7 @@ from jaxclone.base import archive
 from jaxclone.base.trees import PyTree
 from jaxclone.drivers.cloning import Question, warn_if_unreliable
 from jaxclone.drivers.plan import Options
+from jaxclone.drivers.tolerance import meet_tolerance
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
 
@@ -76,8 +77,6 @@ def scgf(
         batched, shard_clones, memory, checkpoint, keep_population,
     )  # fmt: skip
     if tolerance is not None:
-        from jaxclone.drivers.tolerance import meet_tolerance
-
         result = meet_tolerance(question, options, tolerance, budget)
     elif budget is not None:
         raise ValueError(

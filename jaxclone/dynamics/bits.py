@@ -32,6 +32,8 @@ def _words(flags: np.ndarray) -> np.ndarray:
 def _fetch(words: Array, sources: np.ndarray) -> Array:
     """Words whose bit x is bit ``sources[x]`` of the given ones, or 0 where that is -1."""
     sites, count = np.arange(len(sources)), words.shape[0]
+    if np.array_equal(sources, sites):
+        return words
     # Bits that come from the same distance in words, and in bits, move together.
     hops = np.stack([(sources // 32 - sites // 32) % count, sources % 32 - sites % 32], axis=1)
     fetched = jnp.zeros_like(words)
@@ -60,8 +62,6 @@ class Bits(Tallied):
 
     Its sites are found with a few bitwise operations and counted with ``population_count``.
     """
-
-    tile = 512
 
     @staticmethod
     def suits(model: Lattice) -> bool:
@@ -94,7 +94,7 @@ class Bits(Tallied):
             raise ValueError("rules never keep the values within levels=2; check their updates.")
         self.allowed = [_words(self.grid.allowed(self.model.rules[rule])) for rule in rules]
         self.set_channels(rules, rates)
-        self.tile = 512 if len(rules) * self.grid.size <= 512 else 128
+        self.tile = 256 if len(rules) * self.grid.size <= 512 else 128
 
     def pack(self, states: Array) -> Array:
         flat = states.reshape(states.shape[0], -1).astype(np.uint32)
@@ -111,7 +111,10 @@ class Bits(Tallied):
         return _fetch(clones, sources) | _words((sources < 0) & (self.grid.outside == 1))
 
     def survey(self, clones: Array) -> Survey:
-        seen = stage(lambda: {at: self._neighbours(clones, at) for at in self.offsets})
+        seen = {
+            at: stage(functools.partial(self._neighbours, clones, at)) if any(at) else clones
+            for at in self.offsets
+        }
 
         def sites(channel: int) -> Array:
             needs = self.patterns[channel].items()
@@ -137,7 +140,7 @@ class Bits(Tallied):
         candidates = row_of(stage(lambda: select(masks, channel)), word)
         bit = stage(lambda: jnp.where(active, nth_set_bit(candidates, rank.astype(np.uint32)), 0))
         rows = jnp.arange(clones.shape[0], dtype=word.dtype)[:, None]
-        anchor = stage(lambda: jnp.where(rows == word, bit, 0))
+        anchor = jnp.where(rows == word, bit, 0)
         for at in self.offsets:
             flips = [each.get(at, np.False_) for each in self.flips]
             if not all(isinstance(flip, np.bool_) and not flip for flip in flips):

@@ -116,7 +116,7 @@ class Blocks(Tallied):
         within = remainder(rates, target, channel) * select([1 / s for s in self.scales], channel)
         target = stage(lambda: within.astype(jnp.result_type(*totals)))
 
-        block_weights = list(stage(lambda: self._for_channel(sums, which)))
+        block_weights = stage(lambda: self._for_channel(sums, which))
         block = pick(block_weights, target, self.index_dtype)
         target = remainder(block_weights, target, block)
         starts = range(0, self.blocks * self.block, self.block)
@@ -132,7 +132,7 @@ class Blocks(Tallied):
 
             return self._for_channel(self._masked(self.weights(in_window), mask), which)
 
-        place = pick(list(stage(window_weights)), target, self.index_dtype)
+        place = pick(stage(window_weights), target, self.index_dtype)
         rule = select(self.rule_of, channel)
         increments = self._increments(rule, lambda at: select(in_window(at), place))
         rows = self.site_of_row.astype(self.index_dtype)[:, None]

@@ -38,6 +38,9 @@ class ChainDynamics(Dynamics):
         return targets, probabilities, jnp.where(sound, exponent, jnp.nan)
 
     def log_potential(self, state: PyTree, step: Array) -> Array:
+        return self._log_mean_weight(state, step) * self.problem.selects
+
+    def _log_mean_weight(self, state: PyTree, step: Array) -> Array:
         if self.pair is not None:
             return real(self.pair[0](self.k[0], state))
         own = self.k @ all_h(self.observables, state, step)
@@ -60,4 +63,6 @@ class ChainDynamics(Dynamics):
         log_weight = real(0.0) if self.listed else self.log_r(moved) - self.log_r(state)
         if not self.listed and self.pair is None:
             log_weight += self.k @ gains
+        if not self.problem.selects:
+            return Jump(moved, 0 * gains + self._log_mean_weight(state, step), log_weight)
         return Jump(moved, gains + all_h(self.observables, state, step), log_weight)

@@ -78,4 +78,7 @@ class General(Dynamics):
 
         index = stage(lambda: survey.detail.choose(streams.uniform(bits) * survey.exit_rate)[0])
         moved, gains = over_lanes(take, *clones, index)
-        return Jump(where(active, moved, clones), [jnp.where(active, gain, 0) for gain in gains])
+        active_gain = active & self.problem.selects
+        return Jump(
+            where(active, moved, clones), [jnp.where(active_gain, gain, 0) for gain in gains]
+        )

@@ -17,6 +17,10 @@ from jaxclone.processes.process import Process
 class Problem(Node):
     """A model, its observables with one k each, an optional guide and the functions to average."""
 
+    _static = ("selects",)
+    #: If not, clones only follow the guided dynamics, and the observable is their potential.
+    selects = True
+
     def __init__(
         self,
         model: Process,

@@ -66,10 +66,11 @@ class Dynamics:
 
     def summarise(self, exit_rate: Array, excess: Any, flows: Sequence[Any], detail: Any) -> Survey:
         """A survey from the tilted exit rate and its excess over the original one."""
-        sound = jnp.isfinite(exit_rate + excess)
-        return Survey(
-            exit_rate, jnp.where(sound, excess + self.tilted(flows), jnp.nan), flows, detail
-        )
+        # Zero times an infinite rate is NaN, and cheaper than a test.
+        potential = excess + 0 * (exit_rate + excess) + self.tilted(flows)
+        if not self.problem.selects:
+            return Survey(exit_rate, 0 * potential, [potential] * len(flows), detail)
+        return Survey(exit_rate, potential, flows, detail)
 
 
 def poison_negative(rates: Array) -> Array:

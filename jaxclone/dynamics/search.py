@@ -9,27 +9,30 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxclone.base.cpu import stage
 from jaxclone.base.trees import Array
 
 _MOST_UNROLLED = 16
 
+Rows = Array | Sequence[Array]
+
 
 def total(rows: Any) -> Array:
     return functools.reduce(operator.add, list(rows))
 
 
-def pick(weights: Sequence[Array], target: Array, dtype: Any = jnp.int32) -> Array:
+def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
     """The last row of positive weight that starts at or below ``target``.
 
     So a zero weight is never taken, even if the target is 0 or beyond the rounded sum.
     """
 
     def search() -> Array:
-        narrow = weights[0].dtype if target.dtype.kind == "i" else jnp.int32
-        index, start = jnp.zeros(target.shape, narrow), weights[0]
-        for row, weight in enumerate(weights[1:], 1):
+        start, *others = list(weights)
+        index = jnp.zeros(target.shape, start.dtype if target.dtype.kind == "i" else jnp.int32)
+        for row, weight in enumerate(others, 1):
             index = jnp.where((start <= target) & (weight > 0), row, index)
             start = start + weight
         return index.astype(dtype)
@@ -37,10 +40,15 @@ def pick(weights: Sequence[Array], target: Array, dtype: Any = jnp.int32) -> Arr
     return stage(search)
 
 
-def remainder(weights: Sequence[Array], target: Array, index: Array) -> Array:
+def remainder(weights: Rows, target: Array, index: Array) -> Array:
     """How far into the chosen row the target lies."""
-    skipped = (jnp.where(index > row, weight, 0) for row, weight in enumerate(weights))
-    return stage(lambda: jnp.maximum(target - total(skipped), 0))
+
+    def subtract() -> Array:
+        rows = list(weights)[:-1]
+        skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(rows))
+        return jnp.maximum(target - skipped, 0)
+
+    return stage(subtract)
 
 
 def select(options: Any, index: Array) -> Array:
@@ -73,21 +81,30 @@ class SumTree:
 
     def choose(self, target: Array) -> tuple[Array, Array]:
         """The row in which ``target`` in [0, total) falls, and how far into it."""
-        rows = list(self.levels[-1])
+        rows = self.levels[-1]
         index = pick(rows, target)
         target = remainder(rows, target, index)
         for level, above in zip(self.levels[-2::-1], self.levels[:0:-1], strict=True):
             width = above.shape[0]
-            rows = [row_of(part, index) for part in _fold(level)]
+            rows = _window(level, index, width)
             part = pick(rows, target)
             index, target = part * width + index, remainder(rows, target, part)
         return index, target
 
 
+def _window(level: Array, index: Array, width: int) -> Array:
+    """The rows of ``level`` that were summed into row ``index`` of the level above."""
+    if level.shape[0] % width:
+        return jnp.stack([row_of(part, index) for part in _fold(level)])
+    if width <= 2 * _MOST_UNROLLED and index.size > 1:
+        return stage(lambda: select([level[row::width] for row in range(width)], index))
+    return row_of(level, index + np.arange(0, level.shape[0], width, np.int32)[:, None])
+
+
 def row_of(table: Array, index: Array) -> Array:
     """``table[index[i], i]`` for each clone i."""
-    rows, width = table.shape[0], index.shape[0]
-    if rows <= 2 * _MOST_UNROLLED and width > 1:
+    rows, width = table.shape[0], index.shape[-1]
+    if rows <= 2 * _MOST_UNROLLED and width > 1 and index.ndim == 1:
         return stage(lambda: select(table, index))
     flat = jnp.broadcast_to(table, (rows, width)).ravel()
     places = index * width + jnp.arange(width, dtype=index.dtype)

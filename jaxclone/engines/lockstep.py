@@ -5,7 +5,6 @@ averages away, and so a bias in the logarithm (see docs/architecture.md).
 """
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +19,9 @@ from jaxclone.engines.population import Fault, Move, Pace, Population
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
-_TARGET_SPREAD = 0.2
-_SELECT_ABOVE_SPREAD = 0.1
-_FIRST_TICK_LIMIT = 2**12
+_TARGET_SPREAD = 0.4
+_SELECT_ABOVE_SPREAD = 0.15
+_TICK_LIMIT = 2**12
 _LAST_TICK_LIMIT = 2**20
 
 
@@ -53,10 +52,14 @@ def lockstep(
 
     due = spread > _SELECT_ABOVE_SPREAD
     clones, parents = lax.cond(due, select, lambda: (population.clones, everyone))
-    interval = _next_interval(pace, spread, layout.clones)
+    # The first step knows no time scale, so it runs until some clone has made a few jumps.
+    first = pace.ticks == 0
+    interval = jnp.where(first, jnp.inf, _next_interval(pace, spread, layout.clones))
+    limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(
-        dynamics, layout, clones, seeds[1], jnp.minimum(interval, horizon)
+        dynamics, layout, clones, seeds[1], jnp.minimum(interval, horizon), limit
     )
+    cut_short = first | (duration < jnp.minimum(interval, horizon))
     log_weights, gains, jumps = layout.collect((lanes.log_weights, lanes.gains, lanes.jumps))
     return Move(
         clones=lanes.clones,
@@ -68,7 +71,7 @@ def lockstep(
         jumps=jumps,
         selections=jnp.sum(parents != everyone, dtype=jnp.int32),
         pace=Pace(
-            jnp.where(duration < jnp.minimum(interval, horizon), duration, interval),
+            jnp.where(cut_short, duration, interval),
             duration,
             ticks,
             jnp.where(due, 0, pace.unselected_time),
@@ -76,14 +79,6 @@ def lockstep(
         ),
         fault=jnp.where(ticks >= _LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
     )
-
-
-def first_interval(dynamics: Dynamics, layout: Layout, clones: PyTree) -> Array:
-    """About one jump, or less if the potentials differ by more than the rates."""
-    survey = dynamics.survey(dynamics.begin(jax.tree.map(lambda x: x[..., : layout.tile], clones)))
-    potentials = jnp.where(jnp.isfinite(survey.potential), survey.potential, 0)
-    fastest = layout.largest(jnp.max(survey.exit_rate) + 4 * jnp.ptp(potentials))
-    return jnp.where((fastest > 0) & jnp.isfinite(fastest), 1 / fastest, 1)
 
 
 def _next_interval(pace: Pace, spread: Array, clones: int) -> Array:
@@ -102,9 +97,9 @@ def _next_interval(pace: Pace, spread: Array, clones: int) -> Array:
 
 
 def _evolve(
-    dynamics: Dynamics, layout: Layout, clones: PyTree, seed: Array, duration: Array
+    dynamics: Dynamics, layout: Layout, clones: PyTree, seed: Array, duration: Array, limit: Array
 ) -> tuple[Array, _Lanes, Array]:
-    """Run for ``duration``, or only until the first clone has made very many jumps.
+    """Run for ``duration``, or only until the first clone has made ``limit`` jumps.
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
     """
@@ -122,10 +117,12 @@ def _evolve(
         ticks, unfinished = layout.largest(ticks), layout.largest(jnp.max(lanes.remaining))
         again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
+        # A moment far earlier than the end is known only roughly, so find it again.
+        limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
         duration = jnp.where(again, jnp.minimum(reached, duration), duration)
-        return duration, limit * 16, again, lanes, ticks
+        return duration, limit, again, lanes, ticks
 
-    first = duration, jnp.int32(_FIRST_TICK_LIMIT), True, fresh(duration), jnp.int32(0)
+    first = duration, limit, True, fresh(duration), jnp.int32(0)
     duration, _, _, lanes, ticks = lax.while_loop(lambda carried: carried[2], attempt, first)
     return duration, lanes._replace(clones=dynamics.end(lanes.clones)), ticks
 
@@ -163,17 +160,18 @@ def _run_tile(
 ) -> tuple[_Lanes, Array]:
     def tick(carried: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
         lanes, count = carried
-        timing, choice = cpu.stage(
-            lambda: streams.threefry(seed, numbers.astype(jnp.uint32), count.astype(jnp.uint32))
-        )
+        timing, choice = streams.two_words(seed, numbers, count)
         survey = dynamics.survey(lanes.clones)
-        # A clone with a bad or killing potential stops where it is.
-        rate = jnp.where(survey.potential > -jnp.inf, survey.exit_rate, 0)
-        wait = cpu.stage(lambda: streams.exponential(timing) / rate)
+        # A bad or killing potential makes the wait NaN, so the clone stops where it is.
+        wait = cpu.stage(
+            lambda: streams.exponential(timing) / (survey.exit_rate + 0 * survey.potential)
+        )
         active = wait < lanes.remaining
         held = jnp.where(active, wait, lanes.remaining)
         jump = dynamics.jump(lanes.clones, survey, choice, active)
-        log_weights = lanes.log_weights + jnp.where(held > 0, survey.potential * held, 0)
+        log_weights = lanes.log_weights + survey.potential * held
+        if any(flow is not None for flow in survey.flows):
+            log_weights = jnp.where(held > 0, log_weights, lanes.log_weights)
         gains = [
             total + gain if flow is None else total + gain + jnp.where(held > 0, flow * held, 0)
             for total, gain, flow in zip(lanes.gains, jump.gains, survey.flows, strict=True)
@@ -186,11 +184,6 @@ def _run_tile(
         return moved, count + 1
 
     def unfinished(carried: tuple[_Lanes, Array]) -> Array:
-        waiting = carried[0].remaining > 0
-        if waiting.size % 16 == 0:
-            # XLA reduces element by element, so fold to one vector first.
-            rows = waiting.reshape(-1, 16)
-            waiting = functools.reduce(operator.or_, list(rows)) if len(rows) <= 64 else waiting
-        return jnp.any(waiting) & (carried[1] < limit)
+        return (jnp.sum(carried[0].remaining) > 0) & (carried[1] < limit)
 
     return lax.while_loop(unfinished, tick, (lanes, jnp.int32(0)))

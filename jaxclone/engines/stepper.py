@@ -15,7 +15,7 @@ from jaxclone.engines import lineage
 from jaxclone.engines.discrete import discrete
 from jaxclone.engines.event import event
 from jaxclone.engines.layout import Layout
-from jaxclone.engines.lockstep import first_interval, lockstep
+from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.population import Engine, Fault, Pace, Population, reweigh
 from jaxclone.engines.rejection import rejection
 from jaxclone.processes.chain import MarkovChain
@@ -48,6 +48,9 @@ class Snapshot(NamedTuple):
     weights: Array
     log_end_factor: Array  # the log of the mean of 1 / r, which the normaliser still lacks
     potentials: Array
+    averages: Array  # of the measures
+    updated: Array  # in discrete time, the same after this step's potential has acted
+    log_update: Array
 
 
 def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
@@ -104,13 +107,10 @@ class Stepper:
         clones = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), tiles)
         fault = layout.largest(jnp.where(jnp.all(admitted), Fault.NONE, Fault.BAD_START))
         weights, growth = jnp.ones(layout.clones), real(0.0)
-        if self.problem.guide is not None:
+        if self.problem.guide is not None and self.problem.selects:
             weights, growth = reweigh(weights, self._over_states(self.problem.log_r(), clones))
             fault = jnp.where(jnp.isfinite(growth), fault, Fault.BAD_NUMBER)
         zero = real(0.0)
-        interval = (
-            first_interval(self.dynamics, layout, clones) if self.engine is lockstep else zero
-        )
         measures = self.blank_info().final_mean.size
         return Population(
             clones=clones,
@@ -119,7 +119,7 @@ class Stepper:
             steps=jnp.uint32(0),
             clock=jnp.zeros(2),
             growth=jnp.stack([growth, zero]),
-            pace=Pace(real(interval), zero, jnp.int32(0), zero, zero),
+            pace=Pace(zero, zero, jnp.int32(0), zero, zero),
             lineage=lineage.begin(layout.clones, self.dynamics.k.size, measures),
             fault=fault.astype(jnp.int32),
         )
@@ -196,5 +196,17 @@ class Stepper:
         else:
             potentials = dynamics.survey(dynamics.begin(clones)).potential
         weights, log_end_factor = self._unguided(clones, population.weights)
-        states = dynamics.unpack(clones)
-        return Snapshot(states, weights, log_end_factor, self.layout.collect(potentials))
+        potentials = self.layout.collect(potentials)
+        values = jnp.where(weights > 0, self._over_states(self.problem.measure_flat, clones), 0)
+        updated, log_update = weights, real(0.0)
+        if isinstance(dynamics, ChainDynamics):
+            updated, log_update = reweigh(weights, potentials)
+        averages = (jnp.mean(values * each, axis=-1) for each in (weights, updated))
+        return Snapshot(
+            dynamics.unpack(clones),
+            weights,
+            log_end_factor,
+            potentials,
+            *averages,
+            log_update,  # type: ignore[call-arg]
+        )

@@ -69,6 +69,28 @@ class Function(Family):
         return value
 
 
+class Switched(Family):
+    """A family whose parameters come with a switch, so that a sweep can guide only some k."""
+
+    def __init__(self, family: Family):
+        self.family = family
+
+    def prepare(self, model: Process, parameters: PyTree) -> PyTree:
+        return self.family.prepare(model, parameters[0]), parameters[1]
+
+    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+        return jnp.where(parameters[1], self.family.log_r(model, parameters[0], state), 0)
+
+    def remember(self, model: Process, parameters: PyTree, state: PyTree) -> PyTree:
+        return self.family.remember(model, parameters[0], state)
+
+    def update(self, model: Process, parameters: PyTree, *jump: PyTree) -> PyTree:  # type: ignore[override]
+        return self.family.update(model, parameters[0], *jump)
+
+    def log_ratios(self, model: Process, parameters: PyTree, *moves: PyTree) -> Array:  # type: ignore[override]
+        return jnp.where(parameters[1], self.family.log_ratios(model, parameters[0], *moves), 0)
+
+
 def require_lattice(family: Family, model: Process) -> Lattice:
     if not isinstance(model, Lattice):
         raise TypeError(

@@ -28,6 +28,7 @@ class Guide(archive.Saved):
         helps: for each k, False if training fell back to no guide.
         diverged: for each k, whether training broke down and the last good guide was kept.
         loss: for each k, the variance of the potential before each round and after the last.
+        gain: for each k, by what factor it cut the variance of a short trial run.
     """
 
     def __init__(self, log_r: Callable[[PyTree, PyTree], Any] | Family, parameters: PyTree = None):
@@ -38,6 +39,7 @@ class Guide(archive.Saved):
         self.helps: Any = np.True_
         self.diverged: Any = np.False_
         self.loss: Any = None
+        self.gain: Any = None
         self.settings: dict[str, Any] = {}
 
     @classmethod

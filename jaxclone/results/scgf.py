@@ -97,9 +97,23 @@ class Result(Tabular):
             index.append(matches[0])
         if labels:
             raise ValueError(f"{labels} names no axis; the axes are {list(self.axes or ())}.")
-        shared = ("times", "jumps", "settings", "axes", "cloning_factor")
-        own = {name: value for name, value in vars(self).items() if name not in shared}
-        return dataclasses.replace(self, axes=axes, **jax.tree.map(lambda x: x[tuple(index)], own))
+        return self.map_points(lambda values: values[tuple(index)], axes=axes)
+
+    def map_points(self, function: Any, *others: "Result", **fields: Any) -> "Result":
+        """A copy with a function applied to every array that has the points' axes first."""
+        shared = ["jumps", "settings", "axes", "cloning_factor"] + ["times"] * (
+            self.times.ndim == 1
+        )
+        trees = [
+            {name: value for name, value in vars(result).items() if name not in shared}
+            for result in (self, *others)
+        ]
+        fields |= jax.tree.map(function, *trees)
+        if self.cloning_factor is not None:
+            factors: Any = [other.cloning_factor for other in others]
+            extra = {name: fields[name] for name in shared if name in fields}
+            fields["cloning_factor"] = self.cloning_factor.map_points(function, *factors, **extra)
+        return dataclasses.replace(self, **fields)
 
     def labels(self) -> dict[str, Any]:
         """The columns that say which point a row is."""
@@ -173,3 +187,20 @@ class Result(Tabular):
         from jaxclone import plot
 
         return plot.scgf(self, ax, **style)
+
+
+def merge(
+    parts: list[Result], places: list[np.ndarray], shape: tuple[int, ...], **fields: Any
+) -> Result:
+    """One result from several with a single axis, whose points go to the given flat places."""
+    order = np.argsort(np.concatenate(places))
+
+    def join(*arrays: np.ndarray) -> Any:
+        if len({array.shape[1:] for array in arrays}) > 1:
+            raise ValueError(
+                "measure gives another shape for each model; return one shape for all."
+            )
+        return np.concatenate(arrays)[order].reshape(shape + arrays[0].shape[1:])[()]
+
+    fields = {"jumps": sum(part.jumps for part in parts)} | fields
+    return parts[0].map_points(join, *parts[1:], **fields)

@@ -1,0 +1,156 @@
+"""``python -m jaxclone``: a sweep of a built-in model, for batch jobs."""
+
+import argparse
+import inspect
+import json
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxclone as jc
+from jaxclone.base import archive
+
+_KERNELS = {
+    "residual": jc.selection.Residual,
+    "pairwise": jc.selection.Pairwise,
+    "kill-clone": jc.selection.KillClone,
+    "systematic": jc.selection.Systematic,
+    "stratified": jc.selection.Stratified,
+    "multinomial": jc.selection.Multinomial,
+    "cloning": jc.selection.Cloning,
+    "rejection": jc.selection.Rejection,
+}
+_MATRICES = ("stoichiometry", "rates", "start", "reactants", "capacity")
+_WITHOUT_OBSERVABLES = ("cox_ingersoll_ross", "double_integrator")
+_VALUES = "one or more numbers, or START:STOP:COUNT"
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        start, stop, count = text.split(":")
+        return np.linspace(float(start), float(stop), int(count)).round(12).tolist()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {_VALUES}") from None
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("run").add_argument
+    add("--k", type=_numbers, nargs="+", required=True, help=_VALUES)
+    add("--observable", help="default: the model's current, or else its activity")
+    add("--clones", type=int, default=1024)
+    add("--time", type=float, default=100.0, help="with the burn-in")
+    add("--burn-in", type=float, help="default: a fifth of the time")
+    add("--replicas", type=int, default=1)
+    add("--key", type=int, default=0, help="the seed")
+    add("--engine", choices=("lockstep", "event"), default="lockstep")
+    add("--selection", choices=_KERNELS)
+    add("--float64", action="store_true")
+    add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
+    add("--csv", metavar="PATH", help="also write the table as CSV")
+    add("--save", metavar="PATH", help="also write the whole result, for jaxclone.load")
+    add("--quiet", action="store_true", help="no progress bar")
+    add("--distributed", action="store_true", help="call jax.distributed.initialize() first")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m jaxclone",
+        description="Estimate the SCGF of a built-in model. A parameter with several values is swept.",
+        epilog="example: python -m jaxclone inclusion --sites 64 --particles 128 --d 1 --p 0.7 --k -0.8:0:9",
+    )
+    models = parser.add_subparsers(dest="model", required=True, metavar="MODEL")
+    for name in sorted(set(jc.models.__all__) - set(_WITHOUT_OBSERVABLES)):
+        factory = getattr(jc.models, name)
+        summary = factory.__doc__.splitlines()[0]
+        model = models.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for parameter in inspect.signature(factory).parameters.values():
+            form: dict[str, Any] = {"type": _numbers, "nargs": "+", "help": _VALUES}
+            if parameter.name in _MATRICES:
+                form = {"type": json.loads, "help": "a JSON list"}
+            model.add_argument(
+                f"--{parameter.name}", required=parameter.default is parameter.empty, **form
+            )
+        _add_run_options(model)
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> Any:
+    factory, grid, matrices = getattr(jc.models, arguments.model), {}, {}
+    for name, parameter in inspect.signature(factory).parameters.items():
+        if (given := getattr(arguments, name)) is None:
+            continue
+        if name in _MATRICES:
+            matrices[name] = given
+            continue
+        values = [value for part in given for value in part]
+        if parameter.annotation is int:
+            values = [int(value) if value.is_integer() else value for value in values]
+        grid[name] = values if len(values) > 1 else values[0]
+
+    def build(**parameters: Any) -> Any:
+        return factory(**matrices, **parameters)
+
+    build.__name__ = arguments.model
+    offered = list(
+        build(**{name: np.ravel(values)[0] for name, values in grid.items()}).named_observables()
+    )
+    default = next((name for name in ("current", "activity") if name in offered), offered[0])
+    same = "clones", "time", "burn_in", "replicas", "key", "engine", "checkpoint"
+    return jc.sweep(
+        build,
+        arguments.observable or default,
+        [k for part in arguments.k for k in part],
+        grid,
+        selection=arguments.selection and _KERNELS[arguments.selection](),
+        progress=False if arguments.quiet else None,
+        **{name: getattr(arguments, name) for name in same},
+    )
+
+
+def _show(result: Any) -> None:
+    if jax.process_index() == 0:
+        print(result, flush=True)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    # A leading space keeps argparse from taking -0.8:0:9 or -1e-3 for an option.
+    words = sys.argv[1:] if words is None else words
+    words = [
+        f" {word}" if word[:1] == "-" and word[1:2] in set("0123456789.") else word
+        for word in words
+    ]
+    arguments = _parser().parse_args(words)
+    if arguments.float64:
+        jax.config.update("jax_enable_x64", True)
+    if arguments.distributed:
+        jax.distributed.initialize()
+    try:
+        for name in ("csv", "save"):
+            if path := getattr(arguments, name):
+                archive.require_writable(f"--{name}", path)
+        result = _run(arguments)
+        _show(result)
+        if arguments.csv:
+            result.to_csv(arguments.csv)
+        if arguments.save:
+            result.save(arguments.save)
+    except jc.Interrupted as interrupted:
+        _show(interrupted.result)
+        print("Interrupted: this table is partial.", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    # A scheduler pre-empts with SIGTERM; like Ctrl-C, it then saves the checkpoint.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(main())

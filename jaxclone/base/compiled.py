@@ -1,0 +1,53 @@
+"""``jit`` for functions of a user's model, keyed by what the model computes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxclone.base import cpu, jaxprs
+from jaxclone.base.trees import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Structure:
+    identity: Any
+    definition: Any = dataclasses.field(compare=False)
+
+
+class Traced:
+    """A pytree with functions in it, and a digest of their trace.
+
+    ``jit`` alone would compile again for a lambda that is written out again, and would not notice
+    a change in what one captures.
+    """
+
+    def __init__(self, tree: PyTree, exercise: Callable[[PyTree], Any]):
+        self.leaves, definition = jax.tree.flatten(tree)
+        code = jaxprs.digest(jax.make_jaxpr(lambda tree: exercise(tree))(tree))
+        self.structure = _Structure((jaxprs.outline(tree), code), definition)
+
+    def call(
+        self, function: Callable[..., Any], *arguments: PyTree, tuned: bool = False, **static: Any
+    ) -> Any:
+        """``function(tree, *arguments, **static)``, compiled."""
+        fixed = function, self.structure, tuple(sorted(static.items()))
+        if tuned:
+            try:
+                return _jitted(True)(*fixed, self.leaves, arguments)
+            except jax.errors.JaxRuntimeError:
+                pass  # XLA cannot fuse some operation of the user's; the plain program is only slower.
+        return _jitted(False)(*fixed, self.leaves, arguments)
+
+
+@functools.cache
+def _jitted(tuned: bool) -> Any:
+    def run(function: Any, structure: _Structure, static: Any, leaves: Any, arguments: Any) -> Any:
+        with cpu.tuning(tuned):
+            return function(structure.definition.unflatten(leaves), *arguments, **dict(static))
+
+    return jax.jit(
+        run, static_argnums=(0, 1, 2), compiler_options=cpu.COMPILER_OPTIONS if tuned else None
+    )

@@ -1,0 +1,137 @@
+"""Principal eigenfunctions and optimal control, after Whiteley and Kantas."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxclone.base import archive, checks, streams
+from jaxclone.base.trees import PyTree, as_node, real_dtype
+from jaxclone.drivers.systems import Systems, require_chain
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.results.control import Control, reward
+from jaxclone.results.eigen import EigenPair
+from jaxclone.results.series import across_replicas, estimate
+
+
+def read_settings(key: Any, **sizes: Any) -> dict[str, Any]:
+    checked = {
+        name: checks.integer(name, size, 2 if name == "clones" else 1)
+        for name, size in sizes.items()
+    }
+    seed = np.asarray(streams.seed_of(key)).tolist()
+    return checked | {
+        "seed": seed,
+        "precision": real_dtype().name,
+        "libraries": archive.library_versions(),
+    }
+
+
+def solve(
+    systems: Systems,
+    name: str,
+    tilts: np.ndarray,
+    key: Any,
+    settings: dict[str, Any],
+    start: PyTree = None,
+) -> EigenPair:
+    horizon = settings["horizon"]
+    # The twisted kernel P_(n,2n) needs the backward pass to reach time n - 1.
+    sizes = {"clones": settings["clones"], "discard": horizon - 1, "steps": horizon + 1}
+    particles = systems.particles(name, tilts.ravel(), settings["replicas"], key, start, **sizes)
+    value, stderr, _ = estimate(
+        particles.log_lambda[..., horizon - horizon // 2 :].astype(np.float64)
+    )
+    return EigenPair(
+        tilts[()],
+        value.reshape(tilts.shape)[()],
+        stderr.reshape(tilts.shape)[()],
+        particles,
+        settings,
+    )
+
+
+def eigen(
+    chain: MarkovChain,
+    log_potential: Callable[[PyTree], Any],
+    *,
+    clones: int = 500,
+    horizon: int = 50,
+    key: Any = 0,
+    tilts: Any = 1.0,
+    replicas: int = 1,
+    selection: Any = None,
+    progress: bool | None = None,
+    batched: bool | None = None,
+) -> EigenPair:
+    """The principal eigenvalue and eigenfunction of Q(x, dy) = G(x) M(x, dy).
+
+    This is Algorithm 1 of Whiteley and Kantas (2017). It takes N^2 time a step, and N memory.
+
+    Args:
+        chain: a ``MarkovChain`` with a ``log_density``.
+        log_potential: ``log_potential(state)`` is log G.
+        clones: N.
+        horizon: their n: 2 n steps forward, and n back. It must be well above the mixing time.
+        tilts: a number or an array; G is exp(tilt * log_potential) for each.
+        selection: default ``Systematic()``. The paper has ``Multinomial()``, which is noisier.
+        key, replicas, progress, batched: as for ``scgf``.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxclone as jc
+        >>> chain = jc.models.truncated_ar1(c=2.0)
+        >>> pair = jc.eigen(chain, lambda x: 6 * jnp.clip(x, -1, 1), clones=500, horizon=50)
+        >>> round(float(pair.log_eigenvalue), 1)
+        5.0
+    """
+    settings = read_settings(key, clones=clones, horizon=horizon, replicas=replicas)
+    potential = as_node("log_potential", log_potential, "lambda state: log G")
+    systems = Systems(require_chain(chain), potential, None, selection, progress, batched)
+    return solve(systems, "log_potential", checks.finite_array("tilts", tilts), key, settings)
+
+
+def control(
+    chain: MarkovChain,
+    cost: Callable[[PyTree], Any],
+    *,
+    horizon: int,
+    terminal_cost: Callable[[PyTree], Any] | None = None,
+    average: bool = False,
+    clones: int = 500,
+    replicas: int = 16,
+    key: Any = 0,
+    selection: Any = None,
+    progress: bool | None = None,
+    batched: bool | None = None,
+) -> Control:
+    """Steer a chain, paying ``cost(state)`` and the Kullback-Leibler divergence at each step.
+
+    The divergence is that of the chosen transition from the chain's own. For a Gaussian step of
+    variance s^2 that is shifted by u, it is u^2 / (2 s^2).
+
+    Args:
+        chain: the uncontrolled ``MarkovChain``, with a ``log_density``.
+        cost: paid at the steps 0, ..., horizon - 1.
+        horizon: the number of steps; with ``average``, the n of ``eigen``.
+        terminal_cost: paid for the last state.
+        average: minimise the long-run cost for each step instead.
+        clones, replicas, key, selection, progress, batched: as for ``eigen``.
+    """
+    if average and terminal_cost is not None:
+        raise ValueError("terminal_cost has no effect with average=True; leave one of them out.")
+    settings = read_settings(key, clones=clones, horizon=horizon, replicas=replicas) | {
+        "average": bool(average)
+    }
+    rewards = reward("cost", cost), reward("terminal_cost", terminal_cost)
+    systems = Systems(require_chain(chain), *rewards, selection, progress, batched)
+    if average:
+        pair = solve(systems, "cost", np.array(1.0), key, settings)
+        return Control(-pair.log_eigenvalue, pair.stderr, pair.particles, settings)
+    sizes = {"clones": settings["clones"], "discard": 0, "steps": settings["horizon"]}
+    particles = systems.particles("cost", np.ones(1), settings["replicas"], key, None, **sizes)
+    values = (
+        -particles.log_h[0, :, 0] - particles.log_lambda[0].sum(axis=-1, dtype=np.float64)[:, None]
+    )
+    if np.isinf(values).any():
+        return Control(np.inf, 0.0, particles, settings)
+    return Control(*across_replicas(values.mean(axis=-1)), particles, settings)  # type: ignore[call-arg]

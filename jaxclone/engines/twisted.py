@@ -1,0 +1,238 @@
+"""The forward-backward particle system of Whiteley and Kantas, and its twisted kernels.
+
+With q(x, y) = G(x) m(x, y), the backward pass gives h_p(x) = sum_j q(x, z_j) c_j, where z_j are
+the particles of time p + 1 and c_j = h_{p+1}(z_j) / sum_i q(particle i of time p, z_j).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+
+from jaxclone.base import cpu, streams
+from jaxclone.base.trees import Array, Node, PyTree, length, real, take
+from jaxclone.dynamics.search import SumTree
+from jaxclone.engines.population import reweigh
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.selection.kernel import Kernel, Span
+
+
+class Operator(Node):
+    """Q(x, dy) = exp(tilt * potential(x)) M(x, dy), with h = exp(tilt * terminal) at the end."""
+
+    def __init__(
+        self, chain: MarkovChain, potential: Any, terminal: Any = None, kernel: Kernel | None = None
+    ):
+        self.chain, self.potential, self.terminal, self.kernel = chain, potential, terminal, kernel
+
+    def values(self, states: PyTree, name: str = "potential") -> Array:
+        function = getattr(self, name)
+        if function is None:
+            return jnp.zeros(length(states))
+        values = jax.vmap(lambda state: real(function(state)))(states)
+        if values.ndim != 1:
+            raise ValueError(
+                f"the {name} function returned shape {values.shape[1:]}; return one number."
+            )
+        return values
+
+    def log_g(self, tilt: Array, states: PyTree, name: str = "potential") -> Array:
+        return tilt * self.values(states, name)
+
+    def log_m(self, source: PyTree, target: PyTree) -> Array:
+        density = real(self.chain.log_density(source, target))
+        if density.shape != ():
+            raise ValueError(f"log_density returned shape {density.shape}; sum it to one number.")
+        return density
+
+    def log_matrix(self, sources: PyTree, targets: PyTree) -> Array:
+        """log m, shaped (targets, sources)."""
+        return jax.vmap(jax.vmap(self.log_m, (0, None)), (None, 0))(sources, targets)
+
+    def exercise(self) -> Any:
+        key = jax.random.key(0, impl="threefry2x32")
+        states = take(self.chain.start(key), None)
+        moved = self.chain.draw(key, take(states, 0))
+        ancestors = self.kernel and self.kernel.ancestors(key, jnp.ones(8), Span())
+        return (
+            self.values(states),
+            self.values(states, "terminal"),
+            self.log_m(moved, moved),
+            ancestors,
+        )
+
+
+class System(NamedTuple):
+    """Particles at the kept times 0, ..., steps, and the backward pass over them."""
+
+    states: PyTree  # (steps + 1, clones, ...)
+    log_h: Array  # (steps + 1, clones)
+    log_c: Array  # (steps, clones), for the particles of the next time
+    log_lambda: Array  # for every step, the discarded ones too: the log of the mean of G
+    own_density: Array  # the least log density of a move that was drawn
+
+
+def _keys(seed: Array, counter: Any, count: int) -> Array:
+    return streams.as_key(streams.derive(seed, counter, count))
+
+
+def _in_blocks(tree: PyTree, size: int, fill: Any = None) -> PyTree:
+    def split(leaf: Array) -> Array:
+        padding = jnp.broadcast_to(
+            leaf[-1] if fill is None else fill, (-len(leaf) % size, *leaf.shape[1:])
+        )
+        return jnp.concatenate([leaf, padding.astype(leaf.dtype)]).reshape(
+            -1, size, *leaf.shape[1:]
+        )
+
+    return jax.tree.map(split, tree)
+
+
+def _rows(clones: int) -> int:
+    """How many rows of the N-by-N matrix to hold at once: a cache's worth on a tuned CPU."""
+    return max(1, min(clones, max(2**15 // clones, 16) if cpu.tuned() else 2**22 // clones))
+
+
+def build(
+    operator: Operator,
+    tilt: Array,
+    seed: Array,
+    start: PyTree,
+    *,
+    clones: int,
+    discard: int,
+    steps: int,
+) -> System:
+    """Algorithm 1: ``discard + steps`` steps forward, and ``steps`` back."""
+    seeds, chain = streams.derive(seed, 0, 3), operator.chain
+    assert operator.kernel is not None
+    kernel = operator.kernel
+
+    def forward(states: PyTree, time: Array) -> tuple[PyTree, Any]:
+        log_g = operator.log_g(tilt, states)
+        weights, log_lambda = reweigh(jnp.ones(clones), log_g)
+        log_lambda = jnp.where(jnp.all(log_g < jnp.inf), log_lambda, jnp.nan)
+        parents = kernel.ancestors(_keys(seeds[1], time, 1)[0], weights, Span(1.0, log_lambda))
+        sources = take(states, parents)
+        moved = jax.vmap(chain.draw)(_keys(seeds[2], time, clones), sources)
+        own = jax.vmap(operator.log_m)(sources, moved)
+        return moved, (states, log_g, own, own + log_g[parents], log_lambda)
+
+    def skip(carried: Any, time: Array) -> Any:
+        moved, record = forward(carried, time)
+        return moved, record[-1]
+
+    if start is None:
+        states = jax.vmap(chain.start)(_keys(seeds[0], 0, clones))
+    else:
+        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (clones, *leaf.shape)), start)
+    early = jnp.zeros(0)
+    if discard:
+        states, early = lax.scan(skip, states, jnp.arange(discard))
+    last, (states, log_g, own, scales, log_lambda) = lax.scan(
+        forward, states, discard + jnp.arange(steps)
+    )
+    states = jax.tree.map(lambda most, end: jnp.concatenate([most, end[None]]), states, last)
+
+    def backward(log_h: Array, step: Any) -> tuple[Array, Any]:
+        log_c, earlier = _step_back(operator, *step, log_h)
+        return earlier, (earlier, log_c)
+
+    end = operator.log_g(tilt, last, "terminal")
+    pairs = take(states, slice(-1)), take(states, slice(1, None)), log_g, scales
+    _, (log_h, log_c) = lax.scan(backward, end, pairs, reverse=True)
+    least = jnp.min(jnp.where(own < jnp.inf, own, jnp.nan))
+    return System(states, jnp.vstack([log_h, end]), log_c, jnp.append(early, log_lambda), least)
+
+
+def _step_back(
+    operator: Operator, sources: PyTree, targets: PyTree, log_g: Array, scales: Array, log_h: Array
+) -> tuple[Array, Array]:
+    """log c at the targets and log h at the sources, in O(N) memory.
+
+    Each row of q is scaled by its entry for the target's own parent. That parent is a draw from
+    the row, so the scaled row neither overflows nor vanishes, and needs no search for its largest.
+    """
+    clones, top = log_g.size, jnp.max(log_h)
+    rows = _rows(clones)
+    blocks = _in_blocks((targets, scales), rows), _in_blocks(jnp.exp(log_h - top), rows, fill=0)
+
+    def block(h: Array, part: Any) -> tuple[Array, Array]:
+        (targets, scales), ahead = part
+        q = cpu.stage(
+            lambda: jnp.exp(operator.log_matrix(sources, targets) + log_g - scales[:, None])
+        )
+        sums = cpu.stage(lambda: jnp.sum(q, axis=1))
+        shares = cpu.stage(lambda: ahead / sums)
+        if cpu.tuned():
+            return h + sum(q[row] * shares[row] for row in range(rows)), sums
+        return h + jnp.sum(q * shares[:, None], axis=0), sums
+
+    h, sums = cpu.fuse(lambda: lax.scan(block, jnp.zeros(clones), blocks))
+    log_c = log_h - scales - jnp.log(sums.ravel()[:clones])
+    # Where h spans more than the floats do, take that sum again in logarithms.
+    underflows = jnp.any((h < 1e-25) & (log_g > -jnp.inf))
+
+    def careful(carried: Any) -> Any:
+        return False, log_g + log_sum(operator, sources, targets, log_c)
+
+    # A loop, unlike a cond, is skipped under vmap too when no system needs it.
+    return log_c, lax.while_loop(
+        lambda carried: carried[0], careful, (underflows, top + jnp.log(h))
+    )[1]
+
+
+def log_sum(operator: Operator, points: PyTree, targets: PyTree, log_c: Array) -> Array:
+    """log sum_j m(x, z_j) c_j at each point x."""
+    count, rows = length(points), max(1, min(length(points), 2**18 // log_c.size))
+
+    def block(points: PyTree) -> Array:
+        return logsumexp(operator.log_matrix(points, targets) + log_c[:, None], axis=0)
+
+    return lax.map(block, _in_blocks(points, rows)).ravel()[:count]
+
+
+def evaluate(
+    operator: Operator, tilt: Array, targets: PyTree, log_c: Array, points: PyTree
+) -> Array:
+    """log h at the points, for each time: ``targets`` and ``log_c`` have times first."""
+    sums = lax.map(lambda time: log_sum(operator, points, *time), (targets, log_c))
+    return operator.log_g(tilt, points) + sums
+
+
+def twisted_step(
+    operator: Operator, targets: PyTree, log_c: Array, points: PyTree, draws: Array
+) -> tuple[Array, Array]:
+    """Each point's next particle under the twisted kernel, and log sum_j m(x, z_j) c_j."""
+    count, rows = (
+        draws.size,
+        min(draws.size, max(2**16 // log_c.size, 64) if cpu.tuned() else 2**22 // log_c.size + 1),
+    )
+
+    def block(part: Any) -> tuple[Array, Array]:
+        logits = cpu.stage(lambda: operator.log_matrix(part[0], targets) + log_c[:, None])
+        top = cpu.stage(lambda: jnp.max(logits, axis=0))
+        top = jnp.where(top == -jnp.inf, 0, top)
+        tree = SumTree(cpu.stage(lambda: jnp.exp(logits - top)))
+        return tree.choose(part[1] * tree.total)[0], top + jnp.log(tree.total)
+
+    chosen, log_total = cpu.fuse(lambda: lax.map(block, _in_blocks((points, draws), rows)))
+    return chosen.ravel()[:count], log_total.ravel()[:count]
+
+
+def sample(
+    operator: Operator, targets: PyTree, log_c: Array, times: Array, points: PyTree, seed: Array
+) -> tuple[PyTree, Array]:
+    """Paths (steps, paths, ...) under the kernels of the given times; and whether all could move."""
+
+    def step(points: PyTree, numbers: tuple[Array, Array]) -> Any:
+        number, time = numbers
+        draws = streams.uniform(streams.derive(seed, number, length(points))[:, 0])
+        chosen, log_total = twisted_step(operator, take(targets, time), log_c[time], points, draws)
+        points = take(take(targets, time), chosen)
+        return points, (points, jnp.all(jnp.isfinite(log_total)))
+
+    paths, moved = lax.scan(step, points, (jnp.arange(times.size), times))[1]
+    return paths, jnp.all(moved)

@@ -1,0 +1,192 @@
+"""Plots. Each takes an optional matplotlib ``ax`` and returns the axes that it drew on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import checks
+from jaxclone.selection import intensities as _intensities
+
+__all__ = [
+    "convergence",
+    "eigenfunction",
+    "intensities",
+    "rate_function",
+    "scgf",
+    "series",
+    "trajectory",
+    "value_function",
+]
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _points(ax: Any, x: Any, y: Any, stderr: Any, reliable: Any, style: dict[str, Any]) -> None:
+    """95% error bars, with a cross on each unreliable point."""
+    ax.errorbar(x, y, 1.96 * stderr, **{"fmt": "o", "markersize": 4, "capsize": 2} | style)
+    if not np.all(reliable):
+        label = None if "unreliable" in ax.get_legend_handles_labels()[1] else "unreliable"
+        ax.plot(x[~reliable], y[~reliable], "x", color="crimson", markersize=10, label=label)
+
+
+def _names(result: Any, skip: str = "") -> list[str]:
+    columns = {name: np.ravel(x) for name, x in result.labels().items() if name != skip}
+    cell = lambda value: f"{value:g}" if isinstance(value, float) else str(value)  # noqa: E731
+    rows = range(np.size(result.value))
+    return [", ".join(f"{name} = {cell(x[row])}" for name, x in columns.items()) for row in rows]
+
+
+def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any:
+    """The SCGF against k, a curve for each point of a sweep.
+
+    ``exact`` adds a line: values at the result's k, a pair (k, values), or a function of k.
+    """
+    if np.shape(result.k) != np.shape(result.value):
+        raise ValueError(
+            "result has a vector k, which is no single axis; plot result.value yourself."
+        )
+    ax = _axes(ax, "$k$", r"$\lambda(k)$")
+    k, value, stderr, reliable = map(
+        np.ravel, (result.k, result.value, result.stderr, result.reliable)
+    )
+    names = np.array(_names(result, skip="k"))
+    for name in dict.fromkeys(names):
+        own = names == name
+        _points(ax, k[own], value[own], stderr[own], reliable[own], {"label": name or None} | style)
+    if callable(exact):
+        fine = np.linspace(k.min(), k.max(), 100)
+        exact = fine, exact(fine)
+    if exact is not None:
+        x, y = map(np.ravel, exact if isinstance(exact, tuple) else (k, exact))
+        ax.plot(np.sort(x), y[np.argsort(x)], color="black", linewidth=1, label="exact", zorder=1)
+    return _legend(ax)
+
+
+def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
+    """I(a), from a result or its ``rate_function()``. Stretches of the convex hull are dashed."""
+    rate = rate.rate_function() if hasattr(rate, "rate_function") else rate
+    if rate.a.ndim > 1:
+        raise ValueError("rate has a vector a, which is no single axis; plot rate.value yourself.")
+    ax = _axes(ax, "$a$", "$I(a)$")
+    _points(ax, rate.a, rate.value, rate.stderr, rate.reliable, style)
+    colour, label = ax.containers[-1].lines[0].get_color(), "convex hull only"
+    for left, hull in enumerate(rate.hull[:-1]):
+        a = np.linspace(rate.a[left], rate.a[left + 1], 20)
+        ax.plot(
+            a,
+            rate(a),
+            "--" if hull else "-",
+            color=colour,
+            linewidth=1,
+            label=label if hull else None,
+        )
+        label = "" if hull else label
+    return _legend(ax)
+
+
+def series(result: Any, ax: Any = None, *, replica: int = 0, **style: Any) -> Any:
+    """The growth rate against time for each k, with the burn-in shaded."""
+    ax = _axes(ax, "time", "growth rate")
+    rates = result.series[..., replica, :]
+    times = np.broadcast_to(result.times, rates.shape).reshape(-1, rates.shape[-1])
+    for name, x, y in zip(_names(result), times, rates.reshape(times.shape), strict=True):
+        ax.plot(x, y, **{"linewidth": 1, "label": name} | style)
+    ax.axvspan(0, np.min(result.settings["burn_in"]), color="0.9", zorder=0)
+    return _legend(ax)
+
+
+def convergence(study: Any, ax: Any = None, *, against: str | None = None, **style: Any) -> Any:
+    """Spread and |bias| against "clones" or "time", beside the slopes -1/2 and -1."""
+    default = "clones" if study.clones.size > 1 else "time"
+    by_clones = checks.choice("against", against or default, ("clones", "time")) == "clones"
+    x, cut = (study.clones, np.s_[:, -1]) if by_clones else (study.times, np.s_[-1])
+    ax = _axes(ax, "clones $N$" if by_clones else "time $T$", "error of one run")
+    spread, bias = study.spread[cut], np.abs(study.bias[cut])
+    ax.plot(x, spread, "o", label="spread", **style)
+    ax.errorbar(x, bias, study.bias_stderr[cut], fmt="s", capsize=2, label="|bias|", **style)
+    ax.plot(x, spread[0] * (x / x[0]) ** -0.5, "-", color="0.5", linewidth=1, label="slope $-1/2$")
+    ax.plot(x, bias[0] * x[0] / x, "--", color="0.5", linewidth=1, label="slope $-1$")
+    ax.set(xscale="log", yscale="log")
+    return _legend(ax)
+
+
+def intensities(potentials: Any, ax: Any = None, *, levels: Any = None, **style: Any) -> Any:
+    """S1 against the level c, with S2 and S3, for one population's potentials."""
+    potentials = checks.finite_array("potentials", potentials).squeeze()
+    if potentials.ndim != 1:
+        raise ValueError(f"potentials has shape {potentials.shape}; pass those of one population.")
+    if levels is None:
+        levels = potentials.mean() + np.linspace(-3, 3, 121) * (potentials.std() or 1)
+    ax, found = _axes(ax, "level $c$", "selection intensity"), _intensities(potentials, levels)
+    ax.plot(levels, found.S1, label="$S^1$, kill and clone", **style)
+    ax.axhline(found.S2, color="C1", linestyle="--", label="$S^2$, pairwise")
+    ax.axhline(found.S3, color="C2", linestyle=":", label="$S^3$, residual")
+    ax.set_ylim(bottom=0)
+    return _legend(ax)
+
+
+def trajectory(paths: Any, ax: Any = None, *, index: Any = 0, **style: Any) -> Any:
+    """One path, picked by ``index`` over (*k.shape, samples): a space-time picture, or a line."""
+    shape = np.shape(paths.run.value)
+    leaves = jax.tree.leaves(paths.states)
+    counts = leaves[0].shape[: len(shape) + 1]
+    index = index if isinstance(index, tuple) else np.unravel_index(index, counts)
+    path = np.hstack([leaf[index].reshape(paths.times.size, -1) for leaf in leaves])
+    if path.shape[1] <= 3:
+        ax = _axes(ax, "time", "state")
+        ax.step(paths.times, path, where="post", **style)
+        return ax
+    ax = _axes(ax, "site", "time")
+    extent = -0.5, path.shape[1] - 0.5, paths.times[0], paths.times[-1]
+    looks = {"cmap": "Greys", "aspect": "auto", "origin": "lower", "interpolation": "nearest"}
+    ax.imshow(path, extent=extent, **looks | style)
+    return ax
+
+
+def _curve(
+    ax: Any, states: Any, along: int, value: Any, stderr: Any, style: dict[str, Any]
+) -> None:
+    x = np.reshape(states, (len(states), -1))[:, along]
+    (line,) = ax.plot(x, value, **style)
+    if np.isfinite(stderr).all():
+        band = value - 1.96 * stderr, value + 1.96 * stderr
+        ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def eigenfunction(pair: Any, states: Any, ax: Any = None, *, along: int = 0, **style: Any) -> Any:
+    """log h for each tilt, against component ``along`` of the states, with a 95% band."""
+    ax = _axes(ax, "$x$", r"$\log h(x)$")
+    values, errors = (
+        np.reshape(part, (-1, len(states))) for part in pair.log_eigenfunction_with_error(states)
+    )
+    for tilt, value, stderr in zip(np.ravel(pair.tilts), values, errors, strict=True):
+        label = f"tilt {tilt:g}" if np.ndim(pair.tilts) else None
+        _curve(ax, states, along, value, stderr, {"label": label} | style)
+    return _legend(ax)
+
+
+def value_function(
+    solution: Any, states: Any, ax: Any = None, *, steps: Any = (0,), along: int = 0, **style: Any
+) -> Any:
+    """The value function at each of ``steps``, against component ``along``, with a 95% band."""
+    ax = _axes(ax, "$x$", "$V(x)$")
+    for step in np.ravel(steps):
+        label = None if solution.settings["average"] else f"step {step}"
+        _curve(
+            ax, states, along, *solution.value_with_error(states, step), {"label": label} | style
+        )
+    return _legend(ax)

@@ -1,0 +1,129 @@
+"""Finished particle systems, from which h is evaluated and twisted paths are drawn."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import archive, checks, streams
+from jaxclone.base.compiled import Traced
+from jaxclone.base.trees import PyTree, length, take, to_numpy
+from jaxclone.engines import twisted
+
+
+@archive.storable("particles")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Particles:
+    """Arrays have the axes (tilts, replicas) first, then those of ``twisted.System``."""
+
+    tilts: np.ndarray
+    states: PyTree
+    log_h: np.ndarray
+    log_c: np.ndarray
+    log_lambda: np.ndarray
+    operator: Traced | None
+
+    _code = ("operator",)
+
+    @property
+    def replicas(self) -> int:
+        return self.log_h.shape[1]
+
+    def attached(self) -> Traced:
+        if self.operator is None:
+            raise ValueError(
+                "this result was loaded without its chain, since files hold no code; call "
+                "result.attach(...) with the functions that made it."
+            )
+        return self.operator
+
+    def read_points(self, name: str, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
+        """States with any leading axes, as those axes and a flat list."""
+        return read_states(name, take(self.states, (0, 0, 0, 0)), points)
+
+    def evaluate(self, points: PyTree, times: slice) -> np.ndarray:
+        """log h, shaped (tilts, replicas, times, points)."""
+        rows = [
+            self.attached().call(
+                twisted.evaluate, self.tilts[system[0]], *self._kernels(system, times), points
+            )
+            for system in np.ndindex(self.log_h.shape[:2])
+        ]
+        values = np.array(rows, np.float64).reshape(*self.log_h.shape[:2], -1, length(points))
+        refuse_nan(values, points)
+        return values
+
+    def _kernels(self, system: tuple[int, ...], times: slice) -> tuple[PyTree, np.ndarray]:
+        return take(take(self.states, (*system, slice(1, None))), times), self.log_c[
+            (*system, times)
+        ]
+
+    def sample(self, start: PyTree, times: np.ndarray, paths: int, key: Any) -> PyTree:
+        """Paths (tilts, paths, 1 + steps, ...), dealt to the replicas in turn.
+
+        With ``start=None`` they begin at the replica's first particles.
+        """
+        paths, seed = checks.integer("paths", paths, 1), np.asarray(streams.seed_of(key))
+        used = min(self.replicas, paths)
+        share, generator, drawn = -(-paths // used), np.random.default_rng(seed), []
+        if start is not None:
+            shape, start = self.read_points("start", start)
+            if shape:
+                raise ValueError(f"start has the leading axes {shape}; pass one state.")
+        for system in np.ndindex(len(self.tilts), used):
+            if start is None:
+                points = take(
+                    self.states, (*system, 0, generator.integers(self.log_h.shape[-1], size=share))
+                )
+            else:
+                points = take(start, np.zeros(share, int))
+            own = streams.population_seeds(seed, *np.array(system)[:, None])[0]
+            kernels = self._kernels(system, slice(times.max() + 1))
+            later, moved = self.attached().call(twisted.sample, *kernels, times, points, own)
+            if not moved:
+                raise ValueError(
+                    f"start={take(points, 0)} leads to a state that can reach no particle; start "
+                    "where the chain spends its time, or use more clones."
+                )
+            drawn.append(
+                jax.tree.map(lambda a, b: np.concatenate([a[None], b]), points, to_numpy(later))
+            )
+
+        def arrange(*leaves: np.ndarray) -> np.ndarray:
+            stacked = np.moveaxis(np.reshape(leaves, (-1, used, *leaves[0].shape)), 3, 1)
+            return stacked.reshape(len(self.tilts), -1, *stacked.shape[3:])[:, :paths]
+
+        return jax.tree.map(arrange, *drawn)
+
+
+def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
+    """Check states against one ``template`` state. Return their leading axes and a flat list."""
+    models, structure = jax.tree.flatten(template)
+    try:
+        leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(points)]
+        shape = leaves[0].shape[: max(leaves[0].ndim - models[0].ndim, 0)]
+        fits = all(
+            leaf.shape == shape + model.shape
+            and leaf.size
+            and np.isfinite(leaf).all()
+            and (np.issubdtype(model.dtype, np.floating) or np.all(leaf % 1 == 0))
+            for leaf, model in zip(leaves, models, strict=True)
+        )
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        wanted = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", template)
+        raise ValueError(
+            f"{name}={points!r} does not fit the chain; pass finite states like {wanted}."
+        )
+    flat = (x.reshape(-1, *m.shape).astype(m.dtype) for x, m in zip(leaves, models, strict=True))
+    return shape, structure.unflatten(flat)
+
+
+def refuse_nan(values: np.ndarray, points: PyTree) -> None:
+    for point in np.argwhere(~(values < np.inf))[:1, -1]:
+        raise ValueError(
+            f"the potential or log_density is NaN or +inf at the state {take(points, point)}; pass "
+            "states at which the chain is defined."
+        )

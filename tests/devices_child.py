@@ -1,0 +1,46 @@
+"""Runs in its own processes, since the devices are fixed when JAX starts."""
+
+import json
+import sys
+
+import jax
+
+folder, processes, rank, port = sys.argv[1], *map(int, sys.argv[2:])
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4 // processes)
+if processes > 1:
+    jax.distributed.initialize(
+        coordinator_address=f"127.0.0.1:{port}",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        num_processes=processes,
+        process_id=rank,
+        cluster_detection_method="deactivate",
+    )
+
+from support import small_inclusion  # noqa: E402
+
+import jaxclone as jc  # noqa: E402
+from jaxclone.drivers import group  # noqa: E402
+
+shares = {}
+advanced = group.Group.advanced
+
+
+def watched(self, plan, stop):
+    clones = self.population.clones
+    share = clones.addressable_shards[0].data.size / clones.size
+    shares[str(plan.options.shard_clones)] = len(clones.sharding.device_set), share
+    return advanced(self, plan, stop)
+
+
+group.Group.advanced = watched
+settings = {"clones": 250, "time": 30.0, "progress": True}
+spread = jc.scgf(
+    small_inclusion, "current", [-0.4, 0.1, 0.5], replicas=2, checkpoint=f"{folder}/run", **settings
+)
+spread.save(f"{folder}/spread{rank}")
+sharded = jc.scgf(
+    small_inclusion, "current", 0.5, shard_clones=True, keep_population=True, **settings
+)
+sharded.save(f"{folder}/sharded{rank}")
+print(json.dumps({"shares": shares, "values": spread.value.tolist()}))

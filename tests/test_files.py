@@ -1,0 +1,180 @@
+"""Saved results and checkpoints."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import time
+import zipfile
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, assert_within, python, small_inclusion, triangle, winding
+
+import jaxclone as jc
+from jaxclone.base import archive
+
+FORMAT_1 = ROOT / "tests" / "format_1"
+AR1 = jc.models.truncated_ar1()
+RUN = {"k": [-0.4, 0.5], "clones": 256, "time": 50.0, "key": 3}
+
+
+def run(**changes):
+    return jc.scgf(**{"model": small_inclusion, "observable": "current"} | RUN | changes)
+
+
+def assert_same(a, b):
+    for name in ("value", "stderr", "log_normalizer", "series", "mean", "jumps", "selections"):
+        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.npz")), ids=lambda path: path.stem)
+def test_format_1_opens_whole_and_saves_again(path, tmp_path):
+    loaded = jc.load(path)
+    assert str(loaded) == (FORMAT_1 / f"{path.stem}.txt").read_text()
+    loaded.save(tmp_path / "again")
+    with np.load(path) as old, np.load(tmp_path / "again") as new:
+        contents = [json.loads(file["header"].tobytes())["content"] for file in (old, new)]
+        assert contents[0] == contents[1]
+        for name in set(old.files) - {"header"}:
+            np.testing.assert_array_equal(old[name], new[name])
+
+
+def test_every_kind_has_a_fixture():
+    headers = b"".join(
+        zipfile.ZipFile(path).read("header.npy")
+        for path in FORMAT_1.iterdir()
+        if path.suffix != ".txt"
+    )
+    assert [kind for kind in archive._kinds if f'"kind": "{kind}"'.encode() not in headers] == []
+
+
+def test_loaded_functions_work_once_attached():
+    pair = jc.load(FORMAT_1 / "eigen.npz")
+    with pytest.raises(ValueError, match="attach"):
+        pair.eigenfunction(0.0)
+    attached = pair.attach(AR1, lambda x: jnp.clip(x, -1, 1))
+    assert attached.eigenfunction(pair.eigenmeasure, window=1).mean() == pytest.approx(1, abs=1e-4)
+    own = jc.load(FORMAT_1 / "function_guide.npz")
+    with pytest.raises(ValueError, match="with_function"):
+        own.log_r(triangle, np.arange(3))
+    assert own.with_function(lambda slope, x: slope * x).log_r(triangle, np.arange(3)).tolist() == [
+        0,
+        0.5,
+        1,
+    ]
+    table = jc.load(FORMAT_1 / "table_guide.npz").log_r(triangle, np.arange(3))
+    right = jc.exact.eigenvectors(triangle, winding, 0.6).log_right
+    np.testing.assert_allclose(table - table[0], right - right[0], atol=1e-6)
+
+
+def test_a_format_1_checkpoint_extends(tmp_path):
+    path = shutil.copy(FORMAT_1 / "inclusion.checkpoint", tmp_path)
+    result = run(time=200.0, checkpoint=path)
+    assert result.settings["burn_in"] == 10.0
+    assert_within(result.value, [-0.9005142721, 3.8466990006], result.stderr, precise_to=0.02)
+
+
+def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
+    result, path = run(), tmp_path / "result"
+    result.save(path)
+    assert_same(jc.load(path), result)
+    assert jc.load(path).settings["seed"] == [0, 3] and "jax" in jc.load(path).settings["libraries"]
+    whole, middle = path.read_bytes(), path.stat().st_size // 2
+    monkeypatch.setattr(archive, "VERSION", 2)
+    result.save(tmp_path / "newer")
+    monkeypatch.undo()
+    np.savez(tmp_path / "foreign.npz", x=np.ones(3))
+    np.savez(tmp_path / "pickled.npz", header=np.array([{}], object))
+    for content, message in [
+        (whole[:middle], "truncated"),
+        (
+            whole[:middle]
+            + bytes(b ^ 1 for b in whole[middle : middle + 400])
+            + whole[middle + 400 :],
+            "damaged",
+        ),
+        (b"", "not a jaxclone file"),
+        (b"k,value\n", "not a jaxclone file"),
+        ((tmp_path / "foreign.npz").read_bytes(), "not a jaxclone file"),
+        ((tmp_path / "pickled.npz").read_bytes(), "damaged"),
+        ((tmp_path / "newer").read_bytes(), "newer format version 2"),
+    ]:
+        path.write_bytes(content)
+        for use in (jc.load, lambda path: run(checkpoint=path)):
+            with pytest.raises(ValueError, match=message):
+                use(path)
+        assert path.read_bytes() == content
+
+
+def test_a_finished_run_is_reused_extended_or_refused(tmp_path):
+    path = tmp_path / "run"
+    first = run(checkpoint=path)
+    assert_same(first, run())
+    assert_same(first, run(checkpoint=path))
+    before = path.read_bytes()
+    for changes, message in [
+        ({"key": 4}, "key was"),
+        ({"k": [-0.4, 0.6]}, "k was"),
+        ({"clones": 300}, "clones was 256 and is 300"),
+        ({"time": 40.0}, "time was 50.0"),
+        ({"burn_in": 5.0}, "burn_in was 10.0"),
+        ({"selection": jc.selection.Pairwise()}, r"selection was Residual\(\)"),
+        ({"model": jc.models.inclusion(5, 6, 1.0, 0.6)}, "p.* was 0.69"),
+        ({"model": jc.models.inclusion(5, 7, 1.0, 0.7)}, "model"),
+        ({"observable": "activity"}, "observable"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(checkpoint=path, **changes)
+    assert path.read_bytes() == before
+    longer = run(checkpoint=path, time=100.0)
+    assert longer.times[-1] == 100 and longer.jumps == pytest.approx(2 * first.jumps, rel=0.02)
+
+
+def test_a_failed_write_keeps_the_old_file_and_the_result(tmp_path, monkeypatch):
+    path = tmp_path / "run"
+    run(checkpoint=path)
+    before = path.read_bytes()
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.warns(UserWarning, match="could not be written"):
+        assert run(checkpoint=path, time=100.0).times[-1] == 100
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+CHILD = """
+import sys, jaxclone as jc, test_files
+from jaxclone.drivers import checkpoint, group
+checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, group._CALL_SECONDS = 0, 0, 0.01
+try:
+    test_files.run(time=20000.0, checkpoint=sys.argv[1])
+except jc.Interrupted as stopped:
+    print(stopped.result.causes[0], stopped.result.jumps)
+"""
+
+
+def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
+    path, moments = tmp_path / "run", random.Random(0)
+
+    def stamp():
+        return path.stat().st_mtime_ns if path.exists() else 0
+
+    for stop in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT):
+        before, child = stamp(), python("-c", CHILD, path)
+        try:
+            while stamp() == before:
+                assert child.poll() is None, child.stderr.read()
+                time.sleep(0.01)
+            time.sleep(moments.uniform(0, 0.3))
+            child.send_signal(stop)
+            printed = child.communicate(timeout=60)[0]
+        finally:
+            child.kill()
+    whole = run(time=20000.0)
+    assert printed.startswith("interrupted") and 0 < int(printed.split()[-1]) < whole.jumps
+    assert_same(run(time=20000.0, checkpoint=path), whole)
