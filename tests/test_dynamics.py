@@ -117,7 +117,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         assert halo_kept and np.array_equal(moved[7], state)
         assert exit_rate == pytest.approx(rates.sum(), rel=1e-5)
         expected = rates.sum() - found["rates"].sum() + found["h"] @ problem.k
-        assert potential == pytest.approx(expected, abs=1e-5 * rates.sum())
+        assert potential == pytest.approx(expected, abs=1e-5 * float(rates.sum()))
         law, seen = {}, {}
         for target, g, rate in zip(found["targets"], found["g"], rates, strict=True):
             outcome = target.tobytes(), tuple(g)

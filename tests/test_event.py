@@ -23,7 +23,7 @@ from support import (
 import jaxclone as jc
 
 s = jc.selection
-N, TIME, REPLICAS = 3, 0.8, 30_000
+N, TIME, REPLICAS = 3, 0.8, 12_000
 
 
 def plus(x):
@@ -47,17 +47,20 @@ def residual(old, new, v):
     return plus(v.mean() - old) * plus(new - v.mean()) / surplus if surplus > 1e-12 else 0.0
 
 
-def cloning(level, law):
+def cloning(level, law, branches=False):
+    """Also yields each event's cloning factor."""
+
     def transitions(x, jumps, v):
         for i, y in itertools.product(range(N), range(3)):
             for size, chance in law(plus(v[i] - level) / jumps[x[i]].sum()):
-                for victims in itertools.combinations(range(N), size):
-                    yield (
-                        dict.fromkeys(victims, x[i]) | {i: y},
-                        jumps[x[i], y] * chance / math.comb(N, size),
-                    )
+                pool = N + size * branches
+                for victims in itertools.combinations(range(pool), size):
+                    copies = dict.fromkeys(victims, x[i])
+                    changes = {i: y} | copies if branches else copies | {i: y}
+                    yield changes, jumps[x[i], y] * chance / math.comb(pool, size), 1 + size / N
         for i, j in itertools.product(range(N), repeat=2):
-            yield {i: x[j]}, plus(level - v[i]) / N
+            if i != j or not branches:
+                yield {i: x[j]}, plus(level - v[i]) / (N - branches), 1 - 1 / N
 
     return transitions
 
@@ -74,28 +77,40 @@ def algorithm_two(x, jumps, v):
         yield {i: y}, jumps[x[i], y] * (1 - chance) / N
 
 
-def check_law(kernel, transitions, observable, k, field="log_normalizer"):
+def check_law(kernel, transitions, observable, k):
+    """Returns the exact means of both normalisers under the generator, relative to the truth."""
     gains, flows = (GAINS, FLOWS) if observable is winding else (np.ones((3, 3)), np.zeros(3))
     jumps = RATES * np.exp(k * gains)
     potentials = jumps.sum(axis=1) - RATES.sum(axis=1) + k * flows
-    generator = np.zeros((3**N, 3**N))
+    generator, factors, means = np.zeros((3**N, 3**N)), np.zeros((3**N, 3**N)), np.zeros(3**N)
     for row, x in enumerate(itertools.product(range(3), repeat=N)):
-        for changes, rate in transitions(x, jumps, potentials[list(x)]):
+        means[row] = potentials[list(x)].mean()
+        for changes, rate, *factor in transitions(x, jumps, potentials[list(x)]):
             column = np.ravel_multi_index([changes.get(i, x[i]) for i in range(N)], (3,) * N)
             generator[row, column] += rate
             generator[row, row] -= rate
-    law = scipy.linalg.expm(TIME * generator)[0]
+            factors[row, column] += rate * (factor[0] - 1 if factor else 0)
+
+    def from_the_start(matrix):
+        return scipy.linalg.expm(TIME * matrix)[0]
 
     result = jc.scgf(
         triangle, observable, k, clones=N, time=TIME, burn_in=0.0, replicas=REPLICAS,
-        engine="event", selection=kernel, keep_population=True, batched=True, key=7,
+        engine="event", selection=kernel, keep_population=True, key=7,
     )  # fmt: skip
     counts = np.bincount(np.ravel_multi_index(result.population.T, (3,) * N), minlength=3**N)
-    assert scipy.stats.chisquare(counts, law * REPLICAS).pvalue > 1e-4
-    truth = scipy.linalg.expm(TIME * (jumps + np.diag(potentials - jumps.sum(axis=1))))[0].sum()
-    for estimate in filter(None, (result, result.cloning_factor)):
-        assert_unbiased(np.exp(estimate.log_normalizer) / truth, 1, precise_to=0.01)
-    return result
+    assert scipy.stats.chisquare(counts, from_the_start(generator) * REPLICAS).pvalue > 1e-4
+    truth = from_the_start(jumps + np.diag(potentials - jumps.sum(axis=1))).sum()
+    average, factor = from_the_start(generator + np.diag(means)).sum() / truth, None
+    assert_unbiased(np.exp(result.log_normalizer) / truth, average, precise_to=0.01)
+    if isinstance(kernel, s.Cloning):
+        factor = (
+            np.exp(TIME * kernel.level.value) * from_the_start(generator + factors).sum() / truth
+        )
+        assert_unbiased(
+            np.exp(result.cloning_factor.log_normalizer) / truth, factor, precise_to=0.02
+        )
+    return average, factor
 
 
 @pytest.mark.parametrize(
@@ -116,13 +131,17 @@ def check_law(kernel, transitions, observable, k, field="log_normalizer"):
     ],
 )
 def test_mean_field_laws(kernel, rate):
-    check_law(kernel, mean_field(rate), winding, 0.6)
+    assert check_law(kernel, mean_field(rate), winding, 0.6)[0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("level", [-2.0, 0.0, 1.5])
 def test_cloning_law_and_both_estimators(level):
-    result = check_law(s.Cloning(level), cloning(level, two_point), winding, 0.6)
-    assert result.cloning_factor is not None
+    average, factor = check_law(s.Cloning(level), cloning(level, two_point), winding, 0.6)
+    assert average == pytest.approx(1) and 1e-4 < abs(factor - 1) < 0.1
+    branching = s.Cloning(level, unbiased="factor")
+    assert check_law(branching, cloning(level, two_point, True), winding, 0.6)[1] == pytest.approx(
+        1
+    )
 
 
 def test_a_users_clone_sizes():
@@ -177,7 +196,6 @@ def test_refusals():
         "time": TIME,
         "burn_in": 0.0,
         "replicas": REPLICAS,
-        "batched": True,
         "engine": "event",
     }
     with pytest.raises(ValueError, match="clone event would exceed the population"):

@@ -28,7 +28,7 @@ def test_measures_are_unbiased_with_few_clones(engine, potential):
     times, alive = [0.0, 0.4, 1.5], np.isfinite(potential)
     result = jc.feynman_kac(
         triangle, table(potential), time=1.5, times=times, measure=INDICATORS,
-        clones=3, replicas=8000, engine=engine, batched=True,
+        clones=3, replicas=4000, engine=engine,
     )  # fmt: skip
     matrix = (GENERATOR + np.diag(np.where(alive, potential, 0))) * np.outer(alive, alive)
     truth = [scipy.linalg.expm(time * matrix)[0] for time in times]

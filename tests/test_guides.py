@@ -59,7 +59,6 @@ def test_a_poor_guide_leaves_the_normaliser_unbiased(engine):
         replicas=20_000,
         guide=poor,
         engine=engine,
-        batched=True,
     )
     truth = start @ scipy.linalg.expm(tilted_triangle(0.6)).sum(axis=1)
     assert_unbiased(np.exp(result.log_normalizer) / truth, 1, precise_to=0.01)

@@ -51,6 +51,9 @@ def test_resampling_tends_to_the_papers_rate(name):
     )
     replaced = (ancestors != np.arange(7)).mean(axis=0)
     rates = np.array(MCKEAN[name].rate(potentials[:, None], potentials[None], potentials))
+    if "kill-clone" in name:
+        # Its donors are drawn whatever the vacancy, so only the margins of the rate carry over.
+        rates = np.outer(rates.sum(axis=1), rates.sum(axis=0)) / rates.sum()
     np.fill_diagonal(rates, 0)
     expected = time * rates.mean(axis=1)
     assert np.all(

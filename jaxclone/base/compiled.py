@@ -24,13 +24,19 @@ class Traced:
     a change in what one captures.
     """
 
-    def __init__(self, tree: PyTree, exercise: Callable[[PyTree], Any]):
+    def __init__(self, tree: Any):
+        """The tree's ``parts()`` lists pairs of a subtree and a function that exercises it."""
         self.leaves, definition = jax.tree.flatten(tree)
-        code = jaxprs.digest(jax.make_jaxpr(lambda tree: exercise(tree))(tree))
+        code = tuple(jaxprs.fingerprint(exercise, part) for part, exercise in tree.parts())
         self.structure = _Structure((jaxprs.outline(tree), code), definition)
 
     def call(
-        self, function: Callable[..., Any], *arguments: PyTree, tuned: bool = False, **static: Any
+        self,
+        function: Callable[..., Any],
+        /,
+        *arguments: PyTree,
+        tuned: bool = False,
+        **static: Any,
     ) -> Any:
         """``function(tree, *arguments, **static)``, compiled."""
         fixed = function, self.structure, tuple(sorted(static.items()))
@@ -46,7 +52,8 @@ class Traced:
 def _jitted(tuned: bool) -> Any:
     def run(function: Any, structure: _Structure, static: Any, leaves: Any, arguments: Any) -> Any:
         with cpu.tuning(tuned):
-            return function(structure.definition.unflatten(leaves), *arguments, **dict(static))
+            tree = structure.definition.unflatten(leaves)
+            return cpu.fuse(lambda: function(tree, *arguments, **dict(static)))
 
     return jax.jit(
         run, static_argnums=(0, 1, 2), compiler_options=cpu.COMPILER_OPTIONS if tuned else None

@@ -28,20 +28,27 @@ COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
-ELEMENTWISE = frozenset(
-    """abs add and ceil clamp convert_element_type cos div eq erf exp exp2 expm1 floor ge gt
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or population_count pow
-    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
-    square sub tanh xor""".split()  # noqa: SIM905
-)
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+ELEMENTWISE = _words("""
+    abs add and ceil clamp convert_element_type cos div eq erf exp exp2 expm1 floor ge gt
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or population_count
+    pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sqrt square sub tanh xor acos asin asinh atan atan2 cbrt cosh digamma erf_inv erfc lgamma
+    nextafter sinh tan
+""")
 # Sorts, matrix products and callbacks need runtime support that a fused loop lacks.
-_FUSABLE = ELEMENTWISE | frozenset(
-    """argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond copy cummax cumsum
-    custom_jvp_call dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad
-    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    reshape rev scan scatter scatter-add slice split squeeze stack stop_gradient tile transpose unstack while
-    xla_metadata_value""".split()  # noqa: SIM905
-)
+_FUSABLE = ELEMENTWISE | _words("""
+    argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond copy cummax cumsum
+    custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit
+    optimization_barrier pad random_unwrap random_wrap reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum reshape rev scan scatter scatter-add slice split squeeze
+    random_bits random_fold_in random_split threefry2x32
+    stack stop_gradient tile transpose unstack while xla_metadata_value
+""")
 
 _tuning = contextvars.ContextVar("tuning", default=False)
 

@@ -1,13 +1,16 @@
 """Reading traced programs."""
 
+import functools
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+_USERS = "<code of a user>"
 
 
 def _walk(program: Any) -> Iterator[Any]:
@@ -43,16 +46,82 @@ def digest(program: ClosedJaxpr) -> str:
     return state.hexdigest()
 
 
+def remembered(function: Callable[..., Any], tree: Any, *static: Any) -> Any:
+    """``function(shapes of tree, *static)``, cached unless the tree holds a user's function.
+
+    What a user's function captures may have changed since the last call.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+    compute = _remembered.__wrapped__ if _USERS in repr(outline(tree)) else _remembered
+    return compute(function, structure, shapes, static, jnp.result_type(float))
+
+
+@functools.lru_cache(256)
+def _remembered(function: Any, structure: Any, shapes: Any, static: Any, precision: Any) -> Any:
+    return function(structure.unflatten(shapes), *static)
+
+
+def fingerprint(exercise: Callable[[Any], Any], tree: Any) -> str:
+    """The digest of ``exercise(tree)``."""
+    return remembered(_fingerprint, tree, exercise)
+
+
+def _fingerprint(shapes: Any, exercise: Callable[[Any], Any]) -> str:
+    return digest(jax.make_jaxpr(lambda tree: exercise(tree))(shapes))
+
+
 def outline(tree: Any) -> Any:
-    """A hashable form of a pytree's structure, in which all functions look alike."""
+    """A hashable form of a pytree's structure, in which all of a user's functions look alike."""
 
     def scrub(value: Any) -> Any:
         if isinstance(value, tuple | list):
             return tuple(map(scrub, value))
-        return "function" if callable(value) else repr(value)
+        if not callable(value):
+            return repr(value)
+        name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
+        return name if name.startswith("jaxclone.") and "<" not in name else _USERS
 
     def walk(structure: Any) -> Any:
         kind, data = structure.node_data() or (None, None)
-        return kind, scrub(data), tuple(map(walk, structure.children()))
+        # A user's subclass has methods, which may capture values too.
+        foreign = kind and not kind.__module__.startswith(("jaxclone.", "builtins"))
+        return kind, _USERS if foreign else "", scrub(data), tuple(map(walk, structure.children()))
 
     return walk(jax.tree.structure(tree))
+
+
+def hoisted(function: Callable[[Any, Any], Any], first: Any, second: Any) -> tuple[Any, Any]:
+    """Split a scalar ``function(first, second)`` into ``late(early(first), second)``.
+
+    ``early`` does all the work that needs only the first argument.
+    """
+    program = jax.make_jaxpr(lambda a, b: function(a, b))(first, second)
+    jaxpr, count = program.jaxpr, len(jax.tree.leaves(first))
+    on_first, on_second = set(jaxpr.invars[:count]), set(jaxpr.invars[count:])
+    early, late, needed = [], [], []
+
+    def variables(atoms: Any) -> list[Any]:
+        return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+    for equation in jaxpr.eqns:
+        inputs = variables(equation.invars)
+        if on_second.intersection(inputs):
+            on_second.update(equation.outvars)
+            late.append(equation)
+            needed += inputs
+        elif on_first.intersection(inputs):
+            on_first.update(equation.outvars)
+            early.append(equation)
+        else:
+            early.append(equation)
+            late.append(equation)
+    passed = [atom for atom in dict.fromkeys(needed + variables(jaxpr.outvars)) if atom in on_first]
+
+    def runner(**parts: Any) -> Callable[..., Any]:
+        part = jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **parts)
+        return lambda *trees: jax.core.eval_jaxpr(part, program.consts, *jax.tree.leaves(trees))
+
+    rest = runner(invars=[*passed, *jaxpr.invars[count:]], eqns=late)
+    start = runner(invars=jaxpr.invars[:count], outvars=passed, eqns=early)
+    return start, lambda *trees: rest(*trees)[0]

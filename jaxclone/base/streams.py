@@ -28,18 +28,18 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
     return left, right
 
 
-def two_words(seed: Array, numbers: Array, counter: Array) -> tuple[Array, Array]:
+def _in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
+    """Threefry's words on a last axis. Unlike a stack, this form computes them once, in vectors."""
+    left, right = threefry(seed, numbers.astype(np.uint32), jnp.asarray(counter).astype(np.uint32))
+    return jnp.where(np.array([True, False]), left[:, None], right[:, None])
+
+
+def two_words(seed: Array, numbers: Array, counter: Any) -> tuple[Array, Array]:
     """64 random bits for each number, at half the cost of ``threefry`` on a CPU.
 
-    XLA computes a fused expression anew for each output array, so the words are stored in pairs.
-    Reading one word of each pair would not vectorise; both results mix both, invertibly.
+    Reading one word of each stored pair would not vectorise, so both results mix both, invertibly.
     """
-
-    def both() -> Array:
-        left, right = threefry(seed, numbers.astype(np.uint32), counter.astype(np.uint32))
-        return jnp.where(np.array([True, False]), left[:, None], right[:, None])
-
-    pairs = cpu.stage(both)
+    pairs = cpu.stage(lambda: _in_pairs(seed, numbers, counter))
     return cpu.stage(lambda: (pairs[:, 0] + pairs[:, 1], pairs[:, 0] + 2 * pairs[:, 1]))
 
 
@@ -62,15 +62,18 @@ def below(bits: Array, count: Any) -> Array:
 
 def uniform_pairs(key: Array, count: int, stream: int = 0) -> tuple[Array, Array]:
     """Two arrays of ``count`` uniforms from a key made by ``as_key``."""
-    counters = jnp.arange(count, dtype=np.uint32)
-    left, right = threefry(seed_of(key), counters, np.uint32(stream))
+    left, right = two_words(seed_of(key), jnp.arange(count), stream)
     return uniform(left), uniform(right)
 
 
 def derive(seed: Array, counter: Any, count: int) -> Array:
     """``count`` independent seeds, shaped (count, 2)."""
-    counter = jnp.asarray(counter).astype(np.uint32)
-    return jnp.stack(threefry(seed, jnp.arange(count, dtype=np.uint32), counter), axis=-1)
+    return cpu.stage(lambda: _in_pairs(seed, jnp.arange(count), counter))
+
+
+def keys_for(seed: Array, numbers: Array) -> Array:
+    """A JAX key for each number."""
+    return as_key(cpu.stage(lambda: _in_pairs(seed, numbers, 0)))
 
 
 def as_key(seed: Array) -> Array:

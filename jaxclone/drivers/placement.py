@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxclone.base import checks, cpu
+from jaxclone.base import checks, cpu, jaxprs
 from jaxclone.base.trees import PyTree, real_dtype
 from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
@@ -133,10 +133,8 @@ def place(
 ) -> Placement:
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
-    if batched is None:
-        # Tiny populations cannot fill a vector, so they share one.
-        batched = not on_cpu or (clones <= 32 and populations >= 64 and shardable)
-    tile, per_clone = _bytes_per_clone(problem, tiled=lockstep and not batched)
+    batched = not on_cpu if batched is None else batched
+    tile, per_clone = jaxprs.remembered(_bytes_per_clone, problem, lockstep and not batched)
     if memory is None:
         memory = agree(
             float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))
@@ -164,6 +162,9 @@ def place(
         most = max(1, min(fit // threads, 2**14 // clones if on_cpu and batched else fit, 2048))
         groups = max(-(-share // most), min(threads, share // 32))
         each = -(-share // groups)
+    elif shards == 1 and clones <= 64 and populations >= 256:
+        # Tiny populations share a call, or Python would take most of the time.
+        each = max(1, min(128 if populations < 4096 else 512, fit // threads))
     strands = max(1, min(cores // populations, 8)) if len(devices) == 1 else 1
     layout = Layout.plan(clones, tile if lockstep and not batched else None, shards, strands)
     resident = max(1, fit // each)

@@ -110,12 +110,11 @@ class Plan:
         self.lag = max(self.burn_in, (self.time - self.burn_in) / 8)
 
     def longest_step(self, stop: float) -> float:
-        """Short enough that the measured time has the 64 steps which its error bar needs."""
-        return (
-            1.0
-            if self.discrete
-            else max(self.time - self.burn_in, stop * (stop <= self.burn_in)) / 64
-        )
+        """Short enough that the measured time has a step for every fourth window of its series."""
+        if self.discrete:
+            return 1.0
+        span = max(self.time - self.burn_in, stop if stop <= self.burn_in else 0)
+        return 4 * span / (self.windows.edges.size - 1 - self.windows.first)
 
     def settings(self) -> dict[str, Any]:
         """What a result records. Large arrays of parameters are left out."""
@@ -143,7 +142,11 @@ def describe(value: Any) -> str:
     if isinstance(value, Bound):
         return getattr(value.function, "__name__", "function")
     if isinstance(value, Node):
-        fields = (describe(field) for field in vars(value).values() if field is not None)
+        fields = (
+            describe(field)
+            for field in vars(value).values()
+            if field is not None and field is not False
+        )
         return (
             ", ".join(fields)
             if type(value).__name__ == "Level"

@@ -84,12 +84,12 @@ class Points:
         Compiled programs are found by it, so a function that is written out again is not compiled
         again, and one whose captured values have changed is.
         """
+        return jaxprs.fingerprint(_inspect, self.structure.unflatten(self.select(0)))
 
-        def inspect(leaves: Any, key: Any) -> Any:
-            problem = self.build(leaves)
-            state = problem.model.start(key)
-            pairs = [each.adapted for each in problem.observables if each.adapted]
-            adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
-            return problem.inspect(key, state, jax.numpy.array(0)), adapted
 
-        return jaxprs.digest(jax.make_jaxpr(inspect)(self.select(0), jax.random.key(0)))
+def _inspect(buildable: Any) -> Any:
+    problem, key = buildable.build(), jax.random.key(0, impl="threefry2x32")
+    state = problem.model.start(key)
+    pairs = [each.adapted for each in problem.observables if each.adapted]
+    adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
+    return problem.inspect(key, state, jax.numpy.array(0)), adapted

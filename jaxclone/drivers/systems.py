@@ -57,10 +57,8 @@ class Systems:
                 f"selection={type(kernel).__name__}(...) cannot resample; pass Multinomial()."
             )
         audit(kernel, "ancestors")
-        self.operator = Traced(
-            twisted.Operator(chain, potential, terminal, kernel), twisted.Operator.exercise
-        )
-        self.template = jax.eval_shape(lambda: chain.start(jax.random.key(0)))
+        self.operator = Traced(twisted.Operator(chain, potential, terminal, kernel))
+        self.template = chain.state_shape()
         self.device, self.progress = default_devices()[0], progress
         on_cpu = self.device.platform == "cpu"
         self.batched = (

@@ -49,7 +49,7 @@ class Problem(Node):
         return self
 
     def state_shape(self) -> PyTree:
-        return jax.eval_shape(lambda: self.model.start(jax.random.key(0)))
+        return self.model.state_shape()
 
     def measure(self, state: PyTree) -> dict[str, Array]:
         return {name: real(self.measures[name](state)) for name in sorted(self.measures)}

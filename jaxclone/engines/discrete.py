@@ -30,8 +30,7 @@ def discrete(
     parents = kernel.ancestors(streams.as_key(seeds[0]), weights, Span(1.0, growth))
     parents = jnp.where(sound, parents.astype(jnp.int32), everyone)
     clones = layout.copy(population.clones, parents)
-    words = streams.threefry(seeds[1], layout.lane_numbers().astype(jnp.uint32), jnp.uint32(0))
-    keys = streams.as_key(jnp.stack(words, axis=-1))
+    keys = streams.keys_for(seeds[1], layout.lane_numbers())
     jump = jax.vmap(dynamics.move, (0, -1, None), -1)(keys, clones, step)
     log_weights, gains = layout.collect((jump.log_weight, jump.gains))
     # After a bad number the states stay put, so that the error can name the one at fault.

@@ -1,9 +1,11 @@
 """The N-particle Markov process itself, one event at a time with exponential waiting times."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxclone.base import cpu, streams
 from jaxclone.base.trees import Array, real, where
@@ -11,7 +13,7 @@ from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population, reweigh
-from jaxclone.engines.roster import Roster, discharge, enrol, get, mutate, put
+from jaxclone.engines.roster import Roster, before_writing, discharge, enrol, get, mutate, put
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.resamplers import Systematic
@@ -65,9 +67,32 @@ class Totals(NamedTuple):
         )
 
 
-def events_per_step(clones: int) -> int:
-    """Enough to pay for the step's own O(N) work, yet few enough to sum safely in float32."""
-    return min(max(clones, 32), 2**14)
+@custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(flags)), False
+
+
+def run_events(one: Callable[[Array, Any], Any], start: tuple[Any, ...], clones: int) -> Any:
+    """Apply ``one(number, carried)`` until the time is up; ``Totals`` come last in ``carried``.
+
+    A step has enough events to pay for its own O(N) work, yet few enough to sum in float32. Under
+    vmap all populations loop together, as a loop of their own would copy them at every event.
+    """
+    most = min(max(clones, 32), 2**14)
+
+    def goes_on(loop: Any) -> Array:
+        number, (*_, totals) = loop
+        return (number < most) & _anywhere((totals.remaining > 0) & (totals.fault == Fault.NONE))
+
+    def turn(loop: Any) -> Any:
+        return loop[0] + 1, one(*loop)
+
+    return cpu.fuse(lambda: lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1])
 
 
 def event(
@@ -94,10 +119,9 @@ def event(
     totals = totals._replace(log_growth=growth, log_factor=growth)
 
     def one(number: Array, carried: tuple[Roster, Totals]) -> tuple[Roster, Totals]:
-        return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 6))
+        return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 7))
 
-    count = events_per_step(layout.clones)
-    roster, totals = cpu.fuse(lambda: lax.fori_loop(0, count, one, (roster, totals)))
+    roster, totals = run_events(one, (roster, totals), layout.clones)
     return totals.as_move(dynamics, roster, population, horizon)
 
 
@@ -120,7 +144,7 @@ def _event(
     if any(observable.per_time for observable in dynamics.problem.observables):
         roster = roster._replace(gains=roster.gains + jnp.where(held > 0, roster.flows * held, 0))
 
-    row, bound = roster.row(index), get(outflow, index)
+    row, bound = before_writing(lambda: (roster.row(index), get(outflow, index)))
     mutates = (streams.uniform(words[1, 0]) * (row.exit_rate + bound) < row.exit_rate) | (
         bound <= 0
     )
@@ -134,20 +158,28 @@ def _event(
     donor, selects, valid = lax.cond(proposes, propose, lambda: (index, False, True))
     totals = totals.fail(~valid, Fault.BAD_SELECTION)
     if isinstance(kernel, Cloning):
-        roster, totals = _clone(kernel, roster, totals, row, words[3], held, mutates, selects)
+        totals, size = _count_clones(kernel, roster, totals, row, words[3], held, mutates, selects)
+        donor = _another(index, words[1, 1], count) if kernel.branches else donor
     moved, log_weight = mutate(dynamics, row, words[2, 1], mutates)
     totals = totals._replace(jumps=totals.jumps + mutates, selections=totals.selections + selects)
-    moved = where(selects, roster.row(donor), moved)
+    moved = before_writing(lambda: where(selects, roster.row(donor), moved))
     roster = roster.with_row(index, moved)
+    if isinstance(kernel, Cloning):
+        pool, spared = (count + size, -1) if kernel.branches else (count, index)
+        roster = _overwrite(roster, row, size, words[6], pool, spared)
     if dynamics.weighted or any(each.per_time for each in dynamics.problem.observables):
         log_weight = jnp.where(mutates & (moved.potential == -jnp.inf), -jnp.inf, log_weight)
         roster, totals = _absorb_weight(
-            roster, totals, index, log_weight, words[4:], dynamics.weighted
+            roster, totals, index, log_weight, words[4:6], dynamics.weighted
         )
     return roster, totals
 
 
-def _clone(
+def _another(index: Array, bits: Array, count: int) -> Array:
+    return (index + 1 + streams.below(bits, count - 1)) % count
+
+
+def _count_clones(
     kernel: Cloning,
     roster: Roster,
     totals: Totals,
@@ -156,33 +188,46 @@ def _clone(
     held: Array,
     mutates: Array,
     killed: Array,
-) -> tuple[Roster, Totals]:
-    """The cloning part of (3.22), and the cloning factor (3.27)."""
+) -> tuple[Totals, Array]:
+    """The size of a clone event in (3.22), and the cloning factor (3.27)."""
     count, level = roster.potential.size, kernel.level.of(roster.potential)
     surplus = jnp.maximum(roster.potential - level, 0)
     # This also catches a clone above the level that never jumps, and so could never clone.
     too_large = jnp.any(surplus > count * roster.exit_rate * (1 + 1e-6))
     mean = jnp.where(mutates, jnp.maximum(row.potential - level, 0) / row.exit_rate, 0)
-    seeds = streams.derive(seed, 0, 2)
-    size = real(kernel.sizes(streams.as_key(seeds[0]), mean))
+    size = real(kernel.sizes(streams.as_key(seed), mean))
     totals = totals.fail(too_large | ~(size <= count), Fault.CLONE_EVENT_TOO_LARGE)
     size = jnp.where(mutates & (size <= count), size, 0).astype(jnp.int32)
     log_factor = totals.log_factor + level * held + jnp.log1p(real(size - killed) / count)
-    totals = totals._replace(log_factor=log_factor, selections=totals.selections + size)
-    return _overwrite(roster, row, size, seeds[1]), totals
+    return totals._replace(log_factor=log_factor, selections=totals.selections + size), size
 
 
-def _overwrite(roster: Roster, row: Roster, size: Array, seed: Array) -> Roster:
-    """Copy a row over ``size`` distinct clones, all sets equally likely (Floyd's algorithm)."""
+def _overwrite(
+    roster: Roster, row: Roster, size: Array, seed: Array, pool: Any, spared: Any
+) -> Roster:
+    """Copy a row over ``size`` distinct places of a pool, all sets equally likely (Floyd).
+
+    Nothing happens at the place ``spared``, or at those beyond the population.
+    """
     count = roster.potential.size
 
     def one(last: Array, carried: tuple[Roster, Array]) -> tuple[Roster, Array]:
         roster, taken = carried
-        victim = streams.below(streams.derive(seed, last, 1)[0, 0], last + 1)
-        victim = jnp.where(get(taken, victim), last, victim)
-        return roster.with_row(victim, row), put(taken, victim, jnp.array(True))
+        drawn = streams.below(streams.derive(seed, last, 1)[0, 0], last + 1)
 
-    return lax.fori_loop(count - size, jnp.int32(count), one, (roster, jnp.zeros(count, bool)))[0]
+        def read() -> tuple[Array, Array, Roster]:
+            victim = jnp.where(get(taken, drawn), last, drawn)
+            place = jnp.minimum(victim, count - 1)
+            return (
+                victim,
+                place,
+                where((victim == spared) | (victim >= count), roster.row(place), row),
+            )
+
+        victim, place, new = before_writing(read)
+        return roster.with_row(place, new), put(taken, victim, jnp.array(True))
+
+    return lax.fori_loop(pool - size, jnp.int32(pool), one, (roster, jnp.zeros(2 * count, bool)))[0]
 
 
 def _absorb_weight(
@@ -197,13 +242,13 @@ def _absorb_weight(
     excess = jnp.where(excess < jnp.inf, excess, 0)
     mean, growth = 1 + excess / count, jnp.log1p(excess / count)
     dies = streams.uniform(words[0, 0]) * mean >= 1 + excess
-    other = (index + 1 + streams.below(words[0, 1], count - 1)) % count
-    row = roster.row(jnp.where(dies, other, index))
+    other = _another(index, words[0, 1], count)
+    row = before_writing(lambda: roster.row(jnp.where(dies, other, index)))
     roster, size = roster.with_row(index, row), jnp.int32(0)
     if may_grow:
         seeds = streams.derive(words[1], 0, 2)
         size = two_point(streams.as_key(seeds[0]), jnp.maximum(excess, 0) / mean).astype(jnp.int32)
-        roster = _overwrite(roster, row, jnp.minimum(size, count), seeds[1])
+        roster = _overwrite(roster, row, jnp.minimum(size, count), seeds[1], count, -1)
     return roster, totals._replace(
         log_growth=totals.log_growth + growth,
         log_factor=totals.log_factor + growth,

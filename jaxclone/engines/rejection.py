@@ -10,10 +10,10 @@ from jax import lax
 from jaxclone.base import cpu, streams
 from jaxclone.base.trees import Array, where
 from jaxclone.dynamics.protocol import Dynamics
-from jaxclone.engines.event import Totals, events_per_step
+from jaxclone.engines.event import Totals, run_events
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population
-from jaxclone.engines.roster import Roster, enrol, get, mutate, put
+from jaxclone.engines.roster import Roster, before_writing, enrol, get, mutate, put
 from jaxclone.selection.kernel import Kernel
 
 
@@ -69,11 +69,15 @@ def rejection(
     def one(number: Array, carried: tuple[Roster, Array, Totals]) -> tuple[Roster, Array, Totals]:
         roster, tree, totals = carried
         words = cpu.stage(lambda: streams.derive(seeds[1], number, 3))
-        totals, held, happens = totals.wait(words[0, 0], speed * tree[1])
-        growth = jnp.where(held > 0, ratio * tree[1] / count * held, 0)
-        first = jnp.minimum(_pick(tree, streams.uniform(words[0, 1]) * tree[1]), count - 1)
         second = streams.below(words[1, 0], count)
-        picked, partner = roster.row(first), roster.row(second)
+
+        def read() -> tuple[Array, Array, Roster, Roster]:
+            first = jnp.minimum(_pick(tree, streams.uniform(words[0, 1]) * tree[1]), count - 1)
+            return tree[1], first, roster.row(first), roster.row(second)
+
+        total, first, picked, partner = before_writing(read)
+        totals, held, happens = totals.wait(words[0, 0], speed * total)
+        growth = jnp.where(held > 0, ratio * total / count * held, 0)
         gap = picked.exit_rate - partner.exit_rate
         accept = streams.uniform(words[1, 1]) * picked.exit_rate
         mutates = happens & (streams.uniform(words[2, 0]) * speed < 1)
@@ -96,5 +100,5 @@ def rejection(
         return roster.with_row(first, moved), _set(tree, first, moved.exit_rate), totals
 
     start = roster, _build(roster.exit_rate), checked(Totals.start(horizon), roster)
-    roster, _, totals = cpu.fuse(lambda: lax.fori_loop(0, events_per_step(count), one, start))
+    roster, _, totals = run_events(one, start, count)
     return totals.as_move(dynamics, roster, population, horizon)

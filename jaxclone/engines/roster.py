@@ -1,11 +1,13 @@
 """Clones stored row by row, for engines that change one at a time and in place."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxclone.base import cpu
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.dynamics.protocol import Dynamics, Survey
 
@@ -25,6 +27,11 @@ class Roster(NamedTuple):
 
     def with_row(self, index: Array, row: "Roster") -> "Roster":
         return jax.tree.map(lambda leaf, value: put(leaf, index, value), self, row)
+
+
+def before_writing(read: Callable[[], Any]) -> Any:
+    """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe."""
+    return cpu.stage(read) if cpu.tuned() else lax.optimization_barrier(read())
 
 
 def get(array: Array, index: Array) -> Array:

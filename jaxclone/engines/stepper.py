@@ -98,8 +98,7 @@ class Stepper:
         seeds = streams.derive(seed, 0, 2)
 
         def start_tile(numbers: Array) -> tuple[PyTree, Array]:
-            words = streams.threefry(seeds[0], numbers.astype(jnp.uint32), jnp.uint32(0))
-            states = jax.vmap(model.start)(streams.as_key(jnp.stack(words, axis=-1)))
+            states = jax.vmap(model.start)(streams.keys_for(seeds[0], numbers))
             return self.dynamics.pack(states), jnp.all(jax.vmap(model.admits)(states))
 
         numbers = jnp.minimum(layout.lane_numbers(), layout.clones - 1)

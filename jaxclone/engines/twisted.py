@@ -4,14 +4,16 @@ With q(x, y) = G(x) m(x, y), the backward pass gives h_p(x) = sum_j q(x, z_j) c_
 the particles of time p + 1 and c_j = h_{p+1}(z_j) / sum_i q(particle i of time p, z_j).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 
-from jaxclone.base import cpu, streams
+from jaxclone.base import cpu, jaxprs, streams
 from jaxclone.base.trees import Array, Node, PyTree, length, real, take
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.population import reweigh
@@ -51,17 +53,24 @@ class Operator(Node):
         """log m, shaped (targets, sources)."""
         return jax.vmap(jax.vmap(self.log_m, (0, None)), (None, 0))(sources, targets)
 
-    def exercise(self) -> Any:
-        key = jax.random.key(0, impl="threefry2x32")
-        states = take(self.chain.start(key), None)
-        moved = self.chain.draw(key, take(states, 0))
-        ancestors = self.kernel and self.kernel.ancestors(key, jnp.ones(8), Span())
-        return (
-            self.values(states),
-            self.values(states, "terminal"),
-            self.log_m(moved, moved),
-            ancestors,
+    def parts(self) -> list[tuple[Any, Callable[[Any], Any]]]:
+        """Each part with a function that runs its code, so that built-in parts are traced once."""
+        state = jax.tree.map(
+            lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), self.chain.state_shape()
         )
+        values = self.replace(chain=None, kernel=None), state
+        return [(self.replace(potential=None, terminal=None), _run_chain), (values, _run_values)]
+
+
+def _run_chain(operator: Operator) -> Any:
+    key = jax.random.key(0, impl="threefry2x32")
+    moved = operator.chain.draw(key, operator.chain.start(key))
+    ancestors = operator.kernel and operator.kernel.ancestors(key, jnp.ones(8), Span())
+    return operator.log_m(moved, moved), ancestors
+
+
+def _run_values(part: tuple[Operator, PyTree]) -> Any:
+    return part[0].values(part[1]), part[0].values(part[1], "terminal")
 
 
 class System(NamedTuple):
@@ -78,21 +87,27 @@ def _keys(seed: Array, counter: Any, count: int) -> Array:
     return streams.as_key(streams.derive(seed, counter, count))
 
 
-def _in_blocks(tree: PyTree, size: int, fill: Any = None) -> PyTree:
-    def split(leaf: Array) -> Array:
-        padding = jnp.broadcast_to(
-            leaf[-1] if fill is None else fill, (-len(leaf) % size, *leaf.shape[1:])
-        )
-        return jnp.concatenate([leaf, padding.astype(leaf.dtype)]).reshape(
-            -1, size, *leaf.shape[1:]
+def _padded(tree: PyTree, size: int, fill: Any = None) -> PyTree:
+    """Lengthened to a multiple of ``size``, with ``fill`` or the last entry."""
+
+    def pad(leaf: Array) -> Array:
+        shape = -len(leaf) % size, *leaf.shape[1:]
+        return jnp.concatenate(
+            [leaf, jnp.full(shape, leaf[-1] if fill is None else fill, leaf.dtype)]
         )
 
-    return jax.tree.map(split, tree)
+    return jax.tree.map(pad, tree)
+
+
+def _in_blocks(tree: PyTree, size: int, fill: Any = None) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), _padded(tree, size, fill)
+    )
 
 
 def _rows(clones: int) -> int:
-    """How many rows of the N-by-N matrix to hold at once: a cache's worth on a tuned CPU."""
-    return max(1, min(clones, max(2**15 // clones, 16) if cpu.tuned() else 2**22 // clones))
+    """How many rows of the N-by-N matrix to hold at once: few enough for a CPU's cache."""
+    return max(1, min(clones, 16 if cpu.tuned() else 2**22 // clones))
 
 
 def build(
@@ -120,19 +135,25 @@ def build(
         own = jax.vmap(operator.log_m)(sources, moved)
         return moved, (states, log_g, own, own + log_g[parents], log_lambda)
 
-    def skip(carried: Any, time: Array) -> Any:
-        moved, record = forward(carried, time)
-        return moved, record[-1]
-
     if start is None:
         states = jax.vmap(chain.start)(_keys(seeds[0], 0, clones))
     else:
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (clones, *leaf.shape)), start)
-    early = jnp.zeros(0)
-    if discard:
-        states, early = lax.scan(skip, states, jnp.arange(discard))
-    last, (states, log_g, own, scales, log_lambda) = lax.scan(
-        forward, states, discard + jnp.arange(steps)
+
+    def record(carried: Any, time: Array) -> Any:
+        # The discarded steps all write the first row, so that one loop serves for both kinds.
+        moved, (*rows, log_lambda) = forward(carried[0], time)
+        row = jnp.maximum(time - discard, 0)
+        kept = jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, row, 0), carried[1], rows
+        )
+        return (moved, kept), log_lambda
+
+    room = jax.tree.map(
+        lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), [states, *jnp.zeros((3, clones))]
+    )
+    (last, (states, log_g, own, scales)), log_lambda = lax.scan(
+        record, (states, room), jnp.arange(discard + steps)
     )
     states = jax.tree.map(lambda most, end: jnp.concatenate([most, end[None]]), states, last)
 
@@ -144,7 +165,7 @@ def build(
     pairs = take(states, slice(-1)), take(states, slice(1, None)), log_g, scales
     _, (log_h, log_c) = lax.scan(backward, end, pairs, reverse=True)
     least = jnp.min(jnp.where(own < jnp.inf, own, jnp.nan))
-    return System(states, jnp.vstack([log_h, end]), log_c, jnp.append(early, log_lambda), least)
+    return System(states, jnp.vstack([log_h, end]), log_c, log_lambda, least)
 
 
 def _step_back(
@@ -156,21 +177,35 @@ def _step_back(
     the row, so the scaled row neither overflows nor vanishes, and needs no search for its largest.
     """
     clones, top = log_g.size, jnp.max(log_h)
-    rows = _rows(clones)
-    blocks = _in_blocks((targets, scales), rows), _in_blocks(jnp.exp(log_h - top), rows, fill=0)
+    rows, pair, known = _rows(clones), operator.log_m, (sources, log_g)
+    if cpu.tuned():
+        # Terms of the density in the source alone, such as a normaliser, are computed once.
+        early, pair = jaxprs.hoisted(operator.log_m, *take((sources, targets), 0))
+        known = jax.vmap(early)(sources), log_g
+        known = cpu.stage(lambda: (_padded(known[0], 64), _padded(log_g, 64, -jnp.inf)))
+    blocks = (
+        _in_blocks((targets, scales), rows),
+        _in_blocks(cpu.stage(lambda: jnp.exp(log_h - top)), rows, fill=0),
+    )
 
     def block(h: Array, part: Any) -> tuple[Array, Array]:
         (targets, scales), ahead = part
-        q = cpu.stage(
-            lambda: jnp.exp(operator.log_matrix(sources, targets) + log_g - scales[:, None])
-        )
-        sums = cpu.stage(lambda: jnp.sum(q, axis=1))
-        shares = cpu.stage(lambda: ahead / sums)
-        if cpu.tuned():
-            return h + sum(q[row] * shares[row] for row in range(rows)), sums
-        return h + jnp.sum(q * shares[:, None], axis=0), sums
 
-    h, sums = cpu.fuse(lambda: lax.scan(block, jnp.zeros(clones), blocks))
+        def row(target: PyTree, scale: Array) -> Array:
+            return jax.vmap(lambda source, log_g: jnp.exp(pair(source, target) + log_g - scale))(
+                *known
+            )
+
+        q = cpu.stage(lambda: jax.vmap(row)(targets, scales))
+        if not cpu.tuned():
+            sums = jnp.sum(q, axis=1)
+            return h + jnp.sum(q * (ahead / sums)[:, None], axis=0), sums
+        sums = cpu.stage(lambda: lax.map(jnp.sum, q))
+        shares = cpu.stage(lambda: ahead / sums)
+        return h + sum(q[row] * shares[row] for row in range(rows)), sums
+
+    h, sums = cpu.fuse(lambda: lax.scan(block, jnp.zeros_like(known[1]), blocks))
+    h = h[:clones]
     log_c = log_h - scales - jnp.log(sums.ravel()[:clones])
     # Where h spans more than the floats do, take that sum again in logarithms.
     underflows = jnp.any((h < 1e-25) & (log_g > -jnp.inf))

@@ -29,7 +29,11 @@ class Tally(Observable):
         traced = any(isinstance(count, jax.core.Tracer) for count in counts)
         self.counts = jnp.array(counts) if traced else np.array(counts, np.float64)
         self.occupation = occupation
-        super().__init__(Bound(_count, sites, counts=self.counts), jnp.sum if occupation else None)
+        super().__init__(Bound(_count, sites, counts=self.counts), _total if occupation else None)
+
+
+def _total(state: Array) -> Array:
+    return jnp.sum(state)
 
 
 def _count(sites: int, state: Array, event: Array, *, counts: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import jaxprs
 from jaxclone.base.trees import Array, Node, PyTree, as_node, like, optional_node
 from jaxclone.processes.observable import Observable
 
@@ -52,6 +53,9 @@ class Process(Node):
             raise ValueError(f"init returned {state!r}; return an array or a pytree of arrays.")
         return state
 
+    def state_shape(self) -> PyTree:
+        return jaxprs.remembered(_state_shape, self)
+
     def admits(self, state: PyTree) -> Array:
         """Whether a starting state keeps the promises that narrow storage relies on."""
         return jnp.array(True)
@@ -74,6 +78,10 @@ class Process(Node):
             f"observable={observable!r} is unknown; pass a jaxclone.Observable or a name that "
             f"this model offers ({known})."
         )
+
+
+def _state_shape(model: Process) -> PyTree:
+    return jax.eval_shape(lambda model: model.start(jax.random.key(0)), model)
 
 
 def require_model(model: Any) -> Process:

@@ -88,9 +88,7 @@ class Control(Tabular):
     ) -> "Control":
         """A loaded result with its functions put back."""
         operator = Operator(chain, reward("cost", cost), reward("terminal_cost", terminal_cost))
-        particles = dataclasses.replace(
-            self.particles, operator=Traced(operator, Operator.exercise)
-        )
+        particles = dataclasses.replace(self.particles, operator=Traced(operator))
         return dataclasses.replace(self, particles=particles)
 
     def title(self) -> str:

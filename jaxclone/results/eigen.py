@@ -116,9 +116,7 @@ class EigenPair(Tabular):
     def attach(self, chain: MarkovChain, log_potential: Callable[[PyTree], Any]) -> "EigenPair":
         """A loaded result with its functions put back."""
         operator = Operator(chain, as_node("log_potential", log_potential, "lambda state: log G"))
-        particles = dataclasses.replace(
-            self.particles, operator=Traced(operator, Operator.exercise)
-        )
+        particles = dataclasses.replace(self.particles, operator=Traced(operator))
         return dataclasses.replace(self, particles=particles)
 
     def title(self) -> str:

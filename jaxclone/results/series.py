@@ -26,12 +26,16 @@ def noise(series: np.ndarray) -> Noise:
         return Noise(unknown, np.ones_like(unknown), unknown)
     centred = series - series.mean(axis=-1, keepdims=True)
     correlation = _correlation_time(centred)
-    modes = np.clip(
-        np.round(windows / (10 * correlation)), min(4, windows - 1), max(windows // 4, 1)
-    )
+    fewest, most = min(5, windows - 1), max(windows // 4, 5)
+    modes = np.clip(np.round(windows / (16 * correlation)), fewest, min(most, windows - 1))
     power = np.mean(scipy.fft.dct(centred, norm="ortho")[..., 1:] ** 2, axis=-2)
-    slow = np.arange(windows - 1) < modes[..., None]
-    return Noise((power * slow).sum(axis=-1) / modes / windows, modes * replicas, correlation)
+    numbers = np.arange(1, windows)
+    slow = numbers <= modes[..., None]
+    # Even these modes fall short of the power at frequency 0, as for an exponential decay.
+    shortfall = 1 + (np.pi * numbers / windows * (correlation[..., None] - 0.5)) ** 2
+    variance = np.sum(power * shortfall * slow, axis=-1) / modes / windows
+    # Estimating the correlation time uses up about one degree of freedom.
+    return Noise(variance, np.maximum(modes * replicas - 1, 1), correlation)
 
 
 def _correlation_time(centred: np.ndarray) -> np.ndarray:

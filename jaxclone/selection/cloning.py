@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxclone.base import streams
+from jaxclone.base import checks, streams
 from jaxclone.base.trees import Array, optional_node
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.mckean import Level
@@ -25,13 +25,22 @@ class Cloning(Kernel):
     Args:
         level: c, as a number or as "mean", "median", "min" or "max" of the potentials.
         sizes: ``sizes(key, mean)`` draws n. By default it is the two-point law (3.26).
+        unbiased: which normaliser has no bias at all; the other's is of order 1 / N. "average" is
+            the paper's algorithm. "factor" is the branching process that the cloning factor counts:
+            a killed clone never copies itself, and victims are drawn among the new copies too.
     """
 
+    _static = ("branches",)
+
     def __init__(
-        self, level: float | str = 0.0, sizes: Callable[[Array, Array], Array] | None = None
+        self,
+        level: float | str = 0.0,
+        sizes: Callable[[Array, Array], Array] | None = None,
+        unbiased: str = "average",
     ):
         self.level = Level(level)
         self.sizes = optional_node("sizes", sizes or two_point, "lambda key, mean: n")
+        self.branches = checks.choice("unbiased", unbiased, ("average", "factor")) == "factor"
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:
         """The killing part alone; the engine adds the cloning at each jump."""

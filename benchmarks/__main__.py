@@ -1,0 +1,45 @@
+"""python -m benchmarks [NAME ...]: measure on whichever backend JAX has."""
+
+import argparse
+import warnings
+
+import jaxclone as jc
+from benchmarks import algorithms, eigenfunctions, guides, speed, trust
+from benchmarks.common import hardware
+
+BENCHMARKS = {
+    "speed": speed.against_c,
+    "spread": speed.spread,
+    "scaling": speed.scaling,
+    "rules": speed.local_rules,
+    "event": speed.event_engine,
+    "kernels": algorithms.kernels,
+    "papers": algorithms.papers_comparison,
+    "clock": algorithms.shared_clock,
+    "diagnostics": trust.diagnostics,
+    "tolerance": trust.tolerance,
+    "eigen": eigenfunctions.against_numpy,
+    "tails": eigenfunctions.tails,
+    "table1": eigenfunctions.table_one,
+    "tasep": guides.tasep,
+    "guides": guides.other_models,
+    "condensate": guides.condensate,
+    "long": speed.full_length,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: speed. Any of {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or ["speed"]
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    warnings.simplefilter("ignore", jc.ReliabilityWarning)
+    print(hardware())
+    for name in names:
+        print(f"\n## {name}: {(BENCHMARKS[name].__doc__ or '').strip()}\n", flush=True)
+        BENCHMARKS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Timing, tables and the C baseline."""
+
+import functools
+import json
+import pathlib
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import jaxclone as jc
+from jaxclone.base.cpu import cores
+
+HERE = pathlib.Path(__file__).parent
+REFERENCE = json.loads((HERE.parent / "tests" / "reference.json").read_text())
+INCLUSION = jc.models.inclusion(sites=64, particles=128, d=1.0, p=0.7)
+
+
+def ours_on() -> str:
+    """What our side of a ratio runs on."""
+    if jax.default_backend() == "cpu":
+        return f"{cores()} cores"
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def hardware() -> str:
+    info, name = pathlib.Path("/proc/cpuinfo"), platform.processor()
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            name = line.split(":")[1].strip()
+    return f"{name}; jaxclone {jc.__version__} on {ours_on()}; JAX {jax.__version__}"
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - began
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def header(*names: str) -> None:
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: Any) -> None:
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)
+
+
+@functools.cache
+def _built() -> tempfile.TemporaryDirectory[str]:
+    folder = tempfile.TemporaryDirectory()
+    command = ["cc", "-O3", "-march=native", str(HERE / "sequential.c"), "-lm", "-o"]
+    try:
+        subprocess.run([*command, f"{folder.name}/sequential"], check=True)
+    except FileNotFoundError:
+        sys.exit("The baseline needs a C compiler called cc; install one, such as gcc.")
+    return folder
+
+
+def sequential(
+    model: str, particles: int, p: float, k: float, clones: int, time: float, seed: int = 1
+) -> dict[str, float]:
+    """One run of the C code on 64 sites, with a fifth of the time as burn-in."""
+    arguments = model, 64, particles, p, k, clones, time, time / 5, seed
+    command = [f"{_built().name}/sequential", *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)

@@ -1,0 +1,170 @@
+"""Speed, against the sequential C code and against size."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxclone as jc
+from benchmarks.common import INCLUSION, header, ours_on, peak_gigabytes, row, sequential, timed
+
+CONVERGENT = [-0.8, -0.6, -0.4, -0.2]
+scgf = functools.partial(jc.scgf, progress=False)
+
+
+def plain_inclusion(sites: int = 64) -> jc.JumpProcess:
+    """The inclusion process as a user would write it."""
+
+    def rates(state: Any) -> Any:
+        right, left = jnp.roll(state, -1), jnp.roll(state, 1)
+        return jnp.concatenate([0.7 * state * (1.0 + right), 0.3 * state * (1.0 + left)])
+
+    def jump(state: Any, event: Any) -> Any:
+        site = event % sites
+        return state.at[site].add(-1).at[(site + jnp.where(event < sites, 1, -1)) % sites].add(1)
+
+    def init(key: Any) -> Any:
+        return jnp.bincount(jax.random.randint(key, (2 * sites,), 0, sites), length=sites)
+
+    current = jc.Observable(lambda state, event: jnp.where(event < sites, 1.0, -1.0))
+    return jc.JumpProcess(init, rates, jump, observables={"current": current})
+
+
+def _side_by_side(
+    title: str, model: Any, c: tuple[str, int, float], k: list[float], time: float, **options: Any
+) -> None:
+    run = functools.partial(scgf, model, "current", k, clones=2048, **options)
+    compiling, pairs = timed(run, time=time / 1e4)[1], []
+    for seed in range(3):
+        result, ours = timed(run, time=time, key=seed)
+        runs = [sequential(*c, each, 2048, time, seed + 1) for each in k]
+        pairs.append((ours, sum(each["seconds"] for each in runs)))
+    ours, theirs = np.median(pairs, axis=0)
+    ratios = [c_seconds / our_seconds for our_seconds, c_seconds in pairs]
+    speed = f"{np.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g}), {ours_on()} against 1 core"
+    per_jump = 1e9 * ours / result.jumps, 1e9 * theirs / sum(each["jumps"] for each in runs)
+    row(title, f"{time:g}", ours, theirs, *per_jump, speed, compiling)
+
+
+_COLUMNS = (
+    "case",
+    "time",
+    "ours, s",
+    "C, s",
+    "ours, ns/jump",
+    "C, ns/jump",
+    "times as fast",
+    "compile, s",
+)
+
+
+def against_c() -> None:
+    """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
+    header(*_COLUMNS)
+    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 30.0)
+    for title, p, k in (
+        ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT),
+        ("TASEP, k > 0", 1.0, [0.1, 0.25, 0.5, 1.0]),
+    ):
+        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, 400.0)
+    _side_by_side(
+        "inclusion as a plain JumpProcess",
+        plain_inclusion(),
+        ("inclusion", 128, 0.7),
+        CONVERGENT,
+        10.0,
+    )
+    print(f"\nPeak memory of this process: {peak_gigabytes():.2f} GB")
+
+
+def event_engine() -> None:
+    """Algorithms 1 and 2 in the event engine, beside the same algorithms in C."""
+    header(*_COLUMNS)
+    options = {"engine": "event", "selection": jc.selection.Rejection()}
+    _side_by_side(
+        "inclusion", INCLUSION, ("inclusion", 128, 0.7), [-0.8, -0.4, -0.2, 0.02], 2.0, **options
+    )
+
+
+def spread() -> None:
+    """The standard deviation of one run's estimate, over 150 runs with 256 clones."""
+    header("model", "k", "time", "ours", "C", "ratio (+-8%)")
+    exclusion = jc.models.exclusion(64, 32, 0.7)
+    for name, model, k, time in (
+        ("inclusion", INCLUSION, -0.79, 10.0),
+        ("inclusion", INCLUSION, -0.4, 10.0),
+        ("exclusion", exclusion, -0.1, 200.0),
+        ("exclusion", exclusion, 0.5, 100.0),
+    ):
+        ours = scgf(model, "current", k, clones=256, time=time, replicas=150).replica_values.std()
+        runs = [
+            sequential(name, model.particles, 0.7, k, 256, time, seed)["scgf"]
+            for seed in range(1, 151)
+        ]
+        row(name, k, f"{time:g}", ours, np.std(runs), ours / np.std(runs))
+
+
+def _cost(
+    model: Any, observable: str, k: list[float], clones: int, time: float
+) -> tuple[float, float]:
+    """Nanoseconds of wall time for a jump, at best of 3; and seconds to compile."""
+    run = functools.partial(scgf, model, observable, k, clones=clones)
+    compiling = timed(run, time=time / 1e4)[1]
+    return min(1e9 * s / r.jumps for r, s in (timed(run, time=time) for _ in range(3))), compiling
+
+
+def scaling() -> None:
+    """The cost of a jump of the inclusion process against sites and clones, for 4 k."""
+    header("sites", "clones", "ns/jump", "compile, s")
+    for sites, clones, time in (
+        (64, 2048, 20.0),
+        (256, 2048, 5.0),
+        (1024, 2048, 1.0),
+        (64, 20480, 10.0),
+    ):
+        model = jc.models.inclusion(sites, 2 * sites, 1.0, 0.7)
+        row(sites, clones, *_cost(model, "current", CONVERGENT, clones, time))
+
+
+def local_rules() -> None:
+    """The cost of a jump under local rules on 64 sites, for 4 k with 2,048 clones."""
+    header("model", "ns/jump", "against inclusion")
+    base, small = _cost(INCLUSION, "current", CONVERGENT, 2048, 20.0)[0], [0.02, 0.05, 0.1, 0.2]
+    cross = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)]
+    infect = jc.Rule(
+        cross, lambda s, *n: jnp.where(s > 0, 1.0, 0.1 + 0.6 * sum(n)), lambda s, *n: (1 - s, *n)
+    )
+    invade = jc.Rule((0, 1), lambda a, b: 0.1 + (a == (b + 1) % 3), lambda a, b: (a, (b + 1) % 3))
+    row("inclusion", base, 1.0)
+    for name, model, observable, time in (
+        ("open_exclusion", jc.models.open_exclusion(64, 0.5, 0.9, 0.7, 0.1, 0.2), "current", 300.0),
+        ("east", jc.models.east(64, 0.3), "activity", 500.0),
+        ("fredrickson_andersen", jc.models.fredrickson_andersen(64, 0.3), "activity", 300.0),
+        ("contact", jc.models.contact(64, 1.75, 0.1), "activity", 100.0),
+        ("glauber_ising", jc.models.glauber_ising(64, 0.5), "activity", 200.0),
+        ("zero_range", jc.models.zero_range(64, 128, 3.0, 0.7), "current", 50.0),
+        (
+            "a user's three-state rule",
+            jc.Lattice(64, [invade], lambda key: jnp.arange(64) % 3, levels=3),
+            "activity",
+            200.0,
+        ),
+        (
+            "a user's rule on an 8 x 8 grid",
+            jc.Lattice((8, 8), [infect], lambda key: jnp.ones((8, 8), int)),
+            "activity",
+            100.0,
+        ),
+    ):
+        cost = _cost(model, observable, small, 2048, time)[0]
+        row(name, cost, cost / base)
+
+
+def full_length() -> None:
+    """Figure 2 of Angeli, Grosskinsky, Johansen and Pizzoferrato at its full length, for one k."""
+    result, seconds = timed(
+        jc.scgf, INCLUSION, "current", -0.79, clones=2048, time=42_000.0, burn_in=640.0
+    )
+    print(result, f"\n{seconds:.0f} s; peak memory {peak_gigabytes():.2f} GB")
