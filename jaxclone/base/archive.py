@@ -6,6 +6,7 @@ docs/files.md describes it.
 import collections
 import contextlib
 import dataclasses
+import functools
 import importlib.metadata
 import json
 import os
@@ -37,6 +38,7 @@ def storable(kind: str) -> Callable[[C], C]:
     return register
 
 
+@functools.cache
 def library_versions() -> dict[str, str]:
     def version(name: str) -> str:
         try:

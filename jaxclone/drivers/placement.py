@@ -165,8 +165,7 @@ def place(
     elif shards == 1 and clones <= 64 and populations >= 256:
         # Tiny populations share a call, or Python would take most of the time.
         each = max(1, min(128 if populations < 4096 else 512, fit // threads))
-    strands = max(1, min(cores // populations, 8)) if len(devices) == 1 else 1
-    layout = Layout.plan(clones, tile if lockstep and not batched else None, shards, strands)
+    layout = Layout.plan(clones, tile if lockstep and not batched else None, shards)
     resident = max(1, fit // each)
     tuned = on_cpu and not batched and cpu.can_tune()
     return Placement(

@@ -207,9 +207,6 @@ class Programs:
                 lambda x: jnp.zeros((self.most_steps, *x.shape), x.dtype), self.shapes[1]
             )
             start = jnp.int32(0), population, blank
-            # Strands need XLA's scheduler, to run on several cores.
-            if self.placement.layout.strands > 1:
-                return lax.while_loop(goes_on, step, start)
             return cpu.fuse(lambda: lax.while_loop(goes_on, step, start))
 
         def make() -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures as futures
+import heapq
 from collections.abc import Callable
 from typing import Any
 
@@ -52,7 +53,7 @@ def schedule(
     observer: Observer | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> None:
-    """Advance ``groups`` in place, in turns, so that all k keep pace with one another."""
+    """Advance ``groups`` in place, the hindmost first, so that all end together."""
     programs, double = plan.programs, real_dtype() == np.float64
     threads, resident = programs.placement.threads, programs.placement.resident
 
@@ -78,7 +79,7 @@ def schedule(
         return group.size * plan.time if group.finished else group.recording.now[: group.size].sum()
 
     waiting = collections.deque(range(len(groups)))
-    ready = collections.deque(waiting.popleft() for _ in range(min(resident, len(groups), 256)))
+    ready = [(0.0, waiting.popleft()) for _ in range(min(resident, len(groups), 256))]
     running: dict[futures.Future[Any], int] = {}
     pool = futures.ThreadPoolExecutor(max(threads, 2))
     bar = progress_bar(plan.options.progress, plan.populations * plan.time, "cloning")
@@ -90,7 +91,7 @@ def schedule(
         bar.update(sum(map(covered, groups)))
         while ready or running:
             while ready and len(running) < threads:
-                index = ready.popleft()
+                index = heapq.heappop(ready)[1]
                 running[submit(turn, groups[index])] = index
             for done in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
                 index = running.pop(done)
@@ -99,9 +100,9 @@ def schedule(
                     min(covered(groups[index]) - covered(before), getattr(bar, "total", 0) - bar.n)
                 )
                 if not groups[index].finished:
-                    ready.append(index)
+                    heapq.heappush(ready, (groups[index].recording.now.min(), index))
                 elif waiting:
-                    ready.append(waiting.popleft())
+                    heapq.heappush(ready, (0.0, waiting.popleft()))
                 if checkpoint is not None and checkpoint.is_due():
                     checkpoint.save(groups)
     finally:

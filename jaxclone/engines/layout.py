@@ -24,19 +24,16 @@ class Layout:
     tile: int
     tiles: int = 1
     devices: int = 1
-    #: Into how many runs of tiles, for as many cores, the work is cut.
-    strands: int = 1
 
     @staticmethod
-    def plan(clones: int, tile: int | None = None, devices: int = 1, strands: int = 1) -> "Layout":
+    def plan(clones: int, tile: int | None = None, devices: int = 1) -> "Layout":
         share = -(-clones // devices)
         if tile is None or share <= 16:
             return Layout(clones, share, 1, devices)
-        strands = max(1, min(strands, share // tile))
-        tiles = strands * max(1, round(share / tile / strands))
+        tiles = max(1, round(share / tile))
         width = -(-share // tiles)
         vector = 64 if width > 96 else 16
-        return Layout(clones, -(-width // vector) * vector, tiles, devices, strands)
+        return Layout(clones, -(-width // vector) * vector, tiles, devices)
 
     @property
     def lanes(self) -> int:

@@ -134,25 +134,16 @@ def _run_tiles(
     if layout.tiles == 1:
         return cpu.fuse(lambda: _run_tile(dynamics, lanes, numbers, seed, limit))
 
-    def cut(tree: PyTree, start: Any, width: int) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, width, x.ndim - 1), tree)
+    def cut(tree: PyTree, start: Array) -> PyTree:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, layout.tile, -1), tree)
 
-    def strand(lanes: _Lanes, numbers: Array) -> tuple[_Lanes, Array]:
-        def run(number: Array, carried: Any) -> Any:
-            start, (lanes, most) = number * layout.tile, carried
-            tile, ticks = _run_tile(
-                dynamics, *cut((lanes, numbers), start, layout.tile), seed, limit
-            )
-            paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
-            return jax.tree.map(paste, lanes, tile), jnp.maximum(most, ticks)
+    def run(number: Array, carried: Any) -> Any:
+        start, (lanes, most) = number * layout.tile, carried
+        tile, ticks = _run_tile(dynamics, *cut((lanes, numbers), start), seed, limit)
+        paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+        return jax.tree.map(paste, lanes, tile), jnp.maximum(most, ticks)
 
-        count = layout.tiles // layout.strands
-        return cpu.fuse(lambda: lax.fori_loop(0, count, run, (lanes, jnp.int32(0))))
-
-    width = layout.lanes // layout.strands
-    parts = [strand(*cut((lanes, numbers), s * width, width)) for s in range(layout.strands)]
-    joined = jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=-1), *(part for part, _ in parts))
-    return joined, functools.reduce(jnp.maximum, (ticks for _, ticks in parts))
+    return cpu.fuse(lambda: lax.fori_loop(0, layout.tiles, run, (lanes, jnp.int32(0))))
 
 
 def _run_tile(
