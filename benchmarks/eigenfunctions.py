@@ -72,7 +72,7 @@ def tails() -> None:
     print()
     tilts = 1.0, 2.0, 4.0, 8.0, 16.0
     header("steps", "plain", *(f"alpha = {tilt:g}" for tilt in tilts))
-    for steps in (5, 10, 20):
+    for steps in (5, 10):
         one_path = functools.partial(
             run,
             threshold=0.9,
@@ -87,15 +87,15 @@ def tails() -> None:
 
 
 def table_one() -> None:
-    """Table 1: the relative variance of the CIR value function; delta = 4, 100 runs, n = 2,000."""
+    """Table 1: the relative variance of the CIR value function; delta = 4, 50 runs, n = 400."""
     points = np.arange(6.0, 17.0, 2)
     header("clones", *(f"x = {x:g}" for x in points))
     for clones in (50, 100, 500):
         values = [
             jc.control(
-                jc.models.cox_ingersoll_ross(), lambda x: 2.0 * (x <= 6) + 1.0 * (x >= 14), average=True, horizon=2000,
+                jc.models.cox_ingersoll_ross(), lambda x: 2.0 * (x <= 6) + 1.0 * (x >= 14), average=True, horizon=400,
                 clones=clones, replicas=1, key=key, selection=jc.selection.Multinomial(), progress=False,
             ).value_function(points, window=100)
-            for key in range(100 if clones < 500 else 20)
+            for key in range(50)
         ]  # fmt: skip
         row(clones, *(np.var(values, axis=0, ddof=1) / np.mean(values, axis=0) ** 2))

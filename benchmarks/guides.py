@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
@@ -28,7 +29,7 @@ def tasep() -> None:
     model, k = jc.models.exclusion(**small["params"]), small["k"][1:]
     guide = learn(model, "current", k)
     plain, guided = (
-        scgf(model, "current", k, clones=512, time=200.0, replicas=12, guide=g)
+        scgf(model, "current", k, clones=512, time=100.0, replicas=6, guide=g)
         for g in (None, guide)
     )
     header("64 sites, 512 clones: k", "relative error, unguided", "guided", "variance falls by")
@@ -43,7 +44,7 @@ def tasep() -> None:
     model, truth = jc.models.exclusion(**large["params"]), large["scgf"][1]
     guide, training = timed(learn, model, "current", 1.0)
     guided, running = timed(
-        scgf, model, "current", 1.0, clones=1024, time=250.0, replicas=2, guide=guide
+        scgf, model, "current", 1.0, clones=512, time=150.0, replicas=2, guide=guide
     )
     plain = _unguided_for(training + running, model, "current", 1.0, 100.0, 2)
     print()
@@ -79,10 +80,10 @@ def other_models() -> None:
             jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2),
             "current",
             [-0.3, 0.3],
-            1500.0,
+            600.0,
         ),
-        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 1500.0),
-        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 40.0),
+        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 600.0),
+        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 25.0),
     ):
         guide, training = timed(learn, model, observable, k)
         guided, running = timed(scgf, model, observable, k, clones=1024, time=time, guide=guide)
@@ -98,6 +99,48 @@ def other_models() -> None:
             )
 
 
+def _confined(width: int) -> tuple[jc.JumpProcess, jc.Observable]:
+    """The 128 particles, seen from the hindmost, and killed once they span over ``width`` sites.
+
+    Killing only removes paths, so this SCGF is a rigorous lower bound.
+    """
+
+    def rates(n: Any) -> Any:
+        hops = jnp.concatenate([0.7 * n * (1 + jnp.roll(n, -1)), 0.3 * n * (1 + jnp.roll(n, 1))])
+        return hops * (n.sum() > 0)
+
+    def jump(n: Any, event: Any) -> Any:
+        site = event % n.size
+        n = n.at[site].add(-1).at[site + jnp.where(event < n.size, 1, -1)].add(1)
+        n = jnp.roll(n, 1 - jnp.argmax(n > 0))
+        return n * (n[-1] == 0)
+
+    current = jc.Observable(
+        lambda n, event: jnp.where(event < n.size, 1.0, -1.0),
+        lambda n: jnp.where(n.sum() > 0, 0.0, -jnp.inf),
+    )
+    return jc.JumpProcess(
+        lambda key: jnp.zeros(width + 2, int).at[1].set(128), rates, jump
+    ), current
+
+
 def condensate() -> None:
     """The inclusion process at k = 0.1, where a condensate forms."""
-    raise NotImplementedError
+    header("method", "SCGF", "stderr", "flagged")
+    for clones in (2048, 16384):
+        result = scgf(INCLUSION, "current", 0.1, clones=clones, time=20.0, burn_in=10.0)
+        row(
+            f"unguided, {clones} clones",
+            f"{result.value:.2f}",
+            result.stderr,
+            result.causes or "no",
+        )
+    for width in (3, 4):
+        value = jc.exact.scgf(*_confined(width), 0.1)
+        row(f"rigorous lower bound: within {width} sites", f"{value:.2f}", "", "")
+    lump = jc.LatticeGas(64, 128, INCLUSION.rate, 0.7, init=lambda key: 64 * (jnp.arange(64) < 2))
+    guide = learn(lump, "current", 0.1, clones=256)
+    result = scgf(lump, "current", 0.1, clones=1024, time=6.0, guide=guide)
+    row("guided, 1024 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
+    bound = jc.lower_bound(lump, "current", 0.1, guide, clones=128, time=20.0, progress=False)
+    row("the guide's variational lower bound", f"{bound.value:.2f}", bound.stderr, "")

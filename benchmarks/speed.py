@@ -63,12 +63,12 @@ _COLUMNS = (
 def against_c() -> None:
     """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
     header(*_COLUMNS)
-    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 30.0)
+    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 25.0)
     for title, p, k in (
         ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT),
-        ("TASEP, k > 0", 1.0, [0.1, 0.25, 0.5, 1.0]),
+        ("TASEP, k > 0", 1.0, [0.1, 0.2, 0.3, 0.5]),
     ):
-        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, 400.0)
+        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, 600.0)
     _side_by_side(
         "inclusion as a plain JumpProcess",
         plain_inclusion(),
@@ -84,7 +84,7 @@ def event_engine() -> None:
     header(*_COLUMNS)
     options = {"engine": "event", "selection": jc.selection.Rejection()}
     _side_by_side(
-        "inclusion", INCLUSION, ("inclusion", 128, 0.7), [-0.8, -0.4, -0.2, 0.02], 2.0, **options
+        "inclusion", INCLUSION, ("inclusion", 128, 0.7), [-0.8, -0.4, -0.2, 0.02], 3.0, **options
     )
 
 

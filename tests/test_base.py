@@ -25,6 +25,12 @@ def test_draws_stay_in_range_at_the_extreme_bits():
     assert np.all(np.isfinite(streams.exponential(bits)) & (streams.exponential(bits) >= 0))
 
 
+def test_exponential_draws_are_minus_the_logarithm():
+    bits = np.geomspace(2, 2**32 - 1, 5000).astype(np.uint32)
+    expected = -np.log(((bits >> 1) + 0.5) / 2**31)
+    np.testing.assert_allclose(jax.jit(streams.exponential)(bits), expected, rtol=3e-7, atol=1e-7)
+
+
 def test_a_compensated_sum_keeps_small_terms():
     add = jax.jit(
         lambda: jax.lax.fori_loop(

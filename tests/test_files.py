@@ -148,7 +148,8 @@ def test_a_failed_write_keeps_the_old_file_and_the_result(tmp_path, monkeypatch)
 
 
 CHILD = """
-import sys, jaxclone as jc, test_files
+import signal, sys, jaxclone as jc, test_files
+signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxclone.drivers import checkpoint, group
 checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, group._CALL_SECONDS = 0, 0, 0.01
 try:

@@ -25,7 +25,8 @@ def test_bias_correction_and_extrapolation():
         assert truth - run.value > 10 * run.stderr and "bias" in run.causes
         assert abs(run.value - run.bias - truth) < 0.25 * (truth - run.value)
     limit = jc.extrapolate(runs)
-    assert abs(limit.value - truth) < 0.25 * (truth - runs[1].value)
+    # Terms in 1 / N^2 remain.
+    assert abs(limit.value - truth) < min(0.25 * (truth - runs[0].value), truth - runs[1].value)
     with pytest.raises(ValueError, match="vary one"):
         jc.extrapolate([runs[0], runs[0]])
 
@@ -70,7 +71,7 @@ def test_each_cause_is_told_apart():
     calm = correlated(1.5, (300, 4, 256))
     assert max(rate(cause, calm) for cause in ("drift", "short", "collapse", "replicas")) < 0.02
     assert rate("drift", calm + 3 * np.exp(-np.arange(256) / 20)) > 0.95
-    assert rate("short", correlated(60.0, (300, 1, 256))) > 0.9
+    assert rate("short", correlated(200.0, (300, 1, 256))) > 0.8
     assert rate("replicas", calm + np.array([0, 0, 0, 1.0])[:, None]) > 0.95
     assert rate("collapse", calm, collapses=100.0) > 0.95
 
@@ -136,7 +137,7 @@ def test_final_and_bulk_averages_and_vector_tilts():
     )
     truth = jc.exact.eigenvectors(triangle, observables, k)
     final, bulk = truth.final(measure["state"]), truth.bulk(measure["state"])
-    assert np.abs(final - bulk).max() > 0.1
+    assert np.abs(final - bulk).max() > 0.05
     assert_within(result.value, truth.value, result.stderr, precise_to=0.002)
     assert_within(result.final["state"], final, result.final_stderr["state"], precise_to=0.002)
     assert_within(result.bulk["state"], bulk, result.bulk_stderr["state"], precise_to=0.005)

@@ -90,6 +90,16 @@ def stage(function: Callable[[], T]) -> T:
     return _call(function) if tuned() else function()
 
 
+def one_pass(function: Callable[[], T]) -> T:
+    """A stage in which the stages of helpers are undone, so that nothing in between is stored."""
+
+    def whole() -> T:
+        with tuning(False):
+            return function()
+
+    return stage(whole)
+
+
 def fuse(function: Callable[[], T]) -> T:
     """``function()``, compiled as one native function where its operations allow that."""
     if not tuned():

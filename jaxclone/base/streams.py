@@ -11,6 +11,18 @@ from jaxclone.base import cpu
 from jaxclone.base.trees import Array, real_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# log(1 + x) / x for 1 + x within a factor sqrt(2) of 1: a Chebyshev fit, good to 3e-8.
+_LOG_SERIES = (
+    0.0874394535,
+    -0.143773306,
+    0.149490955,
+    -0.16560696,
+    0.199569775,
+    -0.250021535,
+    0.333341833,
+    -0.49999987,
+    0.999999974,
+)
 
 
 def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
@@ -52,7 +64,17 @@ def uniform(bits: Array) -> Array:
 
 def exponential(bits: Array) -> Array:
     """Exponential with mean 1, finite and never negative."""
-    return -jnp.log(((bits >> 1).astype(np.int32).astype(real_dtype()) + 0.5) * 2.0**-31)
+    draw = (bits >> 1).astype(np.int32).astype(real_dtype()) + 0.5
+    if real_dtype() == np.float64:
+        return -jnp.log(draw * 2.0**-31)
+    # The draw is 2^e m with m near 1. With no special cases to test, this is half the work of log.
+    code = jax.lax.bitcast_convert_type(draw, np.int32)
+    e = (code - 0x3F3504F3) >> 23
+    x = jax.lax.bitcast_convert_type(code - (e << 23), np.float32) - 1
+    series: Any = 0.0
+    for coefficient in _LOG_SERIES:
+        series = series * x + np.float32(coefficient)
+    return (31 - e).astype(np.float32) * np.float32(np.log(2)) - x * series
 
 
 def below(bits: Array, count: Any) -> Array:

@@ -1,7 +1,9 @@
 """Saving a run's state, and resuming from it."""
 
 import dataclasses
+import functools
 import hashlib
+import pathlib
 import time as wall
 import warnings
 from typing import Any
@@ -29,7 +31,7 @@ class Stored:
 
     identity: dict[str, Any]
     code: str
-    libraries: dict[str, str]
+    tracer: str
     probe_states: list[np.ndarray]
     probe_values: dict[str, list[np.ndarray]]
     time: float
@@ -37,6 +39,14 @@ class Stored:
     edges: np.ndarray
     recording: dict[str, np.ndarray]
     population: dict[str, Any]
+
+
+@functools.cache
+def _tracer() -> str:
+    """Digests of a model's code can be compared only if this JAX and this source made both."""
+    sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+    return f"{jax.__version__} {digest.hexdigest()}"
 
 
 class Checkpoint:
@@ -109,7 +119,7 @@ class Checkpoint:
                 a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
             ):
                 self._refuse(f"the {owners.get(name, 'model')} differs, in its {name}")
-        if stored.libraries == archive.library_versions() and stored.code != plan.code:
+        if stored.tracer == _tracer() and stored.code != plan.code:
             self._refuse("the code of the model, observable, guide or measure differs")
 
     def resume(self) -> list[Group]:
@@ -163,7 +173,7 @@ class Checkpoint:
         stored = Stored(
             self._identity(),
             plan.code,
-            archive.library_versions(),
+            _tracer(),
             *self.probe,
             plan.time,
             plan.burn_in,

@@ -20,7 +20,7 @@ from jaxclone.drivers.runner import collect, schedule
 from jaxclone.drivers.scales import time_scale
 from jaxclone.exact.states import explore
 from jaxclone.guides import Clusters, Family, Function, Network, Pairs, Table
-from jaxclone.guides.family import Guiding, Switched
+from jaxclone.guides.family import Guiding
 from jaxclone.guides.guide import Guide
 from jaxclone.guides.objective import fit
 from jaxclone.processes.chain import MarkovChain
@@ -39,8 +39,8 @@ def learn_guide(
     key: Any = 0,
     family: Any = None,
     optimizer: Any = None,
-    clones: int = 1024,
-    rounds: int = 12,
+    clones: int = 512,
+    rounds: int = 10,
     steps: int | None = None,
     progress: bool | None = None,
 ) -> Guide:
@@ -60,6 +60,11 @@ def learn_guide(
     """
     question = Question.read(model, observable, k)
     return learn(question, key, family, optimizer, clones, rounds, steps, progress)
+
+
+def _lbfgs() -> Any:
+    search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.4, increase_factor=4.0)
+    return optax.lbfgs(linesearch=search)
 
 
 def _family(model: Process, family: Any) -> Family:
@@ -88,8 +93,8 @@ def learn(
     key: Any = 0,
     family: Any = None,
     optimizer: Any = None,
-    clones: int = 1024,
-    rounds: int = 12,
+    clones: int = 512,
+    rounds: int = 10,
     steps: int | None = None,
     progress: bool | None = None,
 ) -> Guide:
@@ -101,7 +106,7 @@ def learn(
         raise TypeError(
             f"optimizer={optimizer!r} is not from optax; pass one like optax.adam(0.01)."
         )
-    optimizer = optax.lbfgs() if restarts else optax.with_extra_args_support(optimizer)
+    optimizer = _lbfgs() if restarts else optax.with_extra_args_support(optimizer)
     start = family.init(model, streams.as_key(seed))
     if not jax.tree.leaves(start):
         raise ValueError("family has no parameters to train; pass Guide(log_r, parameters).")
@@ -111,9 +116,8 @@ def learn(
         clones, interval, 0, seed, progress=False, keep_population=True, resumable=True
     )
 
-    def plan_for(parameters: PyTree, on: bool, **changes: Any) -> Plan:
-        switches = Varying(np.full(len(tilts), on))
-        guiding = Guiding(Switched(family), (jax.tree.map(Varying, parameters), switches))
+    def plan_for(parameters: PyTree, **changes: Any) -> Plan:
+        guiding = None if parameters is None else Guiding(family, jax.tree.map(Varying, parameters))
         return Plan(Points(problem.replace(guide=guiding)), dataclasses.replace(options, **changes))
 
     train = jax.jit(
@@ -121,10 +125,12 @@ def learn(
     )
     fresh = jax.jit(jax.vmap(optimizer.init))
     state, good, diverged = fresh(parameters), parameters, np.zeros(len(tilts), bool)
-    groups, samples, losses = None, [], []
+    groups: Any = None
+    samples: list[Any] = []
+    losses, fitted = [], []
     with progress_bar(progress, rounds + 2, "learning a guide") as bar:
         for number in range(1, rounds + 1):
-            plan = plan_for(parameters, True, time=number * interval)
+            plan = plan_for(parameters, time=number * interval)
             groups = [dataclasses.replace(g, finished=False) for g in groups or Group.all_of(plan)]
             try:
                 schedule(plan, groups)
@@ -145,16 +151,19 @@ def learn(
             )
             diverged = diverged | np.asarray(result.diverged)
             losses.append((result.loss_before, result.loss_after))
+            fitted.append(parameters)
             bar.update()
+        if not diverged.any():
+            parameters = _settled(fitted, np.array([after for _, after in losses], np.float64))
         trial = {
-            "time": 12 * interval,
+            "time": 8 * interval,
             "burn_in": None,
             "keep_population": False,
             "resumable": False,
         }
         guide = Guide.for_tilts(family, parameters, question.shape, tilts)
         guide.helps, guide.gain = _judge(
-            question, *(plan_for(parameters, on, **trial) for on in (True, False))
+            question, *(plan_for(each, **trial) for each in (parameters, None))
         )
         bar.update(2)
     history = np.array([before for before, _ in losses] + [losses[-1][1]], np.float64)
@@ -171,6 +180,18 @@ def learn(
     guide.settings["libraries"] = archive.library_versions()
     _report(guide)
     return guide
+
+
+def _settled(fitted: list[PyTree], losses: np.ndarray) -> PyTree:
+    """The mean of the last third of the rounds, which cancels their noise; the best count most."""
+    recent = -(-len(fitted) // 3)
+    weights = ((losses[-recent:].min(axis=0) + 1e-300) / (losses[-recent:] + 1e-300)) ** 2
+
+    def mean(*leaves: np.ndarray) -> np.ndarray:
+        total = np.einsum("rk,rk...->k...", weights / weights.sum(axis=0), np.array(leaves))
+        return total.astype(leaves[0].dtype)
+
+    return jax.tree.map(mean, *fitted[-recent:])
 
 
 def _keep_where(kept: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

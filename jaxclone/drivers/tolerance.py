@@ -20,7 +20,7 @@ _DEFAULT_BUDGET = 2e9
 _MOST_ROUNDS = 12
 _MOST_CLONES = 2**16
 #: About what training a guide costs, in guided jumps.
-_TRAINING_JUMPS = 4e7
+_TRAINING_JUMPS = 2e7
 
 
 @dataclasses.dataclass

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base import streams
-from jaxclone.base.cpu import stage
-from jaxclone.base.trees import Array, real
+from jaxclone.base.cpu import one_pass, stage
+from jaxclone.base.trees import Array
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
 from jaxclone.dynamics.search import SumTree, pick, remainder, row_of, select
@@ -45,7 +44,7 @@ def _fetch(words: Array, sources: np.ndarray) -> Array:
 
 
 def nth_set_bit(word: Array, n: Array) -> Array:
-    """A word with only the n-th lowest set bit of ``word``, counting from 0."""
+    """The place of the n-th lowest set bit of ``word``, counting from 0."""
     twos = word - ((word >> 1) & 0x55555555)
     fours = (twos & 0x33333333) + ((twos >> 2) & 0x33333333)
     eights = (fours + (fours >> 4)) & 0x0F0F0F0F
@@ -54,7 +53,7 @@ def nth_set_bit(word: Array, n: Array) -> Array:
     for counts, width, mask in (*levels, (word, 1, 1)):
         below = (counts >> place) & mask
         place, n = jnp.where(n >= below, place + width, place), jnp.where(n >= below, n - below, n)
-    return np.uint32(1) << place
+    return place
 
 
 class Bits(Tallied):
@@ -94,7 +93,7 @@ class Bits(Tallied):
             raise ValueError("rules never keep the values within levels=2; check their updates.")
         self.allowed = [_words(self.grid.allowed(self.model.rules[rule])) for rule in rules]
         self.set_channels(rules, rates)
-        self.tile = 256 if len(rules) * self.grid.size <= 512 else 128
+        self.tile = 256 if len(rules) * self.grid.size <= 1024 else 128
 
     def pack(self, states: Array) -> Array:
         flat = states.reshape(states.shape[0], -1).astype(np.uint32)
@@ -121,29 +120,51 @@ class Bits(Tallied):
             matches = (seen[at] if value else ~seen[at] for at, value in needs)
             return functools.reduce(operator.and_, matches) & self.allowed[channel]
 
-        masks = [sites(channel) for channel in range(len(self.patterns))]
-        counts = stage(lambda: [lax.population_count(mask).astype(jnp.int32) for mask in masks])
+        def masks() -> list[Array]:
+            return [sites(channel) for channel in range(len(self.patterns))]
+
+        counts = stage(lambda: [lax.population_count(mask).astype(jnp.int32) for mask in masks()])
         totals = [SumTree(count).total for count in counts]
         return self.survey_channels(
-            [real(each) for each in totals],
+            totals,
             lambda: SumTree(lax.population_count(clones)).total,
             (masks, counts, totals),
         )
 
     def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
         rates, (masks, counts, totals) = survey.detail
-        target = streams.uniform(bits) * survey.exit_rate
-        channel = pick(rates, target)
-        within = remainder(rates, target, channel) * select([1 / s for s in self.scales], channel)
-        rank = stage(lambda: jnp.minimum(within.astype(jnp.int32), select(totals, channel) - 1))
-        word, rank = SumTree(stage(lambda: select(counts, channel))).choose(rank)
-        candidates = row_of(stage(lambda: select(masks, channel)), word)
-        bit = stage(lambda: jnp.where(active, nth_set_bit(candidates, rank.astype(np.uint32)), 0))
-        rows = jnp.arange(clones.shape[0], dtype=word.dtype)[:, None]
-        anchor = jnp.where(rows == word, bit, 0)
+        channel, words = self.pick_channel(rates, survey, bits), clones.shape[0]
+
+        def rank() -> Array:
+            within = self.within_channel(rates, survey, bits, channel).astype(jnp.int32)
+            return jnp.minimum(within, select(totals, channel) - 1)
+
+        def site(word: Array, rank: Array, candidates: Array) -> Array:
+            place = nth_set_bit(candidates, rank.astype(np.uint32)).astype(jnp.int32)
+            return jnp.where(active, 32 * word + place, -1)
+
+        def word_by_word() -> Array:
+            target, every = rank(), masks()
+            rows = [select([count[word] for count in counts], channel) for word in range(words)]
+            word = pick(rows, target)
+            options = [select([mask[w] for mask in every], channel) for w in range(words)]
+            return site(word, remainder(rows, target, word), select(options, word))
+
+        if words <= 2:
+            chosen = one_pass(word_by_word)
+        else:
+            word, rest = SumTree(stage(lambda: select(counts, channel))).choose(one_pass(rank))
+            candidates = row_of(stage(lambda: select(masks(), channel)), word)
+            chosen = stage(lambda: site(word, rest, candidates))
+        rows = jnp.arange(words, dtype=jnp.int32)[:, None]
+        anchor = jnp.where(rows == chosen >> 5, np.uint32(1) << (chosen & 31).astype(np.uint32), 0)
         for at in self.offsets:
             flips = [each.get(at, np.False_) for each in self.flips]
-            if not all(isinstance(flip, np.bool_) and not flip for flip in flips):
-                flipped = _fetch(anchor, self.grid.neighbours(tuple(-step for step in at)))
-                clones ^= flipped & select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
+            known = all(isinstance(flip, np.bool_) for flip in flips)
+            if known and not any(flips):
+                continue
+            flipped = _fetch(anchor, self.grid.neighbours(tuple(-step for step in at)))
+            if not (known and all(flips)):
+                flipped &= select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
+            clones ^= flipped
         return Jump(clones, self.gains(channel, active))

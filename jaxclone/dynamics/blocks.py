@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import streams
-from jaxclone.base.cpu import stage
+from jaxclone.base.cpu import one_pass, stage
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
@@ -99,7 +98,7 @@ class Blocks(Tallied):
         sums = stage(lambda: self._block_sums(clones))
         totals = stage(lambda: [total(each) for each in sums])
         return self.survey_channels(
-            [real(totals[weight]) for weight in self.weight_of],
+            [totals[weight] for weight in self.weight_of],
             lambda: jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
             (sums, totals),
         )
@@ -110,11 +109,9 @@ class Blocks(Tallied):
 
     def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
         rates, (sums, totals) = survey.detail
-        target = streams.uniform(bits) * survey.exit_rate
-        channel = pick(rates, target)
-        which = stage(lambda: select(self.weight_of, channel) + 0 * channel).astype(np.int8)
-        within = remainder(rates, target, channel) * select([1 / s for s in self.scales], channel)
-        target = stage(lambda: within.astype(jnp.result_type(*totals)))
+        channel, dtype = self.pick_channel(rates, survey, bits), jnp.result_type(*totals)
+        which = stage(lambda: (select(self.weight_of, channel) + 0 * channel).astype(np.int8))
+        target = one_pass(lambda: self.within_channel(rates, survey, bits, channel).astype(dtype))
 
         block_weights = stage(lambda: self._for_channel(sums, which))
         block = pick(block_weights, target, self.index_dtype)

@@ -11,7 +11,7 @@ from jaxclone.base.lanes import over_lanes
 from jaxclone.base.trees import Array, PyTree, where
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Jump, Survey, poison_negative
-from jaxclone.dynamics.search import SumTree
+from jaxclone.dynamics.search import SumTree, column_sums
 from jaxclone.guides.family import Family
 from jaxclone.processes.jump import JumpProcess
 
@@ -26,7 +26,7 @@ class General(Dynamics):
         self.family = Family() if self.guide is None else self.guide.family
         self.parameters = self.guide and self.family.prepare(self.model, self.guide.parameters)
         events = jax.eval_shape(lambda s: self.model.moves(s)[1], problem.state_shape()).size
-        self.tile = 256 if events <= 32 else 64 if events <= 256 else 32
+        self.tile = 256 if events <= 16 else 64
 
     def begin(self, clones: PyTree) -> PyTree:
         def remember(state: PyTree) -> PyTree:
@@ -49,25 +49,26 @@ class General(Dynamics):
         if self.guide is not None:
             exponent += self.family.log_ratios(self.model, self.parameters, memory, state, events)
         flows = [observable.per_time and observable.h(state) for observable in observables]
-        return poison_negative(rates), exponent, flows
+        return rates, exponent, flows
 
     def survey(self, clones: PyTree) -> Survey:
         width = jax.tree.leaves(clones)[0].shape[-1]
         rates, exponent, flows = over_lanes(self.read, *clones)
         rates = stage(lambda: jnp.broadcast_to(rates, (rates.shape[0], width)))
 
-        def times(factor: Array) -> Array:
+        def times(rates: Array, factor: Array) -> Array:
             # An impossible event may have any g, even NaN.
             return jnp.where(rates == 0, 0, rates * factor)
 
         if self.guide is None:
             factor, growth = stage(lambda: (jnp.exp(exponent), jnp.expm1(exponent)))
-            tilted, excess = times(factor), times(growth)
+            tilted = stage(lambda: times(poison_negative(rates), factor))
+            excess = column_sums(times, rates, growth)
         else:
-            tilted = stage(lambda: times(jnp.exp(exponent)))
-            excess = tilted - rates
+            tilted = stage(lambda: times(poison_negative(rates), jnp.exp(exponent)))
+            excess = column_sums(jnp.subtract, tilted, rates)
         tree = SumTree(tilted)
-        return self.summarise(tree.total, SumTree(excess).total, flows, tree)
+        return self.summarise(tree.total, excess, flows, tree)
 
     def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
         def take(state: PyTree, memory: PyTree, index: Array) -> tuple[PyTree, list[Array]]:

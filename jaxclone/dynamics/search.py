@@ -5,7 +5,7 @@ Sums and searches are unrolled over rows, so that each is one pass with a clone 
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -90,6 +90,13 @@ class SumTree:
             part = pick(rows, target)
             index, target = part * width + index, remainder(rows, target, part)
         return index, target
+
+
+def column_sums(function: Callable[..., Array], *tables: Array) -> Array:
+    """The sum over rows of an elementwise ``function(*tables)``, which is never stored whole."""
+    if tables[0].shape[0] <= _MOST_UNROLLED:
+        return stage(lambda: total(map(function, *map(list, tables))))
+    return SumTree(stage(lambda: total(map(function, *map(_fold, tables))))).total
 
 
 def _window(level: Array, index: Array, width: int) -> Array:

@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import streams
+from jaxclone.base.cpu import one_pass, stage
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Survey
-from jaxclone.dynamics.search import select, total
+from jaxclone.dynamics.search import pick, remainder, select, total
 from jaxclone.processes.lattice import Lattice, Tally
 
 
@@ -29,15 +31,32 @@ class Tallied(Dynamics):
         exponents = self.tilted([real(tally.counts)[np.array(rules)] for tally in self.tallies])
         untilted = jnp.stack([real(rate) for rate in rates])
         self.scales = list(jnp.where(untilted == 0, 0, untilted * jnp.exp(exponents)))
+        self.inverse_scales = [1 / scale for scale in self.scales]
         self.excesses = list(jnp.where(untilted == 0, 0, untilted * jnp.expm1(exponents)))
 
     def survey_channels(
         self, weights: Sequence[Array], occupation: Callable[[], Array], detail: Any
     ) -> Survey:
-        rates = [scale * weight for scale, weight in zip(self.scales, weights, strict=True)]
-        excess = total(each * weight for each, weight in zip(self.excesses, weights, strict=True))
+        def rates() -> list[Array]:
+            # A function, so that each pass works these products out rather than storing them.
+            return [
+                scale * real(weight) for scale, weight in zip(self.scales, weights, strict=True)
+            ]
+
+        pairs = zip(self.excesses, weights, strict=True)
+        excess = total(each * real(weight) for each, weight in pairs)
         flows = [real(occupation()) if tally.occupation else None for tally in self.tallies]
-        return self.summarise(total(rates), excess, flows, (rates, detail))
+        return self.summarise(stage(lambda: total(rates())), excess, flows, (rates, detail))
+
+    def pick_channel(self, rates: Callable[[], list[Array]], survey: Survey, bits: Array) -> Array:
+        return one_pass(lambda: pick(rates(), streams.uniform(bits) * survey.exit_rate))
+
+    def within_channel(
+        self, rates: Callable[[], list[Array]], survey: Survey, bits: Array, channel: Array
+    ) -> Array:
+        """How far into the channel's weights the draw falls."""
+        rest = remainder(rates(), streams.uniform(bits) * survey.exit_rate, channel)
+        return rest * select(self.inverse_scales, channel)
 
     def gains(self, channel: Array, active: Array) -> list[Array]:
         return [jnp.where(active, select(counts, channel), 0) for counts in self.counts]

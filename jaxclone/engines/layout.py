@@ -32,8 +32,8 @@ class Layout:
             return Layout(clones, share, 1, devices)
         tiles = max(1, round(share / tile))
         width = -(-share // tiles)
-        vector = 64 if width > 96 else 16
-        return Layout(clones, -(-width // vector) * vector, tiles, devices)
+        # LLVM unrolls a loop of fewer than 64 lanes, and then does not vectorise it.
+        return Layout(clones, -(-width // 64) * 64, tiles, devices)
 
     @property
     def lanes(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxclone.base import archive, checks
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.guides.family import Family, require_lattice, require_shape
-from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.lattice import Lattice, at_sites
 from jaxclone.processes.process import Process
 
 
@@ -17,7 +17,7 @@ class Clusters(Family):
     """log r = sum over x of a table's entry for the values at x, ..., x + width - 1, on a chain.
 
     Args:
-        width: the sites in a cluster. Default: as many as keep the table within 256 entries,
+        width: the sites in a cluster. Default: as many as keep the table within 32 entries,
             and at least 2.
         levels: values from levels - 1 up count as one. Default: the lattice's levels, or 8.
     """
@@ -31,7 +31,7 @@ class Clusters(Family):
     def _sizes(self, model: Process) -> tuple[Lattice, int, int]:
         lattice = require_lattice(self, model)
         levels = self.levels or lattice.levels or 8
-        width = self.width or min(lattice.sites, max(2, int(8 / np.log2(levels))))
+        width = self.width or min(lattice.sites, max(2, int(5 / np.log2(levels))))
         if len(lattice.grid.shape) > 1 or width > lattice.sites or levels**width > 2**20:
             raise ValueError(
                 f"Clusters(width={width}, levels={levels}) does not suit a lattice of shape "
@@ -74,6 +74,6 @@ class Clusters(Family):
                 at = (np.arange(size) + start) % size
                 inside = {offset: (offset - start) % size for offset in moved}
                 shift = sum(moved[offset] * levels**j for offset, j in inside.items() if j < width)
-                ratio += parameters[codes[at] + shift] - terms[at]
+                ratio += parameters[at_sites(codes, at) + shift] - at_sites(terms, at)
             ratios.append(ratio)
         return jnp.concatenate(ratios)

@@ -23,6 +23,16 @@ class Fit(NamedTuple):
     diverged: Array
 
 
+class _Search(NamedTuple):
+    count: Array
+    idle: Array  # steps since the held-out loss last fell noticeably
+    parameters: PyTree
+    state: PyTree
+    loss: Array
+    best: PyTree
+    least: Array
+
+
 def _moves(model: Any, key: Array, state: PyTree) -> tuple[PyTree, Array]:
     """All the moves, or an equally weighted sample of a continuum."""
     if model.has_moves:
@@ -84,20 +94,31 @@ def fit(
             values, weights * held_out
         ) / unit
 
-    def step(carried: Any, _: None) -> Any:
-        parameters, state, best, least = carried
+    def step(search: _Search) -> _Search:
+        parameters = search.parameters
         (loss, check), gradient = jax.value_and_grad(losses, has_aux=True)(parameters)
         # The held-out loss decides, but not against a rise in the other.
-        best, least = where((check < least) & (loss < 2), (parameters, check), (best, least))
+        better = (check < search.least) & (loss < 2)
+        best, least = where(better, (parameters, check), (search.best, search.least))
+        idle = jnp.where(better & (check < 0.995 * search.least), 0, search.idle + 1)
         updates, state = optimizer.update(
-            gradient, state, parameters, value=loss, grad=gradient, value_fn=lambda p: losses(p)[0]
+            gradient,
+            search.state,
+            parameters,
+            value=loss,
+            grad=gradient,
+            value_fn=lambda p: losses(p)[0],
         )
-        return (optax.apply_updates(parameters, updates), state, best, least), loss
+        parameters = optax.apply_updates(parameters, updates)
+        return _Search(search.count + 1, idle, parameters, state, loss, best, least)
 
-    start = parameters, optimizer_state, parameters, real(jnp.inf)
-    (_, state, best, _), history = jax.lax.scan(step, start, length=steps + 1)
-    after = variance(potentials(best), weights)
+    def goes_on(search: _Search) -> Array:
+        return (search.count <= steps) & (search.idle <= steps // 5) & jnp.isfinite(search.loss)
+
+    zero = jnp.int32(0)
+    start = _Search(zero, zero, parameters, optimizer_state, real(1.0), parameters, real(jnp.inf))
+    end = jax.lax.while_loop(goes_on, step, start)
+    after = variance(potentials(end.best), weights)
     # Once the loss is down to rounding, a step that fails is no divergence.
-    converged = jnp.nanmin(history) < 1e-6
-    diverged = ~(history[-1] < 10) & ~converged & (before != 0)
-    return Fit(best, state, before, after, diverged)
+    diverged = ~(end.loss < 10) & (after > 1e-6 * before) & (before != 0)
+    return Fit(end.best, end.state, before, after, diverged)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
-from jaxclone.base import archive
+from jaxclone.base import archive, cpu
 from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.guides.family import Family, require_lattice, require_shape
-from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.lattice import Lattice, at_sites
 from jaxclone.processes.process import Process
 
 
@@ -25,15 +26,45 @@ def _translation_invariant(model: Lattice) -> bool:
     return model.grid.periodic and all(rule.at is None for rule in model.rules)
 
 
-def _smoothing(shape: tuple[int, ...], periodic: bool) -> np.ndarray:
-    """A gain for each wavelength, which makes the loss about equally steep in all of them.
+def _tails(stiffness: np.ndarray) -> np.ndarray:
+    """Long-range shapes of the couplings, from each wave's eigenvalue q^2 of the Laplacian.
 
-    Hops feel the second difference of the couplings, so long waves would otherwise learn slowly.
+    The loss barely feels a single long wave, so free couplings would leave those to noise. These
+    shapes tie them to the shorter waves. 1 / |q| is the repulsion at high current.
     """
-    waves = np.meshgrid(
-        *(np.pi * np.fft.fftfreq(n) * (2 if periodic else 1) for n in shape), indexing="ij"
+    longest = np.min(stiffness[stiffness > 1e-12], initial=4.0)
+    squares = np.maximum(stiffness, longest)
+    screened = [1 / np.sqrt(squares + screening**2) for screening in (0.0, 0.1, 0.5)]
+    return np.stack([*screened, longest**0.25 / squares], axis=-1)
+
+
+def _periodic_tails(shape: tuple[int, ...]) -> np.ndarray:
+    """The shapes as functions of the displacement."""
+    waves = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(size) for size in shape), indexing="ij")
+    spectra = _tails(sum(2 - 2 * np.cos(wave) for wave in waves))
+    return np.fft.ifftn(spectra, axes=range(len(shape))).real
+
+
+def _open_couplings(sites: int, tails: Array) -> Array:
+    """The same on a chain with open ends, whose waves are sines."""
+    numbers = np.arange(1, sites + 1)
+    modes = np.sqrt(2 / (sites + 1)) * np.sin(np.pi * np.outer(numbers, numbers) / (sites + 1))
+    spectrum = _tails(2 - 2 * np.cos(np.pi * numbers / (sites + 1))) @ tails
+    return (real(modes) * spectrum) @ real(modes)
+
+
+@custom_vmap
+def _row_sum(table: Array, rows: Any, factors: Any) -> Array:
+    return sum(
+        real(factor)[..., None] * table[row] for row, factor in zip(rows, factors, strict=True)
     )
-    return 1 / np.sqrt(sum(2 - 2 * np.cos(wave) for wave in waves) + (np.pi / max(shape)) ** 2)
+
+
+@_row_sum.def_vmap
+def _row_sums(size: int, batched: Any, table: Array, rows: Any, factors: Any) -> tuple[Array, bool]:
+    """Sum whole rows while they are contiguous, before the clones move to the last axis."""
+    axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+    return cpu.stage(lambda: jax.vmap(_row_sum.fun, axes)(table, rows, factors)), True
 
 
 @archive.storable("pairs_family")
@@ -47,31 +78,33 @@ class Pairs(Family):
 
     def init(self, model: Process, key: Array) -> PyTree:
         lattice = require_lattice(self, model)
-        if _translation_invariant(lattice):
-            return {"field": jnp.zeros(()), "couplings": jnp.zeros(lattice.grid.shape)}
-        return {"field": jnp.zeros(lattice.sites), "couplings": jnp.zeros((lattice.sites,) * 2)}
+        shapes: Any = ((), lattice.grid.shape)
+        if not _translation_invariant(lattice):
+            shapes = (lattice.sites,), (lattice.sites,) * 2
+        return {
+            "field": jnp.zeros(shapes[0]),
+            "couplings": jnp.zeros(shapes[1]),
+            "tails": jnp.zeros(4),
+        }
 
     def prepare(self, model: Process, parameters: PyTree) -> _Terms:
         lattice = require_lattice(self, model)
         grid, sites = lattice.grid, lattice.sites
         if _translation_invariant(lattice):
-            spectrum = require_shape(parameters["couplings"], grid.shape)
-            profile = jnp.fft.ifftn(spectrum * _smoothing(grid.shape, True)).real
-            gaps = grid.site_at(
-                np.diff(grid.coordinates()[np.indices((sites, sites)).reshape(2, -1)], axis=0)[0]
-            )
-            couplings = real(profile).ravel()[gaps.reshape(sites, sites)]
+            profile = require_shape(parameters["couplings"], grid.shape) / 4
+            profile = (profile + real(_periodic_tails(grid.shape)) @ parameters["tails"]).ravel()
+            places = grid.coordinates()
+            gaps = grid.site_at((places[:, None] - places).reshape(sites**2, -1))
+            couplings = profile[gaps.reshape(sites, sites)]
             field = jnp.full(sites, real(parameters["field"]))
         else:
             couplings = require_shape(parameters["couplings"], (sites, sites))
             field = real(parameters["field"])
             if len(grid.shape) == 1:
-                # Sums from the left end make the parameters the differences that hops feel.
-                couplings, field = (
-                    jnp.cumsum(jnp.cumsum(couplings, 0), 1) / sites,
-                    jnp.cumsum(field),
-                )
-            couplings = (couplings + couplings.T) / 2
+                couplings += _open_couplings(sites, real(parameters["tails"]))
+                # A sum from the left end makes each parameter the difference that a hop feels.
+                field = jnp.cumsum(field)
+        couplings = (couplings + couplings.T) / 2
         if lattice.levels == 2:
             # Centred on half filling, the pair terms disturb the one-body terms least.
             field = field - couplings.sum(axis=1) / 2
@@ -91,9 +124,8 @@ class Pairs(Family):
     def update(
         self, model: Any, parameters: _Terms, memory: Array, state: PyTree, event: Array
     ) -> Array:
-        for site, increment in model.changes(state, event):
-            memory = memory + real(increment) * parameters.couplings[site]
-        return memory
+        sites, increments = zip(*model.changes(state, event), strict=True)
+        return memory + _row_sum(parameters.couplings, sites, increments)
 
     def log_ratios(
         self, model: Any, parameters: _Terms, memory: Array, state: PyTree, events: PyTree
@@ -103,7 +135,9 @@ class Pairs(Family):
             model.all_changes(state), parameters.local, strict=True
         ):
             steps = [real(step) for step in steps]
-            ratio = sum(step * memory[sites] for sites, step in zip(footprint, steps, strict=True))
+            ratio = sum(
+                step * at_sites(memory, sites) for sites, step in zip(footprint, steps, strict=True)
+            )
             for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
                 ratio += steps[a] * steps[b] * (local[a, b] * (0.5 if a == b else 1.0))
             ratios.append(ratio)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone.base import checks, cpu
 from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
@@ -38,6 +38,17 @@ def _total(state: Array) -> Array:
 
 def _count(sites: int, state: Array, event: Array, *, counts: Array) -> Array:
     return real(counts)[event // sites]
+
+
+def at_sites(values: Array, sites: Any) -> Array:
+    """``values[sites]``. A fixed rotation is taken as a roll, whose gradient needs no scatter."""
+    if isinstance(sites, np.ndarray) and sites.shape == values.shape:
+        shift = int(sites[sites.size // 2]) - sites.size // 2
+        rotates = np.all((sites < 0) | (sites == (np.arange(sites.size) + shift) % sites.size))
+        # In a tuned loop a gather of whole rows is faster, as it is fused and a roll is a copy.
+        if rotates and (shift == 0 or not cpu.tuned()):
+            return jnp.roll(values, -shift) if shift else values
+    return values[sites]
 
 
 class Lattice(JumpProcess):
@@ -138,7 +149,7 @@ class Lattice(JumpProcess):
 
     def read(self, state: Array, sites: Any) -> Array:
         """The values at ``sites``, which may be beyond an open edge."""
-        values = jnp.ravel(state)[sites]
+        values = at_sites(jnp.ravel(state), sites)
         return (
             values if self.grid.periodic else jnp.where(sites < 0, self.grid.outside or 0, values)
         )

@@ -85,7 +85,9 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
             found = locate(ends, strata, rank[-1], shared[-1])
             return lax.dynamic_update_slice_in_dim(donors, found, part * width, 0)
 
-        donors = lax.fori_loop(0, -(-rank[-1] // width), search, jnp.zeros(count + width, jnp.int32))
+        donors = lax.fori_loop(
+            0, -(-rank[-1] // width), search, jnp.zeros(count + width, jnp.int32)
+        )
         donors = donors.at[rank - 1].get(mode="clip", wrap_negative_indices=False)
     else:
         donors = locate(ends, rank - 1, rank[-1], shared[-1])
