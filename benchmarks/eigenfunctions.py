@@ -89,13 +89,15 @@ def tails() -> None:
 def table_one() -> None:
     """Table 1: the relative variance of the CIR value function; delta = 4, 50 runs, n = 400."""
     points = np.arange(6.0, 17.0, 2)
+    solve = functools.partial(
+        jc.control,
+        jc.models.cox_ingersoll_ross(),
+        lambda x: 2.0 * (x <= 6) + 1.0 * (x >= 14),
+        average=True,
+        selection=jc.selection.Multinomial(),
+    )
     header("clones", *(f"x = {x:g}" for x in points))
     for clones in (50, 100, 500):
-        values = [
-            jc.control(
-                jc.models.cox_ingersoll_ross(), lambda x: 2.0 * (x <= 6) + 1.0 * (x >= 14), average=True, horizon=400,
-                clones=clones, replicas=1, key=key, selection=jc.selection.Multinomial(), progress=False,
-            ).value_function(points, window=100)
-            for key in range(50)
-        ]  # fmt: skip
+        sizes = {"horizon": 400, "clones": clones, "replicas": 1, "progress": False}
+        values = [solve(key=key, **sizes).value_function(points, window=100) for key in range(50)]
         row(clones, *(np.var(values, axis=0, ddof=1) / np.mean(values, axis=0) ** 2))

@@ -43,7 +43,8 @@ def _side_by_side(
         pairs.append((ours, sum(each["seconds"] for each in runs)))
     ours, theirs = np.median(pairs, axis=0)
     ratios = [c_seconds / our_seconds for our_seconds, c_seconds in pairs]
-    speed = f"{np.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g}), {ours_on()} against 1 core"
+    speed = f"{np.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+    speed += f", {ours_on()} against 1 core"
     per_jump = 1e9 * ours / result.jumps, 1e9 * theirs / sum(each["jumps"] for each in runs)
     row(title, f"{time:g}", ours, theirs, *per_jump, speed, compiling)
 

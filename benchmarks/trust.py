@@ -23,7 +23,7 @@ CASES = {
 
 
 def diagnostics() -> None:
-    """100 runs of each kind for each model. A wrong run is more than 4 error bars from the truth."""
+    """100 runs of each kind for each model. A wrong run is over 4 error bars off."""
     header(
         "model",
         "converged: interval covers the truth",

@@ -61,8 +61,8 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m jaxclone",
-        description="Estimate the SCGF of a built-in model. A parameter with several values is swept.",
-        epilog="example: python -m jaxclone inclusion --sites 64 --particles 128 --d 1 --p 0.7 --k -0.8:0:9",
+        description="Estimate the SCGF of a built-in model, for each value of its parameters.",
+        epilog="example: python -m jaxclone exclusion --sites 32 --particles 16 --p 1 --k 0:1:6",
     )
     models = parser.add_subparsers(dest="model", required=True, metavar="MODEL")
     for name in sorted(set(jc.models.__all__) - set(_WITHOUT_OBSERVABLES)):
@@ -115,7 +115,7 @@ def _run(arguments: argparse.Namespace) -> Any:
 
 def _show(result: Any) -> None:
     if jax.process_index() == 0:
-        print(result, flush=True)
+        print(result.to_text(), flush=True)
 
 
 def main(words: Sequence[str] | None = None) -> int:

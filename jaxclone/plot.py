@@ -186,7 +186,6 @@ def value_function(
     ax = _axes(ax, "$x$", "$V(x)$")
     for step in np.ravel(steps):
         label = None if solution.settings["average"] else f"step {step}"
-        _curve(
-            ax, states, along, *solution.value_with_error(states, step), {"label": label} | style
-        )
+        value, stderr = solution.value_with_error(states, step)
+        _curve(ax, states, along, value, stderr, {"label": label} | style)
     return _legend(ax)

@@ -1,9 +1,20 @@
+import atexit
+import os
+import shutil
+import tempfile
+
 import hypothesis
 import jax
 import matplotlib
 import pytest
 
 from jaxclone.base.trees import float64
+
+# Workers and child processes share what they compile, for this run only.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(

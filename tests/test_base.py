@@ -75,7 +75,8 @@ def test_mapping_over_lanes_equals_vmap(function):
 
 def test_import_changes_no_setting_and_starts_no_backend():
     code = (
-        "import jax; before = dict(jax.config.values); import jaxclone; from jax._src import xla_bridge;"
+        "import jax; before = dict(jax.config.values); import jaxclone;"
+        "from jax._src import xla_bridge;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "print(xla_bridge.backends_are_initialized())"
     )

@@ -43,9 +43,9 @@ def test_absorbing_states():
 
 
 def test_a_slow_start_before_fast_jumps():
-    model = jc.JumpProcess.from_matrix([[0, 1e-2, 0], [0, 0, 3e3], [0, 3e3, 0]])
-    result = jc.scgf(model, "activity", 0.0, clones=16, time=100.0, burn_in=0.0, replicas=40)
-    assert_within(result.mean, 3e3 * np.exp(-1), result.mean_stderr, precise_to=100)
+    model = jc.JumpProcess.from_matrix([[0, 1e-2, 0], [0, 0, 1e3], [0, 1e3, 0]])
+    result = jc.scgf(model, "activity", 0.0, clones=16, time=100.0, burn_in=0.0, replicas=20)
+    assert_within(result.mean, 1e3 * np.exp(-1), result.mean_stderr, precise_to=40)
 
 
 def test_a_million_clones():

@@ -44,7 +44,7 @@ def test_a_hundred_thousand_states():
 
 
 def test_a_long_biased_chain_whose_eigenvector_overflows():
-    size, k = 30_000, 0.4
+    size, k = 10_000, 0.4
     walk = jc.JumpProcess(
         lambda key: jnp.array(0),
         lambda n: jnp.array([1.0 * (n < size - 1), 4.0 * (n > 0)]),

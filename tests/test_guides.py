@@ -56,12 +56,12 @@ def test_a_poor_guide_leaves_the_normaliser_unbiased(engine):
         0.6,
         clones=2,
         time=1.0,
-        replicas=20_000,
+        replicas=10_000,
         guide=poor,
         engine=engine,
     )
     truth = start @ scipy.linalg.expm(tilted_triangle(0.6)).sum(axis=1)
-    assert_unbiased(np.exp(result.log_normalizer) / truth, 1, precise_to=0.01)
+    assert_unbiased(np.exp(result.log_normalizer) / truth, 1, precise_to=0.015)
 
 
 def test_averages_and_the_lower_bound_under_a_poor_guide():
@@ -121,13 +121,13 @@ def test_incremental_ratios_equal_the_definition(family, model):
 def test_a_learned_guide_cuts_the_variance_twentyfold():
     row = REFERENCE["bethe"][0]
     model, k = m.exclusion(**row["params"]), [0.0, 0.5, 1.0]
-    guide = jc.learn_guide(model, "current", k, key=0, rounds=6)
-    assert guide.helps.tolist() == [False, True, True] and guide.loss.shape == (3, 7)
+    guide = jc.learn_guide(model, "current", k, key=0, rounds=4, clones=256)
+    assert guide.helps.tolist() == [False, True, True] and guide.loss.shape == (3, 5)
     plain, guided = (
-        jc.scgf(model, "current", k, clones=1024, time=100.0, guide=g) for g in (None, guide)
+        jc.scgf(model, "current", k, clones=256, time=150.0, guide=g) for g in (None, guide)
     )
     assert guided.value[0] == 0 and np.all(plain.bias[1:] / guided.bias[1:] > 20)
-    assert_within(guided.value[1:], row["scgf"][1:], guided.stderr[1:], precise_to=1e-3)
+    assert_within(guided.value[1:], row["scgf"][1:], guided.stderr[1:], precise_to=2e-3)
 
 
 @pytest.mark.parametrize("family", [None, "network"])

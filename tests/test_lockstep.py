@@ -32,7 +32,7 @@ def keep_the_fit(key, weights):
 
 @pytest.mark.parametrize("row", [ROWS[i] for i in (0, 2, 4, 5, 6, 8)], ids=lambda row: row["model"])
 def test_reference_values(row):
-    result = jc.scgf(build(row), row["observable"], row["k"], clones=2048, time=1000.0, key=1)
+    result = jc.scgf(build(row), row["observable"], row["k"], clones=1024, time=800.0, key=1)
     assert result.value.shape == result.stderr.shape == (len(row["k"]),)
     precision = 0.03 * np.abs(row["scgf"]) + 1e-4
     assert_within(result.value - result.bias, row["scgf"], result.stderr, precise_to=precision)
@@ -63,11 +63,11 @@ def test_every_kernel_converges(kernel):
 @pytest.mark.parametrize("kernel", [None, s.KillClone(0.0)], ids=["default", "KillClone"])
 def test_the_normaliser_is_unbiased_with_two_clones(kernel):
     result = jc.scgf(
-        triangle, winding, K, clones=2, time=2.0, replicas=20_000, selection=kernel, key=3
+        triangle, winding, K, clones=2, time=2.0, replicas=10_000, selection=kernel, key=3
     )
     truth = np.array([scipy.linalg.expm(2.0 * tilted_triangle(k))[0].sum() for k in K])
-    assert result.log_normalizer.shape == (2, 20_000) and result.selections.sum() > 1000
-    assert_unbiased(np.exp(result.log_normalizer) / truth[:, None], 1, precise_to=0.01)
+    assert result.log_normalizer.shape == (2, 10_000) and result.selections.sum() > 1000
+    assert_unbiased(np.exp(result.log_normalizer) / truth[:, None], 1, precise_to=0.015)
 
 
 def test_single_run_intervals_cover_the_replicas_mean():

@@ -93,4 +93,4 @@ def test_intensities_are_ordered_and_follow_their_definitions(potentials, level)
     assert s3 <= s2 + 1e-7 and s2 <= s1 + 1e-7
     gaps = np.subtract.outer(potentials, potentials)
     assert s2 == pytest.approx(np.maximum(gaps, 0).sum() / len(potentials), abs=1e-7)
-    assert selection.intensities(potentials, "median").S1 <= s1 + 1e-7
+    assert s1 + 1e-7 >= selection.intensities(potentials, "median").S1

@@ -1,4 +1,5 @@
 import gc
+import shlex
 
 import jax
 import jax.numpy as jnp
@@ -88,9 +89,7 @@ def test_programs_follow_what_functions_compute_not_their_identity(compilations)
 
 
 def test_the_command_line(tmp_path, capsys):
-    words = (
-        "exclusion --sites 6 --particles 3 --p 0.5 1 --k -0.4:0.4:3 --clones 256 --time 50".split()
-    )  # noqa: SIM905
+    words = shlex.split("exclusion --sites 6 --particles 3 --p 0.5 1 --k -0.4:0.4:3 --clones 256")
     files = [f"--{name}={tmp_path / name}" for name in ("csv", "save", "checkpoint")]
     assert main(words + files) == 0
     result = jc.load(tmp_path / "save")

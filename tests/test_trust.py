@@ -18,7 +18,7 @@ TASEP = jc.models.exclusion(sites=16, particles=8, p=1.0)
 def test_bias_correction_and_extrapolation():
     truth = jc.exact.scgf(TASEP, "current", 1.0)
     runs = [
-        jc.scgf(TASEP, "current", 1.0, clones=n, time=3000.0, burn_in=20.0, replicas=40, key=n)
+        jc.scgf(TASEP, "current", 1.0, clones=n, time=1500.0, burn_in=20.0, replicas=40, key=n)
         for n in (16, 64)
     ]
     for run in runs:

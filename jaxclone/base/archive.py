@@ -113,9 +113,10 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _decode(code: Any, arrays: Any) -> Any:
-    if not isinstance(code, dict):
-        return code
+def _decode(value: Any, arrays: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    code: Any = value
     if "array" in code:
         return arrays[code["array"]][()]
     if "list" in code or "tuple" in code:

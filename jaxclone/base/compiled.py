@@ -44,7 +44,7 @@ class Traced:
             try:
                 return _jitted(True)(*fixed, self.leaves, arguments)
             except jax.errors.JaxRuntimeError:
-                pass  # XLA cannot fuse some operation of the user's; the plain program is only slower.
+                pass  # XLA cannot fuse something of the user's. The plain program is only slower.
         return _jitted(False)(*fixed, self.leaves, arguments)
 
 

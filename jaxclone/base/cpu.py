@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,
     # The older code generator compiles faster, and turns a scatter into a loop that can be fused.
     "xla_cpu_use_fusion_emitters": False,
     # A fused loop can call neither the thread pool nor the YNNPACK library.
@@ -77,17 +78,20 @@ def tuning(enabled: bool = True) -> Iterator[None]:
         _tuning.reset(token)
 
 
-def _call(function: Callable[[], T], **hints: str) -> T:
+def _as_call(function: Callable[[], T]) -> Any:
+    # The barrier makes every output the call's own, so that the hints land on the call.
+    return jax.jit(lambda: jax.lax.optimization_barrier(function()))
+
+
+def _hinted(outputs: T, **hints: str) -> T:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    # The barrier makes every output the call's own, so that the hints land on the call.
-    outputs = jax.jit(lambda: jax.lax.optimization_barrier(function()))()
     return set_xla_metadata(outputs, inlineable="false", **hints)
 
 
 def stage(function: Callable[[], T]) -> T:
     """``function()``, computed once in a pass of its own and never again by its consumers."""
-    return _call(function) if tuned() else function()
+    return _hinted(_as_call(function)()) if tuned() else function()
 
 
 def one_pass(function: Callable[[], T]) -> T:
@@ -104,12 +108,6 @@ def fuse(function: Callable[[], T]) -> T:
     """``function()``, compiled as one native function where its operations allow that."""
     if not tuned():
         return function()
-    program, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def replay() -> Any:
-        outputs = jax.core.eval_jaxpr(program.jaxpr, program.consts)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    if jaxprs.primitives(program) <= _FUSABLE:
-        return _call(replay, xla_cpu_small_call="true")
-    return replay()
+    call = _as_call(function)
+    fusable = jaxprs.primitives(call.trace().jaxpr) <= _FUSABLE
+    return _hinted(call(), xla_cpu_small_call="true") if fusable else call()

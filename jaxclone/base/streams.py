@@ -98,7 +98,7 @@ def keys_for(seed: Array, numbers: Array) -> Array:
     return as_key(cpu.stage(lambda: _in_pairs(seed, numbers, 0)))
 
 
-def as_key(seed: Array) -> Array:
+def as_key(seed: Any) -> Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
@@ -113,9 +113,9 @@ def seed_of(key: Any) -> Any:
         if jnp.issubdtype(key.dtype, np.integer) and key.shape == ():
             traced = isinstance(key, jax.core.Tracer)
             return jnp.array([0, key]).astype(np.uint32) if traced else seed_of(int(key))
-    elif isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        if -(2**63) <= int(key) < 2**64:
-            return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+    whole = isinstance(key, numbers.Integral) and not isinstance(key, bool)
+    if whole and -(2**63) <= int(key) < 2**64:
+        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     raise TypeError(f"key={key!r} is not a seed; pass a 64-bit integer or one jax.random.key.")
 
 

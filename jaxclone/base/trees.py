@@ -1,12 +1,13 @@
 """Objects whose numbers are pytree leaves, so that changing them does not recompile."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 PyTree = Any
 Array = jax.Array
@@ -16,7 +17,7 @@ ArrayLike = Any
 class Node:
     """A pytree whose children are its attributes, except for those named in ``_static``."""
 
-    _static: ClassVar[tuple[str, ...]] = ()
+    _static: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -80,6 +81,26 @@ def like(template: PyTree, tree: PyTree) -> PyTree:
 
 def where(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """The flag; under vmap, whether it is set anywhere in the batch.
+
+    A loop on it runs for the whole batch together. On the flag itself, vmap would copy all that
+    the loop carries at every turn.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """``jax.tree.flatten``, whose own annotation type checkers cannot resolve."""
+    return jax.tree.flatten(tree)
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

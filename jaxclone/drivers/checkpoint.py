@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive
+from jaxclone.base import archive, streams
 from jaxclone.base.trees import PyTree, take, to_numpy
 from jaxclone.drivers.group import Group, joined
 from jaxclone.drivers.placement import agree
@@ -60,7 +60,7 @@ class Checkpoint:
         """What must be equal for a run to be the same one."""
 
         def brief(array: np.ndarray) -> Any:
-            digest = hashlib.sha256(np.ascontiguousarray(array)).hexdigest()[:12]
+            digest = hashlib.sha256(array.tobytes()).hexdigest()[:12]
             return (
                 array.squeeze().tolist()
                 if array.size <= 64
@@ -82,7 +82,7 @@ class Checkpoint:
         """What the model's functions say about some states."""
         problem = self.plan.points.problem(0)
         states = jax.tree.unflatten(jax.tree.structure(problem.state_shape()), leaves)
-        keys = jax.random.wrap_key_data(np.zeros((_PROBES, 2), np.uint32), impl="threefry2x32")
+        keys = streams.as_key(np.zeros((_PROBES, 2), np.uint32))
         found = to_numpy(jax.jit(jax.vmap(problem.inspect))(keys, states))
         # Random draws may change between versions of JAX, so they are no evidence.
         drawn = () if problem.model.has_moves else ("g", "targets")
@@ -137,7 +137,7 @@ class Checkpoint:
             jax.tree.structure(plan.programs.shapes[2].states), fields["clones"]
         )
         nested = {"pace": Pace(**fields["pace"]), "lineage": Lineage(**fields["lineage"])}
-        population = Population(**fields | nested | {"clones": states})
+        population: Any = Population(**fields | nested | {"clones": states})
         return [
             dataclasses.replace(
                 group,
@@ -174,7 +174,8 @@ class Checkpoint:
             self._identity(),
             plan.code,
             _tracer(),
-            *self.probe,
+            self.probe[0],
+            self.probe[1],
             plan.time,
             plan.burn_in,
             plan.windows.edges,

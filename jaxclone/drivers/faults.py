@@ -14,8 +14,8 @@ _MESSAGES = {
         "span more than 10 orders of magnitude, switch on float64."
     ),
     Fault.CLONE_EVENT_TOO_LARGE: (
-        "a clone event would exceed the population, as (V - level) / (tilted exit rate) or the size "
-        "drawn is above clones; use more clones, a higher level, or selection=KillClone(level)."
+        "a clone event would exceed the population, as (V - level) / (tilted exit rate) or the "
+        "size drawn is above clones; use more clones, a higher level, or KillClone(level)."
     ),
     Fault.NOT_PROPORTIONAL: (
         "selection=Rejection() needs a potential proportional to the exit rate, which this model "
@@ -25,7 +25,7 @@ _MESSAGES = {
         "init gave a configuration outside the lattice's levels, or with another number of "
         "particles; make it agree with the model."
     ),
-    Fault.BAD_SELECTION: "selection gave a negative, NaN or infinite rate; keep it finite and >= 0.",
+    Fault.BAD_SELECTION: "selection gave a negative, NaN or infinite rate; keep it finite, >= 0.",
 }
 
 

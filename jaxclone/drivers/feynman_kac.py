@@ -61,8 +61,8 @@ def feynman_kac(
     whole = not (plan.discrete and (wanted % 1).any())
     if wanted.ndim > 1 or wanted.min() < 0 or wanted.max() > plan.time * (1 + 1e-6) or not whole:
         raise ValueError(
-            f"times={times!r} is not allowed; pass a list from 0 to time={time!r}, of whole numbers "
-            "for a MarkovChain."
+            f"times={times!r} is not allowed; pass a list from 0 to time={time!r}, of whole "
+            "numbers for a MarkovChain."
         )
     wanted = np.minimum(wanted, plan.time)
     plan.stops = np.union1d(plan.stops, wanted)

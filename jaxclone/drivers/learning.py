@@ -216,18 +216,18 @@ def _judge(question: Question, guided: Plan, plain: Plan) -> tuple[Any, Any]:
 
 
 def _report(guide: Guide) -> None:
-    findings = {
-        "training diverged, so the last good guide was kept; lower the optimiser's step": guide.diverged,
-        "the guide does not help, so none is used; another family or more rounds might": (
-            ~np.ravel(guide.helps) & guide.tilts.any(axis=1)
-        ),
-    }
-    for finding, where in findings.items():
-        if np.any(where):
-            warnings.warn(
-                f"At k={guide.tilts[np.ravel(where)].squeeze(1 if guide.tilts.shape[1] == 1 else ()).tolist()}, {finding}.",
-                stacklevel=4,
-            )
+    def say(where: np.ndarray, finding: str) -> None:
+        if where.any():
+            tilts = guide.tilts[where]
+            k = (tilts[:, 0] if tilts.shape[1] == 1 else tilts).tolist()
+            warnings.warn(f"At k={k}, {finding}.", stacklevel=5)
+
+    useless = ~np.ravel(guide.helps) & guide.tilts.any(axis=1)
+    say(useless, "the guide does not help, so none is used; another family or more rounds might")
+    say(
+        np.ravel(guide.diverged),
+        "training diverged, so the last good guide was kept; lower the optimiser's step",
+    )
 
 
 def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: Any) -> LowerBound:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import jaxprs
-from jaxclone.base.trees import Node, real_dtype
+from jaxclone.base.trees import Node
 from jaxclone.dynamics.problem import Problem
 from jaxclone.guides.family import Guiding, Switched
 from jaxclone.guides.guide import Guide
@@ -41,9 +41,10 @@ def _canonical(path: Any, value: Any) -> np.ndarray:
         raise TypeError(f"{jax.tree_util.keystr(path)[1:]}={value!r} is not a number or an array.")
     with np.errstate(over="ignore"):
         narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-    if array.dtype.kind == "f" and (np.isfinite(array) & ~np.isfinite(narrow)).any():
+    lost = np.isfinite(array) & ~np.isfinite(narrow) if array.dtype.kind == "f" else array != narrow
+    if lost.any():
         raise ValueError(
-            f"{jax.tree_util.keystr(path)[1:]}={value!r} overflows {real_dtype()}; rescale it, or "
+            f"{jax.tree_util.keystr(path)[1:]}={value!r} overflows {narrow.dtype}; rescale it, or "
             "switch on float64."
         )
     return narrow
@@ -56,6 +57,7 @@ class Points:
     """
 
     def __init__(self, problem: Node):
+        self.structure: Any
         named, self.structure = jax.tree_util.tree_flatten_with_path(problem)
         self.names = [jax.tree_util.keystr(path)[1:] for path, _ in named]
         self.varies = tuple(isinstance(leaf, Varying) for _, leaf in named)

@@ -139,7 +139,7 @@ class Programs:
         place, varies = self.placement, self.points.varies
 
         def for_group(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
-            def one(own: list[Array], argument: PyTree) -> PyTree:
+            def one(own: list[Any], argument: PyTree) -> PyTree:
                 leaves = [a if v else b for a, b, v in zip(own, inputs[0], varies, strict=True)]
                 return function(self._stepper((leaves, inputs[1])), argument, *shared)
 
@@ -156,15 +156,19 @@ class Programs:
                     whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
                 )
             inputs = self.inputs(np.zeros(place.group, int))
+            # Only the program with controls is hot; the others should rather compile quickly.
+            options = cpu.COMPILER_OPTIONS | (
+                {} if shared else {"xla_backend_optimization_level": 1}
+            )
             with cpu.tuning(tuned):
-                jitted = jax.jit(whole, compiler_options=cpu.COMPILER_OPTIONS if tuned else None)
+                jitted = jax.jit(whole, compiler_options=options if tuned else None)
                 return jitted.lower(inputs, self._abstract(argument, specs), *shared).compile()
 
         if place.tuned:
             try:
                 return compiled(True)
             except jax.errors.JaxRuntimeError:
-                pass  # XLA cannot fuse some operation of the user's; the plain program is only slower.
+                pass  # XLA cannot fuse something of the user's. The plain program is only slower.
         return compiled(False)
 
     @property
@@ -220,7 +224,7 @@ class Programs:
     def snapshot(self) -> Any:
         """(inputs, populations) -> snapshots"""
         own = self.placement.by_population
-        outputs = Snapshot(self.placement.by_lane(1), *[own] * 6)
+        outputs = Snapshot._make([self.placement.by_lane(1), *[own] * 6])
         return self._once(
             "snapshot",
             lambda: self._compile(Stepper.snapshot, self.shapes[0], self.population_specs, outputs),

@@ -8,7 +8,7 @@ from jaxclone.processes.chain import MarkovChain
 
 
 def time_scale(problem: Problem, jumps: float, sweeps: float) -> float:
-    """The time for ``jumps`` untilted jumps, or for each possible event to fire ``sweeps`` times."""
+    """The time for ``jumps`` untilted jumps, or for each event to fire ``sweeps`` times."""
     if isinstance(problem.model, MarkovChain):
         return jumps
     model = problem.model

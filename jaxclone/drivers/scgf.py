@@ -83,7 +83,7 @@ def scgf(
             f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
         )
     else:
-        defaults = {
+        defaults: Any = {
             "clones": 1024 if clones is None else clones,
             "time": 100 if time is None else time,
         }

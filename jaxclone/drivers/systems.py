@@ -77,7 +77,7 @@ class Systems:
         *shared: Any,
         **static: Any,
     ) -> PyTree:
-        """``function(operator, tilt, seed, *shared, **static)``, stacked as (tilts, replicas, ...)."""
+        """``function(operator, tilt, seed, *shared, **static)``, for (tilts, replicas)."""
         count, double = len(tilts) * replicas, real_dtype() == np.float64
         point, replica = np.divmod(np.arange(count), replicas)
         seeds = streams.population_seeds(np.asarray(streams.seed_of(key)), point, replica)
@@ -104,7 +104,7 @@ class Systems:
         pool = futures.ThreadPoolExecutor(1 if self.batched else cpu.cores())
         try:
             with progress_bar(self.progress, count, "particle systems") as bar:
-                parts = []
+                parts: list[PyTree] = []
                 for part in pool.map(work, range(0, count, batch)):
                     bar.update(min(batch, count - batch * len(parts)))
                     parts.append(part)
@@ -142,7 +142,7 @@ class Systems:
         return Particles(tilts.astype(real_dtype()), *system[:4], self.operator)  # type: ignore[call-arg]
 
 
-def refuse_broken(name: str, log_lambda: np.ndarray, own_density: np.ndarray, sound: Any) -> None:
+def refuse_broken(name: str, log_lambda: Any, own_density: Any, sound: Any) -> None:
     """Raise for the first thing that went wrong in any system."""
     for index in np.argwhere(~np.isfinite(log_lambda))[:1]:
         if log_lambda[tuple(index)] == -np.inf:
@@ -161,6 +161,6 @@ def refuse_broken(name: str, log_lambda: np.ndarray, own_density: np.ndarray, so
         )
     if not np.all(sound):
         raise ValueError(
-            "the backward pass met NaN: log_density must be finite or -inf for every pair of states "
-            "and agree with step, and a terminal cost must be finite for some clone."
+            "the backward pass met NaN: log_density must be finite or -inf for every pair of "
+            "states and agree with step, and a terminal cost must be finite for some clone."
         )

@@ -128,7 +128,7 @@ def _estimate(
             else "it needs another tilt"
         )
     else:
-        problem = f"a few paths carry the estimate (error {relative:.0%}); use more clones, paths and replicas"
+        problem = f"a few paths carry the estimate (+-{relative:.0%}); use more clones and paths"
     effective = np.exp(2 * logsumexp(terms) - logsumexp(2 * terms)) if hits else 0
     reliable = bool(hits and relative < 0.3 and effective >= 10)
     if not reliable:

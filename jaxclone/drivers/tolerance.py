@@ -124,7 +124,7 @@ def meet_tolerance(question: Question, options: Options, tolerance: Any, budget:
     def run(members: list[_Search], guide: Any) -> None:
         clones, time = members[0].clones, min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if discrete else time
-        settings = {"clones": clones, "time": time, "burn_in": None, "key": next_key()}
+        settings: Any = {"clones": clones, "time": time, "burn_in": None, "key": next_key()}
         own = dataclasses.replace(options, merged_populations=len(searches) * replicas, **settings)
         asked = part(members, guide)
         plan = asked.plan(own)

@@ -62,6 +62,8 @@ class Bits(Tallied):
     Its sites are found with a few bitwise operations and counted with ``population_count``.
     """
 
+    compact = True
+
     @staticmethod
     def suits(model: Lattice) -> bool:
         patterns = sum(2 ** len(rule.offsets) for rule in model.rules)

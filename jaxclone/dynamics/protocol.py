@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 
 class Jump(NamedTuple):
     clones: PyTree
-    gains: Sequence[Any]  # g of each observable; 0 for an idle clone
+    gains: Any  # g of each observable; 0 for an idle clone
     log_weight: Any = None  # the part of the tilt that the rates do not carry
 
 
@@ -33,6 +33,8 @@ class Dynamics:
 
     #: How many clones a CPU should advance at once, so that they stay in its cache.
     tile = 256
+    #: Whether a clone is small enough to be worth moving between tiles.
+    compact = False
     #: Whether jumps carry a weight.
     weighted = False
 

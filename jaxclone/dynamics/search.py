@@ -105,7 +105,7 @@ def _window(level: Array, index: Array, width: int) -> Array:
         return jnp.stack([row_of(part, index) for part in _fold(level)])
     if width <= 2 * _MOST_UNROLLED and index.size > 1:
         return stage(lambda: select([level[row::width] for row in range(width)], index))
-    return row_of(level, index + np.arange(0, level.shape[0], width, np.int32)[:, None])
+    return row_of(level, index + np.arange(0, level.shape[0], width, dtype=np.int32)[:, None])
 
 
 def row_of(table: Array, index: Array) -> Array:

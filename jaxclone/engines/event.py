@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from jaxclone.base import cpu, streams
-from jaxclone.base.trees import Array, real, where
+from jaxclone.base.trees import Array, anywhere, real, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.layout import Layout
@@ -67,27 +66,16 @@ class Totals(NamedTuple):
         )
 
 
-@custom_vmap
-def _anywhere(flag: Array) -> Array:
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(flags)), False
-
-
 def run_events(one: Callable[[Array, Any], Any], start: tuple[Any, ...], clones: int) -> Any:
     """Apply ``one(number, carried)`` until the time is up; ``Totals`` come last in ``carried``.
 
-    A step has enough events to pay for its own O(N) work, yet few enough to sum in float32. Under
-    vmap all populations loop together, as a loop of their own would copy them at every event.
+    A step has enough events to pay for its own O(N) work, yet few enough to sum in float32.
     """
     most = min(max(clones, 32), 2**14)
 
     def goes_on(loop: Any) -> Array:
         number, (*_, totals) = loop
-        return (number < most) & _anywhere((totals.remaining > 0) & (totals.fault == Fault.NONE))
+        return (number < most) & anywhere((totals.remaining > 0) & (totals.fault == Fault.NONE))
 
     def turn(loop: Any) -> Any:
         return loop[0] + 1, one(*loop)

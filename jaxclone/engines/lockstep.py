@@ -4,33 +4,24 @@ Clocks are private because waiting times that are shared make noise that no numb
 averages away, and so a bias in the logarithm (see docs/architecture.md).
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base import cpu, streams
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Pace, Population
+from jaxclone.engines.ticks import Lanes, run_lanes
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
-_TARGET_SPREAD = 0.4
+_TARGET_SPREAD = 0.5
 _SELECT_ABOVE_SPREAD = 0.15
 _TICK_LIMIT = 2**12
 _LAST_TICK_LIMIT = 2**20
-
-
-class _Lanes(NamedTuple):
-    clones: PyTree
-    remaining: Array
-    log_weights: Array
-    gains: list[Array]
-    jumps: Array
 
 
 def lockstep(
@@ -98,7 +89,7 @@ def _next_interval(pace: Pace, spread: Array, clones: int) -> Array:
 
 def _evolve(
     dynamics: Dynamics, layout: Layout, clones: PyTree, seed: Array, duration: Array, limit: Array
-) -> tuple[Array, _Lanes, Array]:
+) -> tuple[Array, Lanes, Array]:
     """Run for ``duration``, or only until the first clone has made ``limit`` jumps.
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
@@ -106,14 +97,14 @@ def _evolve(
     numbers, working = layout.lane_numbers(), dynamics.begin(clones)
     zeros = jnp.zeros(layout.lanes)
 
-    def fresh(duration: Array) -> _Lanes:
+    def fresh(duration: Array) -> Lanes:
         remaining = jnp.where(numbers < layout.clones, duration, 0)
         gains = [zeros] * dynamics.k.size
-        return _Lanes(working, remaining, zeros, gains, jnp.zeros_like(numbers))
+        return Lanes(working, remaining, zeros, gains, jnp.zeros_like(numbers))
 
     def attempt(carried: Any) -> Any:
         duration, limit, _, _, _ = carried
-        lanes, ticks = _run_tiles(dynamics, layout, fresh(duration), numbers, seed, limit)
+        lanes, ticks = run_lanes(dynamics, layout, fresh(duration), numbers, seed, limit)
         ticks, unfinished = layout.largest(ticks), layout.largest(jnp.max(lanes.remaining))
         again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
@@ -125,56 +116,3 @@ def _evolve(
     first = duration, limit, True, fresh(duration), jnp.int32(0)
     duration, _, _, lanes, ticks = lax.while_loop(lambda carried: carried[2], attempt, first)
     return duration, lanes._replace(clones=dynamics.end(lanes.clones)), ticks
-
-
-def _run_tiles(
-    dynamics: Dynamics, layout: Layout, lanes: _Lanes, numbers: Array, seed: Array, limit: Array
-) -> tuple[_Lanes, Array]:
-    """Take each tile through the whole interval while it is in the cache."""
-    if layout.tiles == 1:
-        return cpu.fuse(lambda: _run_tile(dynamics, lanes, numbers, seed, limit))
-
-    def cut(tree: PyTree, start: Array) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, layout.tile, -1), tree)
-
-    def run(number: Array, carried: Any) -> Any:
-        start, (lanes, most) = number * layout.tile, carried
-        tile, ticks = _run_tile(dynamics, *cut((lanes, numbers), start), seed, limit)
-        paste = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
-        return jax.tree.map(paste, lanes, tile), jnp.maximum(most, ticks)
-
-    return cpu.fuse(lambda: lax.fori_loop(0, layout.tiles, run, (lanes, jnp.int32(0))))
-
-
-def _run_tile(
-    dynamics: Dynamics, lanes: _Lanes, numbers: Array, seed: Array, limit: Array
-) -> tuple[_Lanes, Array]:
-    def tick(carried: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
-        lanes, count = carried
-        timing, choice = streams.two_words(seed, numbers, count)
-        survey = dynamics.survey(lanes.clones)
-        # A bad or killing potential makes the wait NaN, so the clone stops where it is.
-        wait = cpu.stage(
-            lambda: streams.exponential(timing) / (survey.exit_rate + 0 * survey.potential)
-        )
-        active = wait < lanes.remaining
-        held = jnp.where(active, wait, lanes.remaining)
-        jump = dynamics.jump(lanes.clones, survey, choice, active)
-        log_weights = lanes.log_weights + survey.potential * held
-        if any(flow is not None for flow in survey.flows):
-            log_weights = jnp.where(held > 0, log_weights, lanes.log_weights)
-        gains = [
-            total + gain if flow is None else total + gain + jnp.where(held > 0, flow * held, 0)
-            for total, gain, flow in zip(lanes.gains, jump.gains, survey.flows, strict=True)
-        ]
-        if dynamics.weighted:
-            log_weights += jump.log_weight
-        moved = _Lanes(
-            jump.clones, lanes.remaining - held, log_weights, gains, lanes.jumps + active
-        )
-        return moved, count + 1
-
-    def unfinished(carried: tuple[_Lanes, Array]) -> Array:
-        return (jnp.sum(carried[0].remaining) > 0) & (carried[1] < limit)
-
-    return lax.while_loop(unfinished, tick, (lanes, jnp.int32(0)))

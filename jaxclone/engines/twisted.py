@@ -158,7 +158,8 @@ def build(
     states = jax.tree.map(lambda most, end: jnp.concatenate([most, end[None]]), states, last)
 
     def backward(log_h: Array, step: Any) -> tuple[Array, Any]:
-        log_c, earlier = _step_back(operator, *step, log_h)
+        sources, targets, log_g, scales = step
+        log_c, earlier = _step_back(operator, sources, targets, log_g, scales, log_h)
         return earlier, (earlier, log_c)
 
     end = operator.log_g(tilt, last, "terminal")
@@ -260,7 +261,7 @@ def twisted_step(
 def sample(
     operator: Operator, targets: PyTree, log_c: Array, times: Array, points: PyTree, seed: Array
 ) -> tuple[PyTree, Array]:
-    """Paths (steps, paths, ...) under the kernels of the given times; and whether all could move."""
+    """Paths (steps, paths, ...) under the given times' kernels; and whether all could move."""
 
     def step(points: PyTree, numbers: tuple[Array, Array]) -> Any:
         number, time = numbers

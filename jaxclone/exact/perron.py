@@ -5,11 +5,13 @@ So the vector is kept as its logarithm and the matrix is rescaled by it. The row
 rescaled matrix then bracket the eigenvalue (Collatz and Wielandt).
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csgraph, linalg
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 
 def _rescaled(matrix: Matrix, log_vector: np.ndarray) -> Matrix:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.trees import PyTree, float64, length, like, take, to_numpy, where
+from jaxclone.base.trees import PyTree, flatten, float64, length, like, take, to_numpy, where
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
@@ -48,7 +48,7 @@ class _Index:
     """Numbers states in the order in which they are first seen."""
 
     def __init__(self, template: PyTree, limit: int):
-        self.leaves, self.structure = jax.tree.flatten(template)
+        self.leaves, self.structure = flatten(template)
         self.numbers: dict[bytes, int] = {}
         self.keys: list[bytes] = []
         self.limit = limit
@@ -165,7 +165,7 @@ def refuse_bad_numbers(
         )
     for row in np.flatnonzero(chain & (np.abs(rates.sum(axis=1) - 1) > 1e-4))[:1]:
         raise ValueError(
-            f"moves gave probabilities that sum to {rates[row].sum()} {at(row)}; make them sum to 1."
+            f"moves gave probabilities of sum {rates[row].sum()} {at(row)}; make them sum to 1."
         )
     for row, slot, axis in np.argwhere(~np.isfinite(g) & (rates[..., None] > 0))[:1]:
         raise ValueError(

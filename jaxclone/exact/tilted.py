@@ -29,8 +29,8 @@ class Tilted:
         kills = np.isinf(self.space.h).any(axis=0)
         if self.alive.size == 0 or (self.tilts[:, kills] <= 0).any():
             raise ValueError(
-                f"the observable's per_time is -inf in {self.size - self.alive.size} of {self.size} "
-                f"states, with k={k!r}; killing needs k > 0 and some state that survives."
+                f"the observable's per_time is -inf in {self.size - self.alive.size} states, with "
+                f"k={k!r}; killing needs k > 0 and some state that survives."
             )
 
     def matrix(self, k: np.ndarray) -> perron.Matrix:

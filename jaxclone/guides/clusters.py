@@ -48,7 +48,7 @@ class Clusters(Family):
         _, width, levels = self._sizes(model)
         return require_shape(parameters, (levels**width,))
 
-    def _codes(self, model: Process, state: Array) -> Array:
+    def _codes(self, model: Process, state: Array) -> Any:
         """The table index of the cluster at each site. Clusters wrap round, on any chain."""
         lattice, width, levels = self._sizes(model)
         clipped, sites = jnp.clip(state, 0, levels - 1), np.arange(lattice.sites)

@@ -24,7 +24,7 @@ class Fit(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    taken: Array
     idle: Array  # steps since the held-out loss last fell noticeably
     parameters: PyTree
     state: PyTree
@@ -110,10 +110,10 @@ def fit(
             value_fn=lambda p: losses(p)[0],
         )
         parameters = optax.apply_updates(parameters, updates)
-        return _Search(search.count + 1, idle, parameters, state, loss, best, least)
+        return _Search(search.taken + 1, idle, parameters, state, loss, best, least)
 
     def goes_on(search: _Search) -> Array:
-        return (search.count <= steps) & (search.idle <= steps // 5) & jnp.isfinite(search.loss)
+        return (search.taken <= steps) & (search.idle <= steps // 5) & jnp.isfinite(search.loss)
 
     zero = jnp.int32(0)
     start = _Search(zero, zero, parameters, optimizer_state, real(1.0), parameters, real(jnp.inf))

@@ -26,7 +26,7 @@ def _translation_invariant(model: Lattice) -> bool:
     return model.grid.periodic and all(rule.at is None for rule in model.rules)
 
 
-def _tails(stiffness: np.ndarray) -> np.ndarray:
+def _tails(stiffness: Any) -> np.ndarray:
     """Long-range shapes of the couplings, from each wave's eigenvalue q^2 of the Laplacian.
 
     The loss barely feels a single long wave, so free couplings would leave those to noise. These
@@ -54,7 +54,7 @@ def _open_couplings(sites: int, tails: Array) -> Array:
 
 
 @custom_vmap
-def _row_sum(table: Array, rows: Any, factors: Any) -> Array:
+def _row_sum(table: Array, rows: Any, factors: Any) -> Any:
     return sum(
         real(factor)[..., None] * table[row] for row, factor in zip(rows, factors, strict=True)
     )

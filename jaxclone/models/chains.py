@@ -172,7 +172,7 @@ def _cir_density(x: Array, y: Array, **terms: Any) -> Array:
     z = 2 * jnp.sqrt(u) * jnp.sqrt(v)
     root = jnp.sqrt(order**2 + z**2)
     t2 = (order / root) ** 2
-    correction = 0.0
+    correction: Any = 0.0
     for coefficients in _DEBYE[::-1]:
         correction = (correction + jnp.polyval(real(coefficients), t2)) / root
     exponent = order**2 / (root + z) - (jnp.sqrt(u) - jnp.sqrt(v)) ** 2

@@ -70,7 +70,7 @@ class Lattice(JumpProcess):
         observables, log_initial: as for ``JumpProcess``.
     """
 
-    _static: tuple[str, ...] = ("grid", "levels")  # type: ignore[misc]
+    _static: tuple[str, ...] = ("grid", "levels")
 
     def __init__(
         self,

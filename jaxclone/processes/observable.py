@@ -27,7 +27,7 @@ class Observable(Node):
         >>> served = Observable(per_jump=lambda n, event: 1.0 * (event == 1))
     """
 
-    _static: tuple[str, ...] = ("time_dependent",)  # type: ignore[misc]
+    _static: tuple[str, ...] = ("time_dependent",)
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import jaxprs
-from jaxclone.base.trees import Array, Node, PyTree, as_node, like, optional_node
+from jaxclone.base.trees import Array, Node, PyTree, as_node, flatten, like, optional_node
 from jaxclone.processes.observable import Observable
 
 
@@ -104,7 +104,7 @@ def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:
     def describe(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: f"{jnp.result_type(x)}{list(jnp.shape(x))}", tree)
 
-    (old, structure), (new, new_structure) = jax.tree.flatten(before), jax.tree.flatten(after)
+    (old, structure), (new, new_structure) = flatten(before), flatten(after)
     if structure != new_structure or list(map(kind, old)) != list(map(kind, new)):
         raise ValueError(
             f"{name} changed the state's shape or type (dtype) from {describe(before)} to "

@@ -79,8 +79,8 @@ def warn(labels: Iterable[str], found: np.ndarray, stacklevel: int = 3) -> None:
             places.setdefault(name, []).append(label)
     if not places or jax.process_index() != 0:
         return
-    lines = [
-        f"at {'; '.join(where[:4])}{f' and {len(where) - 4} more' * (len(where) > 4)}: {ADVICE[name]}"
-        for name, where in places.items()
-    ]
+    lines = []
+    for name, where in places.items():
+        more = f" and {len(where) - 4} more" if len(where) > 4 else ""
+        lines.append(f"at {'; '.join(where[:4])}{more}: {ADVICE[name]}")
     warnings.warn("\n  ".join(["Unreliable result:", *lines]), ReliabilityWarning, stacklevel)

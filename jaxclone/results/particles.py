@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxclone.base import archive, checks, streams
 from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import PyTree, length, take, to_numpy
+from jaxclone.base.trees import PyTree, flatten, length, take, to_numpy
 from jaxclone.engines import twisted
 
 
@@ -55,9 +55,7 @@ class Particles:
         return values
 
     def _kernels(self, system: tuple[int, ...], times: slice) -> tuple[PyTree, np.ndarray]:
-        return take(take(self.states, (*system, slice(1, None))), times), self.log_c[
-            (*system, times)
-        ]
+        return take(take(self.states, (*system, slice(1, None))), times), self.log_c[system][times]
 
     def sample(self, start: PyTree, times: np.ndarray, paths: int, key: Any) -> PyTree:
         """Paths (tilts, paths, 1 + steps, ...), dealt to the replicas in turn.
@@ -99,7 +97,7 @@ class Particles:
 
 def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
     """Check states against one ``template`` state. Return their leading axes and a flat list."""
-    models, structure = jax.tree.flatten(template)
+    models, structure = flatten(template)
     try:
         leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(points)]
         shape = leaves[0].shape[: max(leaves[0].ndim - models[0].ndim, 0)]

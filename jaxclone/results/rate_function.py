@@ -35,8 +35,8 @@ class RateFunction(Tabular):
         a = checks.finite_array("a", a)
         if self.a.ndim > 1 or a.min() < self.a.min() or a.max() > self.a.max():
             raise ValueError(
-                f"a={a} is not within the sampled slopes of one observable, from {self.a.min():.6g} "
-                f"to {self.a.max():.6g}; sweep a wider range of k."
+                f"a={a} is not within the sampled slopes of one observable, from "
+                f"{self.a.min():.6g} to {self.a.max():.6g}; sweep a wider range of k."
             )
         order = np.argsort(self.a)
         points, values, slopes = self.a[order], self.value[order], self.k[order]
@@ -92,7 +92,7 @@ def legendre(result: Any) -> RateFunction:
     rate, hull = np.sum(k * a, axis=1) - value[:, 0], np.zeros(count, bool)
     if k.shape[1] == 1:
         k, a, a_stderr, curvature = k[:, 0], a[:, 0], a_stderr[:, 0], curvature[:, 0]
-        # The slope rose far more than the curvature on either side can explain: a kink lies between.
+        # The slope rose far more than the curvature on either side can explain: a kink.
         smooth = np.maximum(curvature[:-1], curvature[1:]) * np.diff(k)
         hull[:-1] = np.diff(a) > 1.5 * smooth + 3 * np.hypot(a_stderr[:-1], a_stderr[1:])
     return RateFunction(k, a, a_stderr, rate, np.hypot(stderr[:, 0], bend), hull, reliable[:, 0])

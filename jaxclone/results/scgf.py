@@ -117,7 +117,8 @@ class Result(Tabular):
 
     def labels(self) -> dict[str, Any]:
         """The columns that say which point a row is."""
-        shape, columns = np.shape(self.value), {}
+        shape = np.shape(self.value)
+        columns: dict[str, Any] = {}
         for axis, (name, values) in enumerate((self.axes or {}).items()):
             if name != "k":
                 columns |= components(name, values[np.indices(shape)[axis]], shape)

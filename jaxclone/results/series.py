@@ -1,6 +1,6 @@
 """The error of the mean of a correlated time series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -72,7 +72,7 @@ def estimate(series: np.ndarray) -> Estimate:
     return Estimate(means.mean(axis=-1), widened(variance / replicas, freedom), variance)
 
 
-def across_replicas(values: np.ndarray, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
+def across_replicas(values: np.ndarray, axis: int = -1) -> tuple[Any, Any]:
     """The mean of independent values and its standard error, which is inf for a single one."""
     count, mean = values.shape[axis], values.mean(axis=axis)
     if count < 2:

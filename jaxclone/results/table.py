@@ -38,25 +38,29 @@ class Tabular(archive.Saved):
     def _shown(self) -> dict[str, Any]:
         return self.columns()
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, most: int | None = _MOST_ROWS) -> list[list[str]]:
         columns = {name: np.ravel(values) for name, values in self._shown().items()}
         count = len(next(iter(columns.values())))
         cells = {
-            name: [f"{v:.6g}" if values.dtype.kind == "f" else str(v) for v in values[:_MOST_ROWS]]
+            name: [f"{v:.6g}" if values.dtype.kind == "f" else str(v) for v in values[:most]]
             for name, values in columns.items()
         }
         for name in columns:
             error = "stderr" if name == "value" else f"{name}_stderr"
             if error in columns:
-                pairs = list(map(rounded, columns[name][:_MOST_ROWS], columns[error]))
+                pairs = list(map(rounded, columns[name][:most], columns[error]))
                 cells[name], cells[error] = [a for a, _ in pairs], [b for _, b in pairs]
         rows = [list(cells), *map(list, zip(*cells.values(), strict=True))]
-        return rows + [[f"({count - _MOST_ROWS} more)"] + [""] * (len(cells) - 1)] * (
-            count > _MOST_ROWS
-        )
+        if hidden := count + 1 - len(rows):
+            rows.append([f"({hidden} more)"] + [""] * (len(cells) - 1))
+        return rows
 
     def __repr__(self) -> str:
-        rows = self._cells()
+        return self.to_text(_MOST_ROWS)
+
+    def to_text(self, most_rows: int | None = None) -> str:
+        """The table as it prints, but by default with all its rows."""
+        rows = self._cells(most_rows)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
         return "\n".join([self.title(), *lines])

@@ -74,7 +74,7 @@ def _audit_rate(kernel: Kernel) -> None:
     generator = np.random.default_rng(0)
     for scale in (0.1, 1.0, 30.0):
         potentials = real(scale * (generator.normal(size=7) + generator.normal()))
-        rates = kernel.rate(potentials[:, None], potentials[None, :], potentials)
+        rates: Any = kernel.rate(potentials[:, None], potentials[None, :], potentials)
         rates, values = np.broadcast_to(rates, (7, 7)), np.asarray(potentials)
         balance, wanted = (rates.T - rates).mean(axis=1), values - values.mean()
         tolerance = 1e-4 * (scale + np.abs(rates).max())

@@ -26,7 +26,7 @@ class Kernel(Node):
         raise NotImplementedError
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:
-        """N times the rate at which a clone of potential ``old`` copies one of potential ``new``."""
+        """N times the rate at which a clone of potential ``old`` copies one with ``new``."""
         raise NotImplementedError
 
     def outflow(self, potentials: Array) -> Array:
