@@ -64,39 +64,31 @@ def tasep() -> None:
 
 
 def other_models() -> None:
-    """Guided with 1,024 clones; unguided with those, and with the clones that equal seconds buy."""
-    header(
-        "model",
-        "k",
-        "guided",
-        "unguided",
-        "unguided, same seconds",
-        "variance gain, equal clones",
-        "at equal seconds",
-    )
+    """Both with 512 clones. For equal seconds, the variances are scaled by the times taken."""
+    header("model", "k", "guided", "unguided", "variance gain", "at equal seconds", "with training")
     for name, model, observable, k, time in (
         (
             "open_exclusion, 50 sites",
             jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2),
             "current",
             [-0.3, 0.3],
-            600.0,
+            1000.0,
         ),
-        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 600.0),
-        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 25.0),
+        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 1000.0),
+        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 40.0),
     ):
         guide, training = timed(learn, model, observable, k)
-        guided, running = timed(scgf, model, observable, k, clones=1024, time=time, guide=guide)
-        plain = scgf(model, observable, k, clones=1024, time=time)
-        rival = _unguided_for(training + running, model, observable, k, time, 1)
+        run = functools.partial(scgf, model, observable, k, clones=512)
+        run(time=time / 1e4, guide=guide)
+        (guided, slow), (plain, quick) = timed(run, time=time, guide=guide), timed(run, time=time)
         for i, each in enumerate(k):
             texts = (
                 f"{r.value[i]:.5f} +- {r.stderr[i]:.1g}" + " (flagged)" * (not r.reliable[i])
-                for r in (guided, plain, rival)
+                for r in (guided, plain)
             )
-            row(
-                name, each, *texts, *((r.stderr[i] / guided.stderr[i]) ** 2 for r in (plain, rival))
-            )
+            gain = (plain.stderr[i] / guided.stderr[i]) ** 2
+            gains = gain, gain * quick / slow, gain * quick / (slow + training)
+            row(name, each, *texts, *(gains if guide.helps[i] else ["none used", "", ""]))
 
 
 def _confined(width: int) -> tuple[jc.JumpProcess, jc.Observable]:
@@ -127,20 +119,14 @@ def _confined(width: int) -> tuple[jc.JumpProcess, jc.Observable]:
 def condensate() -> None:
     """The inclusion process at k = 0.1, where a condensate forms."""
     header("method", "SCGF", "stderr", "flagged")
-    for clones in (2048, 16384):
-        result = scgf(INCLUSION, "current", 0.1, clones=clones, time=20.0, burn_in=10.0)
-        row(
-            f"unguided, {clones} clones",
-            f"{result.value:.2f}",
-            result.stderr,
-            result.causes or "no",
-        )
+    result = scgf(INCLUSION, "current", 0.1, clones=2048, time=100.0, burn_in=50.0)
+    row("unguided, 2048 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
     for width in (3, 4):
         value = jc.exact.scgf(*_confined(width), 0.1)
         row(f"rigorous lower bound: within {width} sites", f"{value:.2f}", "", "")
     lump = jc.LatticeGas(64, 128, INCLUSION.rate, 0.7, init=lambda key: 64 * (jnp.arange(64) < 2))
     guide = learn(lump, "current", 0.1, clones=256)
-    result = scgf(lump, "current", 0.1, clones=1024, time=6.0, guide=guide)
-    row("guided, 1024 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
-    bound = jc.lower_bound(lump, "current", 0.1, guide, clones=128, time=20.0, progress=False)
+    result = scgf(lump, "current", 0.1, clones=512, time=6.0, guide=guide)
+    row("guided, 512 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
+    bound = jc.lower_bound(lump, "current", 0.1, guide, clones=64, time=20.0, progress=False)
     row("the guide's variational lower bound", f"{bound.value:.2f}", bound.stderr, "")

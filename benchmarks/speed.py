@@ -1,6 +1,7 @@
 """Speed, against the sequential C code and against size."""
 
 import functools
+from time import process_time
 from typing import Any
 
 import jax
@@ -64,18 +65,18 @@ _COLUMNS = (
 def against_c() -> None:
     """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
     header(*_COLUMNS)
-    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 25.0)
-    for title, p, k in (
-        ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT),
-        ("TASEP, k > 0", 1.0, [0.1, 0.2, 0.3, 0.5]),
+    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 30.0)
+    for title, p, k, time in (
+        ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT, 1000.0),
+        ("TASEP, k > 0", 1.0, [0.1, 0.2, 0.3, 0.5], 400.0),
     ):
-        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, 600.0)
+        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, time)
     _side_by_side(
         "inclusion as a plain JumpProcess",
         plain_inclusion(),
         ("inclusion", 128, 0.7),
         CONVERGENT,
-        10.0,
+        5.0,
     )
     print(f"\nPeak memory of this process: {peak_gigabytes():.2f} GB")
 
@@ -90,8 +91,8 @@ def event_engine() -> None:
 
 
 def spread() -> None:
-    """The standard deviation of one run's estimate, over 150 runs with 256 clones."""
-    header("model", "k", "time", "ours", "C", "ratio (+-8%)")
+    """The standard deviation of one run's estimate, over 100 runs with 256 clones."""
+    header("model", "k", "time", "ours", "C", "ratio (+-10%)")
     exclusion = jc.models.exclusion(64, 32, 0.7)
     for name, model, k, time in (
         ("inclusion", INCLUSION, -0.79, 10.0),
@@ -99,10 +100,10 @@ def spread() -> None:
         ("exclusion", exclusion, -0.1, 200.0),
         ("exclusion", exclusion, 0.5, 100.0),
     ):
-        ours = scgf(model, "current", k, clones=256, time=time, replicas=150).replica_values.std()
+        ours = scgf(model, "current", k, clones=256, time=time, replicas=100).replica_values.std()
         runs = [
             sequential(name, model.particles, 0.7, k, 256, time, seed)["scgf"]
-            for seed in range(1, 151)
+            for seed in range(1, 101)
         ]
         row(name, k, f"{time:g}", ours, np.std(runs), ours / np.std(runs))
 
@@ -168,4 +169,5 @@ def full_length() -> None:
     result, seconds = timed(
         jc.scgf, INCLUSION, "current", -0.79, clones=2048, time=42_000.0, burn_in=640.0
     )
-    print(result, f"\n{seconds:.0f} s; peak memory {peak_gigabytes():.2f} GB")
+    print(result)
+    print(f"{seconds:.0f} s, of which {process_time():.0f} s on a core; {peak_gigabytes():.2f} GB")

@@ -58,12 +58,12 @@ def diagnostics() -> None:
 
 
 def tolerance() -> None:
-    """20 answers for each model, to a tolerance of 0.5% of the larger |SCGF|."""
+    """12 answers for each model, to a tolerance of 1% of the larger |SCGF|."""
     header("model", "tolerance", "within it", "marked unreliable", "seconds")
     for name, (model, observable, tilts, _) in CASES.items():
-        k = np.linspace(*tilts, 20)
+        k = np.linspace(*tilts, 12)
         truth = jc.exact.scgf(model, observable, k)
-        target = 0.005 * np.abs(truth).max()
+        target = 0.01 * np.abs(truth).max()
         result, seconds = timed(jc.scgf, model, observable, k, tolerance=target, progress=False)
         row(
             name,

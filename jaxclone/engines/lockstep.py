@@ -44,7 +44,7 @@ def lockstep(
     due = spread > _SELECT_ABOVE_SPREAD
     clones, parents = lax.cond(due, select, lambda: (population.clones, everyone))
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
-    first = pace.ticks == 0
+    first = pace.interval == 0
     interval = jnp.where(first, jnp.inf, _next_interval(pace, spread, layout.clones))
     limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(

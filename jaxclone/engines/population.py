@@ -27,9 +27,9 @@ class Fault(enum.IntEnum):
 class Pace(NamedTuple):
     """What the lockstep engine chooses its next interval from."""
 
-    interval: Array
+    interval: Array  # 0 before the first step
     duration: Array  # of the last step, which a stop may have cut short
-    ticks: Array  # 0 before the first step
+    ticks: Array
     unselected_time: Array
     unselected_growth: Array
 

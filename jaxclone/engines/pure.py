@@ -10,6 +10,7 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Population
 from jaxclone.engines.stepper import Info, Stepper, choose_engine
+from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process, require_model
 
 
@@ -57,6 +58,8 @@ def step(
         >>> float(end.time), int(end.fault)
         (2.0, 0)
     """
+    if until is not None and isinstance(model, MarkovChain):
+        raise ValueError(f"until={until!r} cannot cut a MarkovChain's step short; count the steps.")
     stepper = _stepper(model, observable, k, population.weights.shape[-1], selection, engine)
     # With no end in sight, a population that is absorbed must still take finite steps.
     longest = 1e12 if until is None else jnp.inf

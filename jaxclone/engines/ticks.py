@@ -27,8 +27,8 @@ def run_lanes(
     """The lanes at their ends, or after ``limit`` jumps; and the most ticks that one took.
 
     Each tile goes through the whole interval while it is in the cache. One that waited for its
-    last clone would idle for over a third of its ticks. So where clones are small, tiles leave their
-    last quarter of stragglers, which are then gathered into further tiles.
+    last clone would idle for over a third of its ticks. So where clones are small, tiles leave
+    their last quarter of stragglers, which are then gathered into further tiles.
     """
     width, tiles = layout.tile, layout.tiles
 
