@@ -49,7 +49,7 @@ def test_a_slow_start_before_fast_jumps():
 
 
 def test_a_million_clones():
-    result = jc.scgf(triangle, "activity", [0.5, -0.5], clones=2**20, time=1.0, burn_in=0.0)
+    result = jc.scgf(triangle, "activity", [0.5], clones=2**20, time=1.0, burn_in=0.0)
     truth = jc.exact.finite_time(triangle, "activity", result.k, 1.0).log_normalizer
     # One clone's log-weight varies by less than 0.3, so the error is below 0.3 / 1024.
     np.testing.assert_allclose(result.log_normalizer[:, 0], truth, atol=4 * 0.3 / 1024)

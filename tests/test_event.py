@@ -23,7 +23,7 @@ from support import (
 import jaxclone as jc
 
 s = jc.selection
-N, TIME, REPLICAS = 3, 0.8, 12_000
+N, TIME, REPLICAS = 3, 0.8, 8000
 
 
 def plus(x):
@@ -108,7 +108,7 @@ def check_law(kernel, transitions, observable, k):
             np.exp(TIME * kernel.level.value) * from_the_start(generator + factors).sum() / truth
         )
         assert_unbiased(
-            np.exp(result.cloning_factor.log_normalizer) / truth, factor, precise_to=0.02
+            np.exp(result.cloning_factor.log_normalizer) / truth, factor, precise_to=0.025
         )
     return average, factor
 

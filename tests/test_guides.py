@@ -120,14 +120,14 @@ def test_incremental_ratios_equal_the_definition(family, model):
 
 def test_a_learned_guide_cuts_the_variance_twentyfold():
     row = REFERENCE["bethe"][0]
-    model, k = m.exclusion(**row["params"]), [0.0, 0.5, 1.0]
-    guide = jc.learn_guide(model, "current", k, key=0, rounds=4, clones=256)
-    assert guide.helps.tolist() == [False, True, True] and guide.loss.shape == (3, 5)
+    model, k = m.exclusion(**row["params"]), [0.0, 1.0]
+    guide = jc.learn_guide(model, "current", k, key=0)
+    assert guide.helps.tolist() == [False, True] and guide.loss.shape == (2, 11)
     plain, guided = (
-        jc.scgf(model, "current", k, clones=256, time=150.0, guide=g) for g in (None, guide)
+        jc.scgf(model, "current", k, clones=512, time=400.0, guide=g) for g in (None, guide)
     )
-    assert guided.value[0] == 0 and np.all(plain.bias[1:] / guided.bias[1:] > 20)
-    assert_within(guided.value[1:], row["scgf"][1:], guided.stderr[1:], precise_to=2e-3)
+    assert guided.value[0] == 0 and plain.bias[1] / guided.bias[1] > 20
+    assert_within(guided.value[1], row["scgf"][2], guided.stderr[1], precise_to=1e-3)
 
 
 @pytest.mark.parametrize("family", [None, "network"])

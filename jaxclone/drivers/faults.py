@@ -10,8 +10,8 @@ from jaxclone.exact.states import refuse_bad_numbers
 
 _MESSAGES = {
     Fault.EXPLODED: (
-        "rates grew so large that time no longer advances; bound them, or, if they are meant to "
-        "span more than 10 orders of magnitude, switch on float64."
+        "rates grew so large that time no longer advances; bound them, so that the process "
+        "cannot explode."
     ),
     Fault.CLONE_EVENT_TOO_LARGE: (
         "a clone event would exceed the population, as (V - level) / (tilted exit rate) or the "

@@ -95,8 +95,8 @@ class Group:
         records = take(records, (slice(None), slice(max(taken.max(), 1))))
         arrived = np.all(clock == compensated.split(stop), axis=-1)
         recording = self.recording.extended(records, plan.windows.edges, stop, arrived)
-        # A full call that moves the clock by less than its resolution will never end.
-        stalled = (taken >= 16) & (recording.now - self.recording.now < 1e-13 * recording.now)
+        # Steps this short against the time so far would never reach the end.
+        stalled = (taken >= 16) & (records.duration.max(axis=1) < 1e-11 * recording.now)
         fault = np.where(stalled & (fault == Fault.NONE), Fault.EXPLODED, fault)
         if taken.max() == steps:
             steps = agree(int(np.clip(steps * _CALL_SECONDS / seconds, 1, 4 * steps)))
