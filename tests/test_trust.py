@@ -151,7 +151,7 @@ def test_final_and_bulk_averages_and_vector_tilts():
 def test_gallavotti_cohen_symmetry_by_cloning():
     model = jc.models.open_exclusion(sites=4, p=0.6, alpha=0.9, beta=0.7, gamma=0.3, delta=0.2)
     result = jc.scgf(
-        model, jc.observables.entropy_production(model), [0.3, -1.3], clones=500, time=500.0
+        model, jc.observables.entropy_production(model), [0.3, -1.3], clones=500, time=2000.0
     )
     assert_within(*result.value, np.hypot(*result.stderr), precise_to=0.02 * result.value[0])
 

@@ -26,8 +26,8 @@ def noise(series: np.ndarray) -> Noise:
         return Noise(unknown, np.ones_like(unknown), unknown)
     centred = series - series.mean(axis=-1, keepdims=True)
     correlation = _correlation_time(centred)
-    fewest, most = min(5, windows - 1), max(windows // 4, 5)
-    modes = np.clip(np.round(windows / (16 * correlation)), fewest, min(most, windows - 1))
+    fewest, most = min(5, windows - 1), max(windows // 2, 5)
+    modes = np.clip(np.round(windows / (18 * correlation - 7)), fewest, min(most, windows - 1))
     power = np.mean(scipy.fft.dct(centred, norm="ortho")[..., 1:] ** 2, axis=-2)
     numbers = np.arange(1, windows)
     slow = numbers <= modes[..., None]
@@ -56,20 +56,24 @@ def widened(variance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
 class Estimate(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
-    variance: np.ndarray  # of one replica's mean, not widened
+    variance: np.ndarray  # the best estimate of that of one replica's mean, not widened
 
 
 def estimate(series: np.ndarray) -> Estimate:
     """The mean over the last two axes, (replicas, windows), with its error."""
     replicas, means = series.shape[-2], series.mean(axis=-1)
     variance, freedom, _ = noise(series)
+    pooled = variance
     if replicas > 1:
         between = means.var(axis=-1, ddof=1)
+        pooled = between
+        if series.shape[-1] > 1:
+            pooled = (variance * freedom + between * (replicas - 1)) / (freedom + replicas - 1)
         if replicas >= ENOUGH_REPLICAS or series.shape[-1] < 2:
             variance, freedom = between, np.full_like(between, replicas - 1)
         else:
             variance = np.maximum(variance, between)
-    return Estimate(means.mean(axis=-1), widened(variance / replicas, freedom), variance)
+    return Estimate(means.mean(axis=-1), widened(variance / replicas, freedom), pooled)
 
 
 def across_replicas(values: np.ndarray, axis: int = -1) -> tuple[Any, Any]:
