@@ -42,12 +42,14 @@ def test_absorbing_states():
     )
 
 
+@pytest.mark.slow
 def test_a_slow_start_before_fast_jumps():
     model = jc.JumpProcess.from_matrix([[0, 1e-2, 0], [0, 0, 1e3], [0, 1e3, 0]])
     result = jc.scgf(model, "activity", 0.0, clones=16, time=100.0, burn_in=0.0, replicas=20)
     assert_within(result.mean, 1e3 * np.exp(-1), result.mean_stderr, precise_to=40)
 
 
+@pytest.mark.slow
 def test_a_million_clones():
     result = jc.scgf(triangle, "activity", [0.5], clones=2**20, time=1.0, burn_in=0.0)
     truth = jc.exact.finite_time(triangle, "activity", result.k, 1.0).log_normalizer

@@ -134,7 +134,7 @@ def test_mean_field_laws(kernel, rate):
     assert check_law(kernel, mean_field(rate), winding, 0.6)[0] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("level", [-2.0, 0.0, 1.5])
+@pytest.mark.parametrize("level", [-2.0, pytest.param(0.0, marks=pytest.mark.slow), 1.5])
 def test_cloning_law_and_both_estimators(level):
     average, factor = check_law(s.Cloning(level), cloning(level, two_point), winding, 0.6)
     assert average == pytest.approx(1) and 1e-4 < abs(factor - 1) < 0.1
@@ -144,6 +144,7 @@ def test_cloning_law_and_both_estimators(level):
     )
 
 
+@pytest.mark.slow
 def test_a_users_clone_sizes():
     def none_or_three(key, mean):
         return 3 * jax.random.bernoulli(key, mean / 3)
@@ -157,6 +158,7 @@ def test_rejection_laws():
     check_law(s.Rejection(), algorithm_two, "activity", 0.9)
 
 
+@pytest.mark.slow
 def test_algorithms_compared_on_a_lattice_gas():
     algorithms = {
         name: {"engine": "event", "selection": kernel}
@@ -177,6 +179,7 @@ def test_algorithms_compared_on_a_lattice_gas():
     assert "rejection" in str(comparison)
 
 
+@pytest.mark.slow
 def test_selection_counts_follow_the_intensity():
     settings = {"clones": 200, "time": 60.0, "replicas": 2, "keep_population": True}
     result = jc.scgf(

@@ -70,7 +70,7 @@ def test_compound_poisson(engine):
     )
     k = np.array([-0.8, 0.5])
     result = jc.scgf(
-        process, jc.Observable(lambda x, size: size), k, clones=300, time=100.0, engine=engine
+        process, jc.Observable(lambda x, size: size), k, clones=300, time=300.0, engine=engine
     )
     growth = np.exp(0.5 * k + k**2 / 2)
     assert_within(result.value - result.bias, 2 * (growth - 1), result.stderr, precise_to=0.015)
@@ -142,6 +142,7 @@ def test_time_dependent_prediction_and_updated_measures_match_the_kalman_filter(
     assert_unbiased(np.exp(result.updated.log_normalizer[:, -1]) / evidence, 1, precise_to=0.02)
 
 
+@pytest.mark.slow
 def test_convergence_orders():
     ring = jc.models.ring_walk(sites=3, p=0.7)
     by_clones = jc.convergence(

@@ -130,7 +130,7 @@ def test_a_learned_guide_cuts_the_variance_twentyfold():
     assert_within(guided.value[1], row["scgf"][2], guided.stderr[1], precise_to=1e-3)
 
 
-@pytest.mark.parametrize("family", [None, "network"])
+@pytest.mark.parametrize("family", [None, pytest.param("network", marks=pytest.mark.slow)])
 def test_guides_for_a_users_model(family):
     guide = jc.learn_guide(queue, served, -0.5, family=family, clones=256, rounds=6)
     assert guide.helps and guide.gain > 20

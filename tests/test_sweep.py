@@ -55,6 +55,7 @@ def test_a_factory_of_closures_compiles_once(compilations):
     assert_within(result.value, list(map(truth, ups)), result.stderr, precise_to=0.01)
 
 
+@pytest.mark.slow
 def test_a_hundred_calls_neither_recompile_nor_grow(compilations):
     def call(number):
         model = jc.models.exclusion(6, 3, p=0.5 + number / 400)

@@ -116,6 +116,7 @@ def test_slopes_curvatures_and_the_rate_function():
         rate(rate.a.max() + 0.1)
 
 
+@pytest.mark.slow
 def test_a_kink_is_marked_as_convex_hull():
     # A fast pair of states and a slow pair, joined weakly: the SCGF nearly has a corner at 0.
     rates = [[0, 10, 0.05, 0], [10, 0, 0, 0], [0.05, 0, 0, 1], [0, 0, 1, 0]]
@@ -148,6 +149,7 @@ def test_final_and_bulk_averages_and_vector_tilts():
     assert result.variance.shape == (2, 2, 2) and "bulk_state_2" in result.to_csv()
 
 
+@pytest.mark.slow
 def test_gallavotti_cohen_symmetry_by_cloning():
     model = jc.models.open_exclusion(sites=4, p=0.6, alpha=0.9, beta=0.7, gamma=0.3, delta=0.2)
     result = jc.scgf(
@@ -156,6 +158,7 @@ def test_gallavotti_cohen_symmetry_by_cloning():
     assert_within(*result.value, np.hypot(*result.stderr), precise_to=0.02 * result.value[0])
 
 
+@pytest.mark.slow
 def test_trajectories_follow_the_tilted_ensemble():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
