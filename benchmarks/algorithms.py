@@ -13,7 +13,7 @@ s = jc.selection
 
 def kernels() -> None:
     """Variance, and variance times seconds, against Residual; 256 clones, 40 long runs."""
-    cases = (INCLUSION, -0.4, 40.0), (jc.models.exclusion(64, 32, 1.0), 0.5, 200.0)
+    cases = (INCLUSION, -0.4, 20.0), (jc.models.exclusion(64, 32, 1.0), 0.5, 150.0)
     header("kernel", "inclusion: variance", "x seconds", "TASEP: variance", "x seconds")
     base = None
     for name, kernel in {
@@ -38,7 +38,7 @@ def kernels() -> None:
 
 
 def papers_comparison() -> None:
-    """Figures 2 and 3 of Angeli, Grosskinsky, Johansen and Pizzoferrato; 256 clones, time 30."""
+    """Figures 2 and 3 of Angeli, Grosskinsky, Johansen and Pizzoferrato; 256 clones, time 20."""
     algorithms = {
         "cloning, c = 0": {"engine": "event", "selection": s.Cloning(0.0)},
         "(3.7)": {"engine": "event", "selection": s.Rejection()},
@@ -47,8 +47,8 @@ def papers_comparison() -> None:
     k = np.array([-0.79, -0.4, 0.1])
     common = {
         "clones": 256,
-        "time": 30.0,
-        "replicas": 2,
+        "time": 20.0,
+        "replicas": 1,
         "keep_population": True,
         "progress": False,
     }
@@ -65,7 +65,7 @@ def papers_comparison() -> None:
     )
     for point, each in enumerate(k):
         for name, result in results.items():
-            series = result.series[point][:, result.times > 6] / 64
+            series = result.series[point][:, result.times > 4] / 64
             value = f"{result.value[point] / 64:.4f}"
             row(
                 each,
@@ -73,7 +73,7 @@ def papers_comparison() -> None:
                 value,
                 result.stderr[point] / 64,
                 series.var(),
-                result.selections[point].mean() / 256 / 30,
+                result.selections[point].mean() / 256 / 20,
             )
     print()
     header("k", "S1 at c = 0", "S1 at the median", "S2", "S3")

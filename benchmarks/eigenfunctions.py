@@ -72,7 +72,7 @@ def tails() -> None:
     print()
     tilts = 1.0, 2.0, 4.0, 8.0, 16.0
     header("steps", "plain", *(f"alpha = {tilt:g}" for tilt in tilts))
-    for steps in (5, 10):
+    for steps in (10,):
         one_path = functools.partial(
             run,
             threshold=0.9,
@@ -87,7 +87,7 @@ def tails() -> None:
 
 
 def table_one() -> None:
-    """Table 1: the relative variance of the CIR value function; delta = 4, 50 runs, n = 400."""
+    """Table 1: the relative variance of the CIR value function; delta = 4, 30 runs, n = 200."""
     points = np.arange(6.0, 17.0, 2)
     solve = functools.partial(
         jc.control,
@@ -98,6 +98,6 @@ def table_one() -> None:
     )
     header("clones", *(f"x = {x:g}" for x in points))
     for clones in (50, 100, 500):
-        sizes = {"horizon": 400, "clones": clones, "replicas": 1, "progress": False}
-        values = [solve(key=key, **sizes).value_function(points, window=100) for key in range(50)]
+        sizes = {"horizon": 200, "clones": clones, "replicas": 1, "progress": False}
+        values = [solve(key=key, **sizes).value_function(points, window=100) for key in range(30)]
         row(clones, *(np.var(values, axis=0, ddof=1) / np.mean(values, axis=0) ** 2))

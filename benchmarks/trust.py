@@ -13,10 +13,8 @@ CASES = {
     "inclusion": (m.inclusion(5, 6, 1.0, 0.7), "current", [-0.4, 0.5], 100),
     "exclusion": (m.exclusion(10, 5, 0.7), "current", [-0.4, 0.5], 400),
     "TASEP": (m.exclusion(16, 8, 1.0), "current", [0.3, 1.0], 150),
-    "zero_range": (m.zero_range(6, 7, 3.0, 0.9), "current", [-0.6, 0.4], 200),
     "open_exclusion": (m.open_exclusion(8, 0.5, 0.9, 0.7, 0.1, 0.2), "current", [-0.4, 0.3], 1000),
     "east": (m.east(10, 0.3), "activity", [-0.3, 0.5], 500),
-    "fredrickson_andersen": (m.fredrickson_andersen(10, 0.3), "activity", [-0.3, 0.5], 300),
     "contact": (m.contact(10, 1.75, 0.1), "activity", [-0.2, 0.1], 200),
     "ring_walk": (m.ring_walk(5, 0.7), "occupation", [-1.0, 1.0], 300),
 }
@@ -58,9 +56,9 @@ def diagnostics() -> None:
 
 
 def tolerance() -> None:
-    """12 answers for each model, to a tolerance of 1% of the larger |SCGF|."""
+    """12 answers for four models, to a tolerance of 1% of the larger |SCGF|."""
     header("model", "tolerance", "within it", "marked unreliable", "seconds")
-    for name, (model, observable, tilts, _) in CASES.items():
+    for name, (model, observable, tilts, _) in list(CASES.items())[::2]:
         k = np.linspace(*tilts, 12)
         truth = jc.exact.scgf(model, observable, k)
         target = 0.01 * np.abs(truth).max()

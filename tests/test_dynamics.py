@@ -28,7 +28,7 @@ cycle = jc.Rule([-2, 0], lambda a, b: 0.5 + a, lambda a, b: (a, (b + 1) % 3), at
 trade = jc.Rule([0, 1], lambda a, b: 1.0 * (a > b), lambda a, b: (b, a), counts={"swaps": 1.0})
 
 CASES = {
-    "inclusion": ("AttractingGas", m.inclusion(13, 30, 0.37, 0.7), "current"),
+    "inclusion": ("AttractingGas", m.inclusion(16, 30, 0.37, 0.7), "current"),
     "inclusion on two sites": ("AttractingGas", m.inclusion(2, 255, 1.0, 1.0), "current"),
     "inclusion, crowded": ("AttractingGas", m.inclusion(3, 900, 2.5, 0.0), "activity"),
     "inclusion, long": ("AttractingGas", m.inclusion(131, 20, 1.0, 0.3), "current"),

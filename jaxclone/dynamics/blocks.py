@@ -40,7 +40,7 @@ class Blocks(Tallied):
             most = min(most, model.particles)
         self.dtype = _narrowest(most, (np.uint8, np.int16))
         self.index_dtype = _narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
-        self.tile = 256 if len(self.site_of_row) <= 128 else 128
+        self.tile = 256 if len(self.site_of_row) <= 128 else 64
         self._define_channels()
 
     def _define_channels(self) -> None:
@@ -183,3 +183,10 @@ class AttractingGas(Blocks):
     def weights(self, read: Reader) -> list[Array]:
         left, right = read((0,)), read((1,))
         return [left.astype(self.product_dtype) * right.astype(self.product_dtype), left, right]
+
+    def _block_sums(self, clones: Array) -> list[Array]:
+        products, left, right = super()._block_sums(clones)
+        if not self.allowed.all():
+            return [products, left, right]
+        # A block's right-hand sites are its left-hand ones moved on by one, which saves a pass.
+        return [products, left, left - clones[: -1 : self.block] + clones[self.block :: self.block]]
