@@ -72,10 +72,10 @@ def other_models() -> None:
             jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2),
             "current",
             [-0.3, 0.3],
-            1000.0,
+            500.0,
         ),
-        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 1000.0),
-        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 40.0),
+        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 500.0),
+        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 15.0),
     ):
         guide, training = timed(learn, model, observable, k)
         run = functools.partial(scgf, model, observable, k, clones=512)
@@ -121,12 +121,11 @@ def condensate() -> None:
     header("method", "SCGF", "stderr", "flagged")
     result = scgf(INCLUSION, "current", 0.1, clones=2048, time=100.0, burn_in=50.0)
     row("unguided, 2048 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
-    for width in (3, 4):
-        value = jc.exact.scgf(*_confined(width), 0.1)
-        row(f"rigorous lower bound: within {width} sites", f"{value:.2f}", "", "")
+    value = jc.exact.scgf(*_confined(3), 0.1)
+    row("rigorous lower bound: within 3 sites", f"{value:.2f}", "", "")
     lump = jc.LatticeGas(64, 128, INCLUSION.rate, 0.7, init=lambda key: 64 * (jnp.arange(64) < 2))
-    guide = learn(lump, "current", 0.1, clones=256)
-    result = scgf(lump, "current", 0.1, clones=512, time=6.0, guide=guide)
-    row("guided, 512 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
+    guide = learn(lump, "current", 0.1, clones=128, rounds=6)
+    result = scgf(lump, "current", 0.1, clones=256, time=10.0, guide=guide)
+    row("guided, 256 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
     bound = jc.lower_bound(lump, "current", 0.1, guide, clones=64, time=20.0, progress=False)
     row("the guide's variational lower bound", f"{bound.value:.2f}", bound.stderr, "")

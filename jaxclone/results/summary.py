@@ -51,10 +51,12 @@ def summarise(
     measured = by_point(share).mean(axis=1) * (edges[-1] - edges[first])
     extinct = by_point(run.extinct)
     died = extinct.any(axis=1)
+    # A run that stopped within its first few windows has recorded too little for an error bar.
+    unknown = died | (by_point(share).min(axis=1) < 0.25)
 
     def average(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, stderr, _ = estimate(channels[..., first:])
-        return value.T, np.where(died, np.inf, stderr).T
+        return value.T, np.where(unknown, np.inf, stderr).T
 
     def per_measure(values: np.ndarray) -> dict[str, Any]:
         parts = np.split(values, np.cumsum(sizes)[:-1], axis=1)
@@ -79,12 +81,14 @@ def summarise(
         alone = estimate(late[:, :, None])
         return {
             "value": shaped(np.where(died, -np.inf, value)),
-            "stderr": shaped(np.where(died, np.inf, stderr)),
-            "bias": shaped(np.where(died, 0.0, bias)),
+            "stderr": shaped(np.where(unknown, np.inf, stderr)),
+            "bias": shaped(np.where(unknown, 0.0, bias)),
             "causes": shaped(diagnostics.causes(verdicts)),
             "log_normalizer": shaped(by_point(log_normalizer)),
             "replica_values": shaped(np.where(extinct, -np.inf, alone.value)),
-            "replica_stderr": shaped(np.where(extinct, np.inf, alone.stderr)),
+            "replica_stderr": shaped(
+                np.where(extinct | by_point(share < 0.25), np.inf, alone.stderr)
+            ),
             "series": shaped(
                 np.where(
                     extinct[..., None] & (edges[1:] > by_point(recording.now)[..., None]),
