@@ -1,20 +1,19 @@
 """Kernels, the papers' algorithms and clocks, compared by their errors."""
 
-import functools
 
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import INCLUSION, header, row, timed
+from benchmarks.common import INCLUSION, header, row
 from jaxclone.exact.tilted import Tilted
 
 s = jc.selection
 
 
 def kernels() -> None:
-    """Variance, and variance times seconds, against Residual; 256 clones, 40 long runs."""
+    """The variance of the estimate, against Residual; 256 clones, 40 long runs."""
     cases = (INCLUSION, -0.4, 20.0), (jc.models.exclusion(64, 32, 1.0), 0.5, 150.0)
-    header("kernel", "inclusion: variance", "x seconds", "TASEP: variance", "x seconds")
+    header("kernel", "inclusion", "TASEP")
     base = None
     for name, kernel in {
         "Residual()": s.Residual(),
@@ -26,13 +25,17 @@ def kernels() -> None:
     }.items():
         figures = []
         for model, k, time in cases:
-            run = functools.partial(
-                jc.scgf, model, "current", k, clones=256, selection=kernel, progress=False
+            result = jc.scgf(
+                model,
+                "current",
+                k,
+                clones=256,
+                time=time,
+                replicas=40,
+                selection=kernel,
+                progress=False,
             )
-            run(time=0.01, replicas=40)
-            result, seconds = timed(run, time=time, replicas=40)
-            variance = np.mean(result.replica_stderr**2)
-            figures += [variance, variance * seconds]
+            figures.append(np.mean(result.replica_stderr**2))
         base = np.array(figures) if base is None else base
         row(name, *(figures / base))
 
