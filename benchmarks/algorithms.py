@@ -1,6 +1,5 @@
 """Kernels, the papers' algorithms and clocks, compared by their errors."""
 
-
 import numpy as np
 
 import jaxclone as jc
