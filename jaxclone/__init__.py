@@ -1,10 +1,11 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
 from jaxclone import exact, guides, models, plot, selection
+from jaxclone.drivers.bound import lower_bound
 from jaxclone.drivers.eigen import control, eigen
 from jaxclone.drivers.feynman_kac import feynman_kac
 from jaxclone.drivers.files import load
-from jaxclone.drivers.learning import learn_guide, lower_bound
+from jaxclone.drivers.learning import learn_guide
 from jaxclone.drivers.runner import Interrupted
 from jaxclone.drivers.scgf import scgf
 from jaxclone.drivers.studies import compare, convergence
@@ -21,8 +22,8 @@ from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
 from jaxclone.results.diagnostics import ReliabilityWarning
+from jaxclone.results.extrapolation import extrapolate
 from jaxclone.results.scgf import Result
-from jaxclone.results.studies import extrapolate
 
 __version__ = "0.1.0"
 

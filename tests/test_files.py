@@ -16,7 +16,8 @@ from support import ROOT, assert_within, python, small_inclusion, triangle, wind
 import jaxclone as jc
 from jaxclone.base import archive
 
-FORMAT_1 = ROOT / "tests" / "format_1"
+FORMAT_1, FORMAT_2 = (ROOT / "tests" / f"format_{version}" for version in (1, 2))
+FIXTURES = sorted((ROOT / "tests").glob("format_*/*"))
 AR1 = jc.models.truncated_ar1()
 RUN = {"k": [-0.4, 0.5], "clones": 256, "time": 50.0, "key": 3}
 
@@ -30,13 +31,19 @@ def assert_same(a, b):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
 
 
-@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.npz")), ids=lambda path: path.stem)
-def test_format_1_opens_whole_and_saves_again(path, tmp_path):
+@pytest.mark.parametrize(
+    "path",
+    [path for path in FIXTURES if path.suffix == ".npz"],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_every_format_opens_whole_and_saves_again(path, tmp_path):
     loaded = jc.load(path)
-    assert str(loaded) == (FORMAT_1 / f"{path.stem}.txt").read_text()
+    assert str(loaded) == path.with_suffix(".txt").read_text()
     loaded.save(tmp_path / "again")
     with np.load(path) as old, np.load(tmp_path / "again") as new:
         contents = [json.loads(file["header"].tobytes())["content"] for file in (old, new)]
+        if path.parent == FORMAT_1 and isinstance(loaded, jc.Guide):
+            contents[0]["fields"] += [["phase", None], ["warm", False]]
         assert contents[0] == contents[1]
         for name in set(old.files) - {"header"}:
             np.testing.assert_array_equal(old[name], new[name])
@@ -44,9 +51,7 @@ def test_format_1_opens_whole_and_saves_again(path, tmp_path):
 
 def test_every_kind_has_a_fixture():
     headers = b"".join(
-        zipfile.ZipFile(path).read("header.npy")
-        for path in FORMAT_1.iterdir()
-        if path.suffix != ".txt"
+        zipfile.ZipFile(path).read("header.npy") for path in FIXTURES if path.suffix != ".txt"
     )
     assert [kind for kind in archive._kinds if f'"kind": "{kind}"'.encode() not in headers] == []
 
@@ -77,13 +82,48 @@ def test_a_format_1_checkpoint_extends(tmp_path):
     assert_within(result.value, [-0.9005142721, 3.8466990006], result.stderr, precise_to=0.02)
 
 
+OPEN = jc.models.open_exclusion(8, 0.5, 0.9, 0.7, 0.1, 0.2)
+STEPS = np.tril(np.ones((10, 10), int))[::3]
+
+
+@pytest.mark.parametrize(
+    ("path", "model", "states", "when_saved"),
+    [
+        (FORMAT_1 / "open_pairs_guide.npz", OPEN, STEPS[:3, :8], [-0.098980, -0.154570, -0.283485]),
+        (FORMAT_2 / "open_pairs_guide.npz", OPEN, STEPS[:3, :8], [-0.091891, -0.125753, -0.267244]),
+        (
+            FORMAT_1 / "east_guide.npz",
+            jc.models.east(10, 0.3),
+            STEPS,
+            [-5.306012, -2.266210, 0.821063, 2.514978],
+        ),
+        (
+            FORMAT_2 / "sum_guide.npz",
+            jc.models.zero_range(6, 7, 3.0, 0.9),
+            np.array([[7, 0, 0, 0, 0, 0], [3, 0, 4, 0, 0, 0]]),
+            [-3.186648, -1.337922],
+        ),
+    ],
+)
+def test_saved_guides_keep_their_meaning(path, model, states, when_saved):
+    np.testing.assert_allclose(jc.load(path).log_r(model, states), when_saved, atol=1e-5)
+
+
+def test_a_guided_format_1_checkpoint_extends(tmp_path):
+    path = shutil.copy(FORMAT_1 / "guided.checkpoint", tmp_path)
+    guide = jc.load(FORMAT_1 / "open_pairs_guide.npz")
+    result = jc.scgf(OPEN, "current", 0.3, clones=32, time=2000.0, guide=guide, checkpoint=path)
+    assert result.settings["burn_in"] == 4.0
+    assert_within(result.value, 0.2249958570, result.stderr, precise_to=1e-4)
+
+
 def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
     result, path = run(), tmp_path / "result"
     result.save(path)
     assert_same(jc.load(path), result)
     assert jc.load(path).settings["seed"] == [0, 3] and "jax" in jc.load(path).settings["libraries"]
     whole, middle = path.read_bytes(), path.stat().st_size // 2
-    monkeypatch.setattr(archive, "VERSION", 2)
+    monkeypatch.setattr(archive, "VERSION", 3)
     result.save(tmp_path / "newer")
     monkeypatch.undo()
     np.savez(tmp_path / "foreign.npz", x=np.ones(3))
@@ -100,7 +140,7 @@ def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
         (b"k,value\n", "not a jaxclone file"),
         ((tmp_path / "foreign.npz").read_bytes(), "not a jaxclone file"),
         ((tmp_path / "pickled.npz").read_bytes(), "damaged"),
-        ((tmp_path / "newer").read_bytes(), "newer format version 2"),
+        ((tmp_path / "newer").read_bytes(), "newer format version 3"),
     ]:
         path.write_bytes(content)
         for use in (jc.load, lambda path: run(checkpoint=path)):

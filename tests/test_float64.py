@@ -21,7 +21,9 @@ from jaxclone.engines import importance, twisted
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.guides.family import Guiding
-from jaxclone.guides.objective import fit
+from jaxclone.guides.fitting import fit
+from jaxclone.guides.objective import Objective, Sample, Units
+from jaxclone.guides.whitening import Whitening, sketch
 
 m, s = jc.models, jc.selection
 SEED = np.array([1, 2], np.uint32)
@@ -39,6 +41,7 @@ network = m.reaction_network([[1], [-1]], [2.0, 1.0], start=[0])
         (m.zero_range(9, 12, 3.0, 0.7), "current", "lockstep", s.KillClone("median"), None),
         (m.exclusion(20, 9, 0.7), "current", "lockstep", s.Stratified(), jc.guides.Pairs()),
         (m.east(12, 0.3), "activity", "event", s.Residual(), jc.guides.Clusters()),
+        (small_inclusion, "current", "lockstep", None, jc.guides.Occupations(reach=1)),
         (network, "species_0", "lockstep", s.Multinomial(), jc.guides.Network()),
         (small_inclusion, "current", "event", s.Rejection(), None),
         (triangle, winding, "event", s.Cloning("mean", unbiased="factor"), None),
@@ -57,10 +60,14 @@ def test_steps(x64, model, observable, engine, kernel, family):
         stepper = Stepper(problem, *choose_engine(problem, engine, kernel), layout)
         first = stepper.init(jnp.asarray(SEED))
         if family:
-            seen, adam = stepper.snapshot(first), optax.with_extra_args_support(optax.adam(0.1))
-            training = k, guide.parameters, adam.init(guide.parameters), seen.states, seen.weights
+            seen, units = stepper.snapshot(first), Units(1.0, 1.0)
+            objective, parameters = Objective(model, problem.observables, family), guide.parameters
             with cpu.tuning(False):
-                fit(model, problem.observables, family, adam, 2, *training)
+                found = objective.assess(k, parameters, Sample(seen.states, seen.weights))
+                rows = sketch(objective, k, parameters, found.sample, units)
+                coordinates = Whitening(rows.T, 1.0, 0.0, 1.0)
+                training = k, parameters, None, coordinates, found.sample, units, found.log_r
+                fit(objective, optax.lbfgs(linesearch=None), 2, *training)
         return first, stepper.blank_info(), *stepper.step(first, jnp.array([1.0, 0]), 1.0, 1.0)
 
     with cpu.tuning(cpu.can_tune()):

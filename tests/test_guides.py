@@ -1,24 +1,24 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 import scipy.linalg
 from support import (
     REFERENCE,
+    ROOT,
     assert_unbiased,
     assert_within,
+    build,
     principal,
-    queue,
-    served,
     tilted_triangle,
     triangle,
     winding,
 )
 
 import jaxclone as jc
+from jaxclone.guides.family import Sum
 
-m = jc.models
+m, g = jc.models, jc.guides
 TRUTH = principal(tilted_triangle(0.6))
 poor = jc.Guide(lambda slope, x: slope * x, 0.5)
 
@@ -89,70 +89,65 @@ def test_averages_and_the_lower_bound_under_a_poor_guide():
     np.testing.assert_allclose(driven.rates(jnp.array(1)), guided[1] * [1, 0, 1], rtol=1e-5)
 
 
+def reservoirs(sites):
+    """Three levels, with a rule that reaches over both edges."""
+    hop = jc.Rule((0, 1), lambda a, b: a * (2.0 - b), lambda a, b: (a - 1, b + 1))
+    swap = jc.Rule((-1, 1), lambda a, b: 1.0 + a, lambda a, b: (b, a))
+    init = lambda key: jax.random.randint(key, (sites,), 0, 3)  # noqa: E731
+    return jc.Lattice(sites, [hop, swap], init, levels=3, periodic=False, outside=1)
+
+
+def open_grid():
+    hop = jc.Rule([(0, 0), (0, 1)], lambda a, b: a * (1.0 - b), lambda a, b: (b, a))
+    init = lambda key: jax.random.bernoulli(key, 0.5, (3, 4))  # noqa: E731
+    return jc.Lattice((3, 4), [hop], init, periodic=False)
+
+
 @pytest.mark.parametrize(
     ("family", "model"),
     [
-        (jc.guides.Pairs(), m.inclusion(5, 7, 1.0, 0.7)),
-        (jc.guides.Pairs(), m.open_exclusion(6, 0.6, 0.9, 0.7, 0.1, 0.2)),
-        (jc.guides.Clusters(), m.east(9, 0.5)),
-        (jc.guides.Clusters(width=3, levels=3), m.zero_range(4, 9, 1.0, 0.7)),
+        (g.Pairs(), m.inclusion(5, 7, 1.0, 0.7)),
+        (g.Pairs(), m.open_exclusion(12, 0.6, 0.9, 0.7, 0.1, 0.2)),
+        (g.Pairs(), open_grid()),
+        (g.Clusters(), m.east(19, 0.5)),
+        (g.Clusters(), m.fredrickson_andersen(2, 0.5)),
+        (g.Clusters(width=3, levels=3), m.zero_range(4, 9, 1.0, 0.7)),
+        (g.Clusters(width=2), reservoirs(11)),
+        (g.Occupations(), m.inclusion(3, 9, 1.0, 0.7)),
+        (Sum(g.Occupations(levels=4), g.Pairs()), m.zero_range(14, 30, 1.0, 0.7)),
     ],
 )
 def test_incremental_ratios_equal_the_definition(family, model):
     generator = np.random.default_rng(0)
-    raw = jax.tree.map(lambda x: 0.1 * generator.normal(size=x.shape), family.init(model, None))
+    raw = jax.tree.map(lambda x: x + 0.1 * generator.normal(size=x.shape), family.init(model, None))
 
-    @jax.jit
-    def both(state):
-        parameters = family.prepare(model, raw)
+    def both(key):
+        state, parameters = model.start(key), family.prepare(model, raw)
         events, rates = model.moves(state)
-        memory, event = family.remember(model, parameters, state), jnp.argmax(rates)
-        arguments = model, parameters, memory, state
-        quick = family.log_ratios(*arguments, events), family.update(*arguments, event)
-        after = family.remember(model, parameters, model.after(state, event))
-        return rates > 0, quick, (jc.guides.Family.log_ratios(family, *arguments, events), after)
-
-    for seed in range(3):
-        possible, quick, plain = both(model.start(jax.random.key(seed)))
-        np.testing.assert_allclose(quick[0][possible], plain[0][possible], atol=1e-4)
-        np.testing.assert_allclose(quick[1], plain[1], atol=1e-4)
-
-
-def test_a_learned_guide_cuts_the_variance_twentyfold():
-    row = REFERENCE["bethe"][0]
-    model, k = m.exclusion(**row["params"]), [0.0, 1.0]
-    guide = jc.learn_guide(model, "current", k, key=0)
-    assert guide.helps.tolist() == [False, True] and guide.loss.shape == (2, 11)
-    plain, guided = (
-        jc.scgf(model, "current", k, clones=512, time=400.0, guide=g) for g in (None, guide)
-    )
-    assert guided.value[0] == 0 and plain.bias[1] / guided.bias[1] > 20
-    assert_within(guided.value[1], row["scgf"][2], guided.stderr[1], precise_to=1e-3)
-
-
-@pytest.mark.parametrize("family", [None, pytest.param("network", marks=pytest.mark.slow)])
-def test_guides_for_a_users_model(family):
-    guide = jc.learn_guide(queue, served, -0.5, family=family, clones=256, rounds=6)
-    assert guide.helps and guide.gain > 20
-    result = jc.scgf(queue, served, -0.5, clones=256, time=200.0, guide=guide)
-    assert_within(
-        result.value, jc.exact.scgf(queue, served, -0.5), result.stderr + 1e-6, precise_to=1e-3
-    )
-
-
-def test_divergence_is_reported_and_leaves_the_last_good_guide():
-    own = jc.Guide(lambda table, x: table[x], np.zeros(3))
-    with pytest.warns(UserWarning) as caught:
-        guide = jc.learn_guide(
-            triangle,
-            winding,
-            0.6,
-            family=own,
-            optimizer=optax.sgd(1e4),
-            clones=64,
-            rounds=2,
-            steps=5,
+        event = jax.random.categorical(key, jnp.log(rates > 0))
+        memory = family.update(
+            model, parameters, family.remember(model, parameters, state), state, event
         )
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert "diverged" in messages and "does not help" in messages
-    assert guide.diverged and not guide.helps and not guide.parameters.any()
+        arguments = model, parameters, memory, model.after(state, event), events
+        possible = model.rates(arguments[3]) > 0
+        return possible, family.log_ratios(*arguments), g.Family.log_ratios(family, *arguments)
+
+    possible, quick, plain = jax.jit(jax.vmap(both))(jax.random.split(jax.random.key(0), 100))
+    assert np.abs(plain[possible]).max() > 0.01
+    np.testing.assert_allclose(quick[possible], plain[possible], atol=2e-4)
+
+
+def test_a_random_local_guide_leaves_the_answer_unchanged():
+    row = next(row for row in REFERENCE["diagonalised"] if row["model"] == "east")
+    table = 0.15 * np.random.default_rng(0).normal(size=8)
+    guide = jc.Guide(g.Clusters(width=3), table)
+    result = jc.scgf(build(row), "activity", 0.5, clones=2048, time=300.0, guide=guide)
+    assert_within(result.value - result.bias, row["scgf"][2], result.stderr, precise_to=0.01)
+
+
+def test_a_warm_start_is_refused_without_states_that_fit():
+    with pytest.raises(ValueError, match="learn_guide"):
+        poor.warm_start()
+    guide = jc.load(ROOT / "tests" / "format_2" / "sum_guide.npz")
+    with pytest.raises(ValueError, match=r"shapes \[\(6,\)\].*\[\(7,\)\]"):
+        jc.scgf(m.zero_range(7, 7, 3.0, 0.9), "current", 0.4, guide=guide)

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 FORMAT = "jaxclone"
-VERSION = 1
+VERSION = 2
 
 C = TypeVar("C", bound=type)
 Path = str | os.PathLike[str]
@@ -129,7 +129,9 @@ def _decode(value: Any, arrays: Any) -> Any:
     if "dict" in code:
         return fields
     restored: Any = object.__new__(_kinds[code["kind"]])
-    vars(restored).update(fields)
+    # A file of an earlier version lacks the attributes that were added since.
+    added = {name: x for name, x in getattr(restored, "_added", {}).items() if name not in fields}
+    vars(restored).update(fields | added)
     return restored
 
 

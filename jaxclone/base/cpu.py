@@ -94,6 +94,11 @@ def stage(function: Callable[[], T]) -> T:
     return _hinted(_as_call(function)()) if tuned() else function()
 
 
+def is_stage(program: Any) -> bool:
+    """Whether this is the traced body of a ``stage``."""
+    return any(last.primitive.name == "optimization_barrier" for last in program.jaxpr.eqns[-1:])
+
+
 def one_pass(function: Callable[[], T]) -> T:
     """A stage in which the stages of helpers are undone, so that nothing in between is stored."""
 

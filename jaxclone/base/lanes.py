@@ -66,9 +66,14 @@ def _apply(equation: Any, inputs: list[_Value], width: int) -> list[_Value]:
     name, arrays = equation.primitive.name, [value.array for value in inputs]
     if not any(value.mapped for value in inputs):
         return [_Value(array, False) for array in _bind(equation, *arrays)]
+    if name in ("optimization_barrier", "xla_metadata_value"):
+        return inputs  # The marks of a stage, which is made anew around the mapped code.
     if name in ("jit", "custom_jvp_call"):
         inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-        return _evaluate(inner, inputs, width)
+        if not cpu.is_stage(inner):
+            return _evaluate(inner, inputs, width)
+        staged = cpu.stage(lambda: [value.lanes for value in _evaluate(inner, inputs, width)])
+        return [_Value(jnp.broadcast_to(x, (*x.shape[:-1], width)), True) for x in staged]
     rule = _elementwise if name in cpu.ELEMENTWISE else _RULES.get(name)
     if rule is not None:
         output = rule(equation, inputs, (*equation.outvars[0].aval.shape, width))

@@ -83,6 +83,11 @@ def where(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def where_rows(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
+    """``where`` along the first axis, on the host."""
+    return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, first, second)
+
+
 @custom_vmap
 def anywhere(flag: Array) -> Array:
     """The flag; under vmap, whether it is set anywhere in the batch.

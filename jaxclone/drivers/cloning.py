@@ -1,6 +1,7 @@
 """One cloning run over a set of tilts, with fixed settings."""
 
 import dataclasses
+import hashlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points, Varying, guiding
 from jaxclone.drivers.runner import Interrupted, Observer, execute
 from jaxclone.dynamics.problem import Problem
-from jaxclone.guides.guide import Guide, as_guide
+from jaxclone.guides.guide import Guide, as_guide, starting
 from jaxclone.processes.observable import Observable, read_tilts
 from jaxclone.processes.process import Process, require_model
 from jaxclone.results import diagnostics
@@ -46,15 +47,36 @@ class Question:
         return Question(model, observables, shape, tilts, vector, ", ".join(names), guide, measure)
 
     def problem(self) -> Problem:
-        guide = None if self.guide is None else guiding(self.guide, self.tilts)
-        return Problem(self.model, self.observables, Varying(self.tilts), guide, self.measure)
+        model, guide, tilts, steering = self.model, self.guide, self.tilts, None
+        if guide is not None:
+            steering = guiding(guide, tilts)
+            model = starting(guide, model, lambda leaf: Varying(leaf[guide.nearest(tilts)]))
+        return Problem(model, self.observables, Varying(tilts), steering, self.measure)
+
+    def digest(self) -> str:
+        """Equal for two questions only if their models and observables are."""
+        points = Points(
+            Problem(self.model, self.observables, Varying(np.zeros_like(self.tilts[:1])))
+        )
+        numbers = b"".join(leaf.tobytes() for leaf in points.leaves)
+        return hashlib.sha256(points.code.encode() + numbers).hexdigest()
+
+    def floor(self) -> np.ndarray:
+        """For each point, a value that the guide's training showed the SCGF to exceed."""
+        guide = self.guide
+        if guide is None or guide.phase is None or guide.phase.problem != self.digest():
+            return np.full(len(self.tilts), -np.inf)
+        nearest = guide.nearest(self.tilts)
+        same = np.isclose(guide.tilts[nearest], self.tilts, rtol=1e-6, atol=0).all(axis=1)
+        return np.where(same, guide.phase.floor[nearest], -np.inf)
 
     def plan(self, options: Options) -> Plan:
         return Plan(Points(self.problem()), options)
 
     def summarise(self, plan: Plan, run: Run) -> Result:
-        settings = plan.settings() | {"observable": self.name}
-        return summarise(run, self.shape, self.tilts, self.vector, settings)
+        warm = self.guide is not None and self.guide.warm
+        settings = plan.settings() | {"observable": self.name, "warm_start": warm}
+        return summarise(run, self.shape, self.tilts, self.vector, settings, self.floor())
 
     def run(self, plan: Plan, observer: Observer | None = None) -> Result:
         return execute(plan, lambda run: self.summarise(plan, run), observer)

@@ -1,17 +1,16 @@
 """A model's own time scale, for drivers that choose their times."""
 
+import math
+
 import jax
 import numpy as np
 
-from jaxclone.dynamics.problem import Problem
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.process import Process
 
 
-def time_scale(problem: Problem, jumps: float, sweeps: float) -> float:
-    """The time for ``jumps`` untilted jumps, or for each event to fire ``sweeps`` times."""
-    if isinstance(problem.model, MarkovChain):
-        return jumps
-    model = problem.model
+def _starting_rates(model: Process) -> tuple[float, float]:
+    """The mean exit rate of the starting states, and their mean number of possible events."""
 
     def rates(key: jax.Array) -> jax.Array:
         state = model.start(key)
@@ -21,6 +20,17 @@ def time_scale(problem: Problem, jumps: float, sweeps: float) -> float:
         jax.jit(jax.vmap(rates))(jax.random.split(jax.random.key(0), 16)), np.float64
     )
     usable = found[(found > 0) & np.isfinite(found)]
-    if not usable.size:
-        return jumps
-    return max(jumps * len(found) / usable.sum(), sweeps / usable.mean())
+    return (usable.sum() / len(found), usable.size / len(found)) if usable.size else (1.0, 0.0)
+
+
+def jump_scale(model: Process, jumps: float, sweeps: float) -> tuple[float, float]:
+    """``jumps``, or enough for each event to fire ``sweeps`` times; and the time that one takes."""
+    if isinstance(model, MarkovChain):
+        return jumps, 1
+    rate, events = _starting_rates(model)
+    return max(jumps, sweeps * events), 1 / rate
+
+
+def time_scale(model: Process, jumps: float, sweeps: float) -> float:
+    """The time for ``jumps`` untilted jumps, or for each event to fire ``sweeps`` times."""
+    return math.prod(jump_scale(model, jumps, sweeps))

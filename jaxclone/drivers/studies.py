@@ -12,7 +12,8 @@ from jaxclone.drivers.cloning import Question
 from jaxclone.drivers.plan import Options
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process
-from jaxclone.results.studies import Comparison, Convergence
+from jaxclone.results.comparison import Comparison
+from jaxclone.results.convergence import Convergence
 from jaxclone.selection import Cloning, KillClone, Multinomial, Pairwise, Residual, Systematic
 
 

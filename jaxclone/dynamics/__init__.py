@@ -4,9 +4,11 @@ from jaxclone.dynamics.bits import Bits
 from jaxclone.dynamics.blocks import AttractingGas, Blocks
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.general import General
+from jaxclone.dynamics.guided_lattice import GuidedLattice
 from jaxclone.dynamics.marked import Marked
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.jump import MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice, Tally
@@ -20,11 +22,18 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
     if isinstance(model, MarkedJumpProcess):
         return Marked
     tallies = all(isinstance(observable, Tally) for observable in problem.observables)
-    if not isinstance(model, Lattice) or not tallies or problem.guide is not None:
+    if not isinstance(model, Lattice) or not tallies:
         return General
+    if problem.guide is not None:
+        return GuidedLattice
     if Bits.suits(model):
         return Bits
     return AttractingGas if AttractingGas.suits(model) else Blocks
+
+
+def is_tuned(problem: Problem) -> bool:
+    """Whether the problem, without its guide, takes a tuned lattice path."""
+    return issubclass(dynamics_type(problem.replace(guide=None)), Tallied)
 
 
 def tilt(problem: Problem) -> Dynamics:

@@ -3,7 +3,8 @@
 from jaxclone.guides.clusters import Clusters
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.network import Network
+from jaxclone.guides.occupations import Occupations
 from jaxclone.guides.pairs import Pairs
 from jaxclone.guides.table import Table
 
-__all__ = ["Clusters", "Family", "Function", "Network", "Pairs", "Table"]
+__all__ = ["Clusters", "Family", "Function", "Network", "Occupations", "Pairs", "Table"]

@@ -1,17 +1,29 @@
 """A guide for a whole sweep of k."""
 
+import copy
+import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from jaxclone.base import archive
-from jaxclone.base.trees import Bound, PyTree, take, to_numpy
+from jaxclone.base.trees import Array, Bound, PyTree, flatten, length, take, to_numpy
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
 from jaxclone.processes.observable import read_tilts
 from jaxclone.processes.process import Process
+
+
+@archive.storable("phase")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Phase:
+    """Where training ended. Arrays have a first axis over the flattened k."""
+
+    states: PyTree  # some of the last clones
+    floor: np.ndarray  # a value that the trial run showed the SCGF to exceed
+    problem: str  # a digest of the model and its observables
 
 
 @archive.storable("guide")
@@ -31,6 +43,8 @@ class Guide(archive.Saved):
         gain: for each k, by what factor it cut the variance of a short trial run.
     """
 
+    _added: ClassVar = {"phase": None, "warm": False}
+
     def __init__(self, log_r: Callable[[PyTree, PyTree], Any] | Family, parameters: PyTree = None):
         self.family = log_r if isinstance(log_r, Family) else Function(log_r)
         self.parameters = parameters
@@ -41,6 +55,8 @@ class Guide(archive.Saved):
         self.loss: Any = None
         self.gain: Any = None
         self.settings: dict[str, Any] = {}
+        self.phase: Phase | None = None
+        self.warm = False
 
     @classmethod
     def for_tilts(
@@ -54,8 +70,22 @@ class Guide(archive.Saved):
 
     def with_function(self, log_r: Callable[[PyTree, PyTree], Any]) -> Self:
         """A loaded guide with its ``log_r`` put back, since files hold no code."""
-        guide = object.__new__(type(self))
-        vars(guide).update(vars(self), family=Function(log_r))
+        guide = copy.copy(self)
+        guide.family = Function(log_r)
+        return guide
+
+    def warm_start(self) -> Self:
+        """The same guide, with which runs start among the states where its training ended.
+
+        That skips a slow or blocked way from the model's start to the phase that dominates. The
+        SCGF is the same, but ``log_normalizer`` is then that of the new start.
+        """
+        if self.phase is None:
+            raise ValueError(
+                f"guide={self!r} holds no states to start from; make it with learn_guide."
+            )
+        guide = copy.copy(self)
+        guide.warm = True
         return guide
 
     def nearest(self, tilts: np.ndarray) -> np.ndarray:
@@ -88,11 +118,35 @@ class Guide(archive.Saved):
         tilt, guiding = self._at(k)
         observables = model.resolve(observable)
         read_tilts([], len(observables), tilt)
+        model = starting(self, model, lambda leaf: leaf[self.nearest(tilt[None])[0]])
         return driven(model, observables, tilt, guiding)
 
     def __repr__(self) -> str:
         helps = "" if self.k is None else f", k={self.k}, helps={self.helps}"
         return f"Guide({type(self.family).__name__}{helps})"
+
+
+def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], Any]) -> Process:
+    """The model, with the guide's start. ``select`` takes the wanted k of an array."""
+    if not guide.warm or guide.phase is None:
+        return model
+    (shapes, structure), stored = (
+        flatten(model.state_shape()),
+        jax.tree.leaves(guide.phase.states),
+    )
+    have, need = [leaf.shape[2:] for leaf in stored], [leaf.shape for leaf in shapes]
+    if have != need:
+        raise ValueError(
+            f"guide starts from states of shapes {have}, but this model's have {need}; learn a "
+            "guide for this model, or leave out warm_start()."
+        )
+    leaves = [select(leaf.astype(shape.dtype)) for leaf, shape in zip(stored, shapes, strict=True)]
+    return model.replace(init=Bound(_one_of, states=structure.unflatten(leaves)), log_initial=None)
+
+
+def _one_of(key: Array, *, states: PyTree) -> PyTree:
+    chosen = jax.random.randint(key, (), 0, length(states))
+    return take(jax.tree.map(jax.numpy.asarray, states), chosen)
 
 
 def _flat(parameters: None, state: PyTree) -> float:

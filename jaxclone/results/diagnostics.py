@@ -13,6 +13,10 @@ ADVICE = {
     "extinct": "the population died out (use more clones)",
     "interrupted": "the run was interrupted (run it again, or resume it from its checkpoint)",
     "budget": "the budget ran out before the tolerance was met (raise budget or tolerance)",
+    "trapped": (
+        "a phase with a higher SCGF is known, which this run did not reach or stay in (raise "
+        "burn_in and clones, or pass a learned guide's warm_start())"
+    ),
     "drift": "the estimate still drifts after the burn-in (raise burn_in and time)",
     "short": "the run is short against its correlation time (raise time)",
     "collapse": "the population collapses onto few ancestors (use more clones, or a guide)",

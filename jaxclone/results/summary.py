@@ -27,9 +27,17 @@ class Run:
 
 
 def summarise(
-    run: Run, shape: tuple[int, ...], tilts: np.ndarray, vector: bool, settings: dict[str, Any]
+    run: Run,
+    shape: tuple[int, ...],
+    tilts: np.ndarray,
+    vector: bool,
+    settings: dict[str, Any],
+    floor: Any = -np.inf,
 ) -> Result:
-    """``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result."""
+    """``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
+
+    ``floor`` is a value that the SCGF is known to exceed.
+    """
     recording, (edges, first) = run.recording, run.windows
     (points, observables), replicas = tilts.shape, settings["replicas"]
 
@@ -78,6 +86,7 @@ def summarise(
             n: v & noisy & ~died for n, v in diagnostics.examine(late, bias, stderr, merges).items()
         }
         verdicts |= {"extinct": died, "interrupted": by_point(share < 1).any(axis=1)}
+        verdicts["trapped"] = (value - bias + 4 * stderr < floor) & ~unknown
         alone = estimate(late[:, :, None])
         return {
             "value": shaped(np.where(died, -np.inf, value)),

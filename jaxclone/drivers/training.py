@@ -1,0 +1,183 @@
+"""The rounds of training: draw from the guided population, then fit the guide to that sample."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxclone.base.trees import PyTree, length, take, to_numpy, where_rows
+from jaxclone.drivers.herd import Growth, Herd
+from jaxclone.drivers.points import Varying
+from jaxclone.dynamics.problem import Problem
+from jaxclone.engines.population import Fault
+from jaxclone.guides.family import Family, Guiding
+from jaxclone.guides.fitting import Fit, fit
+from jaxclone.guides.objective import Assessment, Objective, Sample, Units
+from jaxclone.guides.whitening import sketch, whitening
+
+USUAL_ROUNDS = 10
+MOST_ROUNDS = 40
+_SNAPSHOTS = 8
+#: The longest Euler step, in units of 1 / (the spread of the potential).
+_LONGEST_STEP = 30
+#: A loss that has fallen by this factor is down to rounding.
+_PERFECT = 1e-8
+
+
+class Method(NamedTuple):
+    optimizer: Any  # None for L-BFGS in whitened coordinates
+    steps: int
+    rounds: int | None
+
+
+class Trained(NamedTuple):
+    """Each field has a first axis over the points."""
+
+    parameters: PyTree
+    losses: np.ndarray  # NaN beyond a point's last round
+    diverged: np.ndarray
+    unsettled: np.ndarray  # still improving when the default rounds ran out
+    states: PyTree
+    growth: Growth
+
+
+class _Round(NamedTuple):
+    """Parameters, and how they did on the population that they produced."""
+
+    parameters: PyTree
+    loss: np.ndarray
+    explored_loss: np.ndarray
+    growth: np.ndarray
+
+
+def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTree) -> Problem:
+    guide = Guiding(family, jax.tree.map(Varying, parameters))
+    return problem.replace(k=Varying(tilts), guide=guide)
+
+
+class Trainer:
+    """Holds what all groups share. Each compiled function is batched over a group's k."""
+
+    def __init__(self, problem: Problem, family: Family, method: Method, sweep: float):
+        self.problem, self.family, self.method, self.sweep = problem, family, method, sweep
+        objective = Objective(problem.model, problem.observables, family)
+        optimizer = method.optimizer or optax.lbfgs(linesearch=None)
+        self.assess = _batched(objective.assess)
+        self.sketch = _batched(functools.partial(sketch, objective))
+        self.fit = _batched(functools.partial(fit, objective, optimizer, method.steps))
+        self.first_state = _batched(method.optimizer.init if method.optimizer else lambda _: None)
+
+    def train(
+        self,
+        herd: Herd,
+        k: np.ndarray,
+        parameters: PyTree,
+        states: PyTree,
+        solved: PyTree,
+        tick: Callable[[], Any],
+    ) -> Trained:
+        """From those parameters and states. The first round goes straight to ``solved``, if any."""
+        own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
+        state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
+        failures, history = np.zeros(len(k)), list[_Round]()
+        herd.restart(states)
+        for number in range((limit or MOST_ROUNDS) + 1):
+            herd.steer(guided(self.problem, self.family, k, parameters))
+            # Later rounds are longer, as it is slow modes that keep the training going.
+            sample, growth = _draw(herd, self.sweep * max(2, 2 * number / 3 - 4))
+            if not history:
+                herd.raise_faults()
+            seen = self.assess(k, parameters, sample)
+            broken = (herd.fault != Fault.NONE) | ~np.isfinite(seen.loss)
+            failures += broken & (herd.fault != Fault.EXTINCT)
+            latest = _Round(
+                parameters, *np.where(broken, 0, [seen.loss, seen.explored_loss, growth])
+            )
+            history.append(where_rows(broken, history[-1], latest) if history else latest)
+            parameters, states = history[-1].parameters, where_rows(broken, states, herd.states())
+            if broken.any():
+                herd.restart(states)
+            # The default optimiser starts afresh in each round, so it may recover.
+            diverged = failures >= (1 if own_optimizer else 3)
+            leaps = solved is not None and number == 0
+            unsettled = ~diverged & (limit is not None or leaps or _improving(history))
+            if number == (limit or MOST_ROUNDS) or not unsettled.any():
+                break
+            if leaps:
+                parameters = solved
+            else:
+                fitted, state, failed, misfit = self._improve(k, parameters, state, seen, misfit)
+                parameters = where_rows(diverged | broken, parameters, fitted)
+                failures += failed & ~broken
+            tick()
+
+        parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
+        herd.steer(guided(self.problem, self.family, k, parameters))
+        herd.advance(2 * self.sweep)
+        trial = herd.measure(16 * self.sweep)
+        states = where_rows(herd.fault != Fault.NONE, states, herd.states())
+        losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
+        losses[:, : len(history)] = np.transpose([each.loss for each in history])
+        return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
+
+    def _improve(
+        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, misfit: np.ndarray
+    ) -> Fit:
+        spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
+        # Only what the family cannot fit makes a long step unsafe.
+        rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
+        units, coordinates = Units(spread, rate.astype(spread.dtype)), None
+        if self.method.optimizer is None:
+            sketches = self.sketch(k, parameters, seen.sample, units)
+            each = [whitening(rows, seen.sample.weights.shape[1]) for rows in sketches]
+            coordinates = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        return self.fit(k, parameters, state, coordinates, seen.sample, units, seen.log_r)
+
+
+def _batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Over a first axis, with the results on the host."""
+
+    @jax.jit
+    def mapped(*arguments: PyTree) -> PyTree:
+        if length(arguments) == 1:
+            return take(function(*take(arguments, 0)), None)
+        return jax.vmap(function)(*arguments)
+
+    return lambda *arguments: to_numpy(mapped(*arguments))
+
+
+def _draw(herd: Herd, jumps: float) -> tuple[Sample, np.ndarray]:
+    """Several snapshots as one sample, and the mean growth rate between them."""
+    parts = [(herd.advance(jumps / _SNAPSHOTS).value, herd.sample()) for _ in range(_SNAPSHOTS)]
+    growths, samples = zip(*parts, strict=True)
+    pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
+    return pooled, np.mean(growths, axis=0)
+
+
+def _improving(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the last rounds still raised the growth rate or cut the loss."""
+    losses = np.array([each.explored_loss for each in history])
+    growths = np.array([each.growth for each in history])
+    imperfect = losses[-1] > _PERFECT * losses[0]
+    if len(history) <= USUAL_ROUNDS:
+        return imperfect
+    noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
+    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > 1.5 * noise
+    falling = np.median(losses[-3:], axis=0) < 0.6 * np.median(losses[-7:-4], axis=0)
+    return imperfect & (climbing | falling)
+
+
+def _settled(history: list[_Round]) -> PyTree:
+    """The mean of the last rounds, which cancels their noise; the best count most."""
+    recent = history[-min(-(-len(history) // 2), 5) :]
+    losses = np.array([each.explored_loss for each in recent], np.float64) + 1e-300
+    weights = losses.min(axis=0) / losses
+
+    def mean(*leaves: np.ndarray) -> np.ndarray:
+        total = np.einsum("rk,rk...->k...", weights / weights.sum(axis=0), np.array(leaves))
+        return total.astype(leaves[0].dtype)
+
+    return jax.tree.map(mean, *(each.parameters for each in recent))

@@ -1,0 +1,147 @@
+"""Families that are sums of tables over nearby sites of a chain."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import cpu
+from jaxclone.base.trees import Array, PyTree
+from jaxclone.guides.family import LatticeFamily
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
+from jaxclone.processes.rule import Rule
+
+
+class Term(NamedTuple):
+    """Adds, for each site x, ``table[n(x + offsets[0]) + levels * n(x + offsets[1]) + ...]``.
+
+    Offsets start at 0 and rise. They wrap round, on any chain.
+    """
+
+    offsets: tuple[int, ...]
+    levels: int
+    table: Array
+
+    def look_up(self, value: Callable[[int], Array]) -> Array:
+        """The entries, given the values at each offset."""
+
+        def encode() -> Any:
+            top = self.levels - 1
+            return sum(
+                jnp.clip(value(j), 0, top) * self.levels**place
+                for place, j in enumerate(self.offsets)
+            )
+
+        # Fused with the look-up, a long code would be computed one clone at a time.
+        code = cpu.stage(encode) if len(self.offsets) > 2 else encode()
+        return self.table.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Local(LatticeFamily):
+    """Clones carry the ratio of every event, and a jump renews only those near it."""
+
+    def terms(self, model: Process, parameters: PyTree) -> list[Term]:
+        """From the prepared parameters."""
+        raise NotImplementedError
+
+    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+        return jnp.sum(
+            sum(
+                term.look_up(lambda offset: jnp.roll(state, -offset))
+                for term in self.terms(model, parameters)
+            )
+        )
+
+    def remember(self, model: Any, parameters: PyTree, state: PyTree) -> list[Array]:
+        terms = self.terms(model, parameters)
+        reach = _reach(model, terms)
+        places = np.arange(-reach, model.sites + reach)
+        return _ratios(model, terms, places, state[places % model.sites])
+
+    def update(
+        self, model: Any, parameters: PyTree, memory: list[Array], state: PyTree, event: Array
+    ) -> list[Array]:
+        terms, sites = self.terms(model, parameters), model.sites
+        reach, (low, high) = _reach(model, terms), _span(model)
+        count = min(2 * (reach - max(high, -low) + high - low) + 1, sites)
+        first = cpu.stage(lambda: (jnp.asarray(event).astype(np.int32) - count // 2) % sites)
+        steps = np.arange(-reach, count + reach, dtype=np.int32)
+        wrapped = cpu.stage(lambda: _wrap(first - sites + steps % sites, sites))
+        changes = cpu.stage(lambda: model.changes(state, event))
+        line = cpu.stage(
+            lambda: state[wrapped] + sum(jnp.where(wrapped == at, by, 0) for at, by in changes)
+        )
+        renewed = cpu.stage(lambda: _ratios(model, terms, wrapped, line))
+        gaps = _wrap(np.arange(sites, dtype=np.int32) - first, sites)
+        return [
+            functools.reduce(lambda kept, j: jnp.where(gaps == j, new[j], kept), range(count), old)
+            for old, new in zip(memory, renewed, strict=True)
+        ]
+
+    def ratios_by_rule(
+        self, model: Lattice, parameters: PyTree, memory: list[Array], state: Array
+    ) -> list[Array]:
+        return memory
+
+
+def _wrap(sites: Array, size: int) -> Array:
+    """From [-size, size) to [0, size), without a division."""
+    return jnp.where(sites < 0, sites + size, sites)
+
+
+def _span(model: Lattice) -> tuple[int, int]:
+    offsets = [offset for rule in model.rules for (offset,) in rule.offsets]
+    return min(offsets), max(offsets)
+
+
+def _reach(model: Lattice, terms: list[Term]) -> int:
+    """How far from its own site an event's ratio reads."""
+    return max(map(abs, _span(model))) + max(term.offsets[-1] for term in terms)
+
+
+def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list[Any]:
+    """Each rule's log ratios along a run of sites, but for a margin of the reach at both ends."""
+    reach, size = _reach(model, terms), model.sites
+    count = line.size - 2 * reach
+
+    def shifted(values: Any, offset: int) -> Any:
+        return values[reach + offset : reach + offset + count]
+
+    def increments(rule: Rule) -> dict[int, Any]:
+        """By offset round the ring, since on a small one two offsets may be the same site."""
+        offsets = [offset for (offset,) in rule.offsets]
+        targets = [shifted(places, 0) + offset for offset in offsets]
+        inside = [model.grid.periodic or (at >= 0) & (at < size) for at in targets]
+        old = [
+            jnp.where(there, shifted(line, offset), model.grid.outside or 0)
+            for offset, there in zip(offsets, inside, strict=True)
+        ]
+        steps: dict[int, Any] = {}
+        for offset, there, was, new in zip(offsets, inside, old, rule.updated(old), strict=True):
+            steps[offset % size] = steps.get(offset % size, 0) + jnp.where(there, new - was, 0)
+        return steps
+
+    def change(rule: Rule, term: Term, before: Array, start: int) -> Array:
+        def value(j: int) -> Array:
+            return shifted(line, start + j) + steps[rule].get((start + j) % size, 0)
+
+        return term.look_up(value) - shifted(before, start)
+
+    def unchanged(term: Term) -> Array:
+        return term.look_up(lambda j: line[j : line.size - term.offsets[-1] + j])
+
+    steps = {rule: increments(rule) for rule in model.rules}
+    olds = [unchanged(term) for term in terms]
+    return [
+        sum(
+            change(rule, term, before, start)
+            for term, before in zip(terms, olds, strict=True)
+            for start in {
+                (o - j) % size: o - j for (o,) in rule.offsets for j in term.offsets
+            }.values()
+        )
+        for rule in model.rules
+    ]

@@ -1,0 +1,59 @@
+"""How the error falls with the clones and the time."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxclone.base import archive
+from jaxclone.results.table import Tabular
+
+
+@archive.storable("convergence")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Convergence(Tabular):
+    """How one replica's estimate errs, shaped (clones, times).
+
+    ``spread`` is its standard deviation, ``bias`` its mean less ``truth``, and ``error`` its
+    root-mean-square distance from ``truth``.
+    """
+
+    clones: np.ndarray
+    times: np.ndarray
+    truth: float
+    spread: np.ndarray
+    bias: np.ndarray
+    bias_stderr: np.ndarray
+    error: np.ndarray
+    settings: dict[str, Any]
+
+    @property
+    def orders(self) -> dict[str, float]:
+        """Fitted exponents: against N at the longest time, and against T with the most clones."""
+
+        def slope(x: np.ndarray, y: np.ndarray, weights: Any = None) -> float:
+            return float(np.polyfit(np.log(x), np.log(np.abs(y) + 1e-300), 1, w=weights)[0])
+
+        orders, certainty = {}, (np.abs(self.bias) + 1e-300) / (self.bias_stderr + 1e-100)
+        if self.clones.size > 1:
+            orders["spread_vs_clones"] = slope(self.clones, self.spread[:, -1])
+            orders["error_vs_clones"] = slope(self.clones, self.error[:, -1])
+            orders["bias_vs_clones"] = slope(self.clones, self.bias[:, -1], certainty[:, -1])
+        if self.times.size > 1:
+            orders["spread_vs_time"] = slope(self.times, self.spread[-1])
+            orders["bias_vs_time"] = slope(self.times, self.bias[-1], certainty[-1])
+        return orders
+
+    def title(self) -> str:
+        orders = ", ".join(f"{name} {order:.2f}" for name, order in self.orders.items())
+        return f"Convergence to {self.truth:.8g}; orders: {orders or 'none'}"
+
+    def columns(self) -> dict[str, Any]:
+        clones, times = np.meshgrid(self.clones, self.times, indexing="ij")
+        names = "spread", "bias", "bias_stderr", "error"
+        return {"clones": clones, "time": times} | {name: getattr(self, name) for name in names}
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        from jaxclone import plot
+
+        return plot.convergence(self, ax, **style)
