@@ -24,6 +24,7 @@ BENCHMARKS = {
     "tasep": guides.tasep,
     "guides": guides.other_models,
     "condensate": guides.condensate,
+    "truncation": guides.condensate_bounds,
     "long": speed.full_length,
 }
 

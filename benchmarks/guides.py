@@ -1,26 +1,35 @@
 """What learned guides gain."""
 
 import functools
+import itertools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
 from benchmarks.common import INCLUSION, REFERENCE, header, row, timed
+from benchmarks.truncation import rising_bounds
 
 scgf = functools.partial(jc.scgf, progress=False)
 learn = functools.partial(jc.learn_guide, progress=False)
 
 
 def _unguided_for(
-    seconds: float, model: Any, observable: str, k: Any, time: float, replicas: int
-) -> jc.Result:
-    """The unguided run of that length with as many clones as the seconds allow."""
-    run = functools.partial(scgf, model, observable, k, replicas=replicas)
-    run(clones=8192, time=time / 1e3)
-    clones = 8192 * seconds / timed(run, clones=8192, time=time)[1]
-    return run(clones=256 * max(1, round(clones / 256)), time=time)
+    seconds: float, *question: Any, time: float, **options: Any
+) -> tuple[jc.Result, float]:
+    """The unguided run of that length with as many clones as the seconds allow, and its seconds."""
+    run = functools.partial(scgf, *question, **options)
+    run(clones=4096, time=time / 1e3)
+    clones = 4096 * seconds / timed(run, clones=4096, time=time)[1]
+    return timed(run, clones=256 * max(1, round(clones / 256)), time=time)
+
+
+def _text(result: jc.Result, point: Any = ()) -> str:
+    value, stderr, causes = (
+        np.asarray(x)[point] for x in (result.value, result.stderr, result.causes)
+    )
+    digits = max(0, 1 - int(np.floor(np.log10(stderr))))
+    return f"{value:.{digits}f} +- {stderr:.{digits}f}" + f" ({causes})" * bool(causes)
 
 
 def tasep() -> None:
@@ -44,14 +53,14 @@ def tasep() -> None:
     model, truth = jc.models.exclusion(**large["params"]), large["scgf"][1]
     guide, training = timed(learn, model, "current", 1.0)
     guided, running = timed(
-        scgf, model, "current", 1.0, clones=512, time=150.0, replicas=2, guide=guide
+        scgf, model, "current", 1.0, clones=512, time=100.0, replicas=2, guide=guide
     )
-    plain = _unguided_for(training + running, model, "current", 1.0, 100.0, 2)
+    plain, spent = _unguided_for(training + running, model, "current", 1.0, time=100.0, replicas=2)
     print()
     header("256 sites, k = 1", "clones", "time", "seconds", "relative error", "its stderr")
     for name, result, seconds in (
         ("guided", guided, f"{training:.0f} training + {running:.0f}"),
-        ("unguided", plain, "the same in all"),
+        ("unguided", plain, f"{spent:.0f}"),
     ):
         row(
             name,
@@ -64,68 +73,61 @@ def tasep() -> None:
 
 
 def other_models() -> None:
-    """Both with 512 clones. For equal seconds, the variances are scaled by the times taken."""
-    header("model", "k", "guided", "unguided", "variance gain", "at equal seconds", "with training")
-    for name, model, observable, k, time in (
-        (
-            "open_exclusion, 50 sites",
-            jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2),
-            "current",
-            [-0.3, 0.3],
-            500.0,
-        ),
-        ("east, 64 sites", jc.models.east(64, 0.3), "activity", [-0.1, 0.2], 500.0),
-        ("inclusion, 64 sites", INCLUSION, "current", [-0.79, -0.4], 15.0),
-    ):
-        guide, training = timed(learn, model, observable, k)
-        run = functools.partial(scgf, model, observable, k, clones=512)
-        run(time=time / 1e4, guide=guide)
-        (guided, slow), (plain, quick) = timed(run, time=time, guide=guide), timed(run, time=time)
-        for i, each in enumerate(k):
-            texts = (
-                f"{r.value[i]:.5f} +- {r.stderr[i]:.1g}" + " (flagged)" * (not r.reliable[i])
-                for r in (guided, plain)
-            )
-            gain = (plain.stderr[i] / guided.stderr[i]) ** 2
-            gains = gain, gain * quick / slow, gain * quick / (slow + training)
-            row(name, each, *texts, *(gains if guide.helps[i] else ["none used", "", ""]))
-
-
-def _confined(width: int) -> tuple[jc.JumpProcess, jc.Observable]:
-    """The 128 particles, seen from the hindmost, and killed once they span over ``width`` sites.
-
-    Killing only removes paths, so this SCGF is a rigorous lower bound.
-    """
-
-    def rates(n: Any) -> Any:
-        hops = jnp.concatenate([0.7 * n * (1 + jnp.roll(n, -1)), 0.3 * n * (1 + jnp.roll(n, 1))])
-        return hops * (n.sum() > 0)
-
-    def jump(n: Any, event: Any) -> Any:
-        site = event % n.size
-        n = n.at[site].add(-1).at[site + jnp.where(event < n.size, 1, -1)].add(1)
-        n = jnp.roll(n, 1 - jnp.argmax(n > 0))
-        return n * (n[-1] == 0)
-
-    current = jc.Observable(
-        lambda n, event: jnp.where(event < n.size, 1.0, -1.0),
-        lambda n: jnp.where(n.sum() > 0, 0.0, -jnp.inf),
+    """Each pair of k is one sweep. The unguided one has the same time, and the same seconds."""
+    header(
+        "model",
+        "k",
+        "guided",
+        "unguided",
+        "gain at equal clones",
+        "at equal seconds",
+        "seconds; clones",
     )
-    return jc.JumpProcess(
-        lambda key: jnp.zeros(width + 2, int).at[1].set(128), rates, jump
-    ), current
+    open_chain = jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2)
+    for name, question, time in (
+        ("open exclusion, 50 sites", (open_chain, "current", [-0.3, 0.3]), 6000.0),
+        ("East, 64 sites", (jc.models.east(64, 0.3), "activity", [-0.1, 0.2]), 4000.0),
+        ("inclusion, 64 sites", (INCLUSION, "current", [-0.79, -0.4]), 300.0),
+    ):
+        guide, training = timed(learn, *question)
+        guided, running = timed(scgf, *question, clones=512, time=time, guide=guide.warm_start())
+        alike = scgf(*question, clones=512, time=time)
+        plain, spent = _unguided_for(training + running, *question, time=time)
+        seconds = f"{training:.0f} + {running:.0f} against {spent:.0f}; {plain.settings['clones']}"
+        for i, k in enumerate(question[2]):
+            gains = ((other.stderr[i] / guided.stderr[i]) ** 2 for other in (alike, plain))
+            row(name, k, _text(guided, i), _text(plain, i), *gains, seconds)
+    localised = jc.exact.scgf(jc.models.east(16, 0.3), "activity", -0.1)
+    print(f"\nEast, 16 sites, k = -0.1: {localised:.7f}")
 
 
 def condensate() -> None:
-    """The inclusion process at k = 0.1, where a condensate forms."""
-    header("method", "SCGF", "stderr", "flagged")
-    result = scgf(INCLUSION, "current", 0.1, clones=2048, time=100.0, burn_in=50.0)
-    row("unguided, 2048 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
-    value = jc.exact.scgf(*_confined(3), 0.1)
-    row("rigorous lower bound: within 3 sites", f"{value:.2f}", "", "")
-    lump = jc.LatticeGas(64, 128, INCLUSION.rate, 0.7, init=lambda key: 64 * (jnp.arange(64) < 2))
-    guide = learn(lump, "current", 0.1, clones=128, rounds=6)
-    result = scgf(lump, "current", 0.1, clones=256, time=10.0, guide=guide)
-    row("guided, 256 clones", f"{result.value:.2f}", result.stderr, result.causes or "no")
-    bound = jc.lower_bound(lump, "current", 0.1, guide, clones=64, time=20.0, progress=False)
-    row("the guide's variational lower bound", f"{bound.value:.2f}", bound.stderr, "")
+    """The inclusion process at k = 0.1, where a travelling condensate forms."""
+    question = INCLUSION, "current", 0.1
+    header("method", "clones", "time", "seconds", "SCGF")
+
+    def report(name: str, result: jc.Result, seconds: float) -> None:
+        row(name, result.settings["clones"], result.settings["time"], round(seconds), _text(result))
+
+    guide, training = timed(learn, *question)
+    row("training", 512, "", round(training), "")
+    warm, run = guide.warm_start(), functools.partial(timed, scgf, *question, replicas=2)
+    guided, running = run(clones=256, time=30.0, guide=warm)
+    report("guided, with a warm start", guided, running)
+    report("guided", *run(clones=256, time=50.0, burn_in=30.0, guide=guide))
+    report("unguided", *run(clones=2048, time=100.0, burn_in=50.0))
+    report(
+        "unguided, the same seconds",
+        *_unguided_for(training + running, *question, time=200.0, replicas=2),
+    )
+    bound, seconds = timed(
+        jc.lower_bound, *question, warm, clones=64, time=100.0, replicas=2, progress=False
+    )
+    row("variational bound", 64, 100, round(seconds), f"{bound.value:.2f} +- {bound.stderr:.2f}")
+
+
+def condensate_bounds() -> None:
+    """Rigorous lower bounds for the same SCGF, by diagonalising ever more of its shapes."""
+    header("shapes", "bound")
+    for shapes, bound in itertools.islice(rising_bounds(128, 0.1, 0.7), 8):
+        row(shapes, f"{bound:.3f}")
