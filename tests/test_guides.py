@@ -145,6 +145,18 @@ def test_a_random_local_guide_leaves_the_answer_unchanged():
     assert_within(result.value - result.bias, row["scgf"][2], result.stderr, precise_to=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"engine": "event"}, {"batched": True}], ids=str)
+def test_guides_on_an_open_lattice_with_two_observables(options):
+    question = m.open_exclusion(8, 0.6, 0.9, 0.7, 0.1, 0.2), ["current", "occupation"], [0.3, -0.2]
+    truth = jc.exact.scgf(*question)
+    exact = jc.scgf(*question, clones=2, time=20.0, guide=jc.exact.doob(*question), **options)
+    assert exact.value == pytest.approx(truth, rel=1e-4)
+    rough = jc.Guide(g.Clusters(width=2), 0.2 * np.random.default_rng(0).normal(size=4))
+    result = jc.scgf(*question, clones=512, time=500.0, guide=rough, **options)
+    assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.005)
+
+
 def test_a_warm_start_is_refused_without_states_that_fit():
     with pytest.raises(ValueError, match="learn_guide"):
         poor.warm_start()

@@ -95,8 +95,9 @@ def test_divergence_is_reported_and_leaves_the_last_good_guide():
         guide = jc.learn_guide(
             triangle, winding, 0.6, family=own, optimizer=reckless, clones=64, rounds=2, steps=5
         )
-    assert "diverged" in " ".join(str(warning.message) for warning in caught)
-    assert guide.diverged and not guide.parameters.any()
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "diverged" in messages and "does not help" in messages
+    assert guide.diverged and not guide.helps and not guide.parameters.any()
 
 
 def test_whitening_makes_the_loss_round():
@@ -154,6 +155,24 @@ def test_default_guides_give_the_diagonalised_values(name):
     result = jc.scgf(model, observable, k, clones=512, time=400.0, guide=guide)
     assert guide.helps.all() and np.all(guide.gain > 10)
     assert_within(result.value, [row["scgf"][0], row["scgf"][-1]], result.stderr, precise_to=1e-3)
+
+
+@pytest.mark.slow
+def test_a_family_that_is_undefined_beyond_the_states():
+    def log_r(p, n):
+        return p[0] * n + p[1] * jnp.log(n + 1.0) + p[2] * jnp.log(21.0 - n)
+
+    guide = jc.learn_guide(queue, served, 1.0, family=jc.Guide(log_r, np.zeros(3)), clones=128)
+    assert guide.gain > 50 and not guide.diverged
+
+
+@pytest.mark.slow
+def test_a_table_avoids_states_that_kill():
+    survival = jc.Observable(per_time=lambda n: jnp.where(n > 5, -jnp.inf, 0.0))
+    guide = jc.learn_guide(queue, survival, 1.0, clones=128, rounds=4)
+    result = jc.scgf(queue, survival, 1.0, clones=128, time=50.0, guide=guide)
+    assert result.value == pytest.approx(jc.exact.scgf(queue, survival, 1.0), rel=1e-4)
+    assert not guide.diverged
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
 
     It is k times their mean of A/T, less their relative entropy rate, and equals their average of
     (L_k r) / r. There is no selection, so it has no population bias. It holds once the dynamics
-    are stationary, so give it a ``burn_in`` that is long enough.
+    are stationary, so give it a ``burn_in`` that is long enough, or ``guide.warm_start()``.
 
     Args:
         model, observable, k, guide: as for ``scgf``; the model must have listed moves.

@@ -45,7 +45,8 @@ def learn_guide(
 ) -> Guide:
     """Learn an approximate Doob transform for each k, to pass as ``scgf(..., guide=guide)``.
 
-    Each round advances the guided populations and then lowers the variance of their potential.
+    Unguided runs first look for the phase that dominates. Each round then advances the guided
+    populations and moves the guide towards one that makes their potential constant.
     A trial run ends the training; at a k where the guide did not help, it warns and uses none.
 
     Args:
@@ -136,7 +137,9 @@ def _assembled(
         gain = np.nan_to_num(plain.noise / np.maximum(steered.noise, 1e-30), posinf=np.inf)
     # Too few clones err downward, so of two estimates that disagree the higher is the better.
     higher, lower = floors[0] > plain.value + 3 * plain.stderr, steered.value < floors[1]
-    helps = (higher | (gain > 1.5) & ~lower) & question.tilts.any(axis=1)
+    # A small gain may be the trial's noise, so the loss, which is known better, must fall too.
+    quieter = (gain > 10) | (gain > 1.5) & (losses[:, -1] < 0.75 * losses[:, 0])
+    helps = (higher | quieter & ~lower) & question.tilts.any(axis=1)
     guide.helps, guide.gain, guide.loss = shaped(helps), shaped(gain), shaped(losses)
     guide.diverged = shaped(trained.diverged)
     states = where_rows(helps, trained.states, scouted.states)

@@ -23,8 +23,6 @@ MOST_ROUNDS = 40
 _SNAPSHOTS = 8
 #: The longest Euler step, in units of 1 / (the spread of the potential).
 _LONGEST_STEP = 30
-#: A loss that has fallen by this factor is down to rounding.
-_PERFECT = 1e-8
 
 
 class Method(NamedTuple):
@@ -108,10 +106,10 @@ class Trainer:
                 break
             if leaps:
                 parameters = solved
-            else:
+            elif not (frozen := diverged | broken | _perfect(history)).all():
                 fitted, state, failed, misfit = self._improve(k, parameters, state, seen, misfit)
-                parameters = where_rows(diverged | broken, parameters, fitted)
-                failures += failed & ~broken
+                parameters = where_rows(frozen, parameters, fitted)
+                failures += failed & ~frozen
             tick()
 
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
@@ -157,11 +155,17 @@ def _draw(herd: Herd, jumps: float) -> tuple[Sample, np.ndarray]:
     return pooled, np.mean(growths, axis=0)
 
 
+def _perfect(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the loss is down to rounding."""
+    first, last = history[0], history[-1]
+    return last.explored_loss <= np.maximum(1e-8 * first.explored_loss, (3e-6 * last.growth) ** 2)
+
+
 def _improving(history: list[_Round]) -> np.ndarray:
     """For each k, whether the last rounds still raised the growth rate or cut the loss."""
     losses = np.array([each.explored_loss for each in history])
     growths = np.array([each.growth for each in history])
-    imperfect = losses[-1] > _PERFECT * losses[0]
+    imperfect = ~_perfect(history)
     if len(history) <= USUAL_ROUNDS:
         return imperfect
     noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)

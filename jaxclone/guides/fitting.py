@@ -98,7 +98,7 @@ def fit(
     end = jax.lax.while_loop(
         goes_on, step, _Search(zero, zero, origin, state, real(0.5), unrated, unrated)
     )
-    # Once the loss is down to rounding, a step that fails is no divergence.
+    # Once a step has fitted the sample to rounding, a later one that fails is no divergence.
     sound = (end.loss < 5) & jnp.all(jnp.isfinite(ravel_pytree(end.position)[0]))
     diverged = ~sound & (end.best[1] > 1e-6)
     return Fit(

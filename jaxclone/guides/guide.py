@@ -41,6 +41,8 @@ class Guide(archive.Saved):
         diverged: for each k, whether training broke down and the last good guide was kept.
         loss: for each k, the variance of the potential before each round and after the last.
         gain: for each k, by what factor it cut the variance of a short trial run.
+        phase: where training ended, or None.
+        warm: whether runs start there; see ``warm_start``.
     """
 
     _added: ClassVar = {"phase": None, "warm": False}
