@@ -107,9 +107,11 @@ class Trainer:
             if leaps:
                 parameters = solved
             elif not (frozen := diverged | broken | _perfect(history)).all():
-                fitted, state, failed, misfit = self._improve(k, parameters, state, seen, misfit)
+                fitted, state, last, misfit = self._improve(k, parameters, state, seen, misfit)
                 parameters = where_rows(frozen, parameters, fitted)
-                failures += failed & ~frozen
+                # A fixed step jitters about a good guide, so only losing all the gain is a failure.
+                worst = np.maximum(history[0].explored_loss, seen.explored_loss)
+                failures += ~(last < 10 * worst) & ~frozen
             tick()
 
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
@@ -169,7 +171,9 @@ def _improving(history: list[_Round]) -> np.ndarray:
     if len(history) <= USUAL_ROUNDS:
         return imperfect
     noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
-    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > 1.5 * noise
+    # Slow modes make the growth wander by more than that noise, but little against the spread.
+    least = np.maximum(1.5 * noise, 0.1 * np.sqrt(losses[-1]))
+    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > least
     falling = np.median(losses[-3:], axis=0) < 0.6 * np.median(losses[-7:-4], axis=0)
     return imperfect & (climbing | falling)
 

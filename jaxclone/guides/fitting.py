@@ -15,7 +15,7 @@ from jaxclone.guides.whitening import Whitening
 class Fit(NamedTuple):
     parameters: PyTree
     optimizer_state: PyTree
-    diverged: Array
+    last_loss: ArrayLike  # where the optimiser ended; NaN if it broke down
     misfit: ArrayLike  # the spread of the held-out residuals, in the units of the potential
 
 
@@ -98,12 +98,10 @@ def fit(
     end = jax.lax.while_loop(
         goes_on, step, _Search(zero, zero, origin, state, real(0.5), unrated, unrated)
     )
-    # Once a step has fitted the sample to rounding, a later one that fails is no divergence.
-    sound = (end.loss < 5) & jnp.all(jnp.isfinite(ravel_pytree(end.position)[0]))
-    diverged = ~sound & (end.best[1] > 1e-6)
+    sound = jnp.all(jnp.isfinite(ravel_pytree(end.position)[0])) | (end.best[1] < 1e-6)
     return Fit(
         decoded(end.best[0])[0],
         end.state if whitening is None else None,
-        diverged,
+        jnp.where(sound, 2 * end.loss * units.spread**2, jnp.nan),
         jnp.sqrt(end.best[1]) * units.spread,
     )
