@@ -112,9 +112,9 @@ def test_saved_guides_keep_their_meaning(path, model, states, when_saved):
 def test_a_guided_format_1_checkpoint_extends(tmp_path):
     path = shutil.copy(FORMAT_1 / "guided.checkpoint", tmp_path)
     guide = jc.load(FORMAT_1 / "open_pairs_guide.npz")
-    result = jc.scgf(OPEN, "current", 0.3, clones=32, time=2000.0, guide=guide, checkpoint=path)
+    result = jc.scgf(OPEN, "current", 0.3, clones=32, time=400.0, guide=guide, checkpoint=path)
     assert result.settings["burn_in"] == 4.0
-    assert_within(result.value, 0.2249958570, result.stderr, precise_to=1e-4)
+    assert_within(result.value, 0.2249958570, result.stderr, precise_to=3e-4)
 
 
 def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):

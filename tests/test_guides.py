@@ -108,12 +108,14 @@ def open_grid():
     [
         (g.Pairs(), m.inclusion(5, 7, 1.0, 0.7)),
         (g.Pairs(), m.open_exclusion(12, 0.6, 0.9, 0.7, 0.1, 0.2)),
-        (g.Pairs(), open_grid()),
+        pytest.param(g.Pairs(), open_grid(), marks=pytest.mark.slow),
         (g.Clusters(), m.east(19, 0.5)),
-        (g.Clusters(), m.fredrickson_andersen(2, 0.5)),
-        (g.Clusters(width=3, levels=3), m.zero_range(4, 9, 1.0, 0.7)),
+        pytest.param(g.Clusters(), m.fredrickson_andersen(2, 0.5), marks=pytest.mark.slow),
+        pytest.param(
+            g.Clusters(width=3, levels=3), m.zero_range(4, 9, 1.0, 0.7), marks=pytest.mark.slow
+        ),
         (g.Clusters(width=2), reservoirs(11)),
-        (g.Occupations(), m.inclusion(3, 9, 1.0, 0.7)),
+        pytest.param(g.Occupations(), m.inclusion(3, 9, 1.0, 0.7), marks=pytest.mark.slow),
         (Sum(g.Occupations(levels=4), g.Pairs()), m.zero_range(14, 30, 1.0, 0.7)),
     ],
 )
@@ -155,6 +157,26 @@ def test_guides_on_an_open_lattice_with_two_observables(options):
     rough = jc.Guide(g.Clusters(width=2), 0.2 * np.random.default_rng(0).normal(size=4))
     result = jc.scgf(*question, clones=512, time=500.0, guide=rough, **options)
     assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("exclusion", g.Pairs()),
+        ("open_exclusion", g.Pairs()),
+        ("zero_range", Sum(g.Occupations(), g.Pairs())),
+        ("east", g.Clusters()),
+        ("contact", g.Clusters()),
+        ("inclusion", g.Occupations()),
+    ],
+)
+def test_each_lattice_family_gives_a_bound(name, family):
+    row = next(row for row in REFERENCE["diagonalised"] if row["model"] == name)
+    model = build(row)
+    flat = jc.Guide(family, family.init(model, None))
+    bound = jc.lower_bound(model, row["observable"], row["k"][-1], flat)
+    assert 0 < bound.value - 4 * bound.stderr < row["scgf"][-1]
 
 
 def test_a_warm_start_is_refused_without_states_that_fit():

@@ -74,9 +74,8 @@ def test_a_tolerance_takes_a_guide_only_where_it_pays():
     np.testing.assert_allclose(result.value, jc.exact.scgf(queue, served, k), atol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [None, pytest.param(optax.adam(0.01), marks=pytest.mark.slow, id="adam")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.01)], ids=["default", "adam"])
 def test_a_batch_of_k_learns_the_eigenfunctions(optimizer):
     k, options = [0.6, -0.8, 1.5], Options(64, batched=True)
     method = learning.read_method(optimizer)

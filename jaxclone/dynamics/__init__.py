@@ -4,7 +4,6 @@ from jaxclone.dynamics.bits import Bits
 from jaxclone.dynamics.blocks import AttractingGas, Blocks
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.general import General
-from jaxclone.dynamics.guided_lattice import GuidedLattice
 from jaxclone.dynamics.marked import Marked
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
@@ -22,10 +21,8 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
     if isinstance(model, MarkedJumpProcess):
         return Marked
     tallies = all(isinstance(observable, Tally) for observable in problem.observables)
-    if not isinstance(model, Lattice) or not tallies:
+    if not isinstance(model, Lattice) or not tallies or problem.guide is not None:
         return General
-    if problem.guide is not None:
-        return GuidedLattice
     if Bits.suits(model):
         return Bits
     return AttractingGas if AttractingGas.suits(model) else Blocks

@@ -16,11 +16,6 @@ from jaxclone.guides.family import Family
 from jaxclone.processes.jump import JumpProcess
 
 
-def times(rates: Array, factor: Array) -> Array:
-    # An impossible event may have any g, even NaN.
-    return jnp.where(rates == 0, 0, rates * factor)
-
-
 class General(Dynamics):
     """Evaluates every rate at every tick. With a guide r, rates gain the factor r(y) / r(x)."""
 
@@ -53,19 +48,18 @@ class General(Dynamics):
         exponent = jnp.zeros_like(rates) + self.tilted(gains)
         if self.guide is not None:
             exponent += self.family.log_ratios(self.model, self.parameters, memory, state, events)
-        return rates, exponent, self.flows(state)
-
-    def flows(self, state: PyTree) -> list[Any]:
-        return [each.per_time and each.h(state) for each in self.problem.observables]
-
-    def event(self, state: PyTree, index: Array) -> PyTree:
-        """The event in a row of the survey."""
-        return self.model.event_at(state, index)
+        flows = [observable.per_time and observable.h(state) for observable in observables]
+        return rates, exponent, flows
 
     def survey(self, clones: PyTree) -> Survey:
         width = jax.tree.leaves(clones)[0].shape[-1]
         rates, exponent, flows = over_lanes(self.read, *clones)
         rates = stage(lambda: jnp.broadcast_to(rates, (rates.shape[0], width)))
+
+        def times(rates: Array, factor: Array) -> Array:
+            # An impossible event may have any g, even NaN.
+            return jnp.where(rates == 0, 0, rates * factor)
+
         if self.guide is None:
             factor, growth = stage(lambda: (jnp.exp(exponent), jnp.expm1(exponent)))
             tilted = stage(lambda: times(poison_negative(rates), factor))
@@ -78,7 +72,7 @@ class General(Dynamics):
 
     def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
         def take(state: PyTree, memory: PyTree, index: Array) -> tuple[PyTree, list[Array]]:
-            event = self.event(state, index)
+            event = self.model.event_at(state, index)
             memory = self.family.update(self.model, self.parameters, memory, state, event)
             gains = [observable.g(state, event) for observable in self.problem.observables]
             return (self.model.after(state, event), memory), gains

@@ -59,19 +59,11 @@ def select(options: Any, index: Array) -> Array:
     return chosen
 
 
-def _fan(count: int) -> int:
-    return 8 if count <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
-
-
-def even_rows(count: int) -> int:
-    """The next number of rows that folds evenly at every level, which saves copies."""
-    return count if count <= _MOST_UNROLLED else _fan(count) * even_rows(-(-count // _fan(count)))
-
-
 def _fold(weights: Array) -> list[Array]:
     """Equal slices whose sum is the next level of the tree."""
     count = weights.shape[0]
-    width = -(-count // _fan(count))
+    fan = 8 if count <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
+    width = -(-count // fan)
     slices = [weights[start : start + width] for start in range(0, count, width)]
     if short := width - slices[-1].shape[0]:
         slices[-1] = stage(lambda: jnp.pad(slices[-1], ((0, short), (0, 0))))

@@ -43,22 +43,6 @@ class Family(Node):
         ahead = jax.vmap(lambda event: self.log_r(model, parameters, model.after(state, event)))
         return ahead(events) - self.log_r(model, parameters, state)
 
-    def ratios_by_rule(
-        self, model: Lattice, parameters: PyTree, memory: PyTree, state: Array
-    ) -> list[Array]:
-        """On a lattice, the same with one array for each rule."""
-        ratios = self.log_ratios(model, parameters, memory, state, model.moves(state)[0])
-        return jnp.split(ratios, len(model.rules))
-
-
-class LatticeFamily(Family):
-    """One that gives ``ratios_by_rule``, which saves the engine a pass."""
-
-    def log_ratios(
-        self, model: Any, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
-    ) -> Array:
-        return jnp.concatenate(self.ratios_by_rule(model, parameters, memory, state))
-
 
 @archive.storable("function_family")
 class Function(Family):
@@ -106,13 +90,9 @@ class Switched(Family):
     def log_ratios(self, model: Process, parameters: PyTree, *moves: PyTree) -> Array:  # type: ignore[override]
         return jnp.where(parameters[1], self.family.log_ratios(model, parameters[0], *moves), 0)
 
-    def ratios_by_rule(self, model: Lattice, parameters: PyTree, *now: PyTree) -> list[Array]:  # type: ignore[override]
-        ratios = self.family.ratios_by_rule(model, parameters[0], *now)
-        return [jnp.where(parameters[1], each, 0) for each in ratios]
-
 
 @archive.storable("sum_family")
-class Sum(LatticeFamily):
+class Sum(Family):
     """Two families added. The parameters are the first's, the second's, and a switch of 0 or 1
     for the second."""
 
@@ -142,10 +122,10 @@ class Sum(LatticeFamily):
     def update(self, model: Process, parameters: PyTree, memory: PyTree, *jump: PyTree) -> PyTree:  # type: ignore[override]
         return self._both("update", model, (parameters, memory), *jump)
 
-    def ratios_by_rule(
-        self, model: Lattice, parameters: PyTree, memory: PyTree, state: Array
-    ) -> list[Array]:
-        return list(map(jnp.add, *self._both("ratios_by_rule", model, (parameters, memory), state)))
+    def log_ratios(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
+    ) -> Array:
+        return jnp.add(*self._both("log_ratios", model, (parameters, memory), state, events))
 
 
 def require_lattice(family: Family, model: Process) -> Lattice:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxclone.base import cpu
 from jaxclone.base.trees import Array, PyTree
-from jaxclone.guides.family import LatticeFamily
+from jaxclone.guides.family import Family
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Rule
@@ -40,7 +40,7 @@ class Term(NamedTuple):
         return self.table.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Local(LatticeFamily):
+class Local(Family):
     """Clones carry the ratio of every event, and a jump renews only those near it."""
 
     def terms(self, model: Process, parameters: PyTree) -> list[Term]:
@@ -81,10 +81,10 @@ class Local(LatticeFamily):
             for old, new in zip(memory, renewed, strict=True)
         ]
 
-    def ratios_by_rule(
-        self, model: Lattice, parameters: PyTree, memory: list[Array], state: Array
-    ) -> list[Array]:
-        return memory
+    def log_ratios(
+        self, model: Process, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
+    ) -> Array:
+        return jnp.concatenate(memory)
 
 
 def _wrap(sites: Array, size: int) -> Array:

@@ -10,8 +10,8 @@ from jax.custom_batching import custom_vmap
 from jaxclone.base import archive, cpu
 from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.guides.couplings import fields_and_couplings, parameter_shapes
-from jaxclone.guides.family import LatticeFamily, require_lattice
-from jaxclone.processes.lattice import Lattice, at_sites
+from jaxclone.guides.family import Family, require_lattice
+from jaxclone.processes.lattice import at_sites
 from jaxclone.processes.process import Process
 
 
@@ -37,7 +37,7 @@ def _row_sums(size: int, batched: Any, table: Array, rows: Any, factors: Any) ->
 
 
 @archive.storable("pairs_family")
-class Pairs(LatticeFamily):
+class Pairs(Family):
     """log r = sum h_x n_x + (1/2) sum J_xy n_x n_y.
 
     On a periodic lattice whose rules act everywhere, h is constant and J depends on x - y alone.
@@ -75,10 +75,10 @@ class Pairs(LatticeFamily):
         sites, increments = zip(*model.changes(state, event), strict=True)
         return memory + _row_sum(parameters.couplings, sites, increments)
 
-    def ratios_by_rule(
-        self, model: Lattice, parameters: _Terms, memory: Array, state: Array
-    ) -> list[Array]:
-        ratios: list[Any] = []
+    def log_ratios(
+        self, model: Any, parameters: _Terms, memory: Array, state: PyTree, events: PyTree
+    ) -> Array:
+        ratios = []
         for (footprint, steps), local in zip(
             model.all_changes(state), parameters.local, strict=True
         ):
@@ -89,4 +89,4 @@ class Pairs(LatticeFamily):
             for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
                 ratio += steps[a] * steps[b] * (local[a, b] * (0.5 if a == b else 1.0))
             ratios.append(ratio)
-        return ratios
+        return jnp.concatenate(ratios)

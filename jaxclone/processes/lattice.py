@@ -159,15 +159,12 @@ class Lattice(JumpProcess):
         return np.stack([self.grid.neighbours(offset) for offset in rule.offsets])
 
     def rates(self, state: Array) -> Array:  # type: ignore[override]
-        return jnp.concatenate(self.rates_by_rule(state))
-
-    def rates_by_rule(self, state: Array) -> list[Array]:
         def of(rule: Rule) -> Array:
             rates = rule.rates([self.read(state, sites) for sites in self.footprint(rule)])
             allowed = self.grid.allowed(rule)
             return rates if allowed.all() else jnp.where(allowed, rates, 0)
 
-        return [of(rule) for rule in self.rules]
+        return jnp.concatenate([of(rule) for rule in self.rules])
 
     def all_changes(self, state: Array) -> list[tuple[np.ndarray, list[Array]]]:
         """For each rule: its footprint, and the increments there if it acted at each site."""
