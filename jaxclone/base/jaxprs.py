@@ -8,33 +8,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 _USERS = "<code of a user>"
 
 
 def _walk(program: Any) -> Iterator[Any]:
     """Every equation and constant of a jaxpr and of those nested in it."""
-    if isinstance(program, ClosedJaxpr):
-        yield from program.consts
-        yield from _walk(program.jaxpr)
-    elif isinstance(program, Jaxpr):
+    if isinstance(program, Jaxpr):
+        yield from getattr(program, "consts", ())
         atoms = list(program.outvars)
         for equation in program.eqns:
             yield equation
             atoms += equation.invars
             yield from _walk(tuple(equation.params.values()))
         yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    elif hasattr(program, "consts"):  # Before JAX 0.11, a wrapper holds the constants.
+        yield from program.consts
+        yield from _walk(program.jaxpr)
     elif isinstance(program, tuple | list):
         for part in program:
             yield from _walk(part)
 
 
-def primitives(program: ClosedJaxpr) -> set[str]:
+def primitives(program: Any) -> set[str]:
     return {item.primitive.name for item in _walk(program) if hasattr(item, "primitive")}
 
 
-def digest(program: ClosedJaxpr) -> str:
+def digest(program: Any) -> str:
     """Equal for two traces only if they compute the same thing from the same constants."""
     state = hashlib.sha256(str(program).encode())
     for item in _walk(program):

@@ -1,6 +1,7 @@
 """Which devices and threads run which populations, and whether they fit."""
 
 import dataclasses
+import functools
 import math
 import os
 import pathlib
@@ -31,14 +32,12 @@ class Placement:
     threads: int = dataclasses.field(compare=False)
     resident: int = dataclasses.field(compare=False)  # groups that may be in memory at once
 
-    @property
+    @functools.cached_property
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (AXIS,))
 
-    def sharding(self, spec: PartitionSpec) -> Any:
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
-        return NamedSharding(self.mesh, spec)
+    def sharding(self, spec: PartitionSpec) -> NamedSharding:
+        return NamedSharding(self.mesh, spec if len(self.devices) > 1 else PartitionSpec())
 
     @property
     def by_population(self) -> PartitionSpec:
@@ -54,7 +53,7 @@ class Placement:
         """Every process holds the whole host array, and places its own part."""
         array = np.asarray(array)
         if len(self.devices) == 1:
-            return jax.device_put(array, self.devices[0])
+            return jax.device_put(array, self.sharding(spec))
         return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
 
 

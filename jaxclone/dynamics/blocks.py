@@ -65,7 +65,7 @@ class Blocks(Tallied):
         self.blocks = -(-anchors // self.block)
         self.halo = int(np.ptp(reach @ strides))
         rows = self.blocks * self.block + self.halo
-        sites = grid.site_at(np.indices(padded).reshape(len(padded), -1).T - low)
+        sites = grid.site_at(np.indices(padded.tolist()).reshape(len(padded), -1).T - low)
         self.site_of_row = np.append(sites[cells[0] + back :], np.full(rows, -1))[:rows]
         self.allowed = np.zeros((len(self.model.rules), self.blocks * self.block), bool)
         self.allowed[:, cells - cells[0]] = [grid.allowed(rule) for rule in self.model.rules]
