@@ -31,6 +31,7 @@ def keep_the_fit(key, weights):
 
 
 @pytest.mark.parametrize("row", [ROWS[i] for i in (0, 2, 4, 6)], ids=lambda row: row["model"])
+@pytest.mark.every_stack
 def test_reference_values(row):
     result = jc.scgf(build(row), row["observable"], row["k"], clones=1024, time=800.0, key=1)
     assert result.value.shape == result.stderr.shape == (len(row["k"]),)
