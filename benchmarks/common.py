@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 import jaxclone as jc
-from jaxclone.base.cpu import cores
+from jaxclone.base.cores import cores
 
 HERE = pathlib.Path(__file__).parent
 REFERENCE = json.loads((HERE.parent / "tests" / "reference.json").read_text())

@@ -50,6 +50,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--key", type=int, default=0, help="the seed")
     add("--engine", choices=("lockstep", "event"), default="lockstep")
     add("--selection", choices=_KERNELS)
+    add("--loop", choices=("native", "array"), help="default: native, for a lattice on a CPU")
     add("--float64", action="store_true")
     add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
     add("--csv", metavar="PATH", help="also write the table as CSV")
@@ -101,7 +102,7 @@ def _run(arguments: argparse.Namespace) -> Any:
         build(**{name: np.ravel(values)[0] for name, values in grid.items()}).named_observables()
     )
     default = next((name for name in ("current", "activity") if name in offered), offered[0])
-    same = "clones", "time", "burn_in", "replicas", "key", "engine", "checkpoint"
+    same = "clones", "time", "burn_in", "replicas", "key", "engine", "loop", "checkpoint"
     return jc.sweep(
         build,
         arguments.observable or default,

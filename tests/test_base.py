@@ -7,16 +7,19 @@ import pytest
 from jax.extend.random import threefry_2x32
 from support import ROOT, output_of, python
 
-from jaxclone.base import compensated, cpu, streams
-from jaxclone.base.lanes import over_lanes
+from jaxclone.base import compensated, streams
+from jaxclone.base.reductions import over_clones
 
-LAYERS = "base processes models guides exact dynamics selection engines results plot drivers"
+LAYERS = "base processes models guides exact dynamics native selection engines results plot drivers"
 
 
 def test_threefry_is_jaxs_own():
     seed, counters = np.array([123, 2**32 - 5], np.uint32), np.arange(64, dtype=np.uint32) ** 5
     ours = streams.threefry(seed, counters[:32], counters[32:])
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(seed, counters))
+    rolled = streams.derive(jnp.asarray(seed), 7, 5)
+    unrolled = streams.threefry(seed, np.arange(5, dtype=np.uint32), np.full(5, 7, np.uint32))
+    np.testing.assert_array_equal(rolled.T, unrolled)
 
 
 def test_draws_stay_in_range_at_the_extreme_bits():
@@ -40,37 +43,13 @@ def test_a_compensated_sum_keeps_small_terms():
     assert np.asarray(add(), np.float64).sum() == pytest.approx(1e6 + 100, abs=1e-3)
 
 
-TABLE = np.arange(12.0).reshape(3, 4)
-
-
-@pytest.mark.skipif(not cpu.can_tune(), reason="this jaxlib runs the plain programs")
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x, i: jnp.concatenate([x * jnp.roll(x, 1), jnp.ones(2), x[::-1]]),
-        lambda x, i: x.at[i].add(1).at[(i + 1) % 6].set(-3).at[i + 4].add(7),
-        lambda x, i: x.at[jnp.array([i, i, 2])].add(jnp.array([1.0, 2.0, x[0]])),
-        lambda x, i: x.reshape(2, 3).at[i % 2, i % 3].multiply(2).at[1, i].add(1).sum(axis=0),
-        lambda x, i: jnp.array([x[i], x[i + 9], x[-i], jnp.asarray(TABLE)[i % 3, i]]),
-        lambda x, i: (
-            x[np.array([5, 0, -1])] + x[jnp.array([i, 0, 1])] + jnp.take(x, i + 3, fill_value=9)
-        ),
-        lambda x, i: jnp.stack([x, jax.nn.softplus(x)], 1).T @ x + jnp.asarray(TABLE)[i % 3, :2],
-        lambda x, i: jax.lax.cond(i > 1, jnp.sort, jnp.cumsum, x),
-    ],
-)
-def test_mapping_over_lanes_equals_vmap(function):
-    generator = np.random.default_rng(0)
-    arguments = generator.normal(size=(6, 16)).astype("f4"), generator.integers(6, size=16)
-    with cpu.tuning():
-        fused = jax.jit(
-            lambda *a: cpu.fuse(lambda: over_lanes(function, *a)),
-            compiler_options=cpu.COMPILER_OPTIONS,
-        )
-        ours = fused(*arguments)
-    np.testing.assert_allclose(
-        ours, jax.jit(jax.vmap(function, -1, -1))(*arguments), rtol=1e-5, atol=1e-6
-    )
+@pytest.mark.parametrize("clones", [2, 65, 2**20 + 1])
+def test_reductions_over_clones_keep_float32_accurate(clones):
+    values = np.full((2, clones), 1.0003, "f4") * np.array([[1], [-1]], "f4")
+    counts = np.broadcast_to(np.arange(clones, dtype="i4") % 7 - 9, values.shape)
+    found = jax.jit(lambda *both: over_clones(sums=both, maxima=both))(values, counts)
+    np.testing.assert_allclose(found[0], values.sum(axis=1, dtype=float), rtol=3e-6)
+    np.testing.assert_array_equal(found[1:], [counts.sum(1), values.max(1), counts.max(1)])
 
 
 def test_import_changes_no_setting_and_starts_no_backend():

@@ -1,4 +1,4 @@
-"""Each tuned path against the plain definition, with no statistics: the draws are swept evenly."""
+"""Each array path against the plain definition, with no statistics: the draws are swept evenly."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import pytest
 from support import triangle, winding
 
 import jaxclone as jc
-from jaxclone.base import cpu
 from jaxclone.dynamics import dynamics_type, tilt
 from jaxclone.dynamics.problem import Problem
 
@@ -87,12 +86,13 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
     bits = np.linspace(0, 2**32 - 1, DRAWS).astype(np.uint32)
     active = np.arange(DRAWS) != 7
 
-    def tuned(state):
+    @jax.jit
+    def run(state):
         dynamics = tilt(problem)
         states = jnp.broadcast_to(state, (DRAWS, *state.shape))
         clones = dynamics.begin(dynamics.pack(states))
         survey = dynamics.survey(clones)
-        once = dynamics.jump(clones, survey, bits, active)
+        once = dynamics.jump(clones, dynamics.choose(survey, bits), active)
         moved = dynamics.end(once.clones)
         halo_kept = jnp.array_equal(moved, dynamics.pack(dynamics.unpack(moved)))
         return (
@@ -103,13 +103,6 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
             halo_kept,
         )
 
-    options = cpu.COMPILER_OPTIONS if cpu.can_tune() else None
-    with cpu.tuning(cpu.can_tune()):
-        run = (
-            jax.jit(tuned, compiler_options=options)
-            .lower(jax.eval_shape(plain, jax.random.key(0))[0])
-            .compile()
-        )
     for seed in range(STATES):
         state, found = jax.device_get(plain(jax.random.key(seed)))
         rates = found["rates"] * np.exp(found["g"] @ problem.k)

@@ -72,6 +72,7 @@ def test_the_twisted_chain_has_the_tilted_mean(pair):
     assert_within(mean[0], slope, stderr[0], precise_to=0.005)
 
 
+@pytest.mark.slow
 def test_finite_states_on_the_batched_path(x64):
     log_g = np.array([0.0, 1.0, -1.0])
     pair = jc.eigen(
@@ -110,6 +111,7 @@ def test_twenty_thousand_clones_fit_in_two_gigabytes():
 @pytest.mark.parametrize(
     "row", REFERENCE["truncated_ar1_tail"][::2], ids=lambda row: str(row["steps"])
 )
+@pytest.mark.slow
 def test_reference_tails(row):
     # By symmetry the lower tail has the same probability; the first row takes it.
     sign, side = (-1, "lower") if row["steps"] == 10 else (1, "upper")

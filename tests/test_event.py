@@ -130,6 +130,7 @@ def check_law(kernel, transitions, observable, k):
         ),
     ],
 )
+@pytest.mark.slow
 def test_mean_field_laws(kernel, rate):
     assert check_law(kernel, mean_field(rate), winding, 0.6)[0] == pytest.approx(1)
 

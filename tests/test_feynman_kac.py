@@ -77,6 +77,7 @@ def test_compound_poisson(engine):
     assert_within(result.mean, 2 * (0.5 + k) * growth, result.mean_stderr, precise_to=0.2)
 
 
+@pytest.mark.slow
 def test_thesis_examples():
     k, settings = (
         np.array([-0.7, 0.9]),

@@ -75,6 +75,7 @@ def test_loaded_functions_work_once_attached():
     np.testing.assert_allclose(table - table[0], right - right[0], atol=1e-6)
 
 
+@pytest.mark.every_stack
 def test_a_format_1_checkpoint_extends(tmp_path):
     path = shutil.copy(FORMAT_1 / "inclusion.checkpoint", tmp_path)
     result = run(time=200.0, checkpoint=path)
@@ -109,6 +110,7 @@ def test_saved_guides_keep_their_meaning(path, model, states, when_saved):
     np.testing.assert_allclose(jc.load(path).log_r(model, states), when_saved, atol=1e-5)
 
 
+@pytest.mark.every_stack
 def test_a_guided_format_1_checkpoint_extends(tmp_path):
     path = shutil.copy(FORMAT_1 / "guided.checkpoint", tmp_path)
     guide = jc.load(FORMAT_1 / "open_pairs_guide.npz")
@@ -199,6 +201,7 @@ except jc.Interrupted as stopped:
 """
 
 
+@pytest.mark.slow
 def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
     path, moments = tmp_path / "run", random.Random(0)
 

@@ -13,7 +13,6 @@ import pytest
 from support import queue, served, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.base import cpu
 from jaxclone.base.trees import Bound
 from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
@@ -62,16 +61,14 @@ def test_steps(x64, model, observable, engine, kernel, family):
         if family:
             seen, units = stepper.snapshot(first), Units(1.0, 1.0)
             objective, parameters = Objective(model, problem.observables, family), guide.parameters
-            with cpu.tuning(False):
-                found = objective.assess(k, parameters, Sample(seen.states, seen.weights))
-                rows = sketch(objective, k, parameters, found.sample, units)
-                coordinates = Whitening(rows.T, 1.0, 0.0, 1.0)
-                training = k, parameters, None, coordinates, found.sample, units, found.log_r
-                fit(objective, optax.lbfgs(linesearch=None), 2, *training)
+            found = objective.assess(k, parameters, Sample(seen.states, seen.weights))
+            rows = sketch(objective, k, parameters, found.sample, units)
+            coordinates = Whitening(rows.T, 1.0, 0.0, 1.0)
+            training = k, parameters, None, coordinates, found.sample, units, found.log_r
+            fit(objective, optax.lbfgs(linesearch=None), 2, *training)
         return first, stepper.blank_info(), *stepper.step(first, jnp.array([1.0, 0]), 1.0, 1.0)
 
-    with cpu.tuning(cpu.can_tune()):
-        first, blank, second, info = jax.eval_shape(run, np.ones(1))
+    first, blank, second, info = jax.eval_shape(run, np.ones(1))
     kinds = functools.partial(jax.tree.map, lambda leaf: (leaf.shape, leaf.dtype))
     assert kinds((first, blank)) == kinds((second, info)) and second.growth.dtype == np.float64
 
@@ -80,5 +77,4 @@ def test_steps(x64, model, observable, engine, kernel, family):
 def test_particle_systems(x64, chain):
     operator = twisted.Operator(chain, Bound(jnp.sum), Bound(jnp.sum), s.Systematic())
     run = functools.partial(importance.conditional, clones=300, steps=3, paths=70)
-    with cpu.tuning(cpu.can_tune()):
-        assert jax.eval_shape(run, operator, 1.0, SEED, None).log_weights.dtype == np.float64
+    assert jax.eval_shape(run, operator, 1.0, SEED, None).log_weights.dtype == np.float64

@@ -64,6 +64,7 @@ def test_a_poor_guide_leaves_the_normaliser_unbiased(engine):
     assert_unbiased(np.exp(result.log_normalizer) / truth, 1, precise_to=0.015)
 
 
+@pytest.mark.slow
 def test_averages_and_the_lower_bound_under_a_poor_guide():
     measure, truth = {"x": lambda x: x}, jc.exact.eigenvectors(triangle, winding, 0.6)
     result = jc.scgf(

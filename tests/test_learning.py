@@ -33,6 +33,7 @@ def diagonalised(name):
     return next(row for row in REFERENCE["diagonalised"] if row["model"] == name)
 
 
+@pytest.mark.slow
 def test_a_learned_guide_cuts_the_variance_twentyfold():
     row = REFERENCE["bethe"][0]
     model, k = m.exclusion(**row["params"]), [0.0, 1.0]
@@ -54,8 +55,8 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     result = jc.scgf(queue, served, 1.0, **run)
     assert result.value == pytest.approx(truth, rel=1e-5) and result.reliable
 
-    # Unguided clones hardly ever hold the long queue that matters.
-    guide.helps = np.False_
+    # So few unguided clones hardly ever hold the long queue that matters.
+    guide.helps, run = np.False_, run | {"clones": 16, "replicas": 16}
     with pytest.warns(jc.ReliabilityWarning, match="warm_start"):
         assert jc.scgf(queue, served, 1.0, **run).value < truth - 0.03
     # What was found at one k, or for one observable, says nothing of another.
@@ -67,6 +68,7 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     assert set(starts.tolist()) <= set(guide.phase.states.ravel().tolist()) and starts.mean() > 5
 
 
+@pytest.mark.slow
 def test_a_tolerance_takes_a_guide_only_where_it_pays():
     k = [0.1, 1.0]
     result = jc.scgf(queue, served, k, tolerance=2e-3, budget=3e8)
@@ -88,6 +90,7 @@ def test_a_batch_of_k_learns_the_eigenfunctions(optimizer):
         assert 0 < principal(tilted_triangle(each)) - floor < 0.02
 
 
+@pytest.mark.slow
 def test_divergence_is_reported_and_leaves_the_last_good_guide():
     own, reckless = jc.Guide(lambda table, x: table[x], np.zeros(3)), optax.sgd(1e4)
     with pytest.warns(UserWarning) as caught:

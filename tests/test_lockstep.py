@@ -108,6 +108,7 @@ def test_the_batched_path_gives_the_threaded_ones_answers():
             time=100.0,
             replicas=2,
             batched=flag,
+            loop="array",
         )
         for flag in (False, True)
     )
@@ -116,6 +117,7 @@ def test_the_batched_path_gives_the_threaded_ones_answers():
     np.testing.assert_allclose(batched.series[..., 0], threaded.series[..., 0], rtol=0.02)
 
 
+@pytest.mark.every_stack
 def test_float64(x64):
     result = jc.scgf(small_inclusion, "current", [-0.4, 0.5], clones=256, time=100.0)
     assert result.settings["precision"] == "float64"
@@ -154,4 +156,4 @@ def test_steps_export_for_accelerators(model, engine):
         *arguments
     ).mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "f64", "xla_cpu", "inlineable"))
+    assert not any(word in text for word in ("callback", "f64", "custom_call"))

@@ -26,6 +26,7 @@ def run_cells(cells, name):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.stem
 )
+@pytest.mark.slow
 def test_pages(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_cells(EXAMPLES[page], page.name)
@@ -58,6 +59,7 @@ def test_links_lead_somewhere_and_the_api_page_is_whole():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXCLONE_SIZE", "tiny")

@@ -15,6 +15,7 @@ from jaxclone.results import diagnostics, series
 TASEP = jc.models.exclusion(sites=16, particles=8, p=1.0)
 
 
+@pytest.mark.slow
 def test_bias_correction_and_extrapolation():
     truth = jc.exact.scgf(TASEP, "current", 1.0)
     runs = [
@@ -38,6 +39,7 @@ def test_bias_correction_and_extrapolation():
         (jc.models.exclusion(256, 128, 1.0), 1.0, 512),
     ],
 )
+@pytest.mark.slow
 def test_known_failures_are_flagged_with_one_warning(model, k, clones):
     with pytest.warns(jc.ReliabilityWarning, match="more clones") as caught:
         result = jc.scgf(model, "current", [k, k], clones=clones, time=20.0)
@@ -92,6 +94,7 @@ def test_a_tolerance_is_met_or_the_result_is_marked():
     assert not starved.reliable.any() and starved.jumps <= 2 * 1.1e6
 
 
+@pytest.mark.slow
 def test_slopes_curvatures_and_the_rate_function():
     k, step = np.linspace(-1.0, 0.5, 7), 1e-3
     result = jc.scgf(small_inclusion, "current", k, clones=256, time=150.0, replicas=12)
@@ -130,6 +133,7 @@ def test_a_kink_is_marked_as_convex_hull():
     assert result.rate_function().hull.tolist() == [False, True, False, False]
 
 
+@pytest.mark.slow
 def test_final_and_bulk_averages_and_vector_tilts():
     observables, k = [winding, "activity"], np.array([[0.8, -0.3], [-0.5, 0.2]])
     measure = {"state": lambda x: x == jnp.arange(3)}

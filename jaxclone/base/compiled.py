@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxclone.base import cpu, jaxprs
+from jaxclone.base import jaxprs
 from jaxclone.base.trees import PyTree
 
 
@@ -30,31 +30,11 @@ class Traced:
         code = tuple(jaxprs.fingerprint(exercise, part) for part, exercise in tree.parts())
         self.structure = _Structure((jaxprs.outline(tree), code), definition)
 
-    def call(
-        self,
-        function: Callable[..., Any],
-        /,
-        *arguments: PyTree,
-        tuned: bool = False,
-        **static: Any,
-    ) -> Any:
+    def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
         """``function(tree, *arguments, **static)``, compiled."""
-        fixed = function, self.structure, tuple(sorted(static.items()))
-        if tuned:
-            try:
-                return _jitted(True)(*fixed, self.leaves, arguments)
-            except jax.errors.JaxRuntimeError:
-                pass  # XLA cannot fuse something of the user's. The plain program is only slower.
-        return _jitted(False)(*fixed, self.leaves, arguments)
+        return _run(function, self.structure, tuple(sorted(static.items())), self.leaves, arguments)
 
 
-@functools.cache
-def _jitted(tuned: bool) -> Any:
-    def run(function: Any, structure: _Structure, static: Any, leaves: Any, arguments: Any) -> Any:
-        with cpu.tuning(tuned):
-            tree = structure.definition.unflatten(leaves)
-            return cpu.fuse(lambda: function(tree, *arguments, **dict(static)))
-
-    return jax.jit(
-        run, static_argnums=(0, 1, 2), compiler_options=cpu.COMPILER_OPTIONS if tuned else None
-    )
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(function: Any, structure: _Structure, static: Any, leaves: Any, arguments: Any) -> Any:
+    return function(structure.definition.unflatten(leaves), *arguments, **dict(static))

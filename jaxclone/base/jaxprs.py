@@ -31,10 +31,6 @@ def _walk(program: Any) -> Iterator[Any]:
             yield from _walk(part)
 
 
-def primitives(program: Any) -> set[str]:
-    return {item.primitive.name for item in _walk(program) if hasattr(item, "primitive")}
-
-
 def digest(program: Any) -> str:
     """Equal for two traces only if they compute the same thing from the same constants."""
     state = hashlib.sha256(str(program).encode())
@@ -90,39 +86,3 @@ def outline(tree: Any) -> Any:
         return kind, _USERS if foreign else "", scrub(data), tuple(map(walk, structure.children()))
 
     return walk(jax.tree.structure(tree))
-
-
-def hoisted(function: Callable[[Any, Any], Any], first: Any, second: Any) -> tuple[Any, Any]:
-    """Split a scalar ``function(first, second)`` into ``late(early(first), second)``.
-
-    ``early`` does all the work that needs only the first argument.
-    """
-    program = jax.make_jaxpr(lambda a, b: function(a, b))(first, second)
-    jaxpr, count = program.jaxpr, len(jax.tree.leaves(first))
-    on_first, on_second = set(jaxpr.invars[:count]), set(jaxpr.invars[count:])
-    early, late, needed = [], [], []
-
-    def variables(atoms: Any) -> list[Any]:
-        return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-    for equation in jaxpr.eqns:
-        inputs = variables(equation.invars)
-        if on_second.intersection(inputs):
-            on_second.update(equation.outvars)
-            late.append(equation)
-            needed += inputs
-        elif on_first.intersection(inputs):
-            on_first.update(equation.outvars)
-            early.append(equation)
-        else:
-            early.append(equation)
-            late.append(equation)
-    passed = [atom for atom in dict.fromkeys(needed + variables(jaxpr.outvars)) if atom in on_first]
-
-    def runner(**parts: Any) -> Callable[..., Any]:
-        part = jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **parts)
-        return lambda *trees: jax.core.eval_jaxpr(part, program.consts, *jax.tree.leaves(trees))
-
-    rest = runner(invars=[*passed, *jaxpr.invars[count:]], eqns=late)
-    start = runner(invars=jaxpr.invars[:count], outvars=passed, eqns=early)
-    return start, lambda *trees: rest(*trees)[0]

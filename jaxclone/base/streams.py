@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxclone.base import cpu
 from jaxclone.base.trees import Array, real_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # log(1 + x) / x for 1 + x within a factor sqrt(2) of 1: a Chebyshev fit, good to 3e-8.
-_LOG_SERIES = (
+LOG_SERIES = (
     0.0874394535,
     -0.143773306,
     0.149490955,
@@ -25,34 +25,43 @@ _LOG_SERIES = (
 )
 
 
+def _four_rounds(left: Any, right: Any, rotations: Any, keys: Any, group: Any) -> tuple[Any, Any]:
+    for bits in rotations:
+        left = left + right
+        right = ((right << bits) | (right >> (32 - bits))) ^ left
+    return left + keys[0], right + keys[1] + group
+
+
+def _schedule(seed: Any) -> list[Any]:
+    keys = [seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)]
+    return [keys[place % 3] for place in range(7)]
+
+
 def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
     """Threefry-2x32 with all 20 rounds, elementwise on NumPy or JAX uint32 arrays.
 
-    It is JAX's own generator, whose CPU form is a loop that cannot be fused or vectorised.
+    It is JAX's own generator, whose CPU form is a loop that is too slow for every tick.
     """
-    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    keys = _schedule(seed)
     left, right = left + keys[0], right + keys[1]
     for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
-        left, right = left + keys[group % 3], right + keys[(group + 1) % 3] + np.uint32(group)
+        rotations = _ROTATIONS[(group - 1) % 2]
+        left, right = _four_rounds(left, right, rotations, keys[group:], np.uint32(group))
     return left, right
 
 
 def _in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
-    """Threefry's words on a last axis. Unlike a stack, this form computes them once, in vectors."""
-    left, right = threefry(seed, numbers.astype(np.uint32), jnp.asarray(counter).astype(np.uint32))
-    return jnp.where(np.array([True, False]), left[:, None], right[:, None])
+    """``threefry`` on a last axis, as a loop: XLA would else compile it anew into each consumer."""
+    keys, first = jnp.stack(_schedule(seed)), np.array([True, False])
+    start = jnp.where(first, numbers.astype(np.uint32)[:, None], jnp.uint32(counter)) + keys[:2]
 
+    def four_rounds(group: Array, pairs: Array) -> Array:
+        rotations = [jnp.where(group & 1, a, b) for a, b in np.array(_ROTATIONS, np.uint32).T]
+        added = lax.dynamic_slice_in_dim(keys, group, 2, allow_negative_indices=False)
+        words = _four_rounds(pairs[:, :1], pairs[:, 1:], rotations, added, jnp.uint32(group))
+        return jnp.where(first, *words)
 
-def two_words(seed: Array, numbers: Array, counter: Any) -> tuple[Array, Array]:
-    """64 random bits for each number, at half the cost of ``threefry`` on a CPU.
-
-    Reading one word of each stored pair would not vectorise, so both results mix both, invertibly.
-    """
-    pairs = cpu.stage(lambda: _in_pairs(seed, numbers, counter))
-    return cpu.stage(lambda: (pairs[:, 0] + pairs[:, 1], pairs[:, 0] + 2 * pairs[:, 1]))
+    return lax.fori_loop(1, 6, four_rounds, start)
 
 
 def uniform(bits: Array) -> Array:
@@ -68,11 +77,11 @@ def exponential(bits: Array) -> Array:
     if real_dtype() == np.float64:
         return -jnp.log(draw * 2.0**-31)
     # The draw is 2^e m with m near 1. With no special cases to test, this is half the work of log.
-    code = jax.lax.bitcast_convert_type(draw, np.int32)
+    code = lax.bitcast_convert_type(draw, np.int32)
     e = (code - 0x3F3504F3) >> 23
-    x = jax.lax.bitcast_convert_type(code - (e << 23), np.float32) - 1
+    x = lax.bitcast_convert_type(code - (e << 23), np.float32) - 1
     series: Any = 0.0
-    for coefficient in _LOG_SERIES:
+    for coefficient in LOG_SERIES:
         series = series * x + np.float32(coefficient)
     return (31 - e).astype(np.float32) * np.float32(np.log(2)) - x * series
 
@@ -82,20 +91,20 @@ def below(bits: Array, count: Any) -> Array:
     return (bits % jnp.asarray(count).astype(np.uint32)).astype(np.int32)
 
 
-def uniform_pairs(key: Array, count: int, stream: int = 0) -> tuple[Array, Array]:
-    """Two arrays of ``count`` uniforms from a key made by ``as_key``."""
-    left, right = two_words(seed_of(key), jnp.arange(count), stream)
-    return uniform(left), uniform(right)
+def words(key: Array, count: int) -> tuple[Array, Array]:
+    """Two arrays of ``count`` random words from a key made by ``as_key``."""
+    pairs = derive(seed_of(key), 0, count)
+    return pairs[:, 0], pairs[:, 1]
 
 
 def derive(seed: Array, counter: Any, count: int) -> Array:
     """``count`` independent seeds, shaped (count, 2)."""
-    return cpu.stage(lambda: _in_pairs(seed, jnp.arange(count), counter))
+    return _in_pairs(seed, jnp.arange(count), counter)
 
 
 def keys_for(seed: Array, numbers: Array) -> Array:
     """A JAX key for each number."""
-    return as_key(cpu.stage(lambda: _in_pairs(seed, numbers, 0)))
+    return as_key(_in_pairs(seed, numbers, 0))
 
 
 def as_key(seed: Any) -> Array:

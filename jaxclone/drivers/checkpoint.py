@@ -17,6 +17,7 @@ from jaxclone.drivers.group import Group, joined
 from jaxclone.drivers.placement import agree
 from jaxclone.drivers.plan import Plan
 from jaxclone.engines.population import Lineage, Pace, Population
+from jaxclone.processes.lattice import Lattice
 from jaxclone.results.recording import Recording
 
 _LEAST_SECONDS_APART = 2.0
@@ -122,6 +123,14 @@ class Checkpoint:
         if stored.tracer == _tracer() and stored.code != plan.code:
             self._refuse("the code of the model, observable, guide or measure differs")
 
+    def _verify_states(self, population: Population) -> None:
+        """Narrow storage would silently change a value that the lattice cannot hold."""
+        model, states = self.plan.points.problem(0).model, population.clones
+        largest = model.largest_value if isinstance(model, Lattice) else None
+        if largest is not None and (states.min() < 0 or states.max() > largest):
+            found = f"{states.min()} to {states.max()}"
+            self._refuse(f"its clones hold the values {found}, but the model's are 0 to {largest}")
+
     def resume(self) -> list[Group]:
         """The groups as the file has them, or new ones if there is no file."""
         plan = self.plan
@@ -138,6 +147,7 @@ class Checkpoint:
         )
         nested = {"pace": Pace(**fields["pace"]), "lineage": Lineage(**fields["lineage"])}
         population: Any = Population(**fields | nested | {"clones": states})
+        self._verify_states(population)
         return [
             dataclasses.replace(
                 group,

@@ -1,6 +1,7 @@
 """A group of populations on its way through a run."""
 
 import dataclasses
+import math
 import time as wall
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
 from jaxclone.results.recording import SUMMED, Recording
 
-_CALL_SECONDS = 0.1
+_CALL_SECONDS = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +43,11 @@ class Group:
     def all_of(plan: Plan) -> list["Group"]:
         width, info = plan.programs.placement.group, plan.programs.shapes[1]
         channels = sum(getattr(info, name).size for name in SUMMED)
+        numbers = sum(
+            math.prod(x.shape[1:]) for x in jax.tree.leaves(plan.programs.shapes[2].states)
+        )
         empty = Recording.empty(width, plan.windows.edges.size, channels)
-        steps = max(1, 2**16 // (width * plan.clones))
+        steps = max(1, 2**22 // (width * plan.clones * max(numbers, 64)))
         return [
             Group(
                 np.minimum(np.arange(first, first + width), plan.populations - 1),
@@ -85,10 +89,10 @@ class Group:
     def advanced(self, plan: Plan, stop: float) -> "Group":
         """After one compiled call, which is kept short enough for Ctrl-C and the progress bar."""
         programs = plan.programs
-        advance, steps = programs.advance, min(self.steps, programs.most_steps)
+        steps = min(self.steps, programs.most_steps)
         controls = programs.controls(stop, plan.longest_step(stop), plan.lag, steps)
         began = wall.monotonic()
-        taken, population, records = advance(self.inputs, self.population, controls)
+        taken, population, records = programs.advance(self.inputs, self.population, controls)
         summary = taken, records, population.clock, population.growth, population.fault
         taken, records, clock, growth, fault = fetch(summary)
         seconds = max(wall.monotonic() - began, 1e-6)

@@ -149,7 +149,9 @@ def _growth(durations: np.ndarray, growths: np.ndarray, sound: np.ndarray, windo
 def paced(model: Process, options: Options) -> tuple[Options, float]:
     """Options for herds, and a sweep: the jumps in which each event fires a few times."""
     sweep, jump_time = jump_scale(model, 60, 4)
-    kept = {name: getattr(options, name) for name in ("key", "batched", "memory", "progress")}
+    kept = {
+        name: getattr(options, name) for name in ("key", "batched", "loop", "memory", "progress")
+    }
     return Options(options.clones, jump_time, 0, **kept), sweep
 
 
@@ -170,7 +172,7 @@ def over_herds(plan: Plan, work: Callable[[Herd], PyTree]) -> PyTree:
             pool.shutdown(wait=False, cancel_futures=True)
 
     try:
-        results(2, lambda name: getattr(programs, name), ("advance", "start", "snapshot"))
+        results(2, lambda name: getattr(programs, name), ("steps", "start", "snapshot"))
         parts = results(
             programs.placement.threads, lambda g: work(Herd(plan, g, cancelled)), groups
         )

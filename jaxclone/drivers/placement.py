@@ -11,11 +11,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxclone.base import checks, cpu, jaxprs
+from jaxclone.base import checks, jaxprs
+from jaxclone.base.cores import cores
 from jaxclone.base.trees import PyTree, real_dtype
-from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import AXIS, Layout
+from jaxclone.native.choice import choose_loop, dynamics_on
+from jaxclone.processes.chain import MarkovChain
 
 _MOST_CLONES = 2**28
 
@@ -28,7 +30,7 @@ class Placement:
     layout: Layout
     group: int
     batched: bool  # whether a device maps over its populations with vmap, or loops over them
-    tuned: bool
+    loop: str
     threads: int = dataclasses.field(compare=False)
     resident: int = dataclasses.field(compare=False)  # groups that may be in memory at once
 
@@ -100,12 +102,12 @@ def default_devices() -> list[Any]:
     return [chosen]
 
 
-def _bytes_per_clone(problem: Problem, tiled: bool) -> tuple[int, float]:
+def _bytes_per_clone(problem: Problem, tiled: bool, loop: str) -> tuple[int, float]:
     """The tile width, and a generous estimate of the memory that one clone needs."""
     width = []
 
     def shapes(problem: Problem, state: PyTree) -> Any:
-        dynamics = tilt(problem)
+        dynamics = dynamics_on(loop, problem)
         width.append(dynamics.tile)
         stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
         rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
@@ -124,8 +126,8 @@ def place(
     populations: int,
     clones: int,
     *,
-    lockstep: bool,
-    shardable: bool,
+    engine: str,
+    loop: str | None,
     batched: bool | None,
     shard_clones: bool | None,
     memory: float | None,
@@ -133,7 +135,10 @@ def place(
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
-    tile, per_clone = jaxprs.remembered(_bytes_per_clone, problem, lockstep and not batched)
+    loop = choose_loop(loop, problem, engine, batched, devices[0].platform)
+    shardable = engine == "lockstep"
+    tiled = shardable and not batched and not isinstance(problem.model, MarkovChain)
+    tile, per_clone = jaxprs.remembered(_bytes_per_clone, problem, tiled, loop)
     if memory is None:
         memory = agree(
             float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))
@@ -151,10 +156,10 @@ def place(
             f"clones={clones} needs about {need / 1e9:.3g} GB of memory on a device that has "
             f"{memory / 1e9:.3g} GB; pass at most clones={most}, and more replicas or time instead."
         )
-    fit, cores = int(min(memory / need, 2**30)), cpu.cores() if on_cpu else 1
+    fit = int(min(memory / need, 2**30))
     spread = len(devices) if shards == 1 and (populations > 1 or jax.process_count() > 1) else 1
     devices = devices[: max(spread, shards)]
-    threads = cores if len(devices) == 1 else 1
+    threads = cores() if on_cpu and len(devices) == 1 else 1
     share = -(-populations // spread)
     each = 1
     if shards == 1 and (batched or spread > 1):
@@ -164,9 +169,8 @@ def place(
     elif shards == 1 and clones <= 64 and populations >= 256:
         # Tiny populations share a call, or Python would take most of the time.
         each = max(1, min(128 if populations < 4096 else 512, fit // threads))
-    layout = Layout.plan(clones, tile if lockstep and not batched else None, shards)
+    layout = Layout.plan(clones, tile if tiled else None, shards)
     resident = max(1, fit // each)
-    tuned = on_cpu and not batched and cpu.can_tune()
     return Placement(
-        tuple(devices), layout, each * spread, batched, tuned, min(threads, resident), resident
+        tuple(devices), layout, each * spread, batched, loop, min(threads, resident), resident
     )

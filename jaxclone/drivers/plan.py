@@ -11,7 +11,6 @@ from jaxclone.base.trees import Bound, Node, real_dtype
 from jaxclone.drivers.placement import place
 from jaxclone.drivers.points import Points
 from jaxclone.drivers.programs import Programs, programs_for
-from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
@@ -33,6 +32,7 @@ class Options:
     batched: bool | None = None
     shard_clones: bool | None = None
     memory: float | None = None
+    loop: str | None = None
     checkpoint: archive.Path | None = None
     keep_population: bool = False
     #: Keep finished populations on the host, to go on with them later.
@@ -76,8 +76,8 @@ class Plan:
             problem,
             self.populations,
             self.clones,
-            lockstep=self.engine is lockstep,
-            shardable=options.engine == "lockstep",
+            engine=options.engine,
+            loop=options.loop,
             batched=options.batched,
             shard_clones=options.shard_clones,
             memory=None if options.memory is None else checks.positive("memory", options.memory),
@@ -134,6 +134,7 @@ class Plan:
             "guided": self.guided,
             "precision": real_dtype().name,
             "backend": self.programs.placement.devices[0].platform,
+            "loop": self.programs.placement.loop,
             "libraries": archive.library_versions(),
         }
 

@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxclone.base import compensated, cpu, jaxprs
+from jaxclone.base import compensated, cores, jaxprs
 from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
-from jaxclone.drivers.placement import Placement
+from jaxclone.drivers.placement import Placement, fetch
 from jaxclone.drivers.points import Points
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
+from jaxclone.native.coverage import Coverage, coverage
 from jaxclone.selection.audit import audit, trace
 from jaxclone.selection.kernel import Kernel
 
@@ -55,6 +58,7 @@ class Programs:
 
     def __init__(self, placement: Placement):
         self.placement = placement
+        self._beyond_tables = self._warned = False
         self._built: dict[str, Any] = {}
         self._locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
 
@@ -76,7 +80,8 @@ class Programs:
     def _stepper(self, inputs: PyTree) -> Stepper:
         leaves, kernel = inputs
         kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
-        return Stepper(self.points.build(leaves), self.engine, kernel, self.placement.layout)
+        place = self.placement
+        return Stepper(self.points.build(leaves), self.engine, kernel, place.layout, place.loop)
 
     def _host_inputs(self, index: Any) -> PyTree:
         kernel = [np.asarray(leaf) for leaf in jax.tree.leaves(self.kernel)]
@@ -112,7 +117,9 @@ class Programs:
     def population_specs(self) -> Population:
         place, shapes = self.placement, self.shapes[0]
         specs = jax.tree.map(lambda _: place.by_population, shapes)
-        return specs._replace(clones=jax.tree.map(lambda x: place.by_lane(x.ndim), shapes.clones))
+        first = place.loop == "native"
+        lanes = jax.tree.map(lambda leaf: place.by_lane(1 if first else leaf.ndim), shapes.clones)
+        return specs._replace(clones=lanes)
 
     def _abstract(self, shapes: PyTree, specs: PyTree) -> PyTree:
         """A group's arrays, from one population's."""
@@ -127,7 +134,10 @@ class Programs:
 
         return jax.tree.map(one, shapes, specs)
 
-    def _compile(
+    def _compile(self, *program: Any) -> Any:
+        return self._lower(*program).compile()
+
+    def _lower(
         self,
         function: Callable[..., PyTree],
         argument: PyTree,
@@ -135,7 +145,7 @@ class Programs:
         outputs: PyTree,
         *shared: Any,
     ) -> Any:
-        """Compile ``function(stepper, argument, *shared)`` for a whole group."""
+        """``function(stepper, argument, *shared)`` for a whole group."""
         place, varies = self.placement, self.points.varies
 
         def for_group(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
@@ -148,28 +158,14 @@ class Programs:
                 return take(one(*take(mapped, 0)), None)
             return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
 
-        def compiled(tuned: bool) -> Any:
-            whole: Any = functools.partial(for_group)  # A new object, so that JAX traces it anew.
-            if len(place.devices) > 1:
-                in_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
-                whole = jax.shard_map(
-                    whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
-                )
-            inputs = self.inputs(np.zeros(place.group, int))
-            # Only the program with controls is hot; the others should rather compile quickly.
-            options = cpu.COMPILER_OPTIONS | (
-                {} if shared else {"xla_backend_optimization_level": 1}
+        whole: Any = for_group
+        if len(place.devices) > 1:
+            in_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
+            whole = jax.shard_map(
+                whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
             )
-            with cpu.tuning(tuned):
-                jitted = jax.jit(whole, compiler_options=options if tuned else None)
-                return jitted.lower(inputs, self._abstract(argument, specs), *shared).compile()
-
-        if place.tuned:
-            try:
-                return compiled(True)
-            except jax.errors.JaxRuntimeError:
-                pass  # XLA cannot fuse something of the user's. The plain program is only slower.
-        return compiled(False)
+        inputs = self.inputs(np.zeros(place.group, int))
+        return jax.jit(whole).lower(inputs, self._abstract(argument, specs), *shared)
 
     @property
     def start(self) -> Any:
@@ -190,10 +186,43 @@ class Programs:
         return self.placement.put(values, PartitionSpec())
 
     @property
-    def advance(self) -> Any:
-        """(inputs, populations, controls) -> populations, and a record of each step taken"""
+    def coverage(self) -> Coverage | None:
+        """Of the native loop's table."""
+        if self.placement.loop != "native":
+            return None
+        model: Any = self.points.problem(0).model
+        return self._once("coverage", lambda: coverage(model, self.placement.layout.clones))
+
+    def advance(self, inputs: PyTree, populations: Any, controls: Array) -> Any:
+        """The steps taken, the populations, and a record of each step.
+
+        A clone that leaves a table shows as a bad number. The call is then made again, with the
+        program that can go beyond it, which most runs never need to compile.
+        """
+        beyond, covered = self._beyond_tables, self.coverage
+        program = self.steps
+        with cores.running(len(self.placement.mesh.local_devices)):
+            ended = jax.block_until_ready(program(inputs, populations, controls))
+        if covered is None or covered.complete:
+            return ended
+        bad = np.any(fetch(ended[1].fault) == Fault.BAD_NUMBER)
+        if bad and not beyond:
+            self._beyond_tables = True
+            return self.advance(inputs, populations, controls)
+        if (beyond or not covered.base) and not bad and not self._warned:
+            self._warned = True
+            warnings.warn(covered.shortfall(), stacklevel=2)
+        return ended
+
+    @property
+    def steps(self) -> Any:
+        """(inputs, populations, controls) -> what ``advance`` returns"""
+        covered = self.coverage
+        beyond = covered is not None and (self._beyond_tables or not covered.base)
 
         def run(stepper: Stepper, population: Population, controls: Array) -> Any:
+            if covered is not None:
+                stepper.dynamics.prepare(covered, beyond)  # type: ignore[attr-defined]
             until, (longest, lag, budget) = controls[:2], controls[2:]
 
             def goes_on(carried: Any) -> Array:
@@ -204,21 +233,29 @@ class Programs:
             def step(carried: Any) -> Any:
                 count, population, records = carried
                 population, info = stepper.step(population, until, longest, lag)
+                rows = (ravel_pytree(part)[0] for part in (info[:-1], info[-1]))
                 put = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
-                return count + 1, population, jax.tree.map(put, records, info)
+                return count + 1, population, tuple(map(put, records, rows))
 
-            blank = jax.tree.map(
-                lambda x: jnp.zeros((self.most_steps, *x.shape), x.dtype), self.shapes[1]
-            )
-            start = jnp.int32(0), population, blank
-            return cpu.fuse(lambda: lax.while_loop(goes_on, step, start))
+            # A step writes one row of floats and one of integers, rather than a row of each field.
+            *blank, counts = stepper.blank_info()
+            floats, unravel = ravel_pytree(blank)
+            records = tuple(jnp.zeros((self.most_steps, x.size), x.dtype) for x in (floats, counts))
+            start = jnp.int32(0), population, records
+            count, population, (floats, counts) = lax.while_loop(goes_on, step, start)
+            return count, population, Info._make([*jax.vmap(unravel)(floats), counts])
 
         def make() -> Any:
             specs, own = self.population_specs, self.placement.by_population
             controls = self.controls(1, 1, 1, 1)
-            return self._compile(run, self.shapes[0], specs, (own, specs, own), controls)
+            lowered = self._lower(run, self.shapes[0], specs, (own, specs, own), controls)
+            if covered is None:
+                return lowered.compile()
+            from jaxclone.native.bridge import compile_with_loops
 
-        return self._once("advance", make)
+            return compile_with_loops(lowered)
+
+        return self._once(f"steps {beyond}", make)
 
     @property
     def snapshot(self) -> Any:

@@ -35,6 +35,7 @@ def scgf(
     batched: bool | None = None,
     shard_clones: bool | None = None,
     memory: float | None = None,
+    loop: str | None = None,
 ) -> Result:
     """Estimate lambda(k) = lim log E[exp(k A_T)] / T by cloning.
 
@@ -63,6 +64,8 @@ def scgf(
             each a thread, the default on a CPU.
         shard_clones: split each population between the devices. Default: if it needs to be.
         memory: the bytes that each device may use. Default: 80% of what it has.
+        loop: "native", the default for a lattice on a CPU, or "array" to force the JAX program that
+            runs everywhere. ``result.settings["loop"]`` says which ran.
 
     Example:
         >>> import jaxclone as jc
@@ -74,7 +77,7 @@ def scgf(
     question = Question.read(model, observable, k, guide, measure)
     options = Options(
         clones, time, burn_in, key, replicas, selection, engine, progress,
-        batched, shard_clones, memory, checkpoint, keep_population,
+        batched, shard_clones, memory, loop, checkpoint, keep_population,
     )  # fmt: skip
     if tolerance is not None:
         result = meet_tolerance(question, options, tolerance, budget)

@@ -9,7 +9,7 @@ from jaxclone.base.trees import PyTree, where_rows
 from jaxclone.drivers.herd import Growth, Herd, over_herds
 from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points, Varying
-from jaxclone.dynamics import is_tuned
+from jaxclone.dynamics import is_tallied
 from jaxclone.dynamics.problem import Problem
 
 #: Multiples of k to pass through. A weak tilt lets a glassy phase coarsen, and a strong one
@@ -24,8 +24,8 @@ class Scouted(NamedTuple):
 
 def _schedule(problem: Problem, sweep: float) -> tuple[Any, float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
-    # Only on the tuned paths are detours cheap against the training.
-    if not is_tuned(problem):
+    # Only on the fast lattice paths are detours cheap against the training.
+    if not is_tallied(problem):
         return (), 4 * sweep, 16 * sweep
     stage = max(12 * sweep, 6000)
     return _DETOURS, stage, 2 * stage

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import checks, cpu, streams
+from jaxclone.base import checks, streams
 from jaxclone.base.compiled import Traced
+from jaxclone.base.cores import cores
 from jaxclone.base.trees import PyTree, float64, real_dtype, take, to_numpy
 from jaxclone.drivers.placement import default_devices, device_memory
 from jaxclone.drivers.progress import progress_bar
@@ -66,7 +67,6 @@ class Systems:
             if checks.choice("batched", batched, (None, True, False)) is None
             else batched
         )
-        self.tuned = on_cpu and not self.batched and cpu.can_tune()
 
     def run(
         self,
@@ -89,9 +89,7 @@ class Systems:
                 if not self.batched:
                     own = tilts[first], seeds[first]
                     return take(
-                        to_numpy(
-                            self.operator.call(function, *own, *shared, tuned=self.tuned, **static)
-                        ),
+                        to_numpy(self.operator.call(function, *own, *shared, **static)),
                         None,
                     )
                 rows = np.minimum(first + np.arange(batch), count - 1)
@@ -101,7 +99,7 @@ class Systems:
                     )
                 )
 
-        pool = futures.ThreadPoolExecutor(1 if self.batched else cpu.cores())
+        pool = futures.ThreadPoolExecutor(1 if self.batched else cores())
         try:
             with progress_bar(self.progress, count, "particle systems") as bar:
                 parts: list[PyTree] = []

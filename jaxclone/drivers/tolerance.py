@@ -14,7 +14,7 @@ from jaxclone.drivers.plan import Options
 from jaxclone.drivers.scales import time_scale
 from jaxclone.drivers.scouting import scout, scouting_jumps
 from jaxclone.drivers.sizing import FIRST_CLONES, Search
-from jaxclone.dynamics import is_tuned
+from jaxclone.dynamics import is_tallied
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.scgf import Result, merge
 
@@ -74,9 +74,9 @@ class _Campaign:
             Search(point, budget, clones, time) for point in range(len(question.tilts))
         ]
         self.seed, self.runs = np.asarray(streams.seed_of(options.key)), itertools.count()
-        self.tuned = is_tuned(question.problem())
-        # A guide takes a lattice off its tuned path.
-        self.slowdown = 20 if self.tuned else 4
+        self.tallied = is_tallied(question.problem())
+        # A guide takes a lattice off its fast path.
+        self.slowdown = 20 if self.tallied else 4
         self.may_learn = question.guide is None and model.has_moves and options.engine == "lockstep"
         self.guides: dict[int, Any] = {}
 
@@ -121,7 +121,7 @@ class _Campaign:
     def scout(self) -> None:
         """Look for a phase that runs from the model's start would miss, where that is cheap."""
         model: Any = self.question.model
-        if not (self.may_learn and self.tuned and model.sites >= _LEAST_SCOUTED_SITES):
+        if not (self.may_learn and self.tallied and model.sites >= _LEAST_SCOUTED_SITES):
             return
         options, sweep = paced(model, self._options(clones=FIRST_CLONES))
         cost = FIRST_CLONES * scouting_jumps(self.question.problem(), sweep)

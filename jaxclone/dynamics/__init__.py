@@ -28,8 +28,8 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
     return AttractingGas if AttractingGas.suits(model) else Blocks
 
 
-def is_tuned(problem: Problem) -> bool:
-    """Whether the problem, without its guide, takes a tuned lattice path."""
+def is_tallied(problem: Problem) -> bool:
+    """Whether the problem, without its guide, takes a fast lattice path."""
     return issubclass(dynamics_type(problem.replace(guide=None)), Tallied)
 
 

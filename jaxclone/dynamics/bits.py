@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from typing import Any
 
@@ -10,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.cpu import one_pass, stage
 from jaxclone.base.trees import Array
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
-from jaxclone.dynamics.search import SumTree, pick, remainder, row_of, select
+from jaxclone.dynamics.search import SumTree, row_of, select
 from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.lattice import Lattice
 
@@ -43,6 +43,18 @@ def _fetch(words: Array, sources: np.ndarray) -> Array:
     return fetched
 
 
+def pack_bits(states: Array, words: int) -> Array:
+    """Shaped (clones, words)."""
+    flat = states.reshape(len(states), -1).astype(np.uint32)
+    grouped = jnp.pad(flat, ((0, 0), (0, 32 * words - flat.shape[1]))).reshape(len(flat), -1, 32)
+    return jnp.sum(grouped << np.arange(32, dtype=np.uint32), axis=-1, dtype=np.uint32)
+
+
+def unpack_bits(words: Array, shape: tuple[int, ...]) -> Array:
+    bits = (words[:, :, None] >> np.arange(32, dtype=np.uint32)) & 1
+    return bits.reshape(len(bits), -1)[:, : math.prod(shape)].reshape(-1, *shape).astype(jnp.int32)
+
+
 def nth_set_bit(word: Array, n: Array) -> Array:
     """The place of the n-th lowest set bit of ``word``, counting from 0."""
     twos = word - ((word >> 1) & 0x55555555)
@@ -62,12 +74,10 @@ class Bits(Tallied):
     Its sites are found with a few bitwise operations and counted with ``population_count``.
     """
 
-    compact = True
-
     @staticmethod
     def suits(model: Lattice) -> bool:
         patterns = sum(2 ** len(rule.offsets) for rule in model.rules)
-        return model.levels == 2 and patterns <= _MOST_PATTERNS
+        return model.levels == 2 and patterns <= _MOST_PATTERNS and not model.overlaps_itself
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
@@ -95,69 +105,42 @@ class Bits(Tallied):
             raise ValueError("rules never keep the values within levels=2; check their updates.")
         self.allowed = [_words(self.grid.allowed(self.model.rules[rule])) for rule in rules]
         self.set_channels(rules, rates)
-        self.tile = 256 if len(rules) * self.grid.size <= 1024 else 128
+        self.tile = 1024 if len(rules) * self.grid.size <= 1024 else 256
 
     def pack(self, states: Array) -> Array:
-        flat = states.reshape(states.shape[0], -1).astype(np.uint32)
-        grouped = jnp.pad(flat, ((0, 0), (0, -self.grid.size % 32))).reshape(len(flat), -1, 32)
-        return jnp.sum(grouped << np.arange(32, dtype=np.uint32), axis=-1, dtype=np.uint32).T
+        return pack_bits(states, -(-self.grid.size // 32)).T
 
     def unpack(self, clones: Array) -> Array:
-        bits = (clones.T[:, :, None] >> np.arange(32, dtype=np.uint32)) & 1
-        flat = bits.reshape(len(bits), -1)[:, : self.grid.size]
-        return flat.reshape(-1, *self.grid.shape).astype(jnp.int32)
+        return unpack_bits(clones.T, self.grid.shape)
 
     def _neighbours(self, clones: Array, offset: Any) -> Array:
         sources = self.grid.neighbours(offset)
         return _fetch(clones, sources) | _words((sources < 0) & (self.grid.outside == 1))
 
     def survey(self, clones: Array) -> Survey:
-        seen = {
-            at: stage(functools.partial(self._neighbours, clones, at)) if any(at) else clones
-            for at in self.offsets
-        }
+        seen = {at: self._neighbours(clones, at) if any(at) else clones for at in self.offsets}
 
         def sites(channel: int) -> Array:
             needs = self.patterns[channel].items()
             matches = (seen[at] if value else ~seen[at] for at, value in needs)
             return functools.reduce(operator.and_, matches) & self.allowed[channel]
 
-        def masks() -> list[Array]:
-            return [sites(channel) for channel in range(len(self.patterns))]
-
-        counts = stage(lambda: [lax.population_count(mask).astype(jnp.int32) for mask in masks()])
+        masks = [sites(channel) for channel in range(len(self.patterns))]
+        counts = [lax.population_count(mask).astype(jnp.int32) for mask in masks]
         totals = [SumTree(count).total for count in counts]
-        return self.survey_channels(
-            totals,
-            lambda: SumTree(lax.population_count(clones)).total,
-            (masks, counts, totals),
-        )
+        occupation = SumTree(lax.population_count(clones)).total
+        return self.survey_channels(totals, occupation, (masks, counts, totals))
 
-    def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
-        rates, (masks, counts, totals) = survey.detail
-        channel, words = self.pick_channel(rates, survey, bits), clones.shape[0]
+    def choose(self, survey: Survey, bits: Array) -> Array:
+        channel, within = self.choose_channel(survey, bits)
+        masks, counts, totals = (select(each, channel) for each in survey.detail[1])
+        word, rank = SumTree(counts).choose(jnp.minimum(within.astype(jnp.int32), totals - 1))
+        place = nth_set_bit(row_of(masks, word), rank.astype(np.uint32)).astype(jnp.int32)
+        return self.event(channel, 32 * word + place)
 
-        def rank() -> Array:
-            within = self.within_channel(rates, survey, bits, channel).astype(jnp.int32)
-            return jnp.minimum(within, select(totals, channel) - 1)
-
-        def site(word: Array, rank: Array, candidates: Array) -> Array:
-            place = nth_set_bit(candidates, rank.astype(np.uint32)).astype(jnp.int32)
-            return jnp.where(active, 32 * word + place, -1)
-
-        def word_by_word() -> Array:
-            target, every = rank(), masks()
-            rows = [select([count[word] for count in counts], channel) for word in range(words)]
-            word = pick(rows, target)
-            options = [select([mask[w] for mask in every], channel) for w in range(words)]
-            return site(word, remainder(rows, target, word), select(options, word))
-
-        if words <= 2:
-            chosen = one_pass(word_by_word)
-        else:
-            word, rest = SumTree(stage(lambda: select(counts, channel))).choose(one_pass(rank))
-            candidates = row_of(stage(lambda: select(masks(), channel)), word)
-            chosen = stage(lambda: site(word, rest, candidates))
+    def jump(self, clones: Array, events: Array, active: Array) -> Jump:
+        (channel, site), words = self.read_event(events), len(clones)
+        chosen = jnp.where(active, site, -1)
         rows = jnp.arange(words, dtype=jnp.int32)[:, None]
         anchor = jnp.where(rows == chosen >> 5, np.uint32(1) << (chosen & 31).astype(np.uint32), 0)
         for at in self.offsets:

@@ -7,11 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.cpu import one_pass, stage
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
-from jaxclone.dynamics.search import pick, remainder, select, total
+from jaxclone.dynamics.search import pick, remainder, row_of, select, total
 from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.gas import Attraction, LatticeGas
 from jaxclone.processes.lattice import Lattice
@@ -20,8 +19,9 @@ from jaxclone.processes.rule import Point
 Reader = Callable[[Point], Array]
 
 
-def _narrowest(most: float, dtypes: Sequence[Any]) -> Any:
-    return next((dtype for dtype in dtypes if most <= np.iinfo(dtype).max), np.int32)
+def narrowest(most: int | None, dtypes: Sequence[Any]) -> Any:
+    """The first type that holds ``most``, or int32."""
+    return next((t for t in dtypes if most is not None and most <= np.iinfo(t).max), np.int32)
 
 
 class Blocks(Tallied):
@@ -34,12 +34,8 @@ class Blocks(Tallied):
     def __init__(self, problem: Problem):
         super().__init__(problem)
         self._lay_out()
-        model = self.model
-        most = model.levels - 1 if model.levels and model.bounded else math.inf
-        if isinstance(model, LatticeGas):
-            most = min(most, model.particles)
-        self.dtype = _narrowest(most, (np.uint8, np.int16))
-        self.index_dtype = _narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
+        self.dtype = narrowest(self.model.largest_value, (np.uint8, np.int16))
+        self.index_dtype = narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
         self.tile = 256 if len(self.site_of_row) <= 128 else 64
         self._define_channels()
 
@@ -95,30 +91,29 @@ class Blocks(Tallied):
         return [total(parts) for parts in zip(*map(column, range(self.block)), strict=True)]
 
     def survey(self, clones: Array) -> Survey:
-        sums = stage(lambda: self._block_sums(clones))
-        totals = stage(lambda: [total(each) for each in sums])
+        sums = self._block_sums(clones)
+        totals = [total(each) for each in sums]
         return self.survey_channels(
             [totals[weight] for weight in self.weight_of],
-            lambda: jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
-            (sums, totals),
+            jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
+            (clones, sums),
         )
 
     def _for_channel(self, weights: Sequence[Array], which: Array) -> Array:
         common = jnp.result_type(*weights)
         return select([weight.astype(common) for weight in weights], which)
 
-    def jump(self, clones: Array, survey: Survey, bits: Array, active: Array) -> Jump:
-        rates, (sums, totals) = survey.detail
-        channel, dtype = self.pick_channel(rates, survey, bits), jnp.result_type(*totals)
-        which = stage(lambda: (select(self.weight_of, channel) + 0 * channel).astype(np.int8))
-        target = one_pass(lambda: self.within_channel(rates, survey, bits, channel).astype(dtype))
+    def choose(self, survey: Survey, bits: Array) -> Array:
+        (clones, sums), (channel, within) = survey.detail[1], self.choose_channel(survey, bits)
+        which = (select(self.weight_of, channel) + 0 * channel).astype(np.int8)
+        target = within.astype(jnp.result_type(*sums))
 
-        block_weights = stage(lambda: self._for_channel(sums, which))
+        block_weights = self._for_channel(sums, which)
         block = pick(block_weights, target, self.index_dtype)
         target = remainder(block_weights, target, block)
         starts = range(0, self.blocks * self.block, self.block)
         size = self.block + self.halo
-        window = stage(lambda: select([clones[start : start + size] for start in starts], block))
+        window = select([clones[start : start + size] for start in starts], block)
 
         def in_window(at: Point) -> Array:
             return window[self.shift[at] :][: self.block]
@@ -129,19 +124,23 @@ class Blocks(Tallied):
 
             return self._for_channel(self._masked(self.weights(in_window), mask), which)
 
-        place = pick(stage(window_weights), target, self.index_dtype)
+        place = pick(window_weights(), target, self.index_dtype)
+        return self.event(channel, block.astype(jnp.int32) * self.block + place)
+
+    def jump(self, clones: Array, events: Array, active: Array) -> Jump:
+        channel, anchor = self.read_event(events)
         rule = select(self.rule_of, channel)
-        increments = self._increments(rule, lambda at: select(in_window(at), place))
+        increments = self._increments(rule, lambda at: row_of(clones, anchor + self.shift[at]))
         rows = self.site_of_row.astype(self.index_dtype)[:, None]
         for at, increment in increments.items():
-            site, change = self._write(block * self.block + place, at, increment, active)
+            site, change = self._write(anchor.astype(self.index_dtype), at, increment, active)
             clones = jnp.where(rows == site, clones + change, clones)
         return Jump(clones, self.gains(channel, active))
 
     def _increments(self, rule: Array, read: Reader) -> dict[Point, Any]:
         if isinstance(self.model, LatticeGas):
             return {(0,): 2 * rule - 1, (1,): 1 - 2 * rule}
-        old = stage(lambda: {at: read(at).astype(jnp.int32) for at in self.offsets})
+        old = {at: read(at).astype(jnp.int32) for at in self.offsets}
         increments: dict[Point, Any] = dict.fromkeys(self.offsets, 0)
         for number, each in enumerate(self.model.rules):
             updated = each.updated([old[at] for at in each.offsets])
@@ -158,7 +157,7 @@ class Blocks(Tallied):
         else:
             site = jnp.asarray(self.site_of_row, self.index_dtype)[anchor + self.shift[at]]
             active = active & (site >= 0)
-        return stage(lambda: (site, jnp.where(active, increment, 0).astype(self.dtype)))
+        return (site, jnp.where(active, increment, 0).astype(self.dtype))
 
 
 class AttractingGas(Blocks):
@@ -176,7 +175,7 @@ class AttractingGas(Blocks):
         assert isinstance(self.model, LatticeGas)
         p, d = real(self.model.p), real(self.model.rate.d)
         # The products sum to at most particles^2 / 2, reached on two sites.
-        self.product_dtype = _narrowest(self.model.particles**2 // 2 + 1, (np.int16,))
+        self.product_dtype = narrowest(self.model.particles**2 // 2 + 1, (np.int16,))
         self.rule_of, self.weight_of = [0, 1, 0, 1], [0, 0, 1, 2]
         self.set_channels(self.rule_of, [p, 1 - p, p * d, (1 - p) * d])
 

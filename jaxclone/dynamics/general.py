@@ -4,20 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxclone.base import streams
-from jaxclone.base.cpu import stage
-from jaxclone.base.lanes import over_lanes
 from jaxclone.base.trees import Array, PyTree, where
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Jump, Survey, poison_negative
-from jaxclone.dynamics.search import SumTree, column_sums
+from jaxclone.dynamics.search import SumTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.jump import JumpProcess
 
 
 class General(Dynamics):
     """Evaluates every rate at every tick. With a guide r, rates gain the factor r(y) / r(x)."""
+
+    working_axis = 0
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
@@ -26,16 +27,17 @@ class General(Dynamics):
         self.family = Family() if self.guide is None else self.guide.family
         self.parameters = self.guide and self.family.prepare(self.model, self.guide.parameters)
         events = jax.eval_shape(lambda s: self.model.moves(s)[1], problem.state_shape()).size
-        self.tile = 256 if events <= 16 else 64
+        self.tile = int(np.clip(2**14 >> (events - 1).bit_length(), 128, 1024))
 
     def begin(self, clones: PyTree) -> PyTree:
         def remember(state: PyTree) -> PyTree:
             return self.family.remember(self.model, self.parameters, state)
 
-        return clones, jax.vmap(remember, -1, -1)(clones)
+        states = self.unpack(clones)
+        return states, jax.vmap(remember)(states)
 
     def end(self, clones: PyTree) -> PyTree:
-        return clones[0]
+        return self.pack(clones[0])
 
     def read(self, state: PyTree, memory: PyTree) -> tuple[Array, Array, list[Any]]:
         """One state's rates, the logarithm of each one's tilt, and its flows."""
@@ -52,34 +54,39 @@ class General(Dynamics):
         return rates, exponent, flows
 
     def survey(self, clones: PyTree) -> Survey:
-        width = jax.tree.leaves(clones)[0].shape[-1]
-        rates, exponent, flows = over_lanes(self.read, *clones)
-        rates = stage(lambda: jnp.broadcast_to(rates, (rates.shape[0], width)))
+        def of(state: PyTree, memory: PyTree) -> Any:
+            # Here, so that a tilt which is the same in all states is worked out once.
+            rates, exponent, flows = self.read(state, memory)
+            return rates, jnp.exp(exponent), jnp.expm1(exponent), flows
 
-        def times(rates: Array, factor: Array) -> Array:
-            # An impossible event may have any g, even NaN.
-            return jnp.where(rates == 0, 0, rates * factor)
-
+        rates, factors, growth, flows = jax.vmap(of)(*clones)
         if self.guide is None:
-            factor, growth = stage(lambda: (jnp.exp(exponent), jnp.expm1(exponent)))
-            tilted = stage(lambda: times(poison_negative(rates), factor))
-            excess = column_sums(times, rates, growth)
+            tree = SumTree(rates, factors, function=_tilted, axis=1)
+            excess = SumTree(rates, growth, function=_times, axis=1)
         else:
-            tilted = stage(lambda: times(poison_negative(rates), jnp.exp(exponent)))
-            excess = column_sums(jnp.subtract, tilted, rates)
-        tree = SumTree(tilted)
-        return self.summarise(tree.total, excess, flows, tree)
+            tree = SumTree(tilted := _tilted(rates, factors), axis=1)
+            excess = SumTree(tilted, rates, function=jnp.subtract, axis=1)
+        return self.summarise(tree.total, excess.total, flows, tree)
 
-    def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
-        def take(state: PyTree, memory: PyTree, index: Array) -> tuple[PyTree, list[Array]]:
+    def choose(self, survey: Survey, bits: Array) -> Array:
+        return survey.detail.choose(streams.uniform(bits) * survey.exit_rate)[0]
+
+    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
+        def take(state: PyTree, memory: PyTree, index: Array, active: Array) -> Any:
             event = self.model.event_at(state, index)
-            memory = self.family.update(self.model, self.parameters, memory, state, event)
+            updated = self.family.update(self.model, self.parameters, memory, state, event)
             gains = [observable.g(state, event) for observable in self.problem.observables]
-            return (self.model.after(state, event), memory), gains
+            gains = [jnp.where(active & self.problem.selects, gain, 0) for gain in gains]
+            return where(active, (self.model.after(state, event), updated), (state, memory)), gains
 
-        index = stage(lambda: survey.detail.choose(streams.uniform(bits) * survey.exit_rate)[0])
-        moved, gains = over_lanes(take, *clones, index)
-        active_gain = active & self.problem.selects
-        return Jump(
-            where(active, moved, clones), [jnp.where(active_gain, gain, 0) for gain in gains]
-        )
+        states, memories = clones
+        return Jump(*jax.vmap(take)(states, memories, events, active))
+
+
+def _times(rates: Array, factors: Array) -> Array:
+    # An impossible event may have any g, even NaN.
+    return jnp.where(rates == 0, 0, rates * factors)
+
+
+def _tilted(rates: Array, factors: Array) -> Array:
+    return _times(poison_negative(rates), factors)

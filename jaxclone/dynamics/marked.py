@@ -29,13 +29,17 @@ class Marked(Dynamics):
         rates, flows = jax.vmap(read, -1)(clones)
         return self.summarise(rates, 0, flows, None)
 
-    def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
+    def choose(self, survey: Survey, bits: Array) -> Array:
+        """The bits themselves, from which ``jump`` draws the event."""
+        return bits.astype(jnp.int32)
+
+    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
         def take(state: PyTree, word: Array) -> PyTree:
             event = self.model.draw(streams.as_key(jnp.stack([word, ~word])), state)
             moved = self.model.after(state, event)
             gains = [observable.g(state, event) for observable in self.problem.observables]
             return moved, (gains, self.tilted(gains) + self.log_r(moved) - self.log_r(state))
 
-        moved, earned = jax.vmap(take, -1, -1)(clones, bits)
+        moved, earned = jax.vmap(take, -1, -1)(clones, events.astype(jnp.uint32))
         gains, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)
         return Jump(where(active, moved, clones), gains, log_weight)

@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     exit_rate: Array
     potential: Array
     flows: Sequence[Any]  # h of each observable; None stands for 0
-    detail: Any  # what ``jump`` needs to choose an event
+    detail: Any  # what ``choose`` needs
 
 
 class Jump(NamedTuple):
@@ -28,15 +28,29 @@ class Jump(NamedTuple):
     log_weight: Any = None  # the part of the tilt that the rates do not carry
 
 
+class Lanes(NamedTuple):
+    """Clones on their way through an interval."""
+
+    clones: PyTree
+    remaining: Array
+    log_weights: Array
+    gains: list[Array]
+    jumps: Array
+
+
 class Dynamics:
-    """Clones that jump at W exp(k g) and carry the potential V, held on the last axis."""
+    """Clones that jump at W exp(k g) and carry the potential V."""
 
     #: How many clones a CPU should advance at once, so that they stay in its cache.
     tile = 256
-    #: Whether a clone is small enough to be worth moving between tiles.
-    compact = False
     #: Whether jumps carry a weight.
     weighted = False
+    #: The axis that runs over the clones, in the stored form and in the one that ``begin`` gives.
+    clone_axis, working_axis = -1, -1
+    #: Whether it has an ``advance`` for a whole interval, in place of the methods for one tick.
+    native = False
+    #: About the most jumps that a clone should make between selections.
+    most_ticks = 256
 
     def __init__(self, problem: Problem):
         self.problem, self.k = problem, real(problem.k)
@@ -58,9 +72,17 @@ class Dynamics:
     def survey(self, clones: PyTree) -> Survey:
         raise NotImplementedError
 
-    def jump(self, clones: PyTree, survey: Survey, bits: Array, active: Array) -> Jump:
-        """Let the active clones take one event, chosen by 32 random bits each."""
+    def choose(self, survey: Survey, bits: Array) -> Array:
+        """Each clone's next event, as one int32, from 32 random bits."""
         raise NotImplementedError
+
+    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
+        """Let the active clones take their events."""
+        raise NotImplementedError
+
+    def potentials(self, clones: PyTree) -> Array:
+        """Of clones in the stored form."""
+        return self.survey(self.begin(clones)).potential
 
     def tilted(self, values: Sequence[Any]) -> Any:
         """k . values"""

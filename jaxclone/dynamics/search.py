@@ -1,17 +1,14 @@
-"""Choosing a row in proportion to its weight, for all clones at once.
+"""Choosing a row in proportion to its weight.
 
-Sums and searches are unrolled over rows, so that each is one pass with a clone in every lane.
+Sums and searches are unrolled over rows, so that each is one pass over the clones.
 """
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 
-from jaxclone.base.cpu import stage
 from jaxclone.base.trees import Array
 
 _MOST_UNROLLED = 16
@@ -19,8 +16,20 @@ _MOST_UNROLLED = 16
 Rows = Array | Sequence[Array]
 
 
+def _rows(table: Any, axis: int = 0) -> list[Array]:
+    if not isinstance(table, Array):
+        return list(table)
+    # Iterating over an array would split it in one operation, which XLA does not fuse as well.
+    return [lax.index_in_dim(table, row, axis, False) for row in range(table.shape[axis])]
+
+
 def total(rows: Any) -> Array:
-    return functools.reduce(operator.add, list(rows))
+    """In pairs. If it shared its partial sums with ``pick``, XLA would store each of them."""
+    rows = _rows(rows)
+    while len(rows) > 1:
+        half = len(rows) // 2
+        rows = [a + b for a, b in zip(rows[:half], rows[half:], strict=False)] + rows[2 * half :]
+    return rows[0]
 
 
 def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
@@ -28,91 +37,85 @@ def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
 
     So a zero weight is never taken, even if the target is 0 or beyond the rounded sum.
     """
-
-    def search() -> Array:
-        start, *others = list(weights)
-        index = jnp.zeros(target.shape, start.dtype if target.dtype.kind == "i" else jnp.int32)
-        for row, weight in enumerate(others, 1):
-            index = jnp.where((start <= target) & (weight > 0), row, index)
-            start = start + weight
-        return index.astype(dtype)
-
-    return stage(search)
+    start, *others = _rows(weights)
+    index = jnp.zeros(target.shape, start.dtype if target.dtype.kind == "i" else jnp.int32)
+    for row, weight in enumerate(others, 1):
+        index = jnp.where((start <= target) & (weight > 0), row, index)
+        start = start + weight
+    return index.astype(dtype)
 
 
 def remainder(weights: Rows, target: Array, index: Array) -> Array:
     """How far into the chosen row the target lies."""
-
-    def subtract() -> Array:
-        rows = list(weights)[:-1]
-        skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(rows))
-        return jnp.maximum(target - skipped, 0)
-
-    return stage(subtract)
+    rows = _rows(weights)[:-1]
+    skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(rows))
+    return jnp.maximum(target - skipped, 0)
 
 
 def select(options: Any, index: Array) -> Array:
     """``options[index]`` for each clone."""
-    chosen, *others = list(options)
+    chosen, *others = _rows(options)
     for row, option in enumerate(others, 1):
         chosen = jnp.where(index == row, option, chosen)
     return chosen
 
 
-def _fold(weights: Array) -> list[Array]:
-    """Equal slices whose sum is the next level of the tree."""
-    count = weights.shape[0]
-    fan = 8 if count <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
-    width = -(-count // fan)
-    slices = [weights[start : start + width] for start in range(0, count, width)]
-    if short := width - slices[-1].shape[0]:
-        slices[-1] = stage(lambda: jnp.pad(slices[-1], ((0, short), (0, 0))))
-    return slices
+def _width(rows: int) -> int:
+    """Of the level above. A multiple of 8 fills a CPU's vectors."""
+    fan = 8 if rows <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
+    return -(-rows // (8 * fan)) * 8
+
+
+def _same(weights: Array) -> Array:
+    return weights
 
 
 class SumTree:
-    """Partial sums of weights shaped (rows, clones)."""
+    """Partial sums of the weights ``function(*tables)``, which is elementwise and never stored.
 
-    def __init__(self, weights: Array):
-        self.levels = [weights]
-        while self.levels[-1].shape[0] > _MOST_UNROLLED:
-            self.levels.append(stage(lambda: total(_fold(self.levels[-1]))))
-        self.total = stage(lambda: total(self.levels[-1]))
+    Each level is the sum of equal slices of the one below. ``axis`` runs over the rows.
+    """
+
+    def __init__(self, *tables: Array, function: Callable[..., Array] = _same, axis: int = 0):
+        self.axis, self.levels = axis, []
+        while tables[0].shape[axis] > _MOST_UNROLLED:
+            self.levels.append((function, tables))
+            function, tables = _same, (self._fold(function, tables),)
+        self.top = _rows(function(*tables), axis)
+        self.total = total(self.top)
+
+    def _fold(self, function: Callable[..., Array], tables: Sequence[Array]) -> Array:
+        count, axis = tables[0].shape[self.axis], self.axis
+        width, slices = _width(count), []
+        for start in range(0, count, width):
+            end = min(start + width, count)
+            part = function(*(lax.slice_in_dim(table, start, end, axis=axis) for table in tables))
+            spare = [(0, (start + width - end) * (each == axis)) for each in range(part.ndim)]
+            slices.append(part if end - start == width else jnp.pad(part, spare))
+        return total(slices)
 
     def choose(self, target: Array) -> tuple[Array, Array]:
         """The row in which ``target`` in [0, total) falls, and how far into it."""
-        rows = self.levels[-1]
-        index = pick(rows, target)
-        target = remainder(rows, target, index)
-        for level, above in zip(self.levels[-2::-1], self.levels[:0:-1], strict=True):
-            width = above.shape[0]
-            rows = _window(level, index, width)
+        index = pick(self.top, target)
+        target = remainder(self.top, target, index)
+        for function, tables in reversed(self.levels):
+            count = tables[0].shape[self.axis]
+            width, rows = _width(count), []
+            for start in range(0, count, width):
+                whole = start + width <= count
+                place = index + start if whole else jnp.minimum(index + start, count - 1)
+                weight = function(*(row_of(table, place, self.axis) for table in tables))
+                rows.append(weight if whole else jnp.where(index + start < count, weight, 0))
             part = pick(rows, target)
             index, target = part * width + index, remainder(rows, target, part)
         return index, target
 
 
-def column_sums(function: Callable[..., Array], *tables: Array) -> Array:
-    """The sum over rows of an elementwise ``function(*tables)``, which is never stored whole."""
-    if tables[0].shape[0] <= _MOST_UNROLLED:
-        return stage(lambda: total(map(function, *map(list, tables))))
-    return SumTree(stage(lambda: total(map(function, *map(_fold, tables))))).total
-
-
-def _window(level: Array, index: Array, width: int) -> Array:
-    """The rows of ``level`` that were summed into row ``index`` of the level above."""
-    if level.shape[0] % width:
-        return jnp.stack([row_of(part, index) for part in _fold(level)])
-    if width <= 2 * _MOST_UNROLLED and index.size > 1:
-        return stage(lambda: select([level[row::width] for row in range(width)], index))
-    return row_of(level, index + np.arange(0, level.shape[0], width, dtype=np.int32)[:, None])
-
-
-def row_of(table: Array, index: Array) -> Array:
-    """``table[index[i], i]`` for each clone i."""
-    rows, width = table.shape[0], index.shape[-1]
-    if rows <= 2 * _MOST_UNROLLED and width > 1 and index.ndim == 1:
-        return stage(lambda: select(table, index))
-    flat = jnp.broadcast_to(table, (rows, width)).ravel()
-    places = index * width + jnp.arange(width, dtype=index.dtype)
-    return flat.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def row_of(table: Array, index: Array, axis: int = 0) -> Array:
+    """Each clone's row, of those along ``axis``. A table without clones has only that axis."""
+    if table.ndim > 1:
+        rows, clones = table.shape[axis], jnp.arange(index.size, dtype=index.dtype)
+        if axis == 0 and rows <= 2 * _MOST_UNROLLED and index.size > 1:
+            return select(table, index)
+        index = clones * rows + index if axis else index * index.size + clones
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

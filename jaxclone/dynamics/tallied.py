@@ -1,13 +1,12 @@
-"""What the tuned lattice paths share: observables that are constant for each rule."""
+"""What the array program's lattice paths share: observables that are constant for each rule."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import streams
-from jaxclone.base.cpu import one_pass, stage
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Survey
@@ -34,29 +33,27 @@ class Tallied(Dynamics):
         self.inverse_scales = [1 / scale for scale in self.scales]
         self.excesses = list(jnp.where(untilted == 0, 0, untilted * jnp.expm1(exponents)))
 
-    def survey_channels(
-        self, weights: Sequence[Array], occupation: Callable[[], Array], detail: Any
-    ) -> Survey:
-        def rates() -> list[Array]:
-            # A function, so that each pass works these products out rather than storing them.
-            return [
-                scale * real(weight) for scale, weight in zip(self.scales, weights, strict=True)
-            ]
+    def survey_channels(self, weights: Sequence[Array], occupation: Array, detail: Any) -> Survey:
+        rates, excess = (
+            [each * real(weight) for each, weight in zip(scales, weights, strict=True)]
+            for scales in (self.scales, self.excesses)
+        )
+        flows = [real(occupation) if tally.occupation else None for tally in self.tallies]
+        return self.summarise(total(rates), total(excess), flows, (rates, detail))
 
-        pairs = zip(self.excesses, weights, strict=True)
-        excess = total(each * real(weight) for each, weight in pairs)
-        flows = [real(occupation()) if tally.occupation else None for tally in self.tallies]
-        return self.summarise(stage(lambda: total(rates())), excess, flows, (rates, detail))
+    def choose_channel(self, survey: Survey, bits: Array) -> tuple[Array, Array]:
+        """And how far into that channel's weights the draw falls."""
+        rates, target = survey.detail[0], streams.uniform(bits) * survey.exit_rate
+        channel = pick(rates, target)
+        return channel, remainder(rates, target, channel) * select(self.inverse_scales, channel)
 
-    def pick_channel(self, rates: Callable[[], list[Array]], survey: Survey, bits: Array) -> Array:
-        return one_pass(lambda: pick(rates(), streams.uniform(bits) * survey.exit_rate))
+    def event(self, channel: Array, place: Array) -> Array:
+        return place << (len(self.scales) - 1).bit_length() | channel
 
-    def within_channel(
-        self, rates: Callable[[], list[Array]], survey: Survey, bits: Array, channel: Array
-    ) -> Array:
-        """How far into the channel's weights the draw falls."""
-        rest = remainder(rates(), streams.uniform(bits) * survey.exit_rate, channel)
-        return rest * select(self.inverse_scales, channel)
+    def read_event(self, event: Array) -> tuple[Array, Array]:
+        """Its channel and its place."""
+        bits = (len(self.scales) - 1).bit_length()
+        return event & (2**bits - 1), event >> bits
 
     def gains(self, channel: Array, active: Array) -> list[Array]:
         return [jnp.where(active, select(counts, channel), 0) for counts in self.counts]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base import cpu, streams
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, anywhere, real, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import SumTree
@@ -50,6 +50,7 @@ class Totals(NamedTuple):
     def as_move(
         self, dynamics: Dynamics, roster: Roster, before: Population, horizon: Array
     ) -> Move:
+        first = jnp.arange(roster.parents.size) == 0
         return Move(
             clones=discharge(dynamics, roster),
             parents=roster.parents,
@@ -57,8 +58,8 @@ class Totals(NamedTuple):
             log_weights=jnp.where(roster.potential < jnp.inf, 0, jnp.nan),
             gains=roster.gains.T,
             duration=jnp.where(self.remaining > 0, self.elapsed, horizon),
-            jumps=self.jumps,
-            selections=self.selections,
+            jumps=first * self.jumps,
+            selections=first * self.selections,
             pace=before.pace,
             log_growth=self.log_growth,
             log_factor=self.log_factor,
@@ -80,7 +81,7 @@ def run_events(one: Callable[[Array, Any], Any], start: tuple[Any, ...], clones:
     def turn(loop: Any) -> Any:
         return loop[0] + 1, one(*loop)
 
-    return cpu.fuse(lambda: lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1])
+    return lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1]
 
 
 def event(
@@ -114,8 +115,8 @@ def event(
 
 
 def _choose(weights: Array, bits: Array) -> tuple[Array, Array]:
-    tree = SumTree(weights[:, None])
-    return tree.choose(streams.uniform(bits) * tree.total)[0][0], tree.total[0]
+    tree = SumTree(weights)
+    return tree.choose(streams.uniform(bits) * tree.total)[0], tree.total
 
 
 def _event(
@@ -124,7 +125,7 @@ def _event(
     count, potentials = roster.potential.size, roster.potential
     outflow = kernel.outflow(potentials)
     index, total = _choose(roster.exit_rate + outflow, words[0, 0])
-    mean = SumTree(potentials[:, None]).total[0] / count
+    mean = SumTree(potentials).total / count
     totals = totals.fail(~jnp.isfinite(mean), Fault.BAD_NUMBER)
     totals = totals.fail(~(total < jnp.inf), Fault.BAD_SELECTION)
     totals, held, happens = totals.wait(words[0, 1], total)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base.trees import Array, PyTree
+from jaxclone.base.trees import Array, PyTree, where
 
 AXIS = "devices"
 
@@ -55,13 +55,13 @@ class Layout:
     def largest(self, value: Array) -> Array:
         return lax.pmax(value, AXIS) if self.devices > 1 else value
 
-    def copy(self, clones: PyTree, ancestors: Array) -> PyTree:
+    def copy(self, clones: PyTree, ancestors: Array, axis: int = -1) -> PyTree:
         """Each lane's ancestor. Between devices the states pass round a ring, a share at a time."""
         wanted = ancestors
         if self.lanes != self.clones:
             wanted = ancestors[jnp.minimum(self.lane_numbers(), self.clones - 1)]
         if self.devices == 1:
-            return columns(clones, wanted)
+            return pick_clones(clones, wanted, axis)
         owner, lane = jnp.divmod(wanted, self.lanes)
         ring = [(device, (device + 1) % self.devices) for device in range(self.devices)]
 
@@ -69,14 +69,18 @@ class Layout:
             visiting, copies = carried
             visiting = lax.ppermute(visiting, AXIS, ring)
             here = owner == (lax.axis_index(AXIS) - turn) % self.devices
-            found = columns(visiting, lane)
-            return visiting, jax.tree.map(lambda a, b: jnp.where(here, a, b), found, copies)
+            found = pick_clones(visiting, lane, axis)
+            here = here if axis else here[:, None]
+            return visiting, where(here, found, copies)
 
-        return lax.fori_loop(1, self.devices, visit, (clones, columns(clones, lane)))[1]
+        return lax.fori_loop(1, self.devices, visit, (clones, pick_clones(clones, lane, axis)))[1]
 
 
-def columns(tree: PyTree, index: Array) -> PyTree:
+def pick_clones(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
+    """Along the first axis or the last."""
+
     def of(leaf: Array) -> Array:
-        return leaf.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        places = leaf.at[..., index] if axis else leaf.at[index]
+        return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(of, tree)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base.reductions import over_clones
 from jaxclone.base.trees import Array, real
-from jaxclone.engines.layout import columns
+from jaxclone.engines.layout import pick_clones
 from jaxclone.engines.population import Lineage
 
 # When two clones are this likely to be of one family, about four ancestors are left.
@@ -36,12 +37,13 @@ def extend(
     too long ago have all merged, so sums start afresh every ``lag`` and only the older reports.
     """
     count, observables = weights.size, lineage.covariance.shape[-1]
-    sums, family, origin = columns((lineage.sums, lineage.family, lineage.origin), parents)
+    sums, family, origin = pick_clones((lineage.sums, lineage.family, lineage.origin), parents)
     sums = jnp.where(weights > 0, sums + gains, 0)
-    mean = jnp.mean(sums * weights, axis=-1)
+    mean = jnp.stack(over_clones(sums=list(sums * weights))) / count
     sums -= mean[..., None]
     tilted = sums[:, :observables]
-    covariance = jnp.mean(tilted[:, :, None] * tilted[:, None] * weights, axis=-1)
+    products = tilted[:, :, None] * tilted[:, None] * weights
+    covariance = jnp.stack(over_clones(sums=list(products))) / count
 
     shuffled = np.random.default_rng(0).permutation(count).astype(np.int32)
     sample = slice(min(count - 1, 256))

@@ -6,15 +6,17 @@ averages away, and so a bias in the logarithm (see docs/architecture.md).
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
+from jaxclone.base.reductions import over_clones
 from jaxclone.base.trees import Array, PyTree, real
-from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.dynamics.protocol import Dynamics, Lanes
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Pace, Population
-from jaxclone.engines.ticks import Lanes, run_lanes
+from jaxclone.engines.ticks import advance
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
@@ -33,22 +35,30 @@ def lockstep(
     horizon: Array,
 ) -> Move:
     weights, pace = population.weights, population.pace
-    spread = jnp.log(jnp.mean(weights**2))
+    spread = jnp.log(over_clones(sums=[weights**2])[0] / layout.clones)
     everyone = jnp.arange(layout.clones, dtype=jnp.int32)
 
-    def select() -> tuple[PyTree, Array]:
+    def select() -> Array:
         span = Span(pace.unselected_time, pace.unselected_growth)
-        parents = kernel.ancestors(streams.as_key(seeds[0]), weights, span).astype(jnp.int32)
-        return layout.copy(population.clones, parents), parents
+        return kernel.ancestors(streams.as_key(seeds[0]), weights, span).astype(jnp.int32)
 
     due = spread > _SELECT_ABOVE_SPREAD
-    clones, parents = lax.cond(due, select, lambda: (population.clones, everyone))
+    parents = lax.cond(due, select, lambda: everyone)
+    # Huge populations take fewer ticks a step, so that a step stays short in wall time.
+    most_ticks = min(dynamics.most_ticks, max(32, 2**25 // layout.clones))
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
     first = pace.interval == 0
-    interval = jnp.where(first, jnp.inf, _next_interval(pace, spread, layout.clones))
+    interval = jnp.where(first, jnp.inf, _next_interval(pace, spread, most_ticks))
     limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(
-        dynamics, layout, clones, seeds[1], jnp.minimum(interval, horizon), limit
+        dynamics,
+        layout,
+        population.clones,
+        parents,
+        due,
+        seeds[1],
+        jnp.minimum(interval, horizon),
+        limit,
     )
     cut_short = first | (duration < jnp.minimum(interval, horizon))
     log_weights, gains, jumps = layout.collect((lanes.log_weights, lanes.gains, lanes.jumps))
@@ -60,7 +70,7 @@ def lockstep(
         gains=jnp.stack(gains),
         duration=duration,
         jumps=jumps,
-        selections=jnp.sum(parents != everyone, dtype=jnp.int32),
+        selections=parents != everyone,
         pace=Pace(
             jnp.where(cut_short, duration, interval),
             duration,
@@ -72,7 +82,7 @@ def lockstep(
     )
 
 
-def _next_interval(pace: Pace, spread: Array, clones: int) -> Array:
+def _next_interval(pace: Pace, spread: Array, most_ticks: int) -> Array:
     """Long enough to waste few ticks, short enough to keep the weights even.
 
     It depends on the past alone, so the normaliser stays unbiased. It grows more slowly than it
@@ -81,38 +91,45 @@ def _next_interval(pace: Pace, spread: Array, clones: int) -> Array:
     factor = jnp.clip(jnp.sqrt(_TARGET_SPREAD / jnp.maximum(spread, 1e-6)), 0.25, 1.5)
     interval = pace.duration * factor
     interval = jnp.where(factor >= 1, jnp.maximum(interval, pace.interval), interval)
-    # Huge populations take fewer ticks a step, so that a step stays short in wall time.
-    most_ticks = min(256, max(32, 2**25 // clones))
     limited = pace.duration * most_ticks / real(pace.ticks)
     return jnp.where(pace.ticks > 8, jnp.minimum(interval, limited), interval)
 
 
 def _evolve(
-    dynamics: Dynamics, layout: Layout, clones: PyTree, seed: Array, duration: Array, limit: Array
+    dynamics: Dynamics,
+    layout: Layout,
+    clones: PyTree,
+    parents: Array,
+    selected: Array,
+    seed: Array,
+    duration: Array,
+    limit: Array,
 ) -> tuple[Array, Lanes, Array]:
-    """Run for ``duration``, or only until the first clone has made ``limit`` jumps.
+    """Run the parents' copies for ``duration``, or until the first has made ``limit`` jumps.
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
     """
-    numbers, working = layout.lane_numbers(), dynamics.begin(clones)
-    zeros = jnp.zeros(layout.lanes)
+    numbers, zeros = layout.lane_numbers(), jnp.zeros(layout.lanes)
 
-    def fresh(duration: Array) -> Lanes:
-        remaining = jnp.where(numbers < layout.clones, duration, 0)
-        gains = [zeros] * dynamics.k.size
-        return Lanes(working, remaining, zeros, gains, jnp.zeros_like(numbers))
+    def copies() -> PyTree:
+        return layout.copy(clones, parents, dynamics.clone_axis)
 
     def attempt(carried: Any) -> Any:
         duration, limit, _, _, _ = carried
-        lanes, ticks = run_lanes(dynamics, layout, fresh(duration), numbers, seed, limit)
-        ticks, unfinished = layout.largest(ticks), layout.largest(jnp.max(lanes.remaining))
+        # Between devices a copy is worth avoiding. On one, the attempt needs a copy in any case.
+        start = lax.cond(selected, copies, lambda: clones) if layout.devices > 1 else copies()
+        remaining = jnp.where(numbers < layout.clones, duration, 0)
+        lanes = advance(dynamics, layout, start, remaining, seed, limit)
+        jumps, unfinished = map(layout.largest, over_clones(maxima=[lanes.jumps, lanes.remaining]))
         again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
         # A moment far earlier than the end is known only roughly, so find it again.
-        limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
+        next_limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
         duration = jnp.where(again, jnp.minimum(reached, duration), duration)
-        return duration, limit, again, lanes, ticks
+        return duration, next_limit, again, lanes, jnp.minimum(jumps + 1, limit)
 
-    first = duration, limit, True, fresh(duration), jnp.int32(0)
+    blank = jax.tree.map(jnp.zeros_like, clones)
+    lanes = Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, jnp.zeros_like(numbers))
+    first = duration, limit, True, lanes, jnp.int32(0)
     duration, _, _, lanes, ticks = lax.while_loop(lambda carried: carried[2], attempt, first)
-    return duration, lanes._replace(clones=dynamics.end(lanes.clones)), ticks
+    return duration, lanes, ticks

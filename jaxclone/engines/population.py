@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
+from jaxclone.base.reductions import over_clones
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
@@ -77,7 +78,7 @@ class Move(NamedTuple):
     log_weights: Array  # gained in the motion, for each clone
     gains: Array  # (observables, clones)
     duration: Array
-    jumps: Array  # for each clone, or in all
+    jumps: Array  # counts, spread in any way over the clones
     selections: Array
     pace: Pace
     log_growth: Any = 0.0  # gained by all clones alike
@@ -101,11 +102,11 @@ class Engine(Protocol):
 def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:
     """The new weights with mean 1, and the log of the factor by which their mean grew."""
     log_factors = jnp.where(weights > 0, log_factors, -jnp.inf)
-    top = jnp.max(log_factors)
+    (top,) = over_clones(maxima=[log_factors])
     shifted = log_factors - jnp.where(top == -jnp.inf, 0, top)
-    new, before = weights * jnp.exp(shifted), jnp.sum(weights)
-    after = jnp.sum(new)
+    new = weights * jnp.exp(shifted)
     # Near 1, the mean's logarithm needs expm1 to keep the digits of a small k.
-    loss = jnp.sum(weights * jnp.expm1(shifted)) / before
+    before, after, lost = over_clones(sums=[weights, new, weights * jnp.expm1(shifted)])
+    loss = lost / before
     growth = top + jnp.where(loss > -0.5, jnp.log1p(loss), jnp.log(after / before))
     return jnp.where(after > 0, new * (weights.size / after), 0), growth

@@ -7,7 +7,7 @@ one in O(log N). Waiting times are true exponentials, where the paper takes thei
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base import cpu, streams
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.event import Totals, run_events
@@ -68,7 +68,7 @@ def rejection(
 
     def one(number: Array, carried: tuple[Roster, Array, Totals]) -> tuple[Roster, Array, Totals]:
         roster, tree, totals = carried
-        words = cpu.stage(lambda: streams.derive(seeds[1], number, 3))
+        words = streams.derive(seeds[1], number, 3)
         second = streams.below(words[1, 0], count)
 
         def read() -> tuple[Array, Array, Roster, Roster]:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base import cpu
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.dynamics.protocol import Dynamics, Survey
 
@@ -31,7 +30,7 @@ class Roster(NamedTuple):
 
 def before_writing(read: Callable[[], Any]) -> Any:
     """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe."""
-    return cpu.stage(read) if cpu.tuned() else lax.optimization_barrier(read())
+    return lax.optimization_barrier(read())
 
 
 def get(array: Array, index: Array) -> Array:
@@ -52,20 +51,21 @@ def _summary(survey: Survey) -> tuple[Array, Array, Array]:
 def enrol(dynamics: Dynamics, clones: PyTree, parents: Array) -> Roster:
     working = dynamics.begin(clones)
     exit_rate, potential, flows = _summary(dynamics.survey(working))
-    states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), working)
+    states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, dynamics.working_axis, 0), working)
     return Roster(states, exit_rate, potential, flows, jnp.zeros_like(flows), parents)
 
 
 def discharge(dynamics: Dynamics, roster: Roster) -> PyTree:
-    return dynamics.end(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), roster.states))
+    axis = dynamics.working_axis
+    return dynamics.end(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), roster.states))
 
 
 def mutate(dynamics: Dynamics, row: Roster, bits: Array, active: Array) -> tuple[Roster, Array]:
     """One clone after one jump, if it is active, and the logarithm of that jump's weight."""
-    lane = jax.tree.map(lambda leaf: leaf[..., None], row.states)
-    jump = dynamics.jump(lane, dynamics.survey(lane), bits[None], active[None])
+    lane = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, dynamics.working_axis), row.states)
+    jump = dynamics.jump(lane, dynamics.choose(dynamics.survey(lane), bits[None]), active[None])
     summary = (value[0] for value in _summary(dynamics.survey(jump.clones)))
     gains = row.gains + jnp.stack([gain[0] for gain in jump.gains])
-    states = jax.tree.map(lambda leaf: leaf[..., 0], jump.clones)
+    states = jax.tree.map(lambda leaf: leaf.squeeze(dynamics.working_axis), jump.clones)
     moved = Roster(states, *summary, gains, row.parents)  # type: ignore[call-arg]
     return moved, jump.log_weight[0] if dynamics.weighted else jnp.zeros(())

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import checks, compensated, streams
+from jaxclone.base.reductions import over_clones
 from jaxclone.base.trees import Array, PyTree, real
-from jaxclone.dynamics import tilt
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines import lineage
@@ -18,6 +18,7 @@ from jaxclone.engines.layout import Layout
 from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.population import Engine, Fault, Pace, Population, reweigh
 from jaxclone.engines.rejection import rejection
+from jaxclone.native.choice import dynamics_on
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.selection.cloning import Rejection
 from jaxclone.selection.kernel import Kernel, as_kernel
@@ -86,9 +87,11 @@ def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, 
 class Stepper:
     """The pure functions of one problem. Make it inside the traced function that uses it."""
 
-    def __init__(self, problem: Problem, engine: Engine, kernel: Kernel, layout: Layout):
+    def __init__(
+        self, problem: Problem, engine: Engine, kernel: Kernel, layout: Layout, loop: str = "array"
+    ):
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
-        self.dynamics = tilt(problem)
+        self.dynamics = dynamics_on(loop, problem)
 
     def _over_states(self, function: Any, clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
@@ -101,9 +104,14 @@ class Stepper:
             states = jax.vmap(model.start)(streams.keys_for(seeds[0], numbers))
             return self.dynamics.pack(states), jnp.all(jax.vmap(model.admits)(states))
 
+        def join(tiles: Array) -> Array:
+            if self.dynamics.clone_axis == 0:
+                return tiles.reshape(-1, *tiles.shape[2:])
+            return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)
+
         numbers = jnp.minimum(layout.lane_numbers(), layout.clones - 1)
         tiles, admitted = lax.map(start_tile, numbers.reshape(layout.tiles, -1))
-        clones = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), tiles)
+        clones = jax.tree.map(join, tiles)
         fault = layout.largest(jnp.where(jnp.all(admitted), Fault.NONE, Fault.BAD_START))
         weights, growth = jnp.ones(layout.clones), real(0.0)
         if self.problem.guide is not None and self.problem.selects:
@@ -134,7 +142,10 @@ class Stepper:
         weights, growth = reweigh(move.weights, move.log_weights)
         growth += move.log_growth
         fault = jnp.where(growth == -jnp.inf, Fault.EXTINCT, move.fault)
-        broken = ~jnp.all(move.log_weights < jnp.inf) | ~(growth < jnp.inf)
+        jumps = move.jumps
+        tallies = ~(move.log_weights < jnp.inf), jumps >> 8, jumps & 255, move.selections
+        bad, *counts = over_clones(sums=[each.astype(jnp.int32) for each in tallies])
+        broken = (bad > 0) | ~(growth < jnp.inf)
         fault = jnp.where(broken & (move.fault != Fault.EXTINCT), Fault.BAD_NUMBER, fault)
         growth = jnp.where(fault == Fault.EXTINCT, -jnp.inf, growth)
 
@@ -163,7 +174,6 @@ class Stepper:
             lineage=lines,
             fault=jnp.where(population.fault > 0, population.fault, fault).astype(jnp.int32),
         )
-        jumps = (jnp.sum(part, dtype=jnp.int32) for part in (move.jumps >> 8, move.jumps & 255))
         return advanced, Info(
             duration=move.duration,
             log_growth=growth,
@@ -172,7 +182,7 @@ class Stepper:
             line_mean=added.mean,
             line_covariance=added.covariance,
             final_mean=final,
-            counts=jnp.stack([*jumps, move.selections]),
+            counts=jnp.stack(counts),
         )
 
     def blank_info(self) -> Info:
@@ -193,7 +203,7 @@ class Stepper:
             step = population.steps.astype(int)
             potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)
         else:
-            potentials = dynamics.survey(dynamics.begin(clones)).potential
+            potentials = dynamics.potentials(clones)
         weights, log_end_factor = self._unguided(clones, population.weights)
         potentials = self.layout.collect(potentials)
         values = jnp.where(weights > 0, self._over_states(self.problem.measure_flat, clones), 0)

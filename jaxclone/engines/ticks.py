@@ -1,122 +1,120 @@
-"""The hot loop: every lane jumps on its own clock until its time is used up."""
+"""The array program's hot loop: every lane jumps on its own clock until its time is used up."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxclone.base import cpu, streams
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, PyTree, anywhere
-from jaxclone.dynamics.protocol import Dynamics
-from jaxclone.engines.layout import Layout, columns
-from jaxclone.selection.sampling import running_sum
+from jaxclone.dynamics.protocol import Dynamics, Lanes
+from jaxclone.engines.layout import Layout, pick_clones
 
 
-class Lanes(NamedTuple):
-    clones: PyTree
-    remaining: Array
-    log_weights: Array
-    gains: list[Array]
-    jumps: Array
+class _Tile(NamedTuple):
+    """Lanes that tick together.
 
-
-def run_lanes(
-    dynamics: Dynamics, layout: Layout, lanes: Lanes, numbers: Array, seed: Array, limit: Array
-) -> tuple[Lanes, Array]:
-    """The lanes at their ends, or after ``limit`` jumps; and the most ticks that one took.
-
-    Each tile goes through the whole interval while it is in the cache. One that waited for its
-    last clone would idle for over a third of its ticks. So where clones are small, tiles leave
-    their last quarter of stragglers, which are then gathered into further tiles.
+    An event is taken one tick after it is chosen, and random bits are drawn one tick ahead. What a
+    loop carries is stored, whereas XLA may work out anything else again for each use.
     """
-    width, tiles = layout.tile, layout.tiles
 
-    def run_tiles(work: Any, first: Any, last: Any, stragglers: Any) -> Any:
-        def run(number: Array, lanes: Lanes) -> Lanes:
-            start = number * width
-            tile, own = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, start, width, -1), (lanes, work[1])
-            )
-            tile = _run_tile(dynamics, tile, own, seed, limit, stragglers)
-            return _paste(lanes, tile, start)
-
-        return lax.fori_loop(first, last, run, work[0]), work[1]
-
-    def with_stragglers() -> Lanes:
-        room = -(-tiles // 4) * width
-
-        def gather(work: Any, chosen: Array) -> Any:
-            late = _running(work[0], limit)[: layout.lanes]
-            places = jnp.where(late, running_sum(late.astype(jnp.int32)) - 1, room)
-            # Spare places repeat lane 0, and so write back the same values for it.
-            chosen = chosen.at[places].set(jnp.arange(layout.lanes, dtype=jnp.int32), mode="drop")
-            return _paste(work, cpu.stage(lambda: columns(work, chosen)), layout.lanes), chosen
-
-        # One loop for both rounds, so that the ticks are compiled once.
-        def one_round(number: Array, carried: Any) -> Any:
-            first = number == 0
-            work = run_tiles(
-                carried[0], number * tiles, tiles + number * (room // width), first * (width // 4)
-            )
-            return lax.cond(first, gather, lambda *kept: kept, work, carried[1])
-
-        work = jax.tree.map(lambda x: jnp.concatenate([x, x[..., :room]], -1), (lanes, numbers))
-        (ended, _), chosen = lax.fori_loop(0, 2, one_round, (work, jnp.zeros(room, jnp.int32)))
-        return jax.tree.map(lambda x: _return_stragglers(x, chosen), ended)
-
-    if tiles == 1:
-        ended = cpu.fuse(lambda: _run_tile(dynamics, lanes, numbers, seed, limit, 0))
-    elif tiles < 4 or not dynamics.compact:
-        ended = cpu.fuse(lambda: run_tiles((lanes, numbers), 0, tiles, 0)[0])
-    else:
-        ended = cpu.fuse(with_stragglers)
-    return ended, jnp.minimum(jnp.max(ended.jumps) + 1, limit)
+    lanes: Lanes
+    numbers: Array
+    event: Array
+    due: Array  # whether each lane is yet to take its event
 
 
-def _running(lanes: Lanes, limit: Array) -> Array:
-    return (lanes.remaining > 0) & (lanes.jumps < limit)
-
-
-def _paste(whole: PyTree, part: PyTree, start: Any) -> PyTree:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, -1), whole, part)
-
-
-def _return_stragglers(values: Array, chosen: Array) -> Array:
-    """The first lanes of ``values``, with its last ones written to the places ``chosen``."""
-
-    def put(row: Array) -> Array:
-        home, tail = row[: -chosen.size], row[-chosen.size :]
-        return home.at[chosen].set(tail, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return lax.map(put, values.reshape(-1, values.shape[-1])).reshape(*values.shape[:-1], -1)
-
-
-def _run_tile(
-    dynamics: Dynamics, lanes: Lanes, numbers: Array, seed: Array, limit: Array, stragglers: Any
+def advance(
+    dynamics: Dynamics, layout: Layout, clones: PyTree, remaining: Array, seed: Array, limit: Array
 ) -> Lanes:
-    def tick(lanes: Lanes) -> Lanes:
+    """This device's lanes at their ends, or after ``limit`` jumps."""
+    numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
+    if dynamics.native:
+        return dynamics.advance(clones, remaining, numbers[0], seed, limit)  # type: ignore[attr-defined]
+    gains = [zeros] * dynamics.k.size
+    lanes = Lanes(dynamics.begin(clones), remaining, zeros, gains, jnp.zeros_like(numbers))
+    tile = _Tile(lanes, numbers, jnp.zeros_like(numbers), jnp.zeros(numbers.shape, bool))
+    if layout.tiles == 1:
+        lanes = _run(dynamics, tile, seed, limit, 0).lanes
+    else:
+        lanes = _in_turns(dynamics, layout.tile, tile, seed, limit)
+    return lanes._replace(clones=dynamics.end(lanes.clones))
+
+
+def _running(tile: _Tile, limit: Array) -> Array:
+    return tile.due | ((tile.lanes.remaining > 0) & (tile.lanes.jumps < limit))
+
+
+def _run(dynamics: Dynamics, tile: _Tile, seed: Array, limit: Array, left: Any) -> _Tile:
+    """Until only ``left`` lanes are still running."""
+
+    def draw(jumps: Array) -> Array:
         # Draws are numbered by clone and jump, so they do not depend on how lanes are arranged.
-        timing, choice = streams.two_words(seed, numbers, lanes.jumps)
-        survey = dynamics.survey(lanes.clones)
+        words = streams.threefry(seed, tile.numbers.astype(np.uint32), jumps.astype(np.uint32))
+        return jnp.where(np.array([[True], [False]]), *words)
+
+    def tick(carried: tuple[_Tile, Array]) -> tuple[_Tile, Array]:
+        (lanes, numbers, event, due), (timing, choice) = carried
+        jump = dynamics.jump(lanes.clones, event, due)
+        survey, jumps = dynamics.survey(jump.clones), lanes.jumps + due
         # A bad or killing potential makes the wait NaN, so the clone stops where it is.
-        rate = survey.exit_rate + 0 * survey.potential
-        wait = cpu.stage(lambda: streams.exponential(timing) / rate)
-        active = (wait < lanes.remaining) & (lanes.jumps < limit)
-        held = jnp.where(active, wait, jnp.where(lanes.jumps < limit, lanes.remaining, 0))
-        jump = dynamics.jump(lanes.clones, survey, choice, active)
-        log_weights = lanes.log_weights + survey.potential * held
-        if any(flow is not None for flow in survey.flows):
-            log_weights = jnp.where(held > 0, log_weights, lanes.log_weights)
+        wait = streams.exponential(timing) / (survey.exit_rate + 0 * survey.potential)
+        due = (wait < lanes.remaining) & (jumps < limit)
+        held = jnp.where(due, wait, jnp.where(jumps < limit, lanes.remaining, 0))
+        log_weights = lanes.log_weights + jnp.where(held > 0, survey.potential * held, 0)
         if dynamics.weighted:
             log_weights += jump.log_weight
         gains = [
             total + gain if flow is None else total + gain + jnp.where(held > 0, flow * held, 0)
             for total, gain, flow in zip(lanes.gains, jump.gains, survey.flows, strict=True)
         ]
-        return Lanes(jump.clones, lanes.remaining - held, log_weights, gains, lanes.jumps + active)
+        lanes = Lanes(jump.clones, lanes.remaining - held, log_weights, gains, jumps)
+        return _Tile(lanes, numbers, dynamics.choose(survey, choice), due), draw(jumps + 1)
 
-    def unfinished(lanes: Lanes) -> Any:
-        return anywhere(jnp.sum(_running(lanes, limit), dtype=jnp.int32) > stragglers)
+    def unfinished(carried: tuple[_Tile, Array]) -> Array:
+        return anywhere(jnp.sum(_running(carried[0], limit), dtype=jnp.int32) > left)
 
-    return lax.while_loop(unfinished, tick, lanes)
+    return lax.while_loop(unfinished, tick, (tile, draw(tile.lanes.jumps + tile.due)))[0]
+
+
+def _in_turns(dynamics: Dynamics, width: int, everyone: _Tile, seed: Array, limit: Array) -> Lanes:
+    """Through one tile that fits in a CPU's cache. Lanes that have ended take the next clones.
+
+    A tile that waited for its last clone would idle for a third of its ticks.
+    """
+    count, axis = everyone.numbers.size, dynamics.working_axis
+
+    def by_lane(function: Any, *lanes: Lanes) -> Lanes:
+        clones = jax.tree.map(lambda *x: function(axis, *x), *(each.clones for each in lanes))
+        rest = jax.tree.map(lambda *x: function(0, *x), *(each[1:] for each in lanes))
+        return Lanes(clones, *rest)
+
+    def turn(carried: Any) -> Any:
+        ended, tile, taken = carried
+        free = ~_running(tile, limit)
+        places = taken + jnp.cumsum(free, dtype=jnp.int32) - 1
+        takes, places = free & (places < count), jnp.clip(places, 0, count - 1)
+
+        def refill(axis: int, old: Array, waiting: Array) -> Array:
+            flags = takes if axis else takes.reshape(-1, *[1] * (old.ndim - 1))
+            return jnp.where(flags, pick_clones(waiting, places, axis), old)
+
+        def write(axis: int, whole: Array, part: Array) -> Array:
+            rows = tile.numbers - everyone.numbers[0]
+            target = whole.at[..., rows] if axis else whole.at[rows]
+            return target.set(part, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        taken += jnp.sum(takes, dtype=jnp.int32)
+        lanes = by_lane(refill, tile.lanes, everyone.lanes)
+        tile = tile._replace(lanes=lanes, numbers=refill(0, tile.numbers, everyone.numbers))
+        tile = _run(dynamics, tile, seed, limit, jnp.where(taken < count, 3 * width // 4, 0))
+        return by_lane(write, ended, tile.lanes), tile, taken
+
+    def first(axis: int, leaf: Array) -> Array:
+        return lax.slice_in_dim(leaf, 0, width, axis=axis)
+
+    idle = by_lane(first, everyone.lanes)._replace(remaining=jnp.zeros(width))
+    start = everyone.lanes, _Tile(idle, *(leaf[:width] for leaf in everyone[1:])), jnp.int32(0)
+    return lax.while_loop(lambda carried: carried[2] < count, turn, start)[0]

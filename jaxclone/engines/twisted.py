@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 
-from jaxclone.base import cpu, jaxprs, streams
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, Node, PyTree, length, real, take
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.population import reweigh
@@ -106,8 +106,9 @@ def _in_blocks(tree: PyTree, size: int, fill: Any = None) -> PyTree:
 
 
 def _rows(clones: int) -> int:
-    """How many rows of the N-by-N matrix to hold at once: few enough for a CPU's cache."""
-    return max(1, min(clones, 16 if cpu.tuned() else 2**22 // clones))
+    """How many rows of the N-by-N matrix to hold at once: few enough for a large cache."""
+    blocks = -(-(clones**2) // 2**18)
+    return -(-clones // blocks)
 
 
 def build(
@@ -179,14 +180,9 @@ def _step_back(
     """
     clones, top = log_g.size, jnp.max(log_h)
     rows, pair, known = _rows(clones), operator.log_m, (sources, log_g)
-    if cpu.tuned():
-        # Terms of the density in the source alone, such as a normaliser, are computed once.
-        early, pair = jaxprs.hoisted(operator.log_m, *take((sources, targets), 0))
-        known = jax.vmap(early)(sources), log_g
-        known = cpu.stage(lambda: (_padded(known[0], 64), _padded(log_g, 64, -jnp.inf)))
     blocks = (
         _in_blocks((targets, scales), rows),
-        _in_blocks(cpu.stage(lambda: jnp.exp(log_h - top)), rows, fill=0),
+        _in_blocks(jnp.exp(log_h - top), rows, fill=0),
     )
 
     def block(h: Array, part: Any) -> tuple[Array, Array]:
@@ -197,15 +193,11 @@ def _step_back(
                 *known
             )
 
-        q = cpu.stage(lambda: jax.vmap(row)(targets, scales))
-        if not cpu.tuned():
-            sums = jnp.sum(q, axis=1)
-            return h + jnp.sum(q * (ahead / sums)[:, None], axis=0), sums
-        sums = cpu.stage(lambda: lax.map(jnp.sum, q))
-        shares = cpu.stage(lambda: ahead / sums)
-        return h + sum(q[row] * shares[row] for row in range(rows)), sums
+        q = jax.vmap(row)(targets, scales)
+        sums = jnp.dot(q, jnp.ones(clones), precision=lax.Precision.HIGHEST)
+        return h + jnp.dot(ahead / sums, q, precision=lax.Precision.HIGHEST), sums
 
-    h, sums = cpu.fuse(lambda: lax.scan(block, jnp.zeros_like(known[1]), blocks))
+    h, sums = lax.scan(block, jnp.zeros_like(known[1]), blocks)
     h = h[:clones]
     log_c = log_h - scales - jnp.log(sums.ravel()[:clones])
     # Where h spans more than the floats do, take that sum again in logarithms.
@@ -244,17 +236,17 @@ def twisted_step(
     """Each point's next particle under the twisted kernel, and log sum_j m(x, z_j) c_j."""
     count, rows = (
         draws.size,
-        min(draws.size, max(2**16 // log_c.size, 64) if cpu.tuned() else 2**22 // log_c.size + 1),
+        min(draws.size, 2**22 // log_c.size + 1),
     )
 
     def block(part: Any) -> tuple[Array, Array]:
-        logits = cpu.stage(lambda: operator.log_matrix(part[0], targets) + log_c[:, None])
-        top = cpu.stage(lambda: jnp.max(logits, axis=0))
+        logits = operator.log_matrix(part[0], targets) + log_c[:, None]
+        top = jnp.max(logits, axis=0)
         top = jnp.where(top == -jnp.inf, 0, top)
-        tree = SumTree(cpu.stage(lambda: jnp.exp(logits - top)))
+        tree = SumTree(jnp.exp(logits - top))
         return tree.choose(part[1] * tree.total)[0], top + jnp.log(tree.total)
 
-    chosen, log_total = cpu.fuse(lambda: lax.map(block, _in_blocks((points, draws), rows)))
+    chosen, log_total = lax.map(block, _in_blocks((points, draws), rows))
     return chosen.ravel()[:count], log_total.ravel()[:count]
 
 

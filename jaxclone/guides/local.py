@@ -1,13 +1,11 @@
 """Families that are sums of tables over nearby sites of a chain."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import cpu
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.lattice import Lattice
@@ -28,15 +26,10 @@ class Term(NamedTuple):
     def look_up(self, value: Callable[[int], Array]) -> Array:
         """The entries, given the values at each offset."""
 
-        def encode() -> Any:
-            top = self.levels - 1
-            return sum(
-                jnp.clip(value(j), 0, top) * self.levels**place
-                for place, j in enumerate(self.offsets)
-            )
-
-        # Fused with the look-up, a long code would be computed one clone at a time.
-        code = cpu.stage(encode) if len(self.offsets) > 2 else encode()
+        code = sum(
+            jnp.clip(value(j), 0, self.levels - 1) * self.levels**place
+            for place, j in enumerate(self.offsets)
+        )
         return self.table.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -67,17 +60,15 @@ class Local(Family):
         terms, sites = self.terms(model, parameters), model.sites
         reach, (low, high) = _reach(model, terms), _span(model)
         count = min(2 * (reach - max(high, -low) + high - low) + 1, sites)
-        first = cpu.stage(lambda: (jnp.asarray(event).astype(np.int32) - count // 2) % sites)
+        first = (jnp.asarray(event).astype(np.int32) - count // 2) % sites
         steps = np.arange(-reach, count + reach, dtype=np.int32)
-        wrapped = cpu.stage(lambda: _wrap(first - sites + steps % sites, sites))
-        changes = cpu.stage(lambda: model.changes(state, event))
-        line = cpu.stage(
-            lambda: state[wrapped] + sum(jnp.where(wrapped == at, by, 0) for at, by in changes)
-        )
-        renewed = cpu.stage(lambda: _ratios(model, terms, wrapped, line))
-        gaps = _wrap(np.arange(sites, dtype=np.int32) - first, sites)
+        wrapped = _wrap(first - sites + steps % sites, sites)
+        changes = model.changes(state, event)
+        line = state[wrapped] + sum(jnp.where(wrapped == at, by, 0) for at, by in changes)
+        renewed = _ratios(model, terms, wrapped, line)
+        places = wrapped[reach : reach + count]
         return [
-            functools.reduce(lambda kept, j: jnp.where(gaps == j, new[j], kept), range(count), old)
+            old.at[places].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
             for old, new in zip(memory, renewed, strict=True)
         ]
 

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 
-from jaxclone.base import archive, cpu
+from jaxclone.base import archive
 from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.guides.couplings import fields_and_couplings, parameter_shapes
 from jaxclone.guides.family import Family, require_lattice
@@ -20,20 +19,6 @@ class _Terms(NamedTuple):
     couplings: Array
     #: For each rule, the couplings among the sites that it touches: (offsets, offsets, sites).
     local: list[Array]
-
-
-@custom_vmap
-def _row_sum(table: Array, rows: Any, factors: Any) -> Any:
-    return sum(
-        real(factor)[..., None] * table[row] for row, factor in zip(rows, factors, strict=True)
-    )
-
-
-@_row_sum.def_vmap
-def _row_sums(size: int, batched: Any, table: Array, rows: Any, factors: Any) -> tuple[Array, bool]:
-    """Sum whole rows while they are contiguous, before the clones move to the last axis."""
-    axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-    return cpu.stage(lambda: jax.vmap(_row_sum.fun, axes)(table, rows, factors)), True
 
 
 @archive.storable("pairs_family")
@@ -72,8 +57,8 @@ class Pairs(Family):
     def update(
         self, model: Any, parameters: _Terms, memory: Array, state: PyTree, event: Array
     ) -> Array:
-        sites, increments = zip(*model.changes(state, event), strict=True)
-        return memory + _row_sum(parameters.couplings, sites, increments)
+        changes = model.changes(state, event)
+        return memory + sum(real(change) * parameters.couplings[site] for site, change in changes)
 
     def log_ratios(
         self, model: Any, parameters: _Terms, memory: Array, state: PyTree, events: PyTree

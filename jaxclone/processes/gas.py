@@ -71,6 +71,10 @@ class LatticeGas(Lattice):
             log_initial=None if init else Bound(_log_scatter, self.particles, capacity, **start),
         )
 
+    @property
+    def largest_value(self) -> int:
+        return min(super().largest_value or self.particles, self.particles)
+
     def admits(self, state: Array) -> Array:
         return super().admits(state) & jnp.all(state >= 0) & (jnp.sum(state) == self.particles)
 

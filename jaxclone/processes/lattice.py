@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks, cpu
+from jaxclone.base import checks
 from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
@@ -20,7 +20,7 @@ _MOST_PATTERNS = 2**16
 class Tally(Observable):
     """Adds ``counts[r]`` for each event of rule r and, if ``occupation``, integrates the total.
 
-    The tuned lattice paths can tilt this form without evaluating g event by event.
+    The fast lattice paths can tilt this form without evaluating g event by event.
     """
 
     _static = ("time_dependent", "occupation")
@@ -45,8 +45,7 @@ def at_sites(values: Array, sites: Any) -> Array:
     if isinstance(sites, np.ndarray) and sites.shape == values.shape:
         shift = int(sites[sites.size // 2]) - sites.size // 2
         rotates = np.all((sites < 0) | (sites == (np.arange(sites.size) + shift) % sites.size))
-        # In a tuned loop a gather of whole rows is faster, as it is fused and a roll is a copy.
-        if rotates and (shift == 0 or not cpu.tuned()):
+        if rotates:
             return jnp.roll(values, -shift) if shift else values
     return values[sites]
 
@@ -130,10 +129,23 @@ class Lattice(JumpProcess):
         return self.grid.size
 
     @property
-    def bounded(self) -> bool:
-        """Whether ``check_levels`` proves that the values stay within the levels."""
+    def overlaps_itself(self) -> bool:
+        """Whether a rule wraps so far round a small ring that it writes to one site twice."""
+
+        def repeats(offsets: Any) -> bool:
+            return len({tuple(np.mod(at, self.grid.shape)) for at in offsets}) < len(offsets)
+
+        return self.grid.periodic and any(
+            repeats(rule.offsets) and repeats(rule.written()) for rule in self.rules
+        )
+
+    @property
+    def largest_value(self) -> int | None:
+        """What the values, from 0, are proved to stay within; here by ``check_levels``."""
         reach = max(len(rule.offsets) for rule in self.rules)
-        return self.levels is not None and self.levels**reach <= _MOST_PATTERNS
+        if self.levels is None or self.levels**reach > _MOST_PATTERNS or self.overlaps_itself:
+            return None
+        return self.levels - 1
 
     def start(self, key: Array) -> PyTree:
         state = jnp.asarray(self.init(key))

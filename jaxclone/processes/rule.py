@@ -92,6 +92,19 @@ class Rule(Node):
 
         return _elementwise(one, values)
 
+    def written(self) -> set[Point]:
+        """The offsets that it may change: all but those whose value ``update`` hands back as is."""
+        changed = set(self.offsets)
+
+        def trace(*values: Array) -> None:
+            new = self.update(*values)
+            if isinstance(new, tuple | list):
+                triples = zip(self.offsets, values, new, strict=False)
+                changed.difference_update(at for at, old, value in triples if value is old)
+
+        jax.eval_shape(trace, *[jax.ShapeDtypeStruct((), jnp.int32)] * len(self.offsets))
+        return changed
+
 
 def _elementwise(function: Callable[..., Any], values: Sequence[Any]) -> Any:
     for _ in range(jnp.ndim(values[0])):

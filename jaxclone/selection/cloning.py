@@ -13,7 +13,7 @@ from jaxclone.selection.mckean import Level
 def two_point(key: Array, mean: Array) -> Array:
     """The integers on either side of the mean: equation (3.26), of least variance."""
     whole = jnp.floor(mean)
-    return whole + (streams.uniform_pairs(key, 1)[0][0] < mean - whole)
+    return whole + (streams.uniform(streams.words(key, 1)[0][0]) < mean - whole)
 
 
 class Cloning(Kernel):

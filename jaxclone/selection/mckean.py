@@ -78,7 +78,7 @@ class Pairwise(Kernel):
         order = jnp.argsort(weights).astype(jnp.int32)
         rank = jnp.zeros_like(order).at[order].set(places)
         gap = sampling.independent(key, jnp.diff(weights[order], prepend=0) * (count - places))
-        bits, _ = streams.threefry(streams.seed_of(key), places.astype(jnp.uint32), jnp.uint32(2))
+        bits = streams.derive(streams.seed_of(key), 1, count)[:, 0]
         return jnp.where(gap > rank, order[gap + streams.below(bits, count - gap)], places)
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:

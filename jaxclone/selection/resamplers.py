@@ -12,15 +12,14 @@ class Systematic(Kernel):
     """Evenly spaced points with one random offset. Clone j gets weights[j] copies, rounded."""
 
     def ancestors(self, key: Array, weights: Array, span: Span = Span()) -> Array:  # noqa: B008
-        dither, offsets = streams.uniform_pairs(key, weights.size)
-        return _in_strata(weights, dither, offsets[0])
+        return _in_strata(weights, *streams.words(key, 1))
 
 
 class Stratified(Kernel):
     """One independent point in each N-th of the total weight."""
 
     def ancestors(self, key: Array, weights: Array, span: Span = Span()) -> Array:  # noqa: B008
-        return _in_strata(weights, *streams.uniform_pairs(key, weights.size))
+        return _in_strata(weights, *streams.words(key, weights.size))
 
 
 class Multinomial(Kernel):
@@ -32,4 +31,5 @@ class Multinomial(Kernel):
 
 def _in_strata(weights: Array, dither: Array, offsets: Array) -> Array:
     strata = jnp.arange(weights.size, dtype=jnp.int32)
-    return sampling.locate(sampling.boundaries(weights, dither), strata, weights.size, offsets)
+    ends = sampling.boundaries(weights, dither[0])
+    return sampling.locate(ends, strata, weights.size, streams.uniform(offsets))

@@ -5,30 +5,28 @@ weights a sliver of probability and small ones none.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxclone.base import cpu, streams
-from jaxclone.base.trees import Array, real
+from jaxclone.base import streams
+from jaxclone.base.reductions import over_clones
+from jaxclone.base.trees import Array, real, where
 
 _UNITS = 2**30
-_LANES = 32
+_GOLDEN = np.uint32(0x9E3779B9)
 
 
-def running_sum(values: Array) -> Array:
-    """``cumsum``, which on a CPU is faster as 32 running sums side by side in one vector."""
-    if not cpu.tuned() or values.size < 8 * _LANES:
-        return jnp.cumsum(values, dtype=values.dtype)
-    rows = cpu.stage(lambda: jnp.pad(values, (0, -values.size % _LANES)).reshape(_LANES, -1).T)
-    totals, rows = lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
-    starts = cpu.stage(lambda: jnp.cumsum(totals, dtype=values.dtype) - totals)
-    return cpu.stage(lambda: (rows + starts).T.ravel()[: values.size])
-
-
-def boundaries(weights: Array, dither: Array) -> Array:
-    """The running sum of the weights, each rounded at random to a whole number of units."""
-    scaled = weights / jnp.sum(weights) * _UNITS
+def _in_units(weights: Array, total: Array, word: Array) -> Array:
+    """Each is rounded at random. Steps of the golden ratio from a random start are each uniform."""
+    dither = streams.uniform(word + _GOLDEN * jnp.arange(weights.size, dtype=jnp.uint32))
+    scaled = weights / total * _UNITS
     whole = jnp.floor(scaled)
-    return running_sum(cpu.stage(lambda: whole.astype(jnp.int32) + (dither < scaled - whole)))
+    return whole.astype(jnp.int32) + (dither < scaled - whole)
+
+
+def boundaries(weights: Array, word: Array) -> Array:
+    """The running sum of the weights, each rounded to a whole number of units by a random word."""
+    return jnp.cumsum(_in_units(weights, jnp.sum(weights), word), dtype=jnp.int32)
 
 
 def locate(ends: Array, strata: Array, count: Array | int, offsets: Array) -> Array:
@@ -47,18 +45,15 @@ def locate(ends: Array, strata: Array, count: Array | int, offsets: Array) -> Ar
         probe = ends.at[found + half - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(probe <= positions, found + half, found), None
 
-    # Unrolled, an accelerator fuses the steps; a CPU only takes longer to compile them.
-    steps = jnp.array(halves, jnp.int32)
-    return lax.scan(narrow, jnp.zeros_like(positions), steps, unroll=not cpu.tuned())[0]
+    return lax.scan(narrow, jnp.zeros_like(positions), jnp.array(halves, jnp.int32))[0]
 
 
 def independent(key: Array, weights: Array) -> Array:
     """One independent draw for each clone."""
     count = weights.size
-    dither, offsets = streams.uniform_pairs(key, count)
-    counters = jnp.arange(count, dtype=jnp.uint32)
-    bits, _ = streams.threefry(streams.seed_of(key), counters, jnp.uint32(1))
-    return locate(boundaries(weights, dither), streams.below(bits, count), count, offsets)
+    strata, offsets = streams.words(key, count + 1)
+    ends = boundaries(weights, strata[-1])
+    return locate(ends, streams.below(strata[:-1], count), count, streams.uniform(offsets[:-1]))
 
 
 def replace(key: Array, survival: Array, fill: Array) -> Array:
@@ -66,29 +61,17 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
 
     Vacancies and their donors are both drawn systematically, which adds the least noise.
     """
-    count = survival.size
-    dither, shared = streams.uniform_pairs(key, count)
-    # A vacancy opens where the running sum of the chances of death passes a whole number.
-    # Wrapping uint32 sums keep the fraction exactly, in units of 2^-24.
-    deaths = ((1 - jnp.clip(survival, 0, 1)) * 2**24).astype(jnp.int32).astype(jnp.uint32)
-    running = running_sum(cpu.stage(lambda: deaths)) + (shared[0] * 2**24).astype(jnp.uint32)
-    vacant = (running & (2**24 - 1)) < deaths
-    rank = running_sum(cpu.stage(lambda: vacant.astype(jnp.int32)))
+    (dither, _), (first_vacancy, first_donor) = zip(*streams.words(key, 2), strict=True)
     # Rounding can leave a vacancy with no donor among equal weights; then any survivor will do.
     fill = jnp.maximum(fill, 0)
-    fill = jnp.where(jnp.sum(fill) > 0, fill, survival)
-    ends, width = boundaries(fill, dither), 2 * _LANES
-    if cpu.tuned() and count > 4 * width:
-        # Most clones stay, so search only for as many donors as there are vacancies.
-        def search(part: Array, donors: Array) -> Array:
-            strata = part * width + jnp.arange(width, dtype=jnp.int32)
-            found = locate(ends, strata, rank[-1], shared[-1])
-            return lax.dynamic_update_slice_in_dim(donors, found, part * width, 0)
-
-        donors = lax.fori_loop(
-            0, -(-rank[-1] // width), search, jnp.zeros(count + width, jnp.int32)
-        )
-        donors = donors.at[rank - 1].get(mode="clip", wrap_negative_indices=False)
-    else:
-        donors = locate(ends, rank - 1, rank[-1], shared[-1])
-    return jnp.where(vacant, donors, jnp.arange(count, dtype=jnp.int32))
+    filling, surviving = over_clones(sums=[fill, survival])
+    fill, filling = where(filling > 0, (fill, filling), (survival, surviving))
+    # A vacancy opens where the running sum of the chances of death passes a whole number.
+    # Wrapping int32 sums keep the fraction exactly, in units of 2^-24.
+    deaths = ((1 - jnp.clip(survival, 0, 1)) * 2**24).astype(jnp.int32)
+    running, ends = jnp.cumsum(jnp.stack([deaths, _in_units(fill, filling, dither)]), 1, jnp.int32)
+    running += (streams.uniform(first_vacancy) * 2**24).astype(jnp.int32)
+    vacant = (running & (2**24 - 1)) < deaths
+    rank = jnp.cumsum(vacant, dtype=jnp.int32)
+    donors = locate(ends, rank - 1, rank[-1], streams.uniform(first_donor))
+    return jnp.where(vacant, donors, jnp.arange(survival.size, dtype=jnp.int32))

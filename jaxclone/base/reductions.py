@@ -1,0 +1,36 @@
+"""Several sums or maxima over the clones at once.
+
+A step needs a dozen. Each alone is four small programs for XLA to compile and to run.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxclone.base.trees import Array
+
+#: Terms are added in groups of this many, then the groups likewise, which keeps float32 accurate.
+_GROUP = 64
+
+
+def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """Over the last axis of arrays of one shape: the sums, then the maxima."""
+    arrays = [*sums, *maxima]
+    lowest = [-np.inf if x.dtype.kind == "f" else np.iinfo(x.dtype).min for x in maxima]
+    neutral = [np.array(v, x.dtype) for v, x in zip([0] * len(sums) + lowest, arrays, strict=True)]
+
+    def combine(left: Any, right: Any) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [a + b if place < len(sums) else jnp.maximum(a, b) for place, (a, b) in pairs]
+
+    def grouped(array: Array, fill: Any) -> Array:
+        spare = [(0, 0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _GROUP, 0)]
+        return lax.pad(array, fill, spare).reshape(*array.shape[:-1], _GROUP, -1)
+
+    axis = arrays[0].ndim - 1
+    while arrays[0].shape[-1] > _GROUP:
+        arrays = lax.reduce(list(map(grouped, arrays, neutral)), neutral, combine, [axis])
+    return lax.reduce(arrays, neutral, combine, [axis])

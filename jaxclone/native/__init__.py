@@ -1,0 +1,1 @@
+"""The native loop: lattices on a CPU, compiled by Numba and called through ``jax.ffi``."""

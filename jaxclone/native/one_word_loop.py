@@ -1,0 +1,218 @@
+"""The loop for a two-level lattice of up to 64 sites, which is the bits of one word.
+
+A *channel* is a rule with one pattern, so all its sites have the same rate, and a few bitwise
+operations find them. Every step is done for all lanes at once, in JAX's own precision. Channels
+come slowest first, and a draw is finest near 0, so a rare one keeps its chance even in float32.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclone.native import clocks
+from jaxclone.native.buffers import element_type
+from jaxclone.native.clocks import lowest_lane, report
+from jaxclone.native.handler import buffers, next_clone
+from jaxclone.native.inlining import inlined, keep_loops_rolled
+from jaxclone.native.numbers import (
+    INTEGER,
+    INTEGER_32,
+    WIDTH,
+    Number,
+    as_bits,
+    count_ones,
+    full,
+    halves,
+    multiply_add,
+    rotate_left,
+    where,
+)
+
+
+class Counts(NamedTuple):
+    """What the loop is unrolled over."""
+
+    rotations: tuple[int, ...]  # for each offset, how many bring its neighbours into place
+    written: tuple[int, ...]  # the offsets that a jump may change
+    occupied: bool
+
+
+class Given(NamedTuple):
+    remaining: Any
+    seed: Any
+    controls: Any  # the number of the first clone, and the most jumps for any
+    geometry: Any  # words. For each offset: the 1s beyond an edge; each rotation, and its sites
+    dead: Any  # how many channels, from the first, have no rate
+    rates: Any  # (channels, 2): tilted, and the excess
+    effects: Any  # of each channel: its rule, plus 2^(16 + n) if it flips offset n
+    needs: Any  # words. For each channel: its sites; for each offset, 0s needed and bits ignored
+
+
+class Made(NamedTuple):
+    clones: Any  # changed in place
+    sums: Any
+    fired: Any
+    scratch: Any
+
+
+class _Space(NamedTuple):
+    clocks: Any
+    owners: Any  # the clone in each lane
+    words: Any
+    fired: Any
+    starts: Any  # of each channel's share of the exit rate
+    counts: Any
+    sites: Any  # where each channel can act
+
+
+class _Choice(NamedTuple):
+    sites: Any
+    count: Any
+    effect: Any
+
+
+def scratch_rows(rules: Any, channels: Any) -> list[Any]:
+    return [clocks.ROWS, 1, 1, rules, channels, channels, channels]
+
+
+def advance(job: Any, worker: Any, known: Any) -> int:
+    keep_loops_rolled()
+    given, made, scratch, space = _prepare(job, worker, known)
+    count, first, channels = given.remaining.size, given.dead[0], given.effects.size
+    rules = made.fired.size // count
+    for place in range(scratch.size):
+        scratch[place] = 0
+    clone, busy, free = -1, 0, 2**WIDTH - 1
+    while True:
+        while free:
+            lane, free = lowest_lane(free)
+            if busy >> lane & 1:
+                busy, ended = busy ^ 1 << lane, space.owners[lane]
+                made.clones[ended] = space.words[lane]
+                report(made.sums, space.clocks, lane, ended, count)
+                for rule in range(rules):
+                    made.fired[rule * count + ended] = space.fired[rule * WIDTH + lane]
+                    space.fired[rule * WIDTH + lane] = 0
+            clone = next_clone(job, clone)
+            if clone < count:
+                busy |= 1 << lane
+                _admit(given, made, space, lane, clone)
+        if not busy:
+            return 1
+        seen, totals = _look(given, space, known)
+        for channel in range(first, channels):
+            totals = _add_channel(given, space, seen, channel, totals)
+        jumping, jumps, target, choice = _tick(given, space, known, totals)
+        for channel in range(first, channels):
+            choice = _consider(given, space, channel, target, choice)
+        _jump(given, space, known, jumps, choice)
+        for rule in range(rules):
+            _count(space, jumps, choice, rule)
+        free = busy & ~jumping
+
+
+@inlined
+def _prepare(job: Any, worker: Any, known: Any) -> Any:
+    given, made = buffers(job, known)
+    rows = scratch_rows(made.fired.size // given.remaining.size, given.effects.size)
+    scratch = made.scratch.share(worker, rows)
+    kinds = np.float64, np.int64, np.int64, np.int32, given.rates.dtype, np.int32, np.int64
+    space = _Space(*(p.view(kind) for p, kind in zip(scratch.split(rows), kinds, strict=True)))
+    given = given._replace(geometry=given.geometry.view(np.int64), needs=given.needs.view(np.int64))
+    return given, made._replace(clones=made.clones.view(np.int64)), scratch, space
+
+
+@inlined
+def _admit(given: Given, made: Made, space: _Space, lane: Any, clone: Any) -> None:
+    space.owners[lane], space.words[lane] = clone, made.clones[clone]
+    number, jumps = given.controls[0] + clone, given.controls[1]
+    clocks.start(space.clocks, lane, given.seed, number, jumps, given.remaining[clone])
+
+
+def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Number, Number]]]]:
+    """For each offset: the 1s beyond an edge, and the pairs of a rotation and its sites."""
+    words = (given.geometry[place] for place in range(2**30))
+    return [(next(words), [(next(words), next(words)) for _ in range(n)]) for n in counts.rotations]
+
+
+@inlined
+def _look(given: Given, space: _Space, known: Any) -> Any:
+    """The neighbours at each offset, and sums to start from."""
+    seen, zero = [], full(0.0).to(element_type(given.rates.dtype))
+    for beyond, rotations in _geometry(given, known.value.counts):
+        seen.append(full(beyond))
+        for places, sites in rotations:
+            seen[-1] |= rotate_left(space.words.row(0), places) & sites
+    return tuple(seen), (zero, zero)
+
+
+@inlined
+def _add_channel(given: Given, space: _Space, seen: Any, channel: Any, totals: Any) -> Any:
+    needs = given.needs.part(channel * (1 + 2 * len(seen)), 1 + 2 * len(seen))
+    sites = needs[0]
+    for offset, neighbours in enumerate(seen):
+        sites = ((neighbours ^ needs[1 + 2 * offset]) | needs[2 + 2 * offset]) & sites
+    count = count_ones(sites).to(INTEGER_32)
+    for buffer, value in ((space.sites, sites), (space.counts, count), (space.starts, totals[0])):
+        buffer.set_row(channel, value)
+    # A channel that cannot act may have any rate, even NaN.
+    rates = (given.rates[2 * channel + column] for column in range(2))
+    return tuple(
+        where(count == 0, total, multiply_add(count.to(total.element), rate, total))
+        for total, rate in zip(totals, rates, strict=True)
+    )
+
+
+@inlined
+def _tick(given: Given, space: _Space, known: Any, totals: Any) -> Any:
+    rate, excess = totals
+    wait, zero = clocks.exponential(space.clocks, given.rates.dtype), full(0).to(INTEGER_32)
+    total = count_ones(space.words.row(0)).to(INTEGER_32) if known.value.counts.occupied else None
+    jumps = clocks.tick(space.clocks, wait, rate, excess, total)
+    target = clocks.uniform(space.clocks, rate.element) * rate
+    return as_bits(jumps), jumps, target, _Choice(full(0), zero, zero)
+
+
+@inlined
+def _consider(
+    given: Given, space: _Space, channel: Any, target: Number, choice: _Choice
+) -> _Choice:
+    """The last channel that can act and starts at or below the target is the one."""
+    offered = space.sites.row(channel), space.counts.row(channel), given.effects[channel]
+    taken = (space.starts.row(channel) <= target) & (offered[1] > 0)
+    return _Choice(*(where(taken, new, old) for new, old in zip(offered, choice, strict=True)))
+
+
+def _nth_set_bit(words: Number, n: Number) -> Number:
+    """The place of the n-th lowest set bit, counting from 0."""
+    low, high = halves(words)
+    below = count_ones(low)
+    upper = n >= below
+    word, n = where(upper, high, low), where(upper, n - below, n)
+    twos = word - ((word >> 1) & 0x55555555)
+    fours = (twos & 0x33333333) + ((twos >> 2) & 0x33333333)
+    eights = (fours + (fours >> 4)) & 0x0F0F0F0F
+    sums, place = [word, twos, fours, eights, eights + (eights >> 8)], 0 * word
+    for level in reversed(range(5)):
+        below = (sums[level] >> place) & (2 ** (level + 1) - 1)
+        place, n = where(n >= below, place + 2**level, place), where(n >= below, n - below, n)
+    return where(upper, place + 32, place)
+
+
+@inlined
+def _jump(given: Given, space: _Space, known: Any, jumps: Number, choice: _Choice) -> None:
+    rank = clocks.below(space.clocks, choice.count)
+    place = _nth_set_bit(choice.sites, rank).to(INTEGER, signed=False)
+    site, words = where(jumps, full(1) << place, 0), space.words.row(0)
+    geometry = _geometry(given, known.value.counts)
+    for offset in known.value.counts.written:
+        flipping = where((choice.effect & (1 << 16 + offset)) == 0, 0, site)
+        for places, sites in geometry[offset][1]:
+            words ^= rotate_left(flipping & sites, 64 - places)
+    space.words.set_row(0, words)
+
+
+@inlined
+def _count(space: _Space, jumps: Number, choice: _Choice, rule: Any) -> None:
+    fired = space.fired.row(rule)
+    space.fired.set_row(rule, where(jumps & ((choice.effect & 0xFFFF) == rule), fired + 1, fired))

@@ -1,0 +1,180 @@
+"""Tables of a lattice's rules, made in JAX from the user's functions, for ``tabled_loop``."""
+
+import functools
+import itertools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.trees import Array
+from jaxclone.native import bridge, tabled_loop, trees
+from jaxclone.native.handler import buffers
+from jaxclone.native.inlining import inlined, keep_loops_rolled
+from jaxclone.native.numbers import WIDTH, where
+from jaxclone.native.patterns import Links, Stencil
+from jaxclone.native.progress import Progress, Tilt
+from jaxclone.native.tabled_memory import Counts, Given, Made, Sizes, code_place, scratch_rows
+from jaxclone.processes.lattice import Lattice
+
+
+class Tabled:
+    """Runs clones while their values lie from ``low`` to ``low + base - 1``.
+
+    A pattern from which a jump would lead out of that range has the rate NaN, so a clone stops on
+    arriving there.
+    """
+
+    def __init__(self, model: Lattice, tilt: Tilt, low: int, base: int):
+        self.model, self.tilt = model, tilt
+        stencils = Stencil.all_of(model)
+        links = Links(stencils, model.sites, base)
+        lowest = -(-links.leaves // 4)
+        depth, first_lowest, slots = trees.dimensions(lowest)
+        levels = [trees.distinct(first_lowest + links.targets // 4)]
+        for _ in range(depth):
+            levels.append(trees.distinct(trees.parent(levels[-1])))
+        pairs = np.stack([code_place(links.targets, 0), links.columns], axis=-1)
+        slot_places = trees.place(np.hstack([levels[0] - first_lowest, *levels[1:]]), 0)
+        records = np.column_stack(
+            [pairs.reshape(links.leaves, -1), links.total_columns, slot_places]
+        )
+        self.sizes = Sizes(
+            model.sites, base, low, depth, first_lowest, lowest, slots,
+            len(model.rules), records.shape[1],
+        )  # fmt: skip
+        self.counts = Counts(
+            reach=links.reads.shape[1],
+            rules=max(len(stencil.rules) for stencil in stencils),
+            columns=max(weights.shape[1] for weights in links.weights),
+            links=tuple(None if np.ptp(each) else int(each[0]) for each in links.columns.T),
+            lowest=levels[0].shape[1],
+            occupied=tilt.occupied,
+        )
+        parts = [self._tabulate(*pair) for pair in zip(stencils, links.weights, strict=True)]
+        nothing = jax.tree.map(lambda table: jnp.zeros_like(table[:1]), parts[0])
+        tilted, excess, outcomes = map(jnp.concatenate, zip(nothing, *parts, strict=True))
+        room = _Table(bridge.room(len(tilted) * self.counts.row))
+        sums = bridge.call(_fill, _Entries(tilted, excess, outcomes), room, counts=self.counts)
+        geometry = self.sizes, self._leaf_runs(links), self._site_runs(links), records
+        self.tables = *(np.asarray(each, np.int32) for each in geometry), *sums, outcomes
+
+    def _leaf_runs(self, links: Links) -> np.ndarray:
+        sizes, beyond = self.sizes, links.reads == Links.BEYOND
+        worth = sizes.base ** np.arange(self.counts.reach)
+        outside = beyond @ worth * ((self.model.grid.outside or 0) - sizes.low)
+        added, leaves = self.counts.row * (1 + links.first_codes + outside), np.arange(links.leaves)
+        first = _run_starts(
+            added, np.where(links.reads < 0, -(2**40), links.reads - leaves[:, None])
+        )
+        zeros = (sizes.sites // WIDTH + 1) * WIDTH
+        runs = np.column_stack([leaves, added, np.where(links.reads < 0, zeros, links.reads)])
+        return np.vstack([runs[first], [links.leaves, 0, *[zeros] * self.counts.reach]])
+
+    def _site_runs(self, links: Links) -> np.ndarray:
+        sites = np.flatnonzero(links.owners >= 0)
+        leaves, worth = (
+            links.owners[sites],
+            self.counts.row * self.sizes.base ** links.owner_places[sites],
+        )
+        first_codes, order = (
+            self.counts.row * (1 + links.first_codes[leaves]),
+            np.arange(sites.size),
+        )
+        first = _run_starts(sites - order, leaves - order, first_codes, worth)
+        lengths = np.diff(first, append=sites.size)
+        return np.column_stack(
+            [sites[first], lengths, leaves[first], first_codes[first], worth[first]]
+        )
+
+    def _tabulate(self, stencil: Stencil, weights: np.ndarray) -> tuple[Array, Array, Array]:
+        """Tilted rates, their excess and the outcomes, each shaped (codes, rules, ...)."""
+        base, low, columns = self.sizes.base, self.sizes.low, self.counts.columns
+        codes = jnp.arange(base ** len(stencil.offsets), dtype=jnp.int32)
+        old = {at: codes // base**place % base + low for place, at in enumerate(stencil.offsets)}
+        weights = np.pad(self.counts.row * weights, ((0, 0), (0, columns + 1 - weights.shape[1])))
+        worth = dict(zip(stencil.offsets, weights.astype(np.int32), strict=True))
+
+        def of(number: int) -> tuple[Array, Array, Array]:
+            rule = self.model.rules[number]
+            values = [old[at] for at in rule.offsets]
+            rates, new = rule.rates(values), rule.updated(values)
+            stays = jnp.all(jnp.array([(each >= low) & (each < low + base) for each in new]), 0)
+            changes = zip(rule.offsets, new, strict=True)
+            added = sum(jnp.where(stays, x - old[at], 0)[:, None] * worth[at] for at, x in changes)
+            counter = np.int32((1 + number) * WIDTH) * (np.arange(columns + 1) == columns)
+            rates = jnp.where(stays | (rates == 0), rates, jnp.nan)
+            return *self.tilt.of(number, rates), added + counter
+
+        found: list[Any] = [of(number) for number in stencil.rules]
+        found += [jax.tree.map(jnp.zeros_like, found[0])] * (self.counts.rules - len(found))
+        return jax.tree.map(lambda *each: jnp.stack(each, axis=1), *found)
+
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Progress:
+        tasks = len(clones) // WIDTH
+        scratch = bridge.scratch(tasks, scratch_rows(self.sizes))
+        made = Made(*Progress.blank(clones, self.model), scratch)  # type: ignore[call-arg]
+        given = Given(remaining, seed, controls, *self.tables)
+        made = bridge.call(tabled_loop.advance, given, made, tasks, self.counts)
+        return Progress(*made[:3])
+
+
+def _run_starts(*constants: np.ndarray) -> np.ndarray:
+    """Where to cut a list into runs, of at most a vector, along which these stay the same."""
+    rows = np.column_stack(constants)
+    order, changes = np.arange(len(rows)), np.append(True, np.diff(rows, axis=0).any(axis=1))
+    return np.flatnonzero((order - np.maximum.accumulate(order * changes)) % WIDTH == 0)
+
+
+class _Entries(NamedTuple):
+    tilted: Any
+    excess: Any
+    outcomes: Any
+
+
+class _Table(NamedTuple):
+    rows: Any
+
+
+@inlined
+def _first_outcomes(known: Any) -> tuple[int, ...]:
+    return (0,) * known.value.counts.rules
+
+
+@inlined
+def _fill_row(given: _Entries, made: _Table, known: Any, code: Any, outcomes: Any) -> Any:
+    """Sums are in float64, so that a rare rule beside a fast one keeps its share.
+
+    A rule points to the same outcome as in the row before if it can, which spares the cache.
+    """
+    counts, width = known.value.counts, known.value.counts.columns + 1
+    row = made.rows.view(np.float64).part(code * counts.row, counts.row)
+    entries = [code * counts.rules + rule for rule in range(counts.rules)]
+    rates = [given.tilted[entry] for entry in entries]
+    starts = list(itertools.accumulate(rates))
+    row[0], row[1] = starts[-1], sum(given.excess[entry] for entry in entries)
+    for rule in range(1, counts.rules):
+        row[1 + rule] = where(rates[rule] > 0, starts[rule - 1], np.inf)
+    kept = []
+    for rule, (entry, last) in enumerate(zip(entries, outcomes, strict=True)):
+        equal = given.outcomes.read(entry * width, width) == given.outcomes.read(last, width)
+        same = functools.reduce(operator.and_, (equal[column] for column in range(width)))
+        kept.append(where((rates[rule] > 0) & ~same, entry * width, last))
+        row.view(np.int32)[counts.outcome_place(0, rule)] = kept[-1]
+    return tuple(kept)
+
+
+def _fill(job: Any, worker: Any, known: Any) -> int:
+    keep_loops_rolled()
+    given, made = buffers(job, known)
+    outcomes = _first_outcomes(known)
+    for code in range(_codes(given, known)):
+        outcomes = _fill_row(given, made, known, code, outcomes)
+    return 1
+
+
+@inlined
+def _codes(given: _Entries, known: Any) -> Any:
+    return given.tilted.size // known.value.counts.rules

@@ -1,0 +1,185 @@
+"""The native loops alone, against the plain definition of each lattice."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, output_of, python
+from test_dynamics import CASES, cycle, random_levels, spread, trade
+
+import jaxclone as jc
+from jaxclone.dynamics.problem import Problem
+from jaxclone.native import bridge
+from jaxclone.native.coverage import coverage
+from jaxclone.native.lattice import NativeLattice
+
+m = jc.models
+SEED = np.array([1, 2], np.uint32)
+step = jc.Rule([0, 1], lambda a, b: 1 + 0.5 * jnp.sin(a - b), lambda a, b: (a + 3, b - 2))
+both_up = jc.Rule([0, 2], lambda a, b: 1.0 * (a == 0), lambda a, b: (a + 1, b + 1))
+down = jc.Rule([0], lambda a: 1.0 * (a > 0), lambda a: (a - 1,))
+wide = jc.Rule(range(-10, 11), lambda *n: 1.0 + sum(n), lambda *n: (1 - n[0], *n[1:]))
+
+LATTICES = {name: case[1:] for name, case in CASES.items() if case[0] != "General"} | {
+    "long and open": (m.open_exclusion(300, 0.6, 0.9, 0.7, 0.1, 0.2), ["current", "occupation"]),
+    "one word, with 1s outside": (
+        jc.Lattice((3, 5), [spread], random_levels((3, 5), 2), periodic=False, outside=1),
+        "occupation",
+    ),
+    "heights that leave the table": (
+        jc.Lattice(70, [step], random_levels((70,), 3), levels=None, periodic=False, outside=-1),
+        ["activity", "occupation"],
+    ),
+    "too wide for a table": (jc.Lattice(30, [wide], random_levels((30,), 2)), "activity"),
+    "round its own ring": (jc.Lattice(2, [both_up, down], random_levels((2,), 1)), "occupation"),
+    "sites that no rule reads": (
+        jc.Lattice(40, [cycle], random_levels((40,), 3), levels=3),
+        "occupation",
+    ),
+}
+QUICK = (
+    "inclusion, long",
+    "inclusion, crowded",
+    "exclusion",
+    "open exclusion",
+    "open grid of bits",
+    "heights that leave the table",
+)
+
+
+def problem_of(model, observable, k=(0.4, -0.2)):
+    observables = model.resolve(observable)
+    return Problem(model, observables, np.array(k[: len(observables)], "f4"))
+
+
+def native(problem, clones):
+    """(states, time, most jumps) -> the lanes, with plain states"""
+
+    def run(states, time, limit):
+        dynamics, covered = NativeLattice(problem), coverage(problem.model, 16)
+        dynamics.prepare(covered, not covered.complete)
+        lanes = dynamics.advance(dynamics.pack(states), jnp.full(clones, time), 0, SEED, limit)
+        return lanes._replace(clones=dynamics.unpack(lanes.clones))
+
+    states = np.zeros((clones, *problem.model.grid.shape), np.int32)
+    program = bridge.compile_with_loops(jax.jit(run).lower(states, 1.0, np.int32(1)))
+    return lambda states, time, limit: jax.device_get(
+        program(np.asarray(states, np.int32), float(time), np.int32(limit))
+    )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in LATTICES],
+)
+def test_jumps_and_potentials_match_the_plain_model(case):
+    problem, clones, key = problem_of(*LATTICES[case]), 20_001, jax.random.key(0)
+    run, inspect = native(problem, clones), jax.jit(problem.inspect)
+
+    def plain(state):
+        found = jax.device_get(inspect(key, state))
+        rates = found["rates"] * np.exp(found["g"] @ problem.k)
+        return found, rates, rates.sum() - found["rates"].sum() + found["h"] @ problem.k
+
+    start = np.asarray(jax.jit(problem.model.start)(key))
+    (found, rates, potential), states = plain(start), np.broadcast_to(start, (clones, *start.shape))
+    time = 30 / rates.sum()
+    once = run(states, time, 1)
+    waits = time - once.remaining
+    assert np.all(once.jumps == 1) and abs(waits.mean() * rates.sum() - 1) < 4 / clones**0.5
+    np.testing.assert_allclose(
+        once.log_weights, potential * waits, atol=3e-5 * (1 + abs(potential * time))
+    )
+    law = {}
+    for target, rate in zip(found["targets"], rates / rates.sum(), strict=True):
+        law[target.tobytes()] = law.get(target.tobytes(), 0) + rate
+    targets, counts = np.unique(once.clones, axis=0, return_counts=True)
+    expected = clones * np.array([law[target.tobytes()] for target in targets])
+    freedom = sum(chance > 0 for chance in law.values())
+    chi_square = np.sum((counts - expected) ** 2 / expected) + clones - expected.sum()
+    assert expected.all() and chi_square < freedom + 5 * (2 * freedom) ** 0.5
+
+    # The same draws, one jump further, show the rates that 150 local updates have left.
+    before, after = (run(states, 300 * time, limit) for limit in (150, 151))
+    assert np.all(after.jumps == 151)
+    for clone in np.argsort(after.remaining - before.remaining)[:8]:
+        found, rates, potential = plain(before.clones[clone])
+        held = float(before.remaining[clone]) - after.remaining[clone]
+        gained = after.log_weights[clone] - before.log_weights[clone]
+        assert gained / held == pytest.approx(
+            float(potential), rel=3e-3, abs=1e-4 * float(rates.sum())
+        )
+        gains = np.array(after.gains)[:, clone] - np.array(before.gains)[:, clone]
+        moved = (found["targets"] == after.clones[clone]).reshape(len(rates), -1).all(axis=1)
+        counted = np.isclose(found["g"] + found["h"] * held, gains, rtol=3e-3, atol=1e-3).all(1)
+        assert np.any(moved & counted & (rates > 0))
+
+
+@pytest.mark.every_stack
+@pytest.mark.parametrize("case", ["exclusion", "inclusion, crowded"])
+def test_results_do_not_depend_on_the_number_of_cores(case, monkeypatch):
+    problem, results = problem_of(*LATTICES[case]), []
+    states = jax.vmap(problem.model.start)(jax.random.split(jax.random.key(0), 3000))
+    for cores in (1, 7):
+        monkeypatch.setattr(bridge, "cores", lambda cores=cores: cores)
+        results.append(native(problem, 3000)(states, 5.0, 100))
+    assert results[0].jumps.min() > 20
+    jax.tree.map(np.testing.assert_array_equal, *results)
+
+
+def check_bounds():
+    """Run where NUMBA_BOUNDSCHECK=1, so that any stray access fails the call."""
+    generator = np.random.default_rng(0)
+    wild = jc.Rule(
+        [0, 1],
+        lambda a, b: jnp.array([1.0, jnp.nan, 2.0, -1.0, jnp.inf, 1e38, 1.0, 3.0])[(a + b) % 8],
+        lambda a, b: (a * 2**29 + 1, -b),
+    )
+    models = [
+        m.exclusion(33, 9, 0.7),
+        m.inclusion(300, 40, 1.0, 0.7),
+        jc.Lattice(
+            5, [wild, trade], random_levels((5,), 2), levels=None, periodic=False, outside=3
+        ),
+    ]
+    for model in models:
+        run, jumps = native(problem_of(model, "occupation"), 37), 0
+        for low, high in ((0, 1), (0, 2), (0, 41), (-3, 300), (-(2**31), 2**31)):
+            states = generator.integers(low, high, (37, model.sites))
+            jumps += sum(run(states, time, 200).jumps.sum() for time in (5.0, np.nan, np.inf, -1))
+        assert jumps > 100
+    from jaxclone.native import trees
+
+    trees.dimensions = lambda lowest: (0, 4, 5)  # Too few slots, to show that the checks are on.
+    with pytest.raises(Exception, match="native loop of jaxclone"):
+        native(problem_of(models[1], "occupation"), 37)(np.zeros((37, 300)), 1.0, 5)
+
+
+def test_no_input_leads_out_of_bounds_and_nothing_is_written_to_the_package():
+    def listing():
+        files = (ROOT / "jaxclone").rglob("*")
+        return {path for path in files if path.is_file() and ".pyc" not in path.name}
+
+    before, code = listing(), "import test_native_loops as t; t.check_bounds(); print('checked')"
+    assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "checked"
+    assert listing() == before
+
+
+def check_rare_events():
+    """Draws are confined to the 1e-8 of their range in which the rare rule has a tenth."""
+    from jaxclone.native import clocks
+
+    uniform = clocks.uniform
+    rare = jc.Rule([0], lambda a: 1e-9, lambda a: (a,), counts={"rare": 1})
+    fast = jc.Rule([0], lambda a: 1.0, lambda a: (1 - (a > 0),))
+    # The one-word loop puts the rare rule first, and a table keeps the order given.
+    for levels, squeeze in ((2, lambda u: u * 1e-8), (3, lambda u: 1 - u * 1e-8)):
+        clocks.uniform = lambda *arguments, squeeze=squeeze: squeeze(uniform(*arguments))
+        model = jc.Lattice(1, [fast, rare], random_levels((1,), 2), levels=levels)
+        lanes = native(problem_of(model, "rare", [0.0]), 1000)(np.zeros((1000, 1)), 1e9, 1000)
+        assert abs(lanes.gains[0].sum() / 1e6 - 0.1) < 4 * 3e-4
+
+
+def test_an_event_with_a_billionth_of_the_exit_rate_keeps_its_probability():
+    code = "import test_native_loops as t; t.check_rare_events(); print('checked')"
+    assert output_of(python("-c", code)).strip() == "checked"
