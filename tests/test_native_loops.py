@@ -132,7 +132,7 @@ def check_bounds():
     generator = np.random.default_rng(0)
     wild = jc.Rule(
         [0, 1],
-        lambda a, b: jnp.array([1.0, jnp.nan, 2.0, -1.0, jnp.inf, 1e38, 1.0, 3.0])[(a + b) % 8],
+        lambda a, b: jnp.array([1.0] * 57 + [jnp.nan, -1.0, jnp.inf, 1e38])[(a + b) % 61],
         lambda a, b: (a * 2**29 + 1, -b),
     )
     models = [

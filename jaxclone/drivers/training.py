@@ -95,7 +95,8 @@ class Trainer:
                 parameters, *np.where(broken, 0, [seen.loss, seen.explored_loss, growth])
             )
             history.append(where_rows(broken, history[-1], latest) if history else latest)
-            parameters, states = history[-1].parameters, where_rows(broken, states, herd.states())
+            parameters, earlier_states = history[-1].parameters, states
+            states = where_rows(broken, states, herd.states())
             if broken.any():
                 herd.restart(states)
             # The default optimiser starts afresh in each round, so it may recover.
@@ -114,6 +115,12 @@ class Trainer:
                 failures += ~(last < 10 * worst) & ~frozen
             tick()
 
+        if len(history) > 1:
+            # A last fit that went wild must not stand for the guide or for its phase.
+            wild = ~diverged & (history[-1].loss > 10 * np.max([r.loss for r in history[:-1]], 0))
+            if wild.any():
+                history[-1] = where_rows(wild, history[-2], history[-1])
+                herd.restart(where_rows(wild, earlier_states, states))
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
         herd.steer(guided(self.problem, self.family, k, parameters))
         herd.advance(2 * self.sweep)
