@@ -25,6 +25,7 @@ BENCHMARKS = {
     "guides": guides.other_models,
     "condensate": guides.condensate,
     "truncation": guides.condensate_bounds,
+    "sums": speed.long_sums,
     "long": speed.full_length,
 }
 

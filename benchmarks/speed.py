@@ -111,23 +111,54 @@ def spread() -> None:
 def _cost(
     model: Any, observable: str, k: list[float], clones: int, time: float
 ) -> tuple[float, float]:
-    """Nanoseconds of wall time for a jump, at best of 3; and seconds to compile."""
+    """Nanoseconds of wall time for a jump, at best of 2; and seconds to compile."""
     run = functools.partial(scgf, model, observable, k, clones=clones)
     compiling = timed(run, time=time / 1e4)[1]
-    return min(1e9 * s / r.jumps for r, s in (timed(run, time=time) for _ in range(3))), compiling
+    return min(1e9 * s / r.jumps for r, s in (timed(run, time=time) for _ in range(2))), compiling
 
 
 def scaling() -> None:
-    """The cost of a jump of the inclusion process against sites and clones, for 4 k."""
-    header("sites", "clones", "ns/jump", "compile, s")
-    for sites, clones, time in (
-        (64, 2048, 20.0),
-        (256, 2048, 5.0),
-        (1024, 2048, 1.0),
-        (64, 20480, 10.0),
+    """The cost of a jump against sites, clones and the number of k."""
+    cross = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)]
+    invade = jc.Rule(
+        cross,
+        lambda s, *n: 0.1 + sum(each == (s + 1) % 3 for each in n),
+        lambda s, *n: ((s + 1) % 3, *n),
+    )
+    grid = jc.Lattice(
+        (32, 32), [invade], lambda key: jax.random.randint(key, (32, 32), 0, 3), levels=3
+    )
+
+    def inclusion(sites: int, particles: int) -> tuple[Any, str]:
+        return jc.models.inclusion(sites, particles, 1.0, 0.7), "current"
+
+    header("case", "time", "ns/jump", "against the first", "first call, s")
+    costs = []
+    for name, question, k, clones, time in (
+        ("inclusion, 64 sites", inclusion(64, 128), CONVERGENT, 2048, 30.0),
+        ("one k", inclusion(64, 128), [-0.5], 2048, 120.0),
+        ("1,024 sites", inclusion(1024, 2048), CONVERGENT, 2048, 4.0),
+        ("4,096 sites", inclusion(4096, 8192), CONVERGENT, 2048, 2.0),
+        ("three states, 32 x 32", (grid, "activity"), [0.02, 0.05, 0.1, 0.2], 2048, 20.0),
+        ("20,480 clones", inclusion(64, 128), CONVERGENT, 20480, 10.0),
+        ("beyond the table", inclusion(16, 5000), CONVERGENT, 2048, 1e-3),
     ):
-        model = jc.models.inclusion(sites, 2 * sites, 1.0, 0.7)
-        row(sites, clones, *_cost(model, "current", CONVERGENT, clones, time))
+        cost, compiling = _cost(*question, k, clones, time)
+        costs.append(cost)
+        row(name, f"{time:g}", cost, cost / costs[0], compiling)
+
+
+def long_sums() -> None:
+    """1e10 jumps at a constant potential, beside a rule with 1e-9 of the exit rate."""
+    rare = jc.Rule([0], lambda a: 1e-9, lambda a: (a,), counts={"rare": 1})
+    header("levels", "jumps", "relative error of the normaliser", "rare events", "expected")
+    for levels in (2, 3):
+        turn = jc.Rule([0], lambda a: 1.0, lambda a, levels=levels: ((a + 1) % levels,))
+        model = jc.Lattice(64, [turn, rare], lambda key: jnp.zeros(64, int), levels=levels)
+        time = 1e10 / (64 * 2048 * np.exp(0.1))
+        result = scgf(model, ["activity", "rare"], [0.1, -0.1], clones=2048, time=time, burn_in=0)
+        error = result.log_normalizer[0] / (64 * time * np.expm1(0.1)) - 1
+        row(levels, float(result.jumps), error, result.mean[1] * time * 2048, 64e-9 * time * 2048)
 
 
 def local_rules() -> None:
