@@ -148,9 +148,10 @@ def check_bounds():
             states = generator.integers(low, high, (37, model.sites))
             jumps += sum(run(states, time, 200).jumps.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
-    from jaxclone.native import trees
+    from jaxclone.native import tabled, trees
 
-    trees.dimensions = lambda lowest: (0, 4, 5)  # Too few slots, to show that the checks are on.
+    # Too few slots, to show that the checks are on.
+    tabled.tree_shape = lambda leaves: trees.Shape.of(leaves)._replace(stride=16)
     with pytest.raises(Exception, match="native loop of jaxclone"):
         native(problem_of(models[1], "occupation"), 37)(np.zeros((37, 300)), 1.0, 5)
 

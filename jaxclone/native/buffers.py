@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, config
 from numba.core.registry import cpu_target
 
-from jaxclone.native.numbers import BUILDER, FLOAT, INTEGER, WIDTH, Number, full, number, stack
+from jaxclone.native.numbers import BUILDER, FLOAT, INTEGER, WIDTH, Number, full, number
 
 
 def element_type(dtype: np.dtype) -> Any:
@@ -55,17 +55,20 @@ class Buffer:
         return Number(stored).to(element or wide, signed=self.dtype.kind != "u")
 
     def __getitem__(self, index: Any) -> Number:
-        index = number(index)
-        if not index.count:
-            return self.read(index, 0)
-        # Lane by lane, as the gather instruction is slow on many processors.
-        return stack([self[index[lane]] for lane in range(index.count)])
+        return self.read(index, 0)
 
     def __setitem__(self, start: Any, value: Any) -> None:
         """A vector goes to the elements from ``start`` on."""
         element = element_type(self.dtype)
         value = number(value, element).to(element)
         BUILDER.get().store(value.code, self.pointer(start, value.count), align=self.dtype.itemsize)
+
+    def scalars(self, count: int) -> list[Number]:
+        return [self[index] for index in range(count)]
+
+    def cleared(self) -> "Buffer":
+        cgutils.memset(BUILDER.get(), self.data, (self.size * self.dtype.itemsize).code, 0)
+        return self
 
     def row(self, row: Any) -> Number:
         """Of a buffer shaped (rows, lanes), in the type that it stores."""

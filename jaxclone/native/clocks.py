@@ -9,6 +9,7 @@ import numpy as np
 from jaxclone.base.streams import LOG_SERIES
 from jaxclone.native.buffers import Buffer
 from jaxclone.native.inlining import inlined
+from jaxclone.native.loops import each
 from jaxclone.native.numbers import (
     FLOAT,
     FLOAT_32,
@@ -61,11 +62,15 @@ def start(clocks: Buffer, lane: Any, seed: Buffer, clone: Any, jumps: Any, time:
         clocks[row * WIDTH + lane] = value
 
 
-@inlined
-def report(sums: Buffer, clocks: Buffer, lane: Any, clone: Any, clones: Any) -> None:
-    """Into ``sums``, shaped (3, clones)."""
+def report(
+    made: Any, clocks: Buffer, fired: Buffer, lane: Any, clone: Any, clones: Any, rules: Any
+) -> None:
+    """Fill in a clone's ``Progress``. ``fired`` is shaped (rules, lanes), and starts afresh."""
     for place, row in enumerate(SUMS):
-        sums[place * clones + clone] = clocks[row * WIDTH + lane]
+        made.sums[place * clones + clone] = clocks[row * WIDTH + lane]
+    for rule in each(0, rules):
+        made.fired[rule * clones + clone] = fired[rule * WIDTH + lane]
+        fired[rule * WIDTH + lane] = 0
 
 
 @inlined

@@ -7,14 +7,13 @@ with zeros.
 """
 
 import contextvars
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
 WIDTH = 16
-_UNROLLED = 4
 INTEGER, FLOAT, FLAG = ir.IntType(64), ir.DoubleType(), ir.IntType(1)
 INTEGER_32, FLOAT_32 = ir.IntType(32), ir.FloatType()
 
@@ -104,19 +103,12 @@ def stack(scalars: Sequence[Number]) -> Number:
     return Number(vector)
 
 
-def twice(values: Number) -> Number:
-    """Each entry, and then the same again."""
-    return _shuffle(values, values, [place // 2 for place in range(2 * values.count)])
+def interleave(first: Number, second: Number) -> Number:
+    return _shuffle(first, second, [n // 2 + n % 2 * first.count for n in range(2 * first.count)])
 
 
 def lane_numbers() -> Number:
     return Number(ir.VectorType(INTEGER, WIDTH)(list(range(WIDTH))))
-
-
-def each_lane() -> Iterator[Number]:
-    """A loop at run time. Unrolled in full, it runs no faster and compiles more slowly."""
-    with cgutils.for_range_slice(BUILDER.get(), *map(INTEGER, (0, WIDTH, _UNROLLED))) as (first, _):
-        yield from (Number(first) + n for n in range(_UNROLLED))
 
 
 def _shuffle(first: Number, second: Number, places: Sequence[int]) -> Number:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxclone.native import clocks
 from jaxclone.native.buffers import element_type
-from jaxclone.native.clocks import lowest_lane, report
+from jaxclone.native.clocks import lowest_lane
 from jaxclone.native.handler import buffers, next_clone
 from jaxclone.native.inlining import inlined, keep_loops_rolled
 from jaxclone.native.numbers import (
@@ -77,22 +77,16 @@ def scratch_rows(rules: Any, channels: Any) -> list[Any]:
 
 def advance(job: Any, worker: Any, known: Any) -> int:
     keep_loops_rolled()
-    given, made, scratch, space = _prepare(job, worker, known)
+    given, made, space = _prepare(job, worker, known)
     count, first, channels = given.remaining.size, given.dead[0], given.effects.size
     rules = made.fired.size // count
-    for place in range(scratch.size):
-        scratch[place] = 0
     clone, busy, free = -1, 0, 2**WIDTH - 1
     while True:
         while free:
             lane, free = lowest_lane(free)
             if busy >> lane & 1:
-                busy, ended = busy ^ 1 << lane, space.owners[lane]
-                made.clones[ended] = space.words[lane]
-                report(made.sums, space.clocks, lane, ended, count)
-                for rule in range(rules):
-                    made.fired[rule * count + ended] = space.fired[rule * WIDTH + lane]
-                    space.fired[rule * WIDTH + lane] = 0
+                busy ^= 1 << lane
+                _discharge(made, space, lane, count, rules)
             clone = next_clone(job, clone)
             if clone < count:
                 busy |= 1 << lane
@@ -115,11 +109,11 @@ def advance(job: Any, worker: Any, known: Any) -> int:
 def _prepare(job: Any, worker: Any, known: Any) -> Any:
     given, made = buffers(job, known)
     rows = scratch_rows(made.fired.size // given.remaining.size, given.effects.size)
-    scratch = made.scratch.share(worker, rows)
+    scratch = made.scratch.share(worker, rows).cleared()
     kinds = np.float64, np.int64, np.int64, np.int32, given.rates.dtype, np.int32, np.int64
     space = _Space(*(p.view(kind) for p, kind in zip(scratch.split(rows), kinds, strict=True)))
     given = given._replace(geometry=given.geometry.view(np.int64), needs=given.needs.view(np.int64))
-    return given, made._replace(clones=made.clones.view(np.int64)), scratch, space
+    return given, made._replace(clones=made.clones.view(np.int64)), space
 
 
 @inlined
@@ -127,6 +121,12 @@ def _admit(given: Given, made: Made, space: _Space, lane: Any, clone: Any) -> No
     space.owners[lane], space.words[lane] = clone, made.clones[clone]
     number, jumps = given.controls[0] + clone, given.controls[1]
     clocks.start(space.clocks, lane, given.seed, number, jumps, given.remaining[clone])
+
+
+@inlined
+def _discharge(made: Made, space: _Space, lane: Any, clones: Any, rules: Any) -> None:
+    made.clones[space.owners[lane]] = space.words[lane]
+    clocks.report(made, space.clocks, space.fired, lane, space.owners[lane], clones, rules)
 
 
 def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Number, Number]]]]:

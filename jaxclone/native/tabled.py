@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array
+from jaxclone.base.trees import Array, real_dtype
 from jaxclone.native import bridge, tabled_loop, trees
 from jaxclone.native.handler import buffers
 from jaxclone.native.inlining import inlined, keep_loops_rolled
 from jaxclone.native.numbers import WIDTH, where
 from jaxclone.native.patterns import Links, Stencil
 from jaxclone.native.progress import Progress, Tilt
-from jaxclone.native.tabled_memory import Counts, Given, Made, Sizes, code_place, scratch_rows
+from jaxclone.native.tabled_memory import Counts, Given, Made, Sizes, scratch_rows, tree_shape
 from jaxclone.processes.lattice import Lattice
 
 
@@ -31,34 +31,33 @@ class Tabled:
         self.model, self.tilt = model, tilt
         stencils = Stencil.all_of(model)
         links = Links(stencils, model.sites, base)
-        lowest = -(-links.leaves // 4)
-        depth, first_lowest, slots = trees.dimensions(lowest)
-        levels = [trees.distinct(first_lowest + links.targets // 4)]
-        for _ in range(depth):
-            levels.append(trees.distinct(trees.parent(levels[-1])))
-        pairs = np.stack([code_place(links.targets, 0), links.columns], axis=-1)
-        slot_places = trees.place(np.hstack([levels[0] - first_lowest, *levels[1:]]), 0)
-        records = np.column_stack(
-            [pairs.reshape(links.leaves, -1), links.total_columns, slot_places]
-        )
+        self.shape = shape = tree_shape(links.leaves)
+        slots = [shape.first_leaf + links.targets]
+        for _ in range(shape.depth):
+            slots.append(trees.distinct(shape.parent(slots[-1])))
+        varies = np.ptp(links.columns, axis=0) > 0
+        columns = links.columns[:, varies], *[links.total_columns] * tilt.occupied
+        records = np.column_stack([slots[0], *columns, *slots[1:]])
+        record = records.shape[1]
         self.sizes = Sizes(
-            model.sites, base, low, depth, first_lowest, lowest, slots,
-            len(model.rules), records.shape[1],
+            model.sites, links.leaves, base, low, len(model.rules),
+            record - slots[-1].shape[1], record,
         )  # fmt: skip
         self.counts = Counts(
+            dtype=real_dtype(),
             reach=links.reads.shape[1],
             rules=max(len(stencil.rules) for stencil in stencils),
             columns=max(weights.shape[1] for weights in links.weights),
             links=tuple(None if np.ptp(each) else int(each[0]) for each in links.columns.T),
-            lowest=levels[0].shape[1],
             occupied=tilt.occupied,
+            deep=shape.depth > 0,
         )
         parts = [self._tabulate(*pair) for pair in zip(stencils, links.weights, strict=True)]
         nothing = jax.tree.map(lambda table: jnp.zeros_like(table[:1]), parts[0])
         tilted, excess, outcomes = map(jnp.concatenate, zip(nothing, *parts, strict=True))
         room = _Table(bridge.room(len(tilted) * self.counts.row))
         sums = bridge.call(_fill, _Entries(tilted, excess, outcomes), room, counts=self.counts)
-        geometry = self.sizes, self._leaf_runs(links), self._site_runs(links), records
+        geometry = self.sizes, shape, self._leaf_runs(links), self._site_runs(links), records
         self.tables = *(np.asarray(each, np.int32) for each in geometry), *sums, outcomes
 
     def _leaf_runs(self, links: Links) -> np.ndarray:
@@ -114,7 +113,7 @@ class Tabled:
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Progress:
         tasks = len(clones) // WIDTH
-        scratch = bridge.scratch(tasks, scratch_rows(self.sizes))
+        scratch = bridge.scratch(tasks, scratch_rows(self.sizes, self.shape, self.counts.dtype))
         made = Made(*Progress.blank(clones, self.model), scratch)  # type: ignore[call-arg]
         given = Given(remaining, seed, controls, *self.tables)
         made = bridge.call(tabled_loop.advance, given, made, tasks, self.counts)
@@ -154,9 +153,11 @@ def _fill_row(given: _Entries, made: _Table, known: Any, code: Any, outcomes: An
     entries = [code * counts.rules + rule for rule in range(counts.rules)]
     rates = [given.tilted[entry] for entry in entries]
     starts = list(itertools.accumulate(rates))
-    row[0], row[1] = starts[-1], sum(given.excess[entry] for entry in entries)
+    pair = row.view(counts.dtype)
+    pair[0], pair[1] = starts[-1], sum(given.excess[entry] for entry in entries)
     for rule in range(1, counts.rules):
-        row[1 + rule] = where(rates[rule] > 0, starts[rule - 1], np.inf)
+        start = starts[rule - 1] / starts[-1]
+        row[counts.start_place(0, rule)] = where(rates[rule] > 0, start, np.inf)
     kept = []
     for rule, (entry, last) in enumerate(zip(entries, outcomes, strict=True)):
         equal = given.outcomes.read(entry * width, width) == given.outcomes.read(last, width)

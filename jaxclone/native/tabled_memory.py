@@ -1,52 +1,62 @@
 """What the tabled loop is given, and how it holds clones. ``patterns.py`` defines the terms.
 
-Each lane holds a clone as its leaves' codes, and a tree whose lowest slots each sum four leaves. A
-code is stored as the place of its row in the table, and row 0 has no events.
+Each lane holds a clone as its leaves' codes and a tree. A code is stored as the place of its row in
+the table, and row 0 has no events.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native import clocks, trees
+from jaxclone.native import clocks
+from jaxclone.native.buffers import Buffer, element_type
 from jaxclone.native.inlining import inlined
-from jaxclone.native.numbers import WIDTH
+from jaxclone.native.numbers import WIDTH, Number
+from jaxclone.native.trees import MOST_AT_TOP, Shape, Trees
 
 
 class Counts(NamedTuple):
     """What the loop is unrolled over."""
 
+    dtype: np.dtype  # of the rates
     reach: int  # offsets of a stencil
     rules: int  # of a stencil
     columns: int
     links: tuple[int | None, ...]  # the column of each, if that is the same for all leaves
-    lowest: int  # slots of the lowest level that a jump may change
     occupied: bool
+    deep: bool  # whether the trees have more than their top level
+
+    # A row of the table is counted in 64-bit words. It has a pair, the fraction of its rate at
+    # which each rule but the first starts, and the place of each rule's outcome as an int32.
 
     @property
     def row(self) -> int:
-        """The float64 in a row of the table: a pair, thresholds between rules, int32 outcomes."""
-        return -(-(3 * self.rules + 2) // 4) * 2
+        return self.start_place(0, self.rules) + -(-self.rules // 2)
+
+    def pair(self, table: Buffer, code: Any) -> Number:
+        words = table.part(code, self.dtype.itemsize // 4)
+        return words.view(self.dtype).read(0, 2, element_type(self.dtype))
+
+    def start_place(self, code: Any, rule: int) -> Any:
+        return code + (self.dtype.itemsize // 4 + rule - 1)
 
     def outcome_place(self, code: Any, rule: Any) -> Any:
         """In the table, seen as int32."""
-        return 2 * (code + self.rules + 1) + rule
+        return 2 * self.start_place(code, self.rules) + rule
 
     @property
-    def first_slot(self) -> int:
+    def first_parent(self) -> int:
         """In a record."""
-        return 2 * len(self.links) + 1
+        return len(self.links) + self.links.count(None) + self.occupied
 
 
 class Sizes(NamedTuple):
     sites: Any
+    leaves: Any
     base: Any
     low: Any  # the value whose digit is 0
-    depth: Any
-    first_lowest: Any
-    lowest: Any
-    slots: Any
     rules: Any  # of the lattice
+    first_top: Any  # the first slot of the top level in a record
     record: Any
 
 
@@ -55,11 +65,12 @@ class Given(NamedTuple):
     seed: Any
     controls: Any  # the number of the first clone, and the most jumps for any
     sizes: Any
+    shape: Any
     # Runs of at most a vector of leaves that read consecutive sites, and the reverse.
     leaf_runs: Any  # the first leaf, what to add to the codes, and each offset's first site
     site_runs: Any  # the first site, the sites, the first leaf, its first code, the digit's worth
-    # For each leaf: each link's place among the codes, and its column; the column of the sum of the
-    # values; and the places of the slots to sum again, from the lowest up.
+    # For each leaf: the slots of its links; the columns that Counts lacks; the column of the sum of
+    # the values, if occupied; and the slots to sum again, from the lowest up.
     records: Any
     table: Any
     outcomes: Any  # (codes, rules, columns + 1): what each column adds; last, the rule's counter
@@ -75,57 +86,41 @@ class Made(NamedTuple):
 class Space(NamedTuple):
     """One thread's part of the scratch."""
 
-    owners: Any  # the clone in each lane
-    places: Any
-    records: Any
-    outcomes: Any
-    rests: Any
+    fractions: Any
     totals: Any
     clocks: Any
+    owners: Any  # the clone in each lane
+    places: Any  # of the chosen leaves, among the codes
+    records: Any
+    outcomes: Any
     trees: Any
-    lowest: Any  # the trees, from their lowest level on
-    codes: Any  # (lowest slots, lanes, 4)
+    codes: Any  # (lanes, stride), in the places of the leaves' slots
     fired: Any  # (rules + 1, lanes); the first counts the ticks without a jump
     digits: Any  # of the clone that is coming; then zeros, for offsets that read no site
-    line: Any  # the codes of the clone that is coming or going, in the order of the leaves
 
 
-def code_place(leaf: Any, lane: Any) -> Any:
-    return (leaf >> 2) * (4 * WIDTH) + (leaf & 3) + 4 * lane
+def tree_shape(leaves: int) -> Shape:
+    """All shallow trees have the same stride, so that the loop can be compiled for it."""
+    shape = Shape.of(leaves)
+    return shape if shape.depth else shape._replace(stride=Shape.of(MOST_AT_TOP).stride)
 
 
-def scratch_rows(sizes: Sizes) -> list[Any]:
+def scratch_rows(sizes: Sizes, shape: Shape, dtype: np.dtype) -> list[Any]:
     """The vectors of 64-bit numbers in the parts of a ``Space``."""
-    return [
-        *[1] * 4,
-        4,
-        1,
-        clocks.ROWS,
-        2 * sizes.slots,
-        2 * sizes.lowest,
-        sizes.rules // 2 + 1,
-        sizes.sites // (2 * WIDTH) + 2,
-        sizes.lowest // (WIDTH // 2) + 2,
-    ]
+    trees, digits = sum(Trees.rows(shape, dtype)), sizes.sites // (2 * WIDTH) + 2
+    return [1, 1, clocks.ROWS, 1, 1, 1, 1, trees, shape.stride // 2, sizes.rules // 2 + 1, digits]
 
 
 @inlined
-def prepare(given: Given, made: Made, worker: Any) -> tuple[Given, Any, Space]:
-    sizes = Sizes(*(given.sizes[field] for field in range(len(Sizes._fields))))
-    whole = made.scratch.share(worker, scratch_rows(sizes))
-    parts = whole.split(scratch_rows(sizes))
-    floats, first = (
-        [each.view(np.float64) for each in parts[4:8]],
-        trees.place(sizes.first_lowest, 0),
+def prepare(given: Given, made: Made, worker: Any, known: Any) -> tuple[Given, Space]:
+    counts = known.value.counts
+    sizes, shape = Sizes(*given.sizes.scalars(7)), Shape(*given.shape.scalars(4))
+    if not counts.deep:
+        shape = tree_shape(1)._replace(top=shape.top)
+    rows = scratch_rows(sizes, shape, counts.dtype)
+    parts = made.scratch.share(worker, rows).cleared().split(rows)
+    space = Space._make(
+        [part.view(np.float64) for part in parts[:3]] + [part.view(np.int32) for part in parts[3:]]
     )
-    lowest = floats[-1].part(first, floats[-1].size - first)
-    narrow = (each.view(np.int32) for each in parts[8:])
-    space = Space._make([*parts[:4], *floats, lowest, *narrow])
-    return given._replace(sizes=sizes, table=given.table.view(np.float64)), whole, space
-
-
-@inlined
-def renew_lowest(given: Given, space: Space, place: Any, lane: Any) -> None:
-    """Sum a slot from the table. Its four codes take as many bytes as its pair."""
-    pairs = [given.table.read(space.codes[2 * place + 4 * lane + n], 2) for n in range(4)]
-    space.lowest[place + 2 * lane] = trees.sum_of_four(pairs)
+    given = given._replace(sizes=sizes, shape=shape, table=given.table.view(np.float64))
+    return given, space._replace(trees=Trees.inside(parts[7], shape, counts.dtype))

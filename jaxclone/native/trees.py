@@ -1,115 +1,184 @@
 """Trees of partial sums, one for each lane, in which to find an event in O(log sites).
 
-They are shaped (slots, lanes, 2). A slot holds a pair of float64: a tilted rate, and its excess
-over the original rate. The top level has 16 slots, and each slot above the lowest level is the sum
-of four. It is always summed anew from them, so no error builds up and a sum of zeros is exactly
-zero. Slots that a tree does not need must hold zeros.
+A slot holds a *pair* in JAX's precision: a tilted rate, and its excess over the original rate. The
+top level has up to 64 slots, and is added up at every tick for all lanes at once. A slot above the
+leaves is the sum of a *node* of eight. It is always summed anew from them, so no error builds up
+and a sum of zeros is exactly zero. Slots that a tree does not need must hold zeros.
+
+A search weighs eight slots at a time in float64, and goes on with the fraction of the chosen one at
+which the draw fell. So rounding changes an event's chance only in proportion, however rare it is.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native.buffers import Buffer, forget_reads
+from jaxclone.native.buffers import Buffer, element_type, forget_reads
 from jaxclone.native.inlining import inlined
+from jaxclone.native.loops import each, fold
 from jaxclone.native.numbers import (
+    FLOAT,
+    INTEGER_32,
     WIDTH,
     Number,
-    each_lane,
     full,
+    interleave,
     lane_numbers,
-    twice,
     where,
 )
 
-TOP = range(4, 20)
+FAN, MOST_AT_TOP = 8, 64
 
 
-def first_child(slot: Any) -> Any:
-    return 4 * slot + 4
+class Shape(NamedTuple):
+    """Slots are numbered from the top level down, and the leaves come last."""
+
+    depth: Any  # levels below the top
+    top: Any  # slots of the top level
+    first_leaf: Any
+    stride: Any  # slots for each lane, with a vector to spare
+
+    @staticmethod
+    def of(leaves: int, depth: int = 0) -> "Shape":
+        """With at least that depth."""
+        while MOST_AT_TOP * FAN**depth < leaves:
+            depth += 1
+        top = -(-leaves // FAN ** (depth + 1)) * FAN
+        first_leaf = top * (FAN**depth - 1) // (FAN - 1)
+        # An odd number of cache lines spreads the lanes over the cache.
+        return Shape(depth, top, first_leaf, (-(-(first_leaf + leaves) // WIDTH) + 1 | 1) * WIDTH)
+
+    def first_child(self, slot: Any) -> Any:
+        return FAN * slot + self.top
+
+    def parent(self, slot: Any) -> Any:
+        return (slot - self.top) >> 3
 
 
-def parent(slot: Any) -> Any:
-    return (slot >> 2) - 1
+class Trees(NamedTuple):
+    shape: Shape
+    places: Any
+    top_nodes: Any  # (8, lanes): the tilted rates of the top level, summed in eights
+    top: Any  # (64, 2, lanes)
+    lower: Any  # (lanes, stride, 2), so that a node is one cache line in float32
+
+    @staticmethod
+    def rows(shape: Shape, dtype: np.dtype) -> list[Any]:
+        """The vectors of 64-bit numbers in each buffer."""
+        words = dtype.itemsize // 4
+        return [1, FAN // 2 * words, MOST_AT_TOP * words, shape.stride * words]
+
+    @staticmethod
+    def inside(room: Buffer, shape: Shape, dtype: np.dtype) -> "Trees":
+        places, *floats = room.split(Trees.rows(shape, dtype))
+        return Trees(shape, places.view(np.int32), *(part.view(dtype) for part in floats))
 
 
-def dimensions(lowest: int) -> tuple[int, int, int]:
-    """From the slots of the lowest level: the levels below the top, its first slot, all slots."""
-    depth, first = 0, TOP.start
-    while len(TOP) * 4**depth < lowest:
-        depth, first = depth + 1, first_child(first)
-    return depth, first, max(TOP.stop, first + lowest + -lowest % 4)
+def put_top(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+    for part in range(2):
+        trees.top[2 * WIDTH * slot + lane + part * WIDTH] = pair[part]
 
 
-def place(slot: Any, lane: Any) -> Any:
-    return 2 * WIDTH * slot + 2 * lane
+def put_lower(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+    trees.lower[2 * (lane * trees.shape.stride + slot)] = pair
 
 
-def sum_of_four(parts: Sequence[Number]) -> Number:
-    return (parts[0] + parts[1]) + (parts[2] + parts[3])
+def sum_of_children(trees: Trees, slot: Any, lane: Any) -> Number:
+    first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
+    element = element_type(trees.lower.dtype)
+    twos = _in_turn([trees.lower.read(first + 4 * n, 4, element) for n in range(FAN // 2)])
+    return twos[:2] + twos[2:]
 
 
 @inlined
-def renew(trees: Buffer, at: Any, lane: Any) -> None:
-    """Sum a slot from its children. ``at`` is its place in lane 0."""
-    children = [trees.read(4 * at + place(4 + n, lane), 2) for n in range(4)]
-    trees[at + 2 * lane] = sum_of_four(children)
+def sum_up(trees: Trees, lane: Any, first: Any, last: Any) -> None:
+    """Renew all that is above the leaves in the slots ``first`` to ``last``. The depth is not 0."""
+    parent = trees.shape.parent
+
+    def rise(_: Number, first: Number, last: Number) -> list[Number]:
+        for slot in each(first, last + 1):
+            put_lower(trees, slot, lane, sum_of_children(trees, slot, lane))
+        return [parent(first), parent(last)]
+
+    first, last = fold(rise, trees.shape.depth - 1, [parent(first), parent(last)])
+    for slot in each(first, last + 1):
+        put_top(trees, slot, lane, sum_of_children(trees, slot, lane))
 
 
-@inlined
-def level_above(first: Any, end: Any) -> tuple[Any, Any]:
-    return parent(first), parent(end - 1) + 1
+def totals(trees: Trees) -> list[Number]:
+    """The tilted exit rates and their excess. It prepares for ``find``."""
+
+    def add(node: Number, *sums: Number) -> list[Number]:
+        rate, excess = (_in_turn(_top_rows(trees, node, part)) for part in range(2))
+        trees.top_nodes.set_row(node, rate)
+        return [sums[0] + rate, sums[1] + excess]
+
+    return fold(add, trees.shape.top // FAN, [full(0.0).to(element_type(trees.top.dtype))] * 2)
 
 
-def choose(rates: Sequence[Number], first: Number, target: Number) -> tuple[Number, Number]:
-    """``first`` plus the place, among four rates, where the target falls; and how far into it.
+def find(trees: Trees, fraction: Number) -> Sequence[Number]:
+    """The leaves' slots at these fractions of the exit rates, and the fractions of those leaves."""
+    nodes, fraction = _choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
+
+    def keep_chosen(earlier: Number, *rates: Number) -> list[Number]:
+        chosen, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
+        return [where(chosen, new, old) for new, old in zip(offered, rates, strict=True)]
+
+    def descend(_: Number, slots: Number, fraction: Number) -> list[Number]:
+        first = trees.shape.first_child(slots)
+        children, fraction = _choose(_rates_from(trees, first), fraction)
+        return [first + children, fraction]
+
+    rates = fold(keep_chosen, trees.shape.top // FAN - 1, _top_rows(trees, 0, 0))
+    places, fraction = _choose(rates, fraction)
+    return fold(descend, trees.shape.depth, [FAN * nodes + places, fraction])
+
+
+def _top_rows(trees: Trees, node: Any, part: int) -> list[Number]:
+    return [trees.top.row(2 * FAN * node + (2 * n + part)) for n in range(FAN)]
+
+
+def _rates_from(trees: Trees, first: Number) -> list[Number]:
+    """Of the eight slots from each lane's ``first``. It reads whole nodes and transposes them."""
+    trees.places.set_row(0, lane_numbers().to(INTEGER_32) * trees.shape.stride + first)
+    forget_reads()
+    element = element_type(trees.lower.dtype)
+    nodes = [trees.lower.read(2 * at, 2 * FAN, element) for at in trees.places.scalars(WIDTH)]
+    # Each round of perfect shuffles moves one bit of the lane's number into the vectors.
+    rows = [interleave(nodes[n][::2], nodes[n + FAN][::2]) for n in range(FAN)]
+    for _ in range(3):
+        merged = [interleave(rows[n], rows[n + FAN // 2]) for n in range(FAN // 2)]
+        rows = [half for both in merged for half in (both[:WIDTH], both[WIDTH:])]
+    return rows
+
+
+def _in_turn(parts: Sequence[Number]) -> Number:
+    """Their sum. Each addition can then read its own operand from memory."""
+    return functools.reduce(operator.add, parts)
+
+
+def _sum(parts: Sequence[Number]) -> Number:
+    half = len(parts) // 2
+    return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
+
+
+def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number]:
+    """The place where a fraction of the rates' sum falls, and the fraction of that rate.
 
     A rate of zero is never taken, whatever the rounding. With NaN about the first may be, which
     always exists.
     """
-    a, b, c, d = rates
-    turns = (target >= a + b) & (c + d > 0)
-    first, target = where(turns, first + 2, first), where(turns, target - (a + b), target)
-    a, b = where(turns, c, a), where(turns, d, b)
-    turns = (target >= a) & (b > 0)
-    return where(turns, first + 1, first), where(turns, target - a, target)
-
-
-class Top:
-    """The top level of all lanes, which is read in whole vectors."""
-
-    def __init__(self, trees: Buffer):
-        self.trees, quarters = trees, []
-        for first in TOP[::4]:
-            quarters.append(sum_of_four([self._pairs(first + n) for n in range(4)]))
-        self.quarters, totals = [each[::2] for each in quarters], sum_of_four(quarters)
-        self.rate, self.excess = totals[::2], totals[1::2]
-
-    def _pairs(self, slot: int) -> Number:
-        return self.trees.read(place(slot, 0), 2 * WIDTH)
-
-    def find(self, target: Number) -> tuple[Number, Number]:
-        quarter, target = choose(self.quarters, full(0), target)
-        odd, late, rates = twice(quarter) & 1 == 1, twice(quarter) > 1, []
-        forget_reads()
-        for n in range(4):
-            a, b, c, d = map(self._pairs, TOP[n::4])
-            rates.append(where(late, where(odd, d, c), where(odd, b, a))[::2])
-        return choose(rates, first_child(quarter), target)
-
-
-@inlined
-def descend(
-    trees: Buffer, places: Buffer, rates: Buffer, slots: Number, target: Number
-) -> tuple[Number, Number]:
-    """One level down."""
-    places.set_row(0, place(first_child(slots), lane_numbers()))
-    for lane in each_lane():
-        at = places[lane]
-        for n in range(4):
-            rates[n * WIDTH + lane] = trees[at + place(n, 0)]
-    return choose([rates.row(n) for n in range(4)], first_child(slots), target)
+    rates = [rate.to(FLOAT) for rate in rates]
+    target, place = fraction * _sum(rates), full(0).to(INTEGER_32)
+    while half := len(rates) // 2:
+        left, right = rates[:half], rates[half:]
+        turns = (target >= _sum(left)) & (_sum(right) > 0)
+        place, target = where(turns, place + half, place), where(turns, target - _sum(left), target)
+        rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
+    return place, target / rates[0]
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:

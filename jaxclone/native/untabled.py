@@ -51,9 +51,11 @@ class Untabled:
         padded = (grid.shape + 2 * margin).tolist()
         strides = np.cumprod([1, *padded[:0:-1]])[::-1]
         allowed = np.concatenate([grid.allowed(rule) for rule in model.rules])
-        self.sizes = Sizes(model.sites, *trees.dimensions(allowed.size), grid.outside or 0)
+        shape = trees.Shape.of(allowed.size, depth=1)
+        self.block_rows = sum(block_rows(shape, real_dtype()))
         geometry = (
-            self.sizes,
+            Sizes(model.sites, grid.outside or 0),
+            shape,
             (grid.coordinates() + margin) @ strides,
             grid.site_at(np.indices(padded).reshape(len(padded), -1).T - margin),
             self.window @ strides,
@@ -65,7 +67,7 @@ class Untabled:
     def finish(self, progress: Progress, seed: Array, controls: Array) -> Progress:
         """Go on with the clones that are stuck. Waits have no memory, so they are drawn anew."""
         stuck, count = progress.stuck(controls[1]), len(progress.clones)
-        most = max(1, _MOST_BYTES // (8 * WIDTH * sum(block_rows(self.sizes))))
+        most = max(1, _MOST_BYTES // (8 * WIDTH * self.block_rows))
         width = WIDTH * min(most, count // WIDTH)
         waiting = jnp.nonzero(stuck, size=count + width, fill_value=count)[0].astype(jnp.int32)
 
@@ -108,7 +110,7 @@ class Untabled:
             fired,
             jnp.zeros(count, jnp.int32),
             jnp.zeros((len(self.window), count), jnp.int32),
-            jnp.zeros(bridge.room(count * sum(block_rows(self.sizes))).shape, np.uint32),
+            jnp.zeros(bridge.room(count * self.block_rows).shape, np.uint32),
         )
         made = call(START, made, rates, starts)
         return lax.while_loop(lambda made: jnp.any(made.rules >= 0), tick, made)

@@ -1,6 +1,6 @@
 """The native halves of a tick for a lattice with no table. Between them, JAX evaluates the rules.
 
-A clone is its values and a tree whose lowest slots are its events. All clones are kept from one
+A clone is its values and a tree whose leaves are its events. All clones are kept from one
 call to the next, in blocks of a vector's width. A *window* is the values around an event's site.
 """
 
@@ -12,19 +12,15 @@ from jaxclone.native import clocks, trees
 from jaxclone.native.buffers import Buffer
 from jaxclone.native.handler import buffers, next_task
 from jaxclone.native.inlining import inlined, keep_loops_rolled
-from jaxclone.native.numbers import FLOAT, WIDTH, as_bits, where
-from jaxclone.native.trees import descend, level_above, renew
+from jaxclone.native.numbers import FLOAT, WIDTH, as_bits, stack, where
+from jaxclone.native.trees import Shape, Trees, sum_up
 
-_FIRST_SLOT, _SLOT = trees.TOP.start, trees.place(1, 0)
 #: The stages of ``advance``. They share one function, to be compiled once.
 START, CHOOSE, JUMP = range(3)
 
 
 class Sizes(NamedTuple):
     sites: Any
-    depth: Any
-    first_event: Any
-    slots: Any
     outside: Any  # the value beyond an open edge
 
 
@@ -37,6 +33,7 @@ class Given(NamedTuple):
     remaining: Any
     seed: Any
     sizes: Any
+    shape: Any
     cells: Any  # of each site, on the lattice with a margin round it
     sites: Any  # in each cell, or -1 beyond an open edge
     window: Any  # the steps between cells to each offset, the written ones first
@@ -56,23 +53,22 @@ class Made(NamedTuple):
 
 
 class _Block(NamedTuple):
-    places: Any
+    slots: Any
     chosen: Any  # the cell of each lane's event, or -1
-    rates: Any
     totals: Any
     clocks: Any
     trees: Any
 
 
-def block_rows(sizes: Sizes) -> list[Any]:
-    return [1, 1, 4, 1, clocks.ROWS, 2 * sizes.slots]
+def block_rows(shape: Shape, dtype: np.dtype) -> list[Any]:
+    return [1, 1, 1, clocks.ROWS, sum(Trees.rows(shape, dtype))]
 
 
 def advance(job: Any, worker: Any, known: Any) -> int:
     keep_loops_rolled()
     given, made = _prepare(job, known)
     sizes, count, events = given.sizes, made.rules.size, given.allowed.size
-    stage, number = given.stage[0], next_task(job)
+    stage, first_leaf, number = given.stage[0], given.shape.first_leaf, next_task(job)
     while number * WIDTH < count:
         block, first = _block(given, made, number), number * WIDTH
         for lane in range(WIDTH):
@@ -83,11 +79,7 @@ def advance(job: Any, worker: Any, known: Any) -> int:
                     block.totals[lane] += _value(made, clone, site)
                 for event in range(events):
                     _set_rate(given, block, event, lane, clone * events + event)
-                low, end = sizes.first_event, sizes.first_event + events
-                while low > _FIRST_SLOT:
-                    low, end = level_above(low, end)
-                    for slot in range(low, end):
-                        renew(block.trees, slot * _SLOT, lane)
+                sum_up(block.trees, lane, first_leaf, first_leaf + events - 1)
             elif cell >= 0 and stage == JUMP:
                 for offset in range(given.integers.size // count):
                     site = given.sites[cell + given.window[offset]]
@@ -99,15 +91,9 @@ def advance(job: Any, worker: Any, known: Any) -> int:
                     event = given.affected[2 * row] * sizes.sites + site
                     if site >= 0 and given.allowed[event]:
                         _set_rate(given, block, event, lane, row * count + clone)
-                        slot = sizes.first_event + event
-                        for _ in range(sizes.depth):
-                            slot = level_above(slot, slot + 1)[0]
-                            renew(block.trees, slot * _SLOT, lane)
+                        sum_up(block.trees, lane, first_leaf + event, first_leaf + event)
         if stage != JUMP:
-            jumps, slots, target = _tick(made, block, number)
-            for _ in range(sizes.depth):
-                slots, target = descend(block.trees, block.places, block.rates, slots, target)
-            _keep(block, slots)
+            jumps = _tick(made, block, number)
             for lane in range(WIDTH):
                 block.chosen[lane], made.rules[first + lane] = -1, -1
                 if jumps >> lane & 1:
@@ -123,16 +109,18 @@ def advance(job: Any, worker: Any, known: Any) -> int:
 @inlined
 def _prepare(job: Any, known: Any) -> tuple[Given, Made]:
     given, made = buffers(job, known)
-    return given._replace(sizes=Sizes(*(given.sizes[n] for n in range(len(Sizes._fields))))), made
+    sizes, shape = Sizes(*given.sizes.scalars(2)), Shape(*given.shape.scalars(4))
+    return given._replace(sizes=sizes, shape=shape), made
 
 
 @inlined
 def _block(given: Given, made: Made, number: Any) -> _Block:
     # Not aligned as a thread's scratch is, since XLA may move it between calls.
-    rows = block_rows(given.sizes)
+    rows = block_rows(given.shape, made.sums.dtype)
     whole = made.blocks.view(np.int64).part(number * sum(rows) * WIDTH, sum(rows) * WIDTH)
-    parts = whole.split(rows)
-    return _Block(*parts[:2], *(part.view(np.float64) for part in parts[2:]))
+    slots, chosen, totals, times, room = whole.split(rows)
+    trees = Trees.inside(room, given.shape, made.sums.dtype)
+    return _Block(slots, chosen, totals.view(np.float64), times.view(np.float64), trees)
 
 
 @inlined
@@ -153,9 +141,8 @@ def _value(made: Made, clone: Any, site: Any) -> Any:
 
 @inlined
 def _set_rate(given: Given, block: _Block, event: Any, lane: Any, source: Any) -> None:
-    place = trees.place(given.sizes.first_event + event, lane)
-    block.trees[place] = given.rates[source]
-    block.trees[place + 1] = given.rates[source + given.rates.size // 2]
+    pair = stack([given.rates[source], given.rates[source + given.rates.size // 2]])
+    trees.put_lower(block.trees, given.shape.first_leaf + event, lane, pair)
 
 
 @inlined
@@ -166,21 +153,18 @@ def _add(made: Made, block: _Block, clone: Any, lane: Any, site: Any, change: An
 
 @inlined
 def _tick(made: Made, block: _Block, number: Any) -> Any:
-    draw, top = clocks.exponential(block.clocks, made.sums.dtype), trees.Top(block.trees)
-    jumps = clocks.tick(block.clocks, draw, top.rate, top.excess, block.totals.row(0))
+    draw = clocks.exponential(block.clocks, made.sums.dtype)
+    rate, excess = trees.totals(block.trees)
+    jumps = clocks.tick(block.clocks, draw, rate, excess, block.totals.row(0))
     for place, row in enumerate(clocks.SUMS):
         made.sums.set_row(place * (made.rules.size // WIDTH) + number, block.clocks.row(row))
-    return as_bits(jumps), *top.find(clocks.uniform(block.clocks) * top.rate)
-
-
-@inlined
-def _keep(block: _Block, slots: Any) -> None:
-    block.places.set_row(0, slots)
+    block.slots.set_row(0, trees.find(block.trees, clocks.uniform(block.clocks))[0])
+    return as_bits(jumps)
 
 
 @inlined
 def _choose(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
-    event = block.places[lane] - given.sizes.first_event
+    event = block.slots[lane] - given.shape.first_leaf
     made.rules[clone] = rule = event // given.sizes.sites
     made.fired[rule * made.rules.size + clone] += 1
     block.chosen[lane] = given.cells[event - rule * given.sizes.sites]
