@@ -49,9 +49,9 @@ def room(numbers: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((2 * numbers,), np.uint32)
 
 
-def scratch(tasks: int, rows: Sequence[int]) -> jax.ShapeDtypeStruct:
+def scratch(tasks: int, rows: Sequence[int], lanes: int = WIDTH) -> jax.ShapeDtypeStruct:
     """Room for each thread to have parts of that many vectors, and to align them."""
-    return room((workers(tasks) * sum(rows) + 1) * WIDTH)
+    return room((workers(tasks) * sum(rows) + 1) * lanes)
 
 
 def call(

@@ -35,6 +35,7 @@ class Buffer:
     data: Any  # an LLVM pointer
     size: Number
     dtype: np.dtype
+    lanes: int = WIDTH  # the length of a row
 
     def pointer(self, start: Any, count: int = 0) -> Any:
         """To the element at ``start``, or to a vector of ``count`` from there."""
@@ -72,15 +73,15 @@ class Buffer:
 
     def row(self, row: Any) -> Number:
         """Of a buffer shaped (rows, lanes), in the type that it stores."""
-        return self.read(row * WIDTH, element=element_type(self.dtype))
+        return self.read(row * self.lanes, self.lanes, element_type(self.dtype))
 
     def set_row(self, row: Any, value: Any) -> None:
-        self[row * WIDTH] = value if number(value).count else full(value)
+        self[row * self.lanes] = value if number(value).count else full(value, self.lanes)
 
     def part(self, start: Any, size: Any) -> "Buffer":
         """``buffer[start : start + size]``, which must not be empty."""
         self.pointer(start + size - 1)
-        return Buffer(self.pointer(start), number(size), self.dtype)
+        return Buffer(self.pointer(start), number(size), self.dtype, self.lanes)
 
     def aligned(self) -> "Buffer":
         """From the first cache line that starts in it. A vector that spans two is slow to read."""
@@ -90,14 +91,16 @@ class Buffer:
 
     def split(self, rows: Sequence[Any]) -> list["Buffer"]:
         """Consecutive parts, with that many rows each."""
-        starts = itertools.accumulate(rows, initial=0)
-        return [self.part(start * WIDTH, n * WIDTH) for start, n in zip(starts, rows, strict=False)]
+        sizes = [count * self.lanes for count in rows]
+        return list(map(self.part, itertools.accumulate(sizes, initial=0), sizes))
 
-    def share(self, worker: Any, rows: Sequence[Any]) -> "Buffer":
+    def share(self, worker: Any, rows: Sequence[Any], lanes: int = WIDTH) -> "Buffer":
         """One thread's part of a buffer from ``bridge.scratch``."""
-        return self.view(np.int64).aligned().part(worker * sum(rows) * WIDTH, sum(rows) * WIDTH)
+        whole, size = dataclasses.replace(self, lanes=lanes), sum(rows) * lanes
+        return whole.view(np.int64).aligned().part(worker * size, size)
 
     def view(self, dtype: Any) -> "Buffer":
         """The same bytes as another type. Without float64 on, JAX has no 64-bit arrays to pass."""
         dtype = np.dtype(dtype)
-        return Buffer(self.data, self.size * self.dtype.itemsize // dtype.itemsize, dtype)
+        size = self.size * self.dtype.itemsize // dtype.itemsize
+        return Buffer(self.data, size, dtype, self.lanes)

@@ -14,7 +14,6 @@ from jaxclone.native.numbers import (
     FLOAT,
     FLOAT_32,
     INTEGER,
-    WIDTH,
     Number,
     as_floats,
     halves,
@@ -57,9 +56,9 @@ def start(clocks: Buffer, lane: Any, seed: Buffer, clone: Any, jumps: Any, time:
         bits = (bits ^ (bits >> 27)) * _MIX_2
         words += halves(bits ^ (bits >> 31))
     for row, word in enumerate([*words, jumps]):
-        clocks.view(np.int32)[row * WIDTH + lane] = word
+        clocks.view(np.int32)[row * clocks.lanes + lane] = word
     for row, value in zip(SUMS, (time, 0.0, 0.0), strict=True):
-        clocks[row * WIDTH + lane] = value
+        clocks[row * clocks.lanes + lane] = value
 
 
 def report(
@@ -67,10 +66,10 @@ def report(
 ) -> None:
     """Fill in a clone's ``Progress``. ``fired`` is shaped (rules, lanes), and starts afresh."""
     for place, row in enumerate(SUMS):
-        made.sums[place * clones + clone] = clocks[row * WIDTH + lane]
+        made.sums[place * clones + clone] = clocks[row * clocks.lanes + lane]
     for rule in each(0, rules):
-        made.fired[rule * clones + clone] = fired[rule * WIDTH + lane]
-        fired[rule * WIDTH + lane] = 0
+        made.fired[rule * clones + clone] = fired[rule * clocks.lanes + lane]
+        fired[rule * clocks.lanes + lane] = 0
 
 
 @inlined

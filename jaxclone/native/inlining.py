@@ -37,9 +37,9 @@ class Known(types.Type):
 
 
 class BufferType(types.Type):
-    def __init__(self, dtype: Any):
-        self.element = np.dtype(dtype)
-        super().__init__(f"Buffer({self.element})")
+    def __init__(self, dtype: Any, lanes: int):
+        self.element, self.lanes = np.dtype(dtype), lanes
+        super().__init__(f"Buffer({self.element}, {lanes})")
 
 
 class _VectorType(types.Type):
@@ -67,7 +67,7 @@ def _from_numba(context: Any, kind: Any, code: Any) -> Any:
         return kind
     if isinstance(kind, BufferType):
         data, size = (builder.extract_value(code, field) for field in range(2))
-        return Buffer(data, Number(size), kind.element)
+        return Buffer(data, Number(size), kind.element, kind.lanes)
     if hasattr(kind, "types"):  # a tuple
         pairs = zip(kind.types, cgutils.unpack_tuple(builder, code, len(kind)), strict=True)
         parts = [_from_numba(context, *pair) for pair in pairs]
@@ -84,7 +84,7 @@ def _to_numba(context: Any, value: Any) -> tuple[Any, Any]:
         return value or types.none, context.get_dummy_value()
     if isinstance(value, Buffer):
         fields = builder.bitcast(value.data, _BYTES), value.size.code
-        return BufferType(value.dtype), cgutils.make_anonymous_struct(builder, fields)
+        return BufferType(value.dtype, value.lanes), cgutils.make_anonymous_struct(builder, fields)
     if isinstance(value, tuple):
         kinds, codes = zip(*(_to_numba(context, part) for part in value), strict=True)
         kind = types.BaseTuple.from_types(kinds, type(value))

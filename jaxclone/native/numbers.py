@@ -1,9 +1,9 @@
 """Scalars and vectors inside an ``inlined`` function, with the usual operators.
 
-A vector holds one number for each of ``WIDTH`` lanes. It is LLVM's own vector type, so it compiles
-to AVX-512, AVX2, NEON or plain instructions, whichever the machine has, and nothing here is for x86
-alone. Numbers are int64, float64 or flags, unless narrowed. Integers wrap round, and ``>>`` fills
-with zeros.
+A vector holds one number for each lane, usually ``WIDTH``. It is LLVM's own vector type, so it
+compiles to AVX-512, AVX2, NEON or plain instructions, whichever the machine has, and nothing here
+is for x86 alone. Numbers are int64, float64 or flags, unless narrowed. Integers wrap round, and
+``>>`` fills with zeros.
 """
 
 import contextvars

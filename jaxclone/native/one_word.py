@@ -5,8 +5,7 @@ import numpy as np
 
 from jaxclone.base.trees import Array
 from jaxclone.native import bridge, one_word_loop
-from jaxclone.native.numbers import WIDTH
-from jaxclone.native.one_word_loop import Counts, Given, Made
+from jaxclone.native.one_word_loop import LANES, Counts, Given, Made
 from jaxclone.native.progress import Progress, Tilt
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule
@@ -54,8 +53,9 @@ class OneWord:
         return jnp.stack(self.tilt.of(number, rates), axis=1), flips + number, bridge.wide(needs)
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Progress:
-        tasks = len(clones) // (4 * WIDTH)  # Fewer clones are not worth waking a thread for.
+        tasks = len(clones) // (2 * LANES)  # Fewer clones are not worth waking a thread for.
         rows = one_word_loop.scratch_rows(len(self.model.rules), len(self.tables[2]))
-        made = Made(*Progress.blank(clones, self.model), bridge.scratch(tasks, rows))  # type: ignore[call-arg]
+        scratch = bridge.scratch(tasks, rows, LANES)
+        made = Made(*Progress.blank(clones, self.model), scratch)  # type: ignore[call-arg]
         given = Given(remaining, seed, controls, *self.tables)
         return Progress(*bridge.call(one_word_loop.advance, given, made, tasks, self.counts)[:3])

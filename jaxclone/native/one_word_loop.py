@@ -17,7 +17,6 @@ from jaxclone.native.inlining import inlined, keep_loops_rolled
 from jaxclone.native.numbers import (
     INTEGER,
     INTEGER_32,
-    WIDTH,
     Number,
     as_bits,
     count_ones,
@@ -27,6 +26,9 @@ from jaxclone.native.numbers import (
     rotate_left,
     where,
 )
+
+#: A tick is one long chain of dependent steps, so twice the usual lanes take little longer.
+LANES = 32
 
 
 class Counts(NamedTuple):
@@ -80,7 +82,7 @@ def advance(job: Any, worker: Any, known: Any) -> int:
     given, made, space = _prepare(job, worker, known)
     count, first, channels = given.remaining.size, given.dead[0], given.effects.size
     rules = made.fired.size // count
-    clone, busy, free = -1, 0, 2**WIDTH - 1
+    clone, busy, free = -1, 0, 2**LANES - 1
     while True:
         while free:
             lane, free = lowest_lane(free)
@@ -109,7 +111,7 @@ def advance(job: Any, worker: Any, known: Any) -> int:
 def _prepare(job: Any, worker: Any, known: Any) -> Any:
     given, made = buffers(job, known)
     rows = scratch_rows(made.fired.size // given.remaining.size, given.effects.size)
-    scratch = made.scratch.share(worker, rows).cleared()
+    scratch = made.scratch.share(worker, rows, LANES).cleared()
     kinds = np.float64, np.int64, np.int64, np.int32, given.rates.dtype, np.int32, np.int64
     space = _Space(*(p.view(kind) for p, kind in zip(scratch.split(rows), kinds, strict=True)))
     given = given._replace(geometry=given.geometry.view(np.int64), needs=given.needs.view(np.int64))
@@ -138,9 +140,9 @@ def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Num
 @inlined
 def _look(given: Given, space: _Space, known: Any) -> Any:
     """The neighbours at each offset, and sums to start from."""
-    seen, zero = [], full(0.0).to(element_type(given.rates.dtype))
+    seen, zero = [], full(0.0, LANES).to(element_type(given.rates.dtype))
     for beyond, rotations in _geometry(given, known.value.counts):
-        seen.append(full(beyond))
+        seen.append(full(beyond, LANES))
         for places, sites in rotations:
             seen[-1] |= rotate_left(space.words.row(0), places) & sites
     return tuple(seen), (zero, zero)
@@ -166,11 +168,11 @@ def _add_channel(given: Given, space: _Space, seen: Any, channel: Any, totals: A
 @inlined
 def _tick(given: Given, space: _Space, known: Any, totals: Any) -> Any:
     rate, excess = totals
-    wait, zero = clocks.exponential(space.clocks, given.rates.dtype), full(0).to(INTEGER_32)
+    wait, zero = clocks.exponential(space.clocks, given.rates.dtype), full(0, LANES).to(INTEGER_32)
     total = count_ones(space.words.row(0)).to(INTEGER_32) if known.value.counts.occupied else None
     jumps = clocks.tick(space.clocks, wait, rate, excess, total)
     target = clocks.uniform(space.clocks, rate.element) * rate
-    return as_bits(jumps), jumps, target, _Choice(full(0), zero, zero)
+    return as_bits(jumps), jumps, target, _Choice(full(0, LANES), zero, zero)
 
 
 @inlined
@@ -203,7 +205,7 @@ def _nth_set_bit(words: Number, n: Number) -> Number:
 def _jump(given: Given, space: _Space, known: Any, jumps: Number, choice: _Choice) -> None:
     rank = clocks.below(space.clocks, choice.count)
     place = _nth_set_bit(choice.sites, rank).to(INTEGER, signed=False)
-    site, words = where(jumps, full(1) << place, 0), space.words.row(0)
+    site, words = where(jumps, full(1, LANES) << place, 0), space.words.row(0)
     geometry = _geometry(given, known.value.counts)
     for offset in known.value.counts.written:
         flipping = where((choice.effect & (1 << 16 + offset)) == 0, 0, site)
