@@ -17,7 +17,7 @@ from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
 from jaxclone.results.recording import SUMMED, Recording
 
-_CALL_SECONDS = 0.25
+_CALL_SECONDS = 0.5
 
 
 @dataclasses.dataclass(frozen=True)

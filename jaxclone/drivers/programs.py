@@ -3,7 +3,6 @@
 import collections
 import functools
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +15,12 @@ from jax.sharding import PartitionSpec
 
 from jaxclone.base import compensated, cores, jaxprs
 from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
-from jaxclone.drivers.placement import Placement, fetch
+from jaxclone.drivers.placement import Placement
 from jaxclone.drivers.points import Points
+from jaxclone.drivers.tables import TableWatch
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
-from jaxclone.native.coverage import Coverage, coverage
+from jaxclone.native.coverage import coverage
 from jaxclone.selection.audit import audit, trace
 from jaxclone.selection.kernel import Kernel
 
@@ -55,10 +55,10 @@ class Programs:
     points: Points
     engine: Engine
     kernel: Kernel
+    table: TableWatch
 
     def __init__(self, placement: Placement):
         self.placement = placement
-        self._beyond_tables = self._warned = False
         self._built: dict[str, Any] = {}
         self._locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
 
@@ -69,6 +69,12 @@ class Programs:
         view = Programs(placement)
         view._built, view._locks = self._built, self._locks
         view.points, view.engine, view.kernel = points, engine, kernel
+
+        def covered() -> Any:
+            model: Any = points.problem(0).model
+            return coverage(model, placement.layout.clones) if placement.loop == "native" else None
+
+        view.table = TableWatch(self._once("coverage", covered))
         return view
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
@@ -185,40 +191,19 @@ class Programs:
         values = np.append(compensated.split(until), limits).astype(real_dtype())
         return self.placement.put(values, PartitionSpec())
 
-    @property
-    def coverage(self) -> Coverage | None:
-        """Of the native loop's table."""
-        if self.placement.loop != "native":
-            return None
-        model: Any = self.points.problem(0).model
-        return self._once("coverage", lambda: coverage(model, self.placement.layout.clones))
-
     def advance(self, inputs: PyTree, populations: Any, controls: Array) -> Any:
-        """The steps taken, the populations, and a record of each step.
-
-        A clone that leaves a table shows as a bad number. The call is then made again, with the
-        program that can go beyond it, which most runs never need to compile.
-        """
-        beyond, covered = self._beyond_tables, self.coverage
-        program = self.steps
+        """The steps taken, the populations, and a record of each step."""
+        beyond, program = self.table.beyond, self.steps
         with cores.running(len(self.placement.mesh.local_devices)):
             ended = jax.block_until_ready(program(inputs, populations, controls))
-        if covered is None or covered.complete:
+        if self.table.accepts(ended[1].fault, beyond):
             return ended
-        bad = np.any(fetch(ended[1].fault) == Fault.BAD_NUMBER)
-        if bad and not beyond:
-            self._beyond_tables = True
-            return self.advance(inputs, populations, controls)
-        if (beyond or not covered.base) and not bad and not self._warned:
-            self._warned = True
-            warnings.warn(covered.shortfall(), stacklevel=2)
-        return ended
+        return self.advance(inputs, populations, controls)
 
     @property
     def steps(self) -> Any:
         """(inputs, populations, controls) -> what ``advance`` returns"""
-        covered = self.coverage
-        beyond = covered is not None and (self._beyond_tables or not covered.base)
+        covered, beyond = self.table.coverage, self.table.beyond
 
         def run(stepper: Stepper, population: Population, controls: Array) -> Any:
             if covered is not None:
