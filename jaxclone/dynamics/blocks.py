@@ -118,13 +118,11 @@ class Blocks(Tallied):
         def in_window(at: Point) -> Array:
             return window[self.shift[at] :][: self.block]
 
-        def window_weights() -> Array:
-            def mask(acts: np.ndarray) -> Array:
-                return select(acts.reshape(self.blocks, self.block, 1), block)
+        def mask(acts: np.ndarray) -> Array:
+            return select(acts.reshape(self.blocks, self.block, 1), block)
 
-            return self._for_channel(self._masked(self.weights(in_window), mask), which)
-
-        place = pick(window_weights(), target, self.index_dtype)
+        weights = self._for_channel(self._masked(self.weights(in_window), mask), which)
+        place = pick(weights, target, self.index_dtype)
         return self.event(channel, block.astype(jnp.int32) * self.block + place)
 
     def jump(self, clones: Array, events: Array, active: Array) -> Jump:

@@ -57,11 +57,15 @@ class General(Dynamics):
         def of(state: PyTree, memory: PyTree) -> Any:
             # Here, so that a tilt which is the same in all states is worked out once.
             rates, exponent, flows = self.read(state, memory)
-            return rates, jnp.exp(exponent), jnp.expm1(exponent), flows
+            factors = jnp.exp(exponent)
+            if self.guide is None:
+                # That spares a test on every rate. The excess still shows a bad factor.
+                factors = jnp.where(factors < jnp.inf, factors, 0)
+            return rates, factors, jnp.expm1(exponent), flows
 
         rates, factors, growth, flows = jax.vmap(of)(*clones)
         if self.guide is None:
-            tree = SumTree(rates, factors, function=_tilted, axis=1)
+            tree = SumTree(rates, factors, function=lambda r, f: poison_negative(r) * f, axis=1)
             excess = SumTree(rates, growth, function=_times, axis=1)
         else:
             tree = SumTree(tilted := _tilted(rates, factors), axis=1)

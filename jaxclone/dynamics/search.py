@@ -47,8 +47,8 @@ def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
 
 def remainder(weights: Rows, target: Array, index: Array) -> Array:
     """How far into the chosen row the target lies."""
-    rows = _rows(weights)[:-1]
-    skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(rows))
+    # The last row is never skipped. But were it left out, XLA would sum the others again here.
+    skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(_rows(weights)))
     return jnp.maximum(target - skipped, 0)
 
 
@@ -62,6 +62,8 @@ def select(options: Any, index: Array) -> Array:
 
 def _width(rows: int) -> int:
     """Of the level above. A multiple of 8 fills a CPU's vectors."""
+    if 8 * _MOST_UNROLLED < rows <= 2 * _MOST_UNROLLED**2:
+        return _MOST_UNROLLED  # A wide fan costs less than one more level.
     fan = 8 if rows <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
     return -(-rows // (8 * fan)) * 8
 

@@ -179,7 +179,7 @@ def _step_back(
     the row, so the scaled row neither overflows nor vanishes, and needs no search for its largest.
     """
     clones, top = log_g.size, jnp.max(log_h)
-    rows, pair, known = _rows(clones), operator.log_m, (sources, log_g)
+    rows = _rows(clones)
     blocks = (
         _in_blocks((targets, scales), rows),
         _in_blocks(jnp.exp(log_h - top), rows, fill=0),
@@ -189,16 +189,14 @@ def _step_back(
         (targets, scales), ahead = part
 
         def row(target: PyTree, scale: Array) -> Array:
-            return jax.vmap(lambda source, log_g: jnp.exp(pair(source, target) + log_g - scale))(
-                *known
-            )
+            log_m = jax.vmap(operator.log_m, (0, None))(sources, target)
+            return jnp.exp(log_m + log_g - scale)
 
         q = jax.vmap(row)(targets, scales)
         sums = jnp.dot(q, jnp.ones(clones), precision=lax.Precision.HIGHEST)
         return h + jnp.dot(ahead / sums, q, precision=lax.Precision.HIGHEST), sums
 
-    h, sums = lax.scan(block, jnp.zeros_like(known[1]), blocks)
-    h = h[:clones]
+    h, sums = lax.scan(block, jnp.zeros_like(log_g), blocks)
     log_c = log_h - scales - jnp.log(sums.ravel()[:clones])
     # Where h spans more than the floats do, take that sum again in logarithms.
     underflows = jnp.any((h < 1e-25) & (log_g > -jnp.inf))

@@ -1,10 +1,12 @@
 """Families that are sums of tables over nearby sites of a chain."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.guides.family import Family
@@ -34,7 +36,11 @@ class Term(NamedTuple):
 
 
 class Local(Family):
-    """Clones carry the ratio of every event, and a jump renews only those near it."""
+    """Clones carry the ratio of every event, and a jump renews only those near it.
+
+    Each rule's ratios have a margin at both ends. A run of new ones that wraps round the ring is
+    then two whole slices, which are much faster to write than scattered entries.
+    """
 
     def terms(self, model: Process, parameters: PyTree) -> list[Term]:
         """From the prepared parameters."""
@@ -52,30 +58,31 @@ class Local(Family):
         terms = self.terms(model, parameters)
         reach = _reach(model, terms)
         places = np.arange(-reach, model.sites + reach)
-        return _ratios(model, terms, places, state[places % model.sites])
+        ratios = _ratios(model, terms, places, state[places % model.sites])
+        return [jnp.pad(each, _renewed(model, terms)) for each in ratios]
 
     def update(
         self, model: Any, parameters: PyTree, memory: list[Array], state: PyTree, event: Array
     ) -> list[Array]:
         terms, sites = self.terms(model, parameters), model.sites
-        reach, (low, high) = _reach(model, terms), _span(model)
-        count = min(2 * (reach - max(high, -low) + high - low) + 1, sites)
+        reach, count = _reach(model, terms), _renewed(model, terms)
         first = (jnp.asarray(event).astype(np.int32) - count // 2) % sites
         steps = np.arange(-reach, count + reach, dtype=np.int32)
         wrapped = _wrap(first - sites + steps % sites, sites)
-        changes = model.changes(state, event)
-        line = state[wrapped] + sum(jnp.where(wrapped == at, by, 0) for at, by in changes)
+        line = model.after(state, event)[wrapped]
         renewed = _ratios(model, terms, wrapped, line)
-        places = wrapped[reach : reach + count]
-        return [
-            old.at[places].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
-            for old, new in zip(memory, renewed, strict=True)
-        ]
+        write = functools.partial(
+            lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+        )
+        for start in (count + first, jnp.maximum(count + first - sites, 0)):
+            memory = [write(old, new, start) for old, new in zip(memory, renewed, strict=True)]
+        return memory
 
     def log_ratios(
-        self, model: Process, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
+        self, model: Any, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
     ) -> Array:
-        return jnp.concatenate(memory)
+        margin = (memory[0].size - model.sites) // 2
+        return jnp.concatenate([each[margin:-margin] for each in memory])
 
 
 def _wrap(sites: Array, size: int) -> Array:
@@ -91,6 +98,12 @@ def _span(model: Lattice) -> tuple[int, int]:
 def _reach(model: Lattice, terms: list[Term]) -> int:
     """How far from its own site an event's ratio reads."""
     return max(map(abs, _span(model))) + max(term.offsets[-1] for term in terms)
+
+
+def _renewed(model: Lattice, terms: list[Term]) -> int:
+    """The sites whose ratios a jump can change."""
+    low, high = _span(model)
+    return min(2 * (max(term.offsets[-1] for term in terms) + high - low) + 1, model.sites)
 
 
 def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list[Any]:

@@ -10,11 +10,18 @@ import jax.numpy as jnp
 
 from jaxclone.base import checks, streams
 from jaxclone.base.trees import Array, Node, real
+from jaxclone.dynamics.search import SumTree
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span
 
+
+def _mean(values: Array) -> Array:
+    """The event engine takes several at each event, and ``jnp.mean`` is slow on a CPU."""
+    return SumTree(jnp.ravel(values)).total / jnp.size(values)
+
+
 _STATISTICS: dict[str, Any] = {
-    "mean": jnp.mean,
+    "mean": _mean,
     "median": jnp.median,
     "min": jnp.min,
     "max": jnp.max,
@@ -41,7 +48,7 @@ class Level(Node):
 
 
 def kill_clone_outflow(potentials: Array, level: Array) -> Array:
-    return jnp.maximum(level - potentials, 0) + jnp.mean(jnp.maximum(potentials - level, 0))
+    return jnp.maximum(level - potentials, 0) + _mean(jnp.maximum(potentials - level, 0))
 
 
 class KillClone(Kernel):
@@ -85,7 +92,7 @@ class Pairwise(Kernel):
         return jnp.maximum(new - old, 0)
 
     def outflow(self, potentials: Array) -> Array:
-        return kill_clone_outflow(potentials, jnp.mean(potentials))
+        return kill_clone_outflow(potentials, _mean(potentials))
 
 
 class Residual(Kernel):
@@ -95,10 +102,10 @@ class Residual(Kernel):
         return sampling.replace(key, jnp.minimum(weights, 1), weights - 1)
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:
-        mean = jnp.mean(potentials)
-        surplus = jnp.mean(jnp.maximum(potentials - mean, 0))
+        mean = _mean(potentials)
+        surplus = _mean(jnp.maximum(potentials - mean, 0))
         share = jnp.maximum(new - mean, 0) / jnp.where(surplus > 0, surplus, 1)
         return jnp.maximum(mean - old, 0) * share
 
     def outflow(self, potentials: Array) -> Array:
-        return jnp.maximum(jnp.mean(potentials) - potentials, 0)
+        return jnp.maximum(_mean(potentials) - potentials, 0)

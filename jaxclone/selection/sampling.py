@@ -12,7 +12,7 @@ from jaxclone.base import streams
 from jaxclone.base.reductions import over_clones
 from jaxclone.base.trees import Array, real, where
 
-_UNITS = 2**30
+_UNITS, _SEARCHED_AT_ONCE = 2**30, 512
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -73,5 +73,21 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
     running += (streams.uniform(first_vacancy) * 2**24).astype(jnp.int32)
     vacant = (running & (2**24 - 1)) < deaths
     rank = jnp.cumsum(vacant, dtype=jnp.int32)
-    donors = locate(ends, rank - 1, rank[-1], streams.uniform(first_donor))
+    donors = _donors(ends, rank, streams.uniform(first_donor))
     return jnp.where(vacant, donors, jnp.arange(survival.size, dtype=jnp.int32))
+
+
+def _donors(ends: Array, rank: Array, offset: Array) -> Array:
+    """For the vacancy of each rank, from 1. Most clones stay, so few need the search."""
+    if rank.size <= _SEARCHED_AT_ONCE:
+        return locate(ends, rank - 1, rank[-1], offset)
+    width = -(-rank.size // 8)
+
+    def search(part: Array, found: Array) -> Array:
+        strata = part * width + jnp.arange(width, dtype=jnp.int32)
+        return lax.dynamic_update_index_in_dim(
+            found, locate(ends, strata, rank[-1], offset), part, 0
+        )
+
+    found = lax.fori_loop(0, -(-rank[-1] // width), search, jnp.zeros((8, width), jnp.int32))
+    return found.ravel().at[rank - 1].get(mode="clip", wrap_negative_indices=False)
