@@ -133,7 +133,7 @@ def _event(
     if any(observable.per_time for observable in dynamics.problem.observables):
         roster = roster._replace(gains=roster.gains + jnp.where(held > 0, roster.flows * held, 0))
 
-    row, bound = before_writing(lambda: (roster.row(index), get(outflow, index)))
+    row, bound = before_writing(lambda: (roster.row(index), get(outflow, index)), index)
     mutates = (streams.uniform(words[1, 0]) * (row.exit_rate + bound) < row.exit_rate) | (
         bound <= 0
     )
@@ -151,7 +151,7 @@ def _event(
         donor = _another(index, words[1, 1], count) if kernel.branches else donor
     moved, log_weight = mutate(dynamics, row, words[2, 1], mutates)
     totals = totals._replace(jumps=totals.jumps + mutates, selections=totals.selections + selects)
-    moved = before_writing(lambda: where(selects, roster.row(donor), moved))
+    moved = before_writing(lambda: where(selects, roster.row(donor), moved), donor)
     roster = roster.with_row(index, moved)
     if isinstance(kernel, Cloning):
         pool, spared = (count + size, -1) if kernel.branches else (count, index)
@@ -213,7 +213,7 @@ def _overwrite(
                 where((victim == spared) | (victim >= count), roster.row(place), row),
             )
 
-        victim, place, new = before_writing(read)
+        victim, place, new = before_writing(read, drawn)
         return roster.with_row(place, new), put(taken, victim, jnp.array(True))
 
     return lax.fori_loop(pool - size, jnp.int32(pool), one, (roster, jnp.zeros(2 * count, bool)))[0]
@@ -232,7 +232,7 @@ def _absorb_weight(
     mean, growth = 1 + excess / count, jnp.log1p(excess / count)
     dies = streams.uniform(words[0, 0]) * mean >= 1 + excess
     other = _another(index, words[0, 1], count)
-    row = before_writing(lambda: roster.row(jnp.where(dies, other, index)))
+    row = before_writing(lambda: roster.row(jnp.where(dies, other, index)), other)
     roster, size = roster.with_row(index, row), jnp.int32(0)
     if may_grow:
         seeds = streams.derive(words[1], 0, 2)

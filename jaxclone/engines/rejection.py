@@ -75,7 +75,7 @@ def rejection(
             first = jnp.minimum(_pick(tree, streams.uniform(words[0, 1]) * tree[1]), count - 1)
             return tree[1], first, roster.row(first), roster.row(second)
 
-        total, first, picked, partner = before_writing(read)
+        total, first, picked, partner = before_writing(read, second)
         totals, held, happens = totals.wait(words[0, 0], speed * total)
         growth = jnp.where(held > 0, ratio * total / count * held, 0)
         gap = picked.exit_rate - partner.exit_rate

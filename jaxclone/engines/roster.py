@@ -28,9 +28,13 @@ class Roster(NamedTuple):
         return jax.tree.map(lambda leaf, value: put(leaf, index, value), self, row)
 
 
-def before_writing(read: Callable[[], Any]) -> Any:
-    """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe."""
-    return lax.optimization_barrier(read())
+def before_writing(read: Callable[[], Any], place: Array) -> Any:
+    """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe.
+
+    Nothing moves out of a branch. This one is always taken, as a ``place`` is never negative.
+    """
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(read))
+    return lax.cond(place >= 0, read, lambda: blank)
 
 
 def get(array: Array, index: Array) -> Array:
