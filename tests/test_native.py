@@ -168,8 +168,11 @@ def test_a_format_2_checkpoint_extends_and_one_with_impossible_states_is_refused
 def test_a_format_2_checkpoint_of_wide_integers_extends(tmp_path):
     path = shutil.copy(ROOT / "tests" / "format_2" / "zero_range.checkpoint", tmp_path)
     model = m.zero_range(3, 300, 3.0, 0.9)
-    result = jc.scgf(model, "current", 0.5, clones=32, time=200.0, checkpoint=path)
-    # Each of the three sites emits at 1 + 3 / n, and n stays near 100.
-    assert result.value == pytest.approx(
-        3.09 * (0.9 * np.exp(0.5) + 0.1 * np.exp(-0.5) - 1), rel=0.01
-    )
+    options = {"clones": 32, "time": 40.0, "checkpoint": path, "keep_population": True}
+    result = jc.scgf(model, "current", 0.5, **options)
+    assert result.settings["burn_in"] == 4.0 and np.all(result.population.sum(axis=-1) == 300)
+    # So early there is no selection, and the normaliser is a mean of independent weights.
+    truth = jc.exact.finite_time(model, "current", 0.5, time=40.0).log_normalizer
+    assert result.selections.sum() == 0
+    stderr = result.weights.std(ddof=1) / result.weights.mean() / 32**0.5
+    assert_within(result.log_normalizer, truth, stderr, precise_to=0.02)

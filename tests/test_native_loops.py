@@ -115,6 +115,12 @@ def test_jumps_and_potentials_match_the_plain_model(case):
         assert np.any(moved & counted & (rates > 0))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["exclusion", "long and open", "heights that leave the table"])
+def test_each_loop_in_float64(x64, case):
+    test_jumps_and_potentials_match_the_plain_model(case)
+
+
 @pytest.mark.every_stack
 @pytest.mark.parametrize("case", ["exclusion", "inclusion, crowded"])
 def test_results_do_not_depend_on_the_number_of_cores(case, monkeypatch):
