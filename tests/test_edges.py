@@ -63,6 +63,7 @@ def test_full_and_empty_lattices(model):
     assert not result.value.any() and result.jumps == 0 and result.reliable.all()
 
 
+@pytest.mark.slow
 def test_pytree_states():
     model = jc.JumpProcess(
         init=lambda key: {"on": jnp.array(False), "pair": (jnp.zeros(2, jnp.int8), 0.5)},

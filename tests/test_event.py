@@ -135,7 +135,8 @@ def test_mean_field_laws(kernel, rate):
     assert check_law(kernel, mean_field(rate), winding, 0.6)[0] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("level", [-2.0, pytest.param(0.0, marks=pytest.mark.slow), 1.5])
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [-2.0, pytest.param(0.0, marks=pytest.mark.exhaustive), 1.5])
 def test_cloning_law_and_both_estimators(level):
     average, factor = check_law(s.Cloning(level), cloning(level, two_point), winding, 0.6)
     assert average == pytest.approx(1) and 1e-4 < abs(factor - 1) < 0.1
@@ -154,6 +155,7 @@ def test_a_users_clone_sizes():
     check_law(s.Cloning(0.0, sizes=none_or_three), law, winding, 0.6)
 
 
+@pytest.mark.slow
 def test_rejection_laws():
     check_law(s.Rejection(), mean_field(lambda old, new, v: plus(new - old)), "activity", -0.7)
     check_law(s.Rejection(), algorithm_two, "activity", 0.9)

@@ -140,6 +140,7 @@ def test_incremental_ratios_equal_the_definition(family, model):
     np.testing.assert_allclose(quick[possible], plain[possible], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_random_local_guide_leaves_the_answer_unchanged():
     row = next(row for row in REFERENCE["diagonalised"] if row["model"] == "east")
     table = 0.15 * np.random.default_rng(0).normal(size=8)
@@ -149,7 +150,11 @@ def test_a_random_local_guide_leaves_the_answer_unchanged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"engine": "event"}, {"batched": True}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"engine": "event"}, marks=pytest.mark.exhaustive), {"batched": True}],
+    ids=str,
+)
 def test_guides_on_an_open_lattice_with_two_observables(options):
     question = m.open_exclusion(8, 0.6, 0.9, 0.7, 0.1, 0.2), ["current", "occupation"], [0.3, -0.2]
     truth = jc.exact.scgf(*question)

@@ -48,6 +48,7 @@ def test_a_learned_guide_cuts_the_variance_twentyfold():
     assert "trapped" not in " ".join(guided.causes)
 
 
+@pytest.mark.slow
 def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     guide, truth = jc.learn_guide(queue, served, 1.0, clones=256), jc.exact.scgf(queue, served, 1.0)
     assert guide.helps and guide.loss[-1] < 1e-8 * guide.loss[0]
@@ -149,7 +150,15 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["inclusion", "zero_range", "open_exclusion", "contact"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "inclusion",
+        "open_exclusion",
+        pytest.param("zero_range", marks=pytest.mark.exhaustive),
+        pytest.param("contact", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_default_guides_give_the_diagonalised_values(name):
     row = diagonalised(name)
     model, observable, k = build(row), row["observable"], [row["k"][0], row["k"][-1]]
@@ -193,7 +202,7 @@ def test_a_chain_in_discrete_time():
     assert result.value == pytest.approx(jc.exact.scgf(ring, "occupation", 0.9), abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_inactive_phase_of_the_east_model():
     # One localised excitation is left, so a ring of 16 sites has the same SCGF.
     model, truth = m.east(64, 0.3), jc.exact.scgf(m.east(16, 0.3), "activity", -0.1)
@@ -207,7 +216,7 @@ def test_the_inactive_phase_of_the_east_model():
     assert jc.scgf(model, "activity", -0.1, tolerance=1e-3).value == pytest.approx(truth, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_condensate_of_the_inclusion_process():
     model = m.inclusion(64, 128, 1.0, 0.7)
     guide = jc.learn_guide(model, "current", 0.1).warm_start()

@@ -49,8 +49,8 @@ s = jc.selection
         s.KillClone("median"),
         s.Pairwise(),
         s.Systematic(),
-        s.Stratified(),
-        s.Multinomial(),
+        pytest.param(s.Stratified(), marks=pytest.mark.slow),
+        pytest.param(s.Multinomial(), marks=pytest.mark.slow),
         keep_the_fit,
     ],
     ids=lambda kernel: type(kernel).__name__,
@@ -98,6 +98,7 @@ def test_a_tiny_tilt_keeps_its_digits():
     assert_within(result.value, truth, result.stderr, precise_to=2e-9)
 
 
+@pytest.mark.slow
 def test_the_batched_path_gives_the_threaded_ones_answers():
     threaded, batched = (
         jc.scgf(

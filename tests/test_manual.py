@@ -34,6 +34,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
     assert printed and "nan" not in printed
 
 
+@pytest.mark.slow
 def test_docstrings():
     modules = [
         importlib.import_module(found.name)

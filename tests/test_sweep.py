@@ -15,6 +15,7 @@ GRID = {"sites": [6, 8], "particles": 3, "p": [0.5, 0.7, 1.0]}
 SETTINGS = {"clones": 256, "time": 200.0}
 
 
+@pytest.mark.slow
 def test_a_grid_with_labels_csv_and_netcdf(tmp_path):
     result = jc.sweep(jc.models.exclusion, "current", [0.2, 0.5], GRID, replicas=2, **SETTINGS)
     assert result.value.shape == (2, 3, 2) and list(result.axes) == ["sites", "p", "k"]
@@ -75,6 +76,7 @@ def test_a_hundred_calls_neither_recompile_nor_grow(compilations):
     assert compilations() == programs and held()[0] <= arrays and held()[1] < objects + 20_000
 
 
+@pytest.mark.slow
 def test_programs_follow_what_functions_compute_not_their_identity(compilations):
     captured = {"up": 2.0}
     model = jc.JumpProcess(

@@ -78,6 +78,7 @@ def test_each_cause_is_told_apart():
     assert rate("collapse", calm, collapses=100.0) > 0.95
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_or_the_result_is_marked():
     k = np.linspace(-1.0, 0.6, 20)
     result = jc.scgf(small_inclusion, "current", k, tolerance=0.02, key=1)
