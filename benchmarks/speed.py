@@ -33,11 +33,16 @@ def plain_inclusion(sites: int = 64) -> jc.JumpProcess:
     return jc.JumpProcess(init, rates, jump, observables={"current": current})
 
 
+def _compiling(run: Any, time: float) -> float:
+    """The seconds by which a first call exceeds the second."""
+    return timed(run, time=time / 1e4)[1] - timed(run, time=time / 1e4)[1]
+
+
 def _side_by_side(
     title: str, model: Any, c: tuple[str, int, float], k: list[float], time: float, **options: Any
 ) -> None:
     run = functools.partial(scgf, model, "current", k, clones=2048, **options)
-    compiling, pairs = timed(run, time=time / 1e4)[1], []
+    compiling, pairs = _compiling(run, time), []
     for seed in range(3):
         result, ours = timed(run, time=time, key=seed)
         runs = [sequential(*c, each, 2048, time, seed + 1) for each in k]
@@ -65,20 +70,16 @@ _COLUMNS = (
 def against_c() -> None:
     """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
     header(*_COLUMNS)
-    _side_by_side("inclusion", INCLUSION, ("inclusion", 128, 0.7), CONVERGENT, 30.0)
+    inclusion = "inclusion", 128, 0.7
+    _side_by_side("inclusion", INCLUSION, inclusion, CONVERGENT, 30.0)
+    peak = peak_gigabytes()
     for title, p, k, time in (
         ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT, 1000.0),
         ("TASEP, k > 0", 1.0, [0.1, 0.2, 0.3, 0.5], 400.0),
     ):
         _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, time)
-    _side_by_side(
-        "inclusion as a plain JumpProcess",
-        plain_inclusion(),
-        ("inclusion", 128, 0.7),
-        CONVERGENT,
-        5.0,
-    )
-    print(f"\nPeak memory of this process: {peak_gigabytes():.2f} GB")
+    _side_by_side("as a plain JumpProcess", plain_inclusion(), inclusion, CONVERGENT, 30.0)
+    print(f"\nPeak memory after the first sweep: {peak:.2f} GB")
 
 
 def event_engine() -> None:
@@ -113,7 +114,7 @@ def _cost(
 ) -> tuple[float, float]:
     """Nanoseconds of wall time for a jump, at best of 2; and seconds to compile."""
     run = functools.partial(scgf, model, observable, k, clones=clones)
-    compiling = timed(run, time=time / 1e4)[1]
+    compiling = _compiling(run, time)
     return min(1e9 * s / r.jumps for r, s in (timed(run, time=time) for _ in range(2))), compiling
 
 
@@ -132,7 +133,7 @@ def scaling() -> None:
     def inclusion(sites: int, particles: int) -> tuple[Any, str]:
         return jc.models.inclusion(sites, particles, 1.0, 0.7), "current"
 
-    header("case", "time", "ns/jump", "against the first", "first call, s")
+    header("case", "time", "ns/jump", "against the first", "compile, s")
     costs = []
     for name, question, k, clones, time in (
         ("inclusion, 64 sites", inclusion(64, 128), CONVERGENT, 2048, 30.0),
