@@ -50,7 +50,7 @@ def advance(job: Any, worker: Any, known: Any) -> int:
 
 
 @inlined
-def _tick(given: Given, space: Space, known: Any) -> Number:
+def _tick(given: Given, space: Space, known: Any) -> Any:
     """Returns the lanes that have jumped."""
     counts = known.value.counts
     draw = clocks.exponential(space.clocks, counts.dtype)
