@@ -49,6 +49,8 @@ class Dynamics:
     clone_axis, working_axis = -1, -1
     #: Whether it has an ``advance`` for a whole interval, in place of the methods for one tick.
     native = False
+    #: Whether an interval is a small program.
+    compiles_fast = False
     #: About the most jumps that a clone should make between selections.
     most_ticks = 256
 

@@ -131,8 +131,8 @@ def _evolve(
     blank = jax.tree.map(jnp.zeros_like, clones)
     lanes = Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, jnp.zeros_like(numbers))
     first = duration, limit, True, lanes, jnp.int32(0)
-    if dynamics.native:
-        # That is cheap to compile twice, and spares every step the filling of a blank population.
+    if dynamics.compiles_fast:
+        # This compiles it twice, but spares every step the filling of a blank population.
         first = attempt(first)
     duration, _, _, lanes, ticks = lax.while_loop(lambda carried: carried[2], attempt, first)
     return duration, lanes, ticks

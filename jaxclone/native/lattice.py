@@ -47,6 +47,7 @@ class NativeLattice(Dynamics):
         elif coverage.base:
             self.loop = Tabled(self.model, self.tilt, coverage.low, coverage.base)
         self.untabled = Untabled(self.model, self.tilt) if beyond else None
+        self.compiles_fast = not beyond
 
     def pack(self, states: Array) -> Array:
         if self.one_word:
