@@ -156,7 +156,7 @@ def _fill_row(given: _Entries, made: _Table, known: Any, code: Any, outcomes: An
     pair = row.view(counts.dtype)
     pair[0], pair[1] = starts[-1], sum(given.excess[entry] for entry in entries)
     for rule in range(1, counts.rules):
-        start = starts[rule - 1] / starts[-1]
+        start = starts[rule - 1] / starts[-1] * pair[0]  # of the rate as it was rounded
         row[counts.start_place(0, rule)] = where(rates[rule] > 0, start, np.inf)
     kept = []
     for rule, (entry, last) in enumerate(zip(entries, outcomes, strict=True)):

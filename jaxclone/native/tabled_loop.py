@@ -57,10 +57,10 @@ def _tick(given: Given, space: Space, known: Any) -> Any:
     total = space.totals.row(0) if counts.occupied else None
     rate, excess = trees.totals(space.trees)
     jumps = clocks.tick(space.clocks, draw, rate, excess, total)
-    slots, fractions = trees.find(space.trees, clocks.uniform(space.clocks))
+    slots, remainders = trees.find(space.trees, clocks.uniform(space.clocks))
     space.places.set_row(0, slots + lane_numbers().to(INTEGER_32) * given.shape.stride)
     space.records.set_row(0, (slots - given.shape.first_leaf) * given.sizes.record)
-    space.fractions.set_row(0, fractions)
+    space.remainders.set_row(0, remainders)
     _choose_outcomes(given, space, counts, jumps)
     _jump(given, space, counts)
     if counts.deep:
@@ -73,10 +73,10 @@ def _choose_outcomes(given: Given, space: Space, counts: Counts, jumps: Number) 
     """By the rule within each leaf. Outcome 0 changes nothing."""
     forget_reads()
     for lane in each_lane():
-        code, fraction = space.codes[space.places[lane]], space.fractions[lane]
+        code, remainder = space.codes[space.places[lane]], space.remainders[lane]
         rule: Any = 0
         for later in range(1, counts.rules):
-            rule = where(fraction >= given.table[counts.start_place(code, later)], later, rule)
+            rule = where(remainder >= given.table[counts.start_place(code, later)], later, rule)
         space.outcomes[lane] = given.table.view(np.int32)[counts.outcome_place(code, rule)]
     forget_reads()
     space.outcomes.set_row(0, where(jumps, space.outcomes.row(0), 0))
@@ -89,13 +89,15 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
         outcome = given.outcomes.part(space.outcomes[lane], counts.columns + 1)
         columns = (record[field] for field in range(len(counts.links), counts.first_parent))
         codes = space.codes.part(lane * given.shape.stride, given.shape.stride).view(np.uint32)
-        space.fired[outcome[counts.columns] + lane] += 1
-        for link, column in enumerate(counts.links):
-            slot, added = record[link], outcome[next(columns) if column is None else column]
-            codes[slot] = code = codes[slot].to(INTEGER_32) + added.to(INTEGER_32)
-            _set_leaf(given, space, counts, slot, lane, code.to(INTEGER, signed=False))
+        # Reads come first, as a processor may hold one back until it knows where earlier writes go.
+        counter, slots = outcome[counts.columns], record.scalars(len(counts.links))
+        changes = [outcome[next(columns) if column is None else column] for column in counts.links]
         if counts.occupied:
             space.totals[lane] += outcome[next(columns)].to(FLOAT) / counts.row
+        space.fired[counter + lane] += 1
+        for slot, added in zip(slots, changes, strict=True):
+            codes[slot] = code = codes[slot].to(INTEGER_32) + added.to(INTEGER_32)
+            _set_leaf(given, space, counts, slot, lane, code.to(INTEGER, signed=False))
 
 
 def _set_leaf(given: Given, space: Space, counts: Counts, slot: Any, lane: Any, code: Any) -> None:

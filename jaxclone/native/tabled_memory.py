@@ -26,8 +26,8 @@ class Counts(NamedTuple):
     occupied: bool
     deep: bool  # whether the trees have more than their top level
 
-    # A row of the table is counted in 64-bit words. It has a pair, the fraction of its rate at
-    # which each rule but the first starts, and the place of each rule's outcome as an int32.
+    # A row of the table is counted in 64-bit words. It has a pair, how far into its rate each
+    # rule but the first starts, and the place of each rule's outcome as an int32.
 
     @property
     def row(self) -> int:
@@ -86,7 +86,7 @@ class Made(NamedTuple):
 class Space(NamedTuple):
     """One thread's part of the scratch."""
 
-    fractions: Any
+    remainders: Any  # how far into the chosen leaves' rates the draws fell
     totals: Any
     clocks: Any
     owners: Any  # the clone in each lane

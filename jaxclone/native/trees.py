@@ -120,21 +120,21 @@ def totals(trees: Trees) -> list[Number]:
 
 
 def find(trees: Trees, fraction: Number) -> Sequence[Number]:
-    """The leaves' slots at these fractions of the exit rates, and the fractions of those leaves."""
-    nodes, fraction = _choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
+    """The leaves' slots at these fractions of the exit rates, and how far into those leaves."""
+    nodes, remainder, chosen = _choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
 
     def keep_chosen(earlier: Number, *rates: Number) -> list[Number]:
-        chosen, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
-        return [where(chosen, new, old) for new, old in zip(offered, rates, strict=True)]
+        taken, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
+        return [where(taken, new, old) for new, old in zip(offered, rates, strict=True)]
 
-    def descend(_: Number, slots: Number, fraction: Number) -> list[Number]:
+    def descend(_: Number, slots: Number, remainder: Number, chosen: Number) -> list[Number]:
         first = trees.shape.first_child(slots)
-        children, fraction = _choose(_rates_from(trees, first), fraction)
-        return [first + children, fraction]
+        children, *within = _choose(_rates_from(trees, first), remainder / chosen)
+        return [first + children, *within]
 
     rates = fold(keep_chosen, trees.shape.top // FAN - 1, _top_rows(trees, 0, 0))
-    places, fraction = _choose(rates, fraction)
-    return fold(descend, trees.shape.depth, [FAN * nodes + places, fraction])
+    places, *within = _choose(rates, remainder / chosen)
+    return fold(descend, trees.shape.depth, [FAN * nodes + places, *within])[:2]
 
 
 def _top_rows(trees: Trees, node: Any, part: int) -> list[Number]:
@@ -165,8 +165,8 @@ def _sum(parts: Sequence[Number]) -> Number:
     return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
 
 
-def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number]:
-    """The place where a fraction of the rates' sum falls, and the fraction of that rate.
+def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, Number]:
+    """The place where a fraction of the rates' sum falls, how far into its rate, and that rate.
 
     A rate of zero is never taken, whatever the rounding. With NaN about the first may be, which
     always exists.
@@ -178,7 +178,7 @@ def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number]:
         turns = (target >= _sum(left)) & (_sum(right) > 0)
         place, target = where(turns, place + half, place), where(turns, target - _sum(left), target)
         rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
-    return place, target / rates[0]
+    return place, target, rates[0]
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:
