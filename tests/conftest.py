@@ -10,11 +10,13 @@ import pytest
 
 from jaxclone.base.trees import float64
 
-# Workers and child processes share what they compile, for this run only.
+# Workers and child processes share all that they compile, for this run only.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(

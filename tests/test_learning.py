@@ -154,7 +154,7 @@ def test_bad_options(options, message):
     "name",
     [
         "inclusion",
-        "open_exclusion",
+        pytest.param("open_exclusion", marks=pytest.mark.exhaustive),
         pytest.param("zero_range", marks=pytest.mark.exhaustive),
         pytest.param("contact", marks=pytest.mark.exhaustive),
     ],
