@@ -126,6 +126,22 @@ def test_errors_name_their_cause(loop):
         run(1.0, 200.0)
 
 
+def _spoiled_pair(bad, a, b):
+    return jnp.where(a * b == 1, bad, 1.0 * (a > b))
+
+
+def test_a_bad_rate_in_one_word_matters_only_where_it_can_act():
+    def run(bad, start):
+        hop = jc.Rule((0, 1), Partial(_spoiled_pair, bad), lambda a, b: (b, a))
+        model = jc.Lattice(4, [hop], Partial(lambda start, key: start, jnp.array(start)))
+        return jc.scgf(model, "activity", -0.3, clones=16, time=50.0, loop="native")
+
+    for bad in (-1.0, np.nan, np.inf):
+        assert run(bad, [1, 0, 0, 0]).value == pytest.approx(np.expm1(-0.3), rel=1e-5)
+        with pytest.raises(ValueError, match="rates gave the rate"):
+            run(bad, [1, 0, 1, 0])
+
+
 @slow
 @LOOPS
 def test_a_start_outside_the_levels_is_refused(loop):

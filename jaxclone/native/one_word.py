@@ -24,18 +24,21 @@ class OneWord:
         self.model, self.tilt, grid = model, tilt, model.grid
         self.offsets = sorted({offset for rule in model.rules for offset in rule.offsets})
         geometry, rotations = [], []
-        for sources in map(grid.neighbours, self.offsets):
+        centre = next((n for n, offset in enumerate(self.offsets) if not np.any(offset)), None)
+        for number, sources in enumerate(map(grid.neighbours, self.offsets)):
             places = np.where(sources < 0, -1, (np.arange(grid.size) - sources) % 64)
-            distinct = np.unique(places[places >= 0]).tolist()
+            distinct = [] if number == centre else np.unique(places[places >= 0]).tolist()
             geometry.append(_word((sources < 0) & (grid.outside == 1)))
             geometry += [word for each in distinct for word in (each, _word(places == each))]
             rotations.append(len(distinct))
         written = set().union(*(rule.written() for rule in model.rules))
-        self.counts = Counts(
-            tuple(rotations), tuple(sorted(map(self.offsets.index, written))), tilt.occupied
-        )
+        changed = tuple(sorted(map(self.offsets.index, written)))
+        self.counts = Counts(tuple(rotations), centre, changed, tilt.occupied)
         parts = [self._channels(number, rule) for number, rule in enumerate(model.rules)]
         rates, effects, needs = map(jnp.concatenate, zip(*parts, strict=True))
+        # A NaN would spread even from a channel that cannot act. This overflows only if it can.
+        sound = jnp.all(jnp.isfinite(rates), axis=1, keepdims=True)
+        rates = jnp.where(sound, rates, jnp.finfo(rates.dtype).max)
         dead = jnp.all(rates == 0, axis=1)
         order = jnp.argsort(jnp.where(dead, -1, rates[:, 0]))
         channels = rates[order], effects[order], needs[order]

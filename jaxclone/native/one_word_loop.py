@@ -8,6 +8,7 @@ come slowest first, and a draw is finest near 0, so a rare one keeps its chance 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from jaxclone.native import clocks
 from jaxclone.native.buffers import element_type
@@ -27,14 +28,16 @@ from jaxclone.native.numbers import (
     where,
 )
 
-#: A tick is one long chain of dependent steps, so twice the usual lanes take little longer.
-LANES = 32
+#: A tick is one long chain of dependent steps, so more lanes pay while the registers hold them.
+LANES = 32 if "+avx512f" in get_host_cpu_features() else 16
+_NO_RULE = 0xFFFF
 
 
 class Counts(NamedTuple):
     """What the loop is unrolled over."""
 
     rotations: tuple[int, ...]  # for each offset, how many bring its neighbours into place
+    centre: int | None  # the offset that is the site itself, and so needs none
     written: tuple[int, ...]  # the offsets that a jump may change
     occupied: bool
 
@@ -45,7 +48,7 @@ class Given(NamedTuple):
     controls: Any  # the number of the first clone, and the most jumps for any
     geometry: Any  # words. For each offset: the 1s beyond an edge; each rotation, and its sites
     dead: Any  # how many channels, from the first, have no rate
-    rates: Any  # (channels, 2): tilted, and the excess
+    rates: Any  # (channels, 2): tilted, and the excess. Both are finite.
     effects: Any  # of each channel: its rule, plus 2^(16 + n) if it flips offset n
     needs: Any  # words. For each channel: its sites; for each offset, 0s needed and bits ignored
 
@@ -98,12 +101,12 @@ def advance(job: Any, worker: Any, known: Any) -> int:
         seen, totals = _look(given, space, known)
         for channel in range(first, channels):
             totals = _add_channel(given, space, seen, channel, totals)
-        jumping, jumps, target, choice = _tick(given, space, known, totals)
+        jumping, target, choice = _tick(given, space, known, totals)
         for channel in range(first, channels):
             choice = _consider(given, space, channel, target, choice)
-        _jump(given, space, known, jumps, choice)
+        _jump(given, space, known, choice)
         for rule in range(rules):
-            _count(space, jumps, choice, rule)
+            _count(space, choice, rule)
         free = busy & ~jumping
 
 
@@ -141,10 +144,11 @@ def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Num
 def _look(given: Given, space: _Space, known: Any) -> Any:
     """The neighbours at each offset, and sums to start from."""
     seen, zero = [], full(0.0, LANES).to(element_type(given.rates.dtype))
-    for beyond, rotations in _geometry(given, known.value.counts):
-        seen.append(full(beyond, LANES))
+    words, counts = space.words.row(0), known.value.counts
+    for offset, (beyond, rotations) in enumerate(_geometry(given, counts)):
+        seen.append(words if offset == counts.centre else full(beyond, LANES))
         for places, sites in rotations:
-            seen[-1] |= rotate_left(space.words.row(0), places) & sites
+            seen[-1] |= rotate_left(words, places) & sites
     return tuple(seen), (zero, zero)
 
 
@@ -157,10 +161,9 @@ def _add_channel(given: Given, space: _Space, seen: Any, channel: Any, totals: A
     count = count_ones(sites).to(INTEGER_32)
     for buffer, value in ((space.sites, sites), (space.counts, count), (space.starts, totals[0])):
         buffer.set_row(channel, value)
-    # A channel that cannot act may have any rate, even NaN.
     rates = (given.rates[2 * channel + column] for column in range(2))
     return tuple(
-        where(count == 0, total, multiply_add(count.to(total.element), rate, total))
+        multiply_add(count.to(total.element), rate, total)
         for total, rate in zip(totals, rates, strict=True)
     )
 
@@ -171,8 +174,9 @@ def _tick(given: Given, space: _Space, known: Any, totals: Any) -> Any:
     wait, zero = clocks.exponential(space.clocks, given.rates.dtype), full(0, LANES).to(INTEGER_32)
     total = count_ones(space.words.row(0)).to(INTEGER_32) if known.value.counts.occupied else None
     jumps = clocks.tick(space.clocks, wait, rate, excess, total)
-    target = clocks.uniform(space.clocks, rate.element) * rate
-    return as_bits(jumps), jumps, target, _Choice(full(0, LANES), zero, zero)
+    # A lane that does not jump aims below every channel, and so keeps the choice of none.
+    target = where(jumps, clocks.uniform(space.clocks, rate.element) * rate, -1)
+    return as_bits(jumps), target, _Choice(full(0, LANES), zero, zero + _NO_RULE)
 
 
 @inlined
@@ -202,19 +206,20 @@ def _nth_set_bit(words: Number, n: Number) -> Number:
 
 
 @inlined
-def _jump(given: Given, space: _Space, known: Any, jumps: Number, choice: _Choice) -> None:
+def _jump(given: Given, space: _Space, known: Any, choice: _Choice) -> None:
     rank = clocks.below(space.clocks, choice.count)
     place = _nth_set_bit(choice.sites, rank).to(INTEGER, signed=False)
-    site, words = where(jumps, full(1, LANES) << place, 0), space.words.row(0)
-    geometry = _geometry(given, known.value.counts)
+    words, geometry = space.words.row(0), _geometry(given, known.value.counts)
     for offset in known.value.counts.written:
-        flipping = where((choice.effect & (1 << 16 + offset)) == 0, 0, site)
+        flipping = ((choice.effect >> 16 + offset) & 1).to(INTEGER, signed=False) << place
+        if offset == known.value.counts.centre:
+            words ^= flipping
         for places, sites in geometry[offset][1]:
             words ^= rotate_left(flipping & sites, 64 - places)
     space.words.set_row(0, words)
 
 
 @inlined
-def _count(space: _Space, jumps: Number, choice: _Choice, rule: Any) -> None:
+def _count(space: _Space, choice: _Choice, rule: Any) -> None:
     fired = space.fired.row(rule)
-    space.fired.set_row(rule, where(jumps & ((choice.effect & 0xFFFF) == rule), fired + 1, fired))
+    space.fired.set_row(rule, where((choice.effect & _NO_RULE) == rule, fired + 1, fired))
