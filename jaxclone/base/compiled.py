@@ -1,40 +1,37 @@
-"""``jit`` for functions of a user's model, keyed by what the model computes."""
+"""``jit`` for pytrees that hold a user's functions."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxclone.base import jaxprs
-from jaxclone.base.trees import PyTree
-
-
-@dataclasses.dataclass(frozen=True)
-class _Structure:
-    identity: Any
-    definition: Any = dataclasses.field(compare=False)
+from jaxclone.base.cache import cached
+from jaxclone.base.identity import remembered, settings, trace
+from jaxclone.base.trees import PyTree, flatten, float64, real_dtype, shapes_of, to_numpy
 
 
 class Traced:
-    """A pytree with functions in it, and a digest of their trace.
+    """A pytree to call compiled functions on, in the precision in which it was made.
 
-    ``jit`` alone would compile again for a lambda that is written out again, and would not notice
-    a change in what one captures.
+    Each function is traced once in its life, so it must not outlive a public call unless its own
+    functions are frozen.
     """
 
-    def __init__(self, tree: Any):
-        """The tree's ``parts()`` lists pairs of a subtree and a function that exercises it."""
-        self.leaves, definition = jax.tree.flatten(tree)
-        code = tuple(jaxprs.fingerprint(exercise, part) for part, exercise in tree.parts())
-        self.structure = _Structure((jaxprs.outline(tree), code), definition)
+    def __init__(self, tree: PyTree = None):
+        self.tree, self._double = tree, real_dtype().itemsize == 8
+        self._programs: dict[Any, Any] = {}
 
     def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
-        """``function(tree, *arguments, **static)``, compiled."""
-        return _run(function, self.structure, tuple(sorted(static.items())), self.leaves, arguments)
+        """``function(tree, *arguments, **static)``, with the results on the host."""
+        with float64(self._double):
+            whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
+            shapes, structure = flatten(shapes_of(arguments))
+            signature = function, fixed, structure, tuple(shapes), settings()
+            if signature not in self._programs:
+                self._programs[signature] = remembered(_compile, whole, function, fixed)
+            return to_numpy(self._programs[signature](jax.tree.leaves(whole)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(function: Any, structure: _Structure, static: Any, leaves: Any, arguments: Any) -> Any:
-    return function(structure.definition.unflatten(leaves), *arguments, **dict(static))
+def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
+    identity, traced = trace(lambda whole: function(whole[0], *whole[1], **dict(static)), shapes)
+    return cached(("program", identity), lambda: traced.lower().compile())

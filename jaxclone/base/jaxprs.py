@@ -1,8 +1,8 @@
 """Reading traced programs."""
 
-import functools
 import hashlib
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-_USERS = "<code of a user>"
+
+def is_program(value: Any) -> bool:
+    return isinstance(value, Jaxpr) or hasattr(value, "consts")
+
+
+def is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _walk(program: Any) -> Iterator[Any]:
@@ -31,58 +37,50 @@ def _walk(program: Any) -> Iterator[Any]:
             yield from _walk(part)
 
 
-def digest(program: Any) -> str:
-    """Equal for two traces only if they compute the same thing from the same constants."""
-    state = hashlib.sha256(str(program).encode())
+def equations(program: Any) -> Iterator[Any]:
+    return (item for item in _walk(program) if hasattr(item, "primitive"))
+
+
+def constants(program: Any) -> Iterator[np.ndarray]:
     for item in _walk(program):
-        if hasattr(item, "primitive"):
-            continue
-        if isinstance(item, jax.Array) and jnp.issubdtype(item.dtype, jax.dtypes.prng_key):
-            item = jax.random.key_data(item)
-        state.update(np.asarray(item).tobytes())
+        if not hasattr(item, "primitive"):
+            yield np.asarray(jax.random.key_data(item) if is_key(item) else item)
+
+
+def digest(program: Any) -> str:
+    """Of the operations and their constants. Saved guides hold one, so its form must stay."""
+    state = hashlib.sha256(re.sub(r" at 0x\w+", "", str(program)).encode())
+    for constant in constants(program):
+        state.update(constant.tobytes())
     return state.hexdigest()
 
 
-def remembered(function: Callable[..., Any], tree: Any, *static: Any) -> Any:
-    """``function(shapes of tree, *static)``, cached unless the tree holds a user's function.
-
-    What a user's function captures may have changed since the last call.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
-    compute = _remembered.__wrapped__ if _USERS in repr(outline(tree)) else _remembered
-    return compute(function, structure, shapes, static, jnp.result_type(float))
-
-
-@functools.lru_cache(256)
-def _remembered(function: Any, structure: Any, shapes: Any, static: Any, precision: Any) -> Any:
-    return function(structure.unflatten(shapes), *static)
-
-
-def fingerprint(exercise: Callable[[Any], Any], tree: Any) -> str:
-    """The digest of ``exercise(tree)``."""
-    return remembered(_fingerprint, tree, exercise)
+def attachments(program: Any) -> tuple[Hashable, ...]:
+    """What a digest knows only by name, such as a callback, as objects to compare."""
+    found: list[Any] = []
+    for equation in equations(program):
+        found.append(equation.primitive)
+        # These are new in each trace, and a program that uses one contains its equations.
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            continue
+        for value in equation.params.values():
+            parts = value if isinstance(value, tuple) else (value,)
+            if not any(map(is_program, parts)):
+                found.append(value)
+    try:
+        return tuple(dict.fromkeys(found))
+    except TypeError:
+        return (object(),)
 
 
-def _fingerprint(shapes: Any, exercise: Callable[[Any], Any]) -> str:
-    return digest(jax.make_jaxpr(lambda tree: exercise(tree))(shapes))
+def depends_on(program: Any, inputs: slice) -> bool:
+    """Whether those inputs may affect an output."""
+    reached = set(map(id, program.jaxpr.invars[inputs]))
+    for equation in program.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return not reached.isdisjoint(map(id, program.jaxpr.outvars))
 
 
-def outline(tree: Any) -> Any:
-    """A hashable form of a pytree's structure, in which all of a user's functions look alike."""
-
-    def scrub(value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            return tuple(map(scrub, value))
-        if not callable(value):
-            return repr(value)
-        name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '<')}"
-        return name if name.startswith("jaxclone.") and "<" not in name else _USERS
-
-    def walk(structure: Any) -> Any:
-        kind, data = structure.node_data() or (None, None)
-        # A user's subclass has methods, which may capture values too.
-        foreign = kind and not kind.__module__.startswith(("jaxclone.", "builtins"))
-        return kind, _USERS if foreign else "", scrub(data), tuple(map(walk, structure.children()))
-
-    return walk(jax.tree.structure(tree))
+def draws_numbers(program: Any) -> bool:
+    return any(equation.primitive.name == "random_bits" for equation in equations(program))

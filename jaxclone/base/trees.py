@@ -54,17 +54,6 @@ class Bound(Node):
         return self.function(*self.fixed, *arguments, **self.parameters)
 
 
-def as_node(name: str, function: Any, signature: str) -> Any:
-    """A user's function as a pytree. One that is a pytree already keeps its leaves."""
-    if not callable(function):
-        raise TypeError(f"{name}={function!r} is not a function; pass {name}={signature}.")
-    return function if isinstance(function, Node | jax.tree_util.Partial) else Bound(function)
-
-
-def optional_node(name: str, function: Any, signature: str) -> Any:
-    return None if function is None else as_node(name, function, signature)
-
-
 def real_dtype() -> np.dtype:
     """float32, or float64 when JAX has it switched on."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -111,6 +100,14 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    def of(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(of, tree)
 
 
 def length(tree: PyTree) -> int:

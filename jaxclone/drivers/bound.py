@@ -7,6 +7,7 @@ from jaxclone.drivers.cloning import Question
 from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points
 from jaxclone.guides.family import Function, Guiding
+from jaxclone.guides.guide import flat
 from jaxclone.processes.process import Process
 from jaxclone.results.bound import LowerBound
 
@@ -30,7 +31,7 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
         )
     problem = question.problem().replace(selects=False)
     if problem.guide is None:
-        problem = problem.replace(guide=Guiding(Function(lambda parameters, state: 0.0), None))
+        problem = problem.replace(guide=Guiding(Function(flat), None))
     plan = Plan(Points(problem), Options.read(**options))
     # The clones' potential takes the observable's place, so its average comes out as the mean.
     run = dataclasses.replace(question, vector=True).run(plan)

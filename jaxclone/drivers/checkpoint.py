@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import archive, streams
-from jaxclone.base.trees import PyTree, take, to_numpy
+from jaxclone.base.trees import PyTree, take
 from jaxclone.drivers.group import Group, joined
 from jaxclone.drivers.placement import agree
 from jaxclone.drivers.plan import Plan
@@ -84,7 +84,7 @@ class Checkpoint:
         problem = self.plan.points.problem(0)
         states = jax.tree.unflatten(jax.tree.structure(problem.state_shape()), leaves)
         keys = streams.as_key(np.zeros((_PROBES, 2), np.uint32))
-        found = to_numpy(jax.jit(jax.vmap(problem.inspect))(keys, states))
+        found = problem.inspect_all(keys, states)
         # Random draws may change between versions of JAX, so they are no evidence.
         drawn = () if problem.model.has_moves else ("g", "targets")
         return {name: jax.tree.leaves(part) for name, part in found.items() if name not in drawn}

@@ -59,7 +59,7 @@ class Question:
             Problem(self.model, self.observables, Varying(np.zeros_like(self.tilts[:1])))
         )
         numbers = b"".join(leaf.tobytes() for leaf in points.leaves)
-        return hashlib.sha256(points.code.encode() + numbers).hexdigest()
+        return hashlib.sha256(points.definition.digest.encode() + numbers).hexdigest()
 
     def floor(self) -> np.ndarray:
         """For each point, a value that the guide's training showed the SCGF to exceed."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base import archive, checks, streams
-from jaxclone.base.trees import PyTree, as_node, real_dtype
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import PyTree, real_dtype
 from jaxclone.drivers.systems import Systems, require_chain
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.control import Control, reward

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxclone.base.trees import PyTree, real_dtype, take, to_numpy
+from jaxclone.base.trees import PyTree, real_dtype, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.exact.states import refuse_bad_numbers
@@ -42,7 +42,7 @@ def explain(
     )
     states, keys = take(states, chosen), jax.random.split(jax.random.key(0), chosen.size)
     step = np.int32(max(time - 1, 0) if time < 2**31 else 0)
-    found = to_numpy(jax.jit(jax.vmap(problem.inspect, (0, 0, None)))(keys, states, step))
+    found = problem.inspect_all(keys, states, step)
     try:
         refuse_bad_numbers(problem.model, states, found["rates"], found["g"], found["h"])
     except ValueError as error:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.trees import PyTree, as_node
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import PyTree
 from jaxclone.drivers.cloning import Question, warn_if_unreliable
 from jaxclone.drivers.group import Group
 from jaxclone.drivers.placement import fetch

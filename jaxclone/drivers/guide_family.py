@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks
+from jaxclone.base.functions import explained
 from jaxclone.base.trees import Array, PyTree, real_dtype, take, to_numpy
 from jaxclone.drivers.cloning import Question
 from jaxclone.exact import doob
@@ -33,7 +34,8 @@ def read_family(model: Process, family: Any) -> Family | None:
 
 
 def starting_parameters(family: Family, model: Process, key: Array, points: int) -> PyTree:
-    start = to_numpy(family.init(model, key))
+    with explained():
+        start = to_numpy(family.init(model, key))
     if not jax.tree.leaves(start):
         raise ValueError("family has no parameters to train; pass Guide(log_r, parameters).")
     return take(take(start, None), np.zeros(points, int))

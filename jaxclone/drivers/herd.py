@@ -46,9 +46,7 @@ class Herd:
 
     def steer(self, problem: Problem) -> None:
         """Go on under a problem of the same structure, with one point for each population."""
-        plan, programs = self.plan, self.plan.programs
-        view = programs.bound(Points(problem), plan.engine, plan.kernel, programs.placement)
-        inputs = view.inputs(np.arange(self.points.size))
+        inputs = self.plan.programs.inputs_for(Points(problem))
         self.group = dataclasses.replace(self.group, inputs=inputs)
 
     def retilt(self, problem: Problem) -> None:

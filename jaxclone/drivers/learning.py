@@ -22,7 +22,7 @@ from jaxclone.drivers.points import Points
 from jaxclone.drivers.progress import progress_bar
 from jaxclone.drivers.scouting import Scouted, scout
 from jaxclone.drivers.training import USUAL_ROUNDS, Method, Trained, Trainer, guided
-from jaxclone.guides.family import Family
+from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import Guide, Phase
 from jaxclone.processes.process import Process
 
@@ -112,6 +112,8 @@ def learn(
         trained = over_herds(Plan(Points(guided(problem, family, tilts, start)), options), train)
         tick(max(bar.total - bar.n, 0))
 
+    if isinstance(family, Function):
+        family = family.frozen(take(start, 0), model.state_shape())
     guide = _assembled(question, family, scouted, trained, options.time)
     guide.settings = {
         "clones": int(options.clones),

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxclone.base import checks, jaxprs
+from jaxclone.base import checks
 from jaxclone.base.cores import cores
+from jaxclone.base.identity import remembered
 from jaxclone.base.trees import PyTree, real_dtype
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import AXIS, Layout
@@ -138,7 +139,7 @@ def place(
     loop = choose_loop(loop, problem, engine, batched, devices[0].platform)
     shardable = engine == "lockstep"
     tiled = shardable and not batched and not isinstance(problem.model, MarkovChain)
-    tile, per_clone = jaxprs.remembered(_bytes_per_clone, problem, tiled, loop)
+    tile, per_clone = remembered(_bytes_per_clone, problem, tiled, loop)
     if memory is None:
         memory = agree(
             float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxclone.base import archive, checks, streams
+from jaxclone.base.functions import Given
 from jaxclone.base.trees import Bound, Node, real_dtype
 from jaxclone.drivers.placement import place
 from jaxclone.drivers.points import Points
-from jaxclone.drivers.programs import Programs, programs_for
+from jaxclone.drivers.programs import Programs
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
@@ -69,9 +70,9 @@ class Plan:
             checks.choice(name, getattr(options, name), (None, True, False))
         if isinstance(problem.model, Lattice):
             problem.model.check_levels()
-        measures = jax.eval_shape(problem.measure, problem.state_shape())
+        self.code = points.definition.digest
+        measures = jax.eval_shape(lambda state: problem.measure(state), problem.state_shape())
         self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
-        self.code = points.code
         placement = place(
             problem,
             self.populations,
@@ -82,7 +83,7 @@ class Plan:
             shard_clones=options.shard_clones,
             memory=None if options.memory is None else checks.positive("memory", options.memory),
         )
-        self.programs: Programs = programs_for(points, self.engine, self.kernel, placement)
+        self.programs = Programs(points, self.engine, self.kernel, placement)
         self.guided = problem.guide is not None
         self.model_name = type(problem.model).__name__
 
@@ -140,7 +141,7 @@ class Plan:
 
 
 def describe(value: Any) -> str:
-    if isinstance(value, Bound):
+    if isinstance(value, Bound | Given):
         return getattr(value.function, "__name__", "function")
     if isinstance(value, Node):
         fields = (

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxclone.base import jaxprs
-from jaxclone.base.trees import Node
+from jaxclone.base.identity import Identity, identify
+from jaxclone.base.trees import Node, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.guides.family import Guiding, Switched
 from jaxclone.guides.guide import Guide
+from jaxclone.processes.jump import JumpProcess
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,14 +81,18 @@ class Points:
     def problem(self, index: int) -> Problem:
         return self.build(self.select(index))
 
-    @functools.cached_property
-    def code(self) -> str:
-        """A digest of what the user's functions compute. Tracing them also checks their shapes.
+    def _identify(self, exercise: Any) -> Identity:
+        return identify(exercise, self.structure.unflatten(self.select(0)))
 
-        Compiled programs are found by it, so a function that is written out again is not compiled
-        again, and one whose captured values have changed is.
-        """
-        return jaxprs.fingerprint(_inspect, self.structure.unflatten(self.select(0)))
+    @functools.cached_property
+    def definition(self) -> Identity:
+        """Of the model, the observables, log r and the measures. Tracing checks their shapes."""
+        return self._identify(_inspect)
+
+    @functools.cached_property
+    def identity(self) -> Hashable:
+        """Of all that a compiled step calls."""
+        return self.definition, self._identify(_shortcuts), self.varies
 
 
 def _inspect(buildable: Any) -> Any:
@@ -95,3 +101,21 @@ def _inspect(buildable: Any) -> Any:
     pairs = [each.adapted for each in problem.observables if each.adapted]
     adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
     return problem.inspect(key, state, jax.numpy.array(0)), adapted
+
+
+def _shortcuts(buildable: Any) -> Any:
+    """The methods that a step calls in place of the plain definitions, and the problem's form."""
+    problem = buildable.build()
+    model, guide = problem.model, problem.guide
+    state = model.start(jax.random.key(0, impl="threefry2x32"))
+    found, jumps = [problem, model.admits(state)], isinstance(model, JumpProcess)
+    if jumps:
+        found.append(model.event_at(state, jax.numpy.int32(0)))
+    if guide is not None and model.has_moves:
+        family, events = guide.family, model.moves(state)[0]
+        parameters, memory = family.prepare(model, guide.parameters), ()
+        if jumps:
+            memory = family.remember(model, parameters, state)
+            found.append(family.update(model, parameters, memory, state, take(events, 0)))
+        found.append(family.log_ratios(model, parameters, memory, state, events))
+    return found

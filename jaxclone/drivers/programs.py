@@ -1,8 +1,6 @@
-"""The compiled functions that advance a group of populations, and their cache."""
+"""The compiled functions that advance a group of populations."""
 
-import collections
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +11,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxclone.base import compensated, cores, jaxprs
+from jaxclone.base import compensated, cores
+from jaxclone.base.cache import cached
 from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
 from jaxclone.drivers.placement import Placement
 from jaxclone.drivers.points import Points
@@ -21,67 +20,35 @@ from jaxclone.drivers.tables import TableWatch
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
 from jaxclone.native.coverage import coverage
-from jaxclone.selection.audit import audit, trace
+from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import Kernel
-
-_MOST_CACHED = 48
-
-_cache: collections.OrderedDict[Any, "Programs"] = collections.OrderedDict()
-_cache_lock = threading.Lock()
-
-
-def programs_for(
-    points: Points, engine: Engine, kernel: Kernel, placement: Placement
-) -> "Programs":
-    """Programs that were compiled for the same computation are used again."""
-    method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in points.select(0))
-    code = points.code, jaxprs.digest(trace(kernel, method))
-    structure = jaxprs.outline((points.structure.unflatten(points.select(0)), kernel))
-    key = code, structure, shapes, points.varies, engine, placement, real_dtype()
-    with _cache_lock:
-        if key not in _cache:
-            audit(kernel, method)
-            _cache[key] = Programs(placement)
-            while len(_cache) > _MOST_CACHED:
-                _cache.popitem(last=False)
-        _cache.move_to_end(key)
-        return _cache[key].bound(points, engine, kernel, placement)
 
 
 class Programs:
     """Each function takes the ``inputs`` of a group first, and arrays with populations first."""
 
-    points: Points
-    engine: Engine
-    kernel: Kernel
-    table: TableWatch
-
-    def __init__(self, placement: Placement):
-        self.placement = placement
+    def __init__(self, points: Points, engine: Engine, kernel: Kernel, placement: Placement):
+        self.points, self.engine, self.kernel, self.placement = points, engine, kernel, placement
+        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
+        selection = audited(kernel, method, placement.layout.clones)
+        self._identity = points.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
-        self._locks: dict[str, threading.Lock] = collections.defaultdict(threading.Lock)
-
-    def bound(
-        self, points: Points, engine: Engine, kernel: Kernel, placement: Placement
-    ) -> "Programs":
-        """A view that shares the compiled code, so that the cache holds no user's data."""
-        view = Programs(placement)
-        view._built, view._locks = self._built, self._locks
-        view.points, view.engine, view.kernel = points, engine, kernel
 
         def covered() -> Any:
             model: Any = points.problem(0).model
             return coverage(model, placement.layout.clones) if placement.loop == "native" else None
 
-        view.table = TableWatch(self._once("coverage", covered))
-        return view
+        self.table = TableWatch(self._once("coverage", covered))
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
-        with self._locks[name]:
-            if name not in self._built:
-                self._built[name] = make()
-            return self._built[name]
+        if name not in self._built:
+            self._built[name] = cached((name, self._identity), make)
+        return self._built[name]
+
+    def inputs_for(self, points: Points) -> PyTree:
+        """Those of other points of the same structure, one for each population of a group."""
+        own = points.select(np.arange(self.placement.group)), self._host_inputs(0)[1]
+        return jax.tree.map(self.placement.put, own, self._input_specs)
 
     def _stepper(self, inputs: PyTree) -> Stepper:
         leaves, kernel = inputs

@@ -1,24 +1,27 @@
 """A model's own time scale, for drivers that choose their times."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxclone.base.compiled import Traced
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process
 
 
+def _rates(model: Any) -> jax.Array:
+    def of(key: jax.Array) -> jax.Array:
+        state = model.start(key)
+        return model.moves(state)[1] if model.has_moves else model.exit_rate(state)[None]
+
+    return jax.vmap(of)(jax.random.split(jax.random.key(0), 16))
+
+
 def _starting_rates(model: Process) -> tuple[float, float]:
     """The mean exit rate of the starting states, and their mean number of possible events."""
-
-    def rates(key: jax.Array) -> jax.Array:
-        state = model.start(key)
-        return model.moves(state)[1] if model.has_moves else model.exit_rate(state)[None]  # type: ignore[attr-defined]
-
-    found = np.asarray(
-        jax.jit(jax.vmap(rates))(jax.random.split(jax.random.key(0), 16)), np.float64
-    )
+    found = Traced(model).call(_rates).astype(np.float64)
     usable = found[(found > 0) & np.isfinite(found)]
     return (usable.sum() / len(found), usable.size / len(found)) if usable.size else (1.0, 0.0)
 

@@ -200,7 +200,7 @@ def _batches(
         if len(members) > 1:
             points = Points(recipe(members, np.tile(tilts, (len(members), 1))))
             try:
-                _ = points.code
+                _ = points.identity
                 batches.append((members, points))
                 continue
             except (TypeError, ValueError):

@@ -10,13 +10,13 @@ import numpy as np
 from jaxclone.base import checks, streams
 from jaxclone.base.compiled import Traced
 from jaxclone.base.cores import cores
-from jaxclone.base.trees import PyTree, float64, real_dtype, take, to_numpy
+from jaxclone.base.trees import PyTree, real_dtype, take
 from jaxclone.drivers.placement import default_devices, device_memory
 from jaxclone.drivers.progress import progress_bar
 from jaxclone.engines import twisted
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.particles import Particles
-from jaxclone.selection.audit import audit
+from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import as_kernel
 from jaxclone.selection.resamplers import Systematic
 
@@ -57,8 +57,8 @@ class Systems:
             raise ValueError(
                 f"selection={type(kernel).__name__}(...) cannot resample; pass Multinomial()."
             )
-        audit(kernel, "ancestors")
-        self.operator = Traced(twisted.Operator(chain, potential, terminal, kernel))
+        audited(kernel, "ancestors", 8)
+        self.operator = Traced(twisted.Operator(chain, potential, terminal, kernel).frozen())
         self.template = chain.state_shape()
         self.device, self.progress = default_devices()[0], progress
         on_cpu = self.device.platform == "cpu"
@@ -78,26 +78,19 @@ class Systems:
         **static: Any,
     ) -> PyTree:
         """``function(operator, tilt, seed, *shared, **static)``, for (tilts, replicas)."""
-        count, double = len(tilts) * replicas, real_dtype() == np.float64
+        count = len(tilts) * replicas
         point, replica = np.divmod(np.arange(count), replicas)
         seeds = streams.population_seeds(np.asarray(streams.seed_of(key)), point, replica)
         tilts = tilts[point].astype(real_dtype())
         batch = int(np.clip(self._fitting(**static), 1, min(count, 64))) if self.batched else 1
 
         def work(first: int) -> PyTree:
-            with float64(double):
-                if not self.batched:
-                    own = tilts[first], seeds[first]
-                    return take(
-                        to_numpy(self.operator.call(function, *own, *shared, **static)),
-                        None,
-                    )
-                rows = np.minimum(first + np.arange(batch), count - 1)
-                return to_numpy(
-                    self.operator.call(
-                        _mapped, tilts[rows], seeds[rows], *shared, function=function, **static
-                    )
-                )
+            if not self.batched:
+                own = tilts[first], seeds[first]
+                return take(self.operator.call(function, *own, *shared, **static), None)
+            rows = np.minimum(first + np.arange(batch), count - 1)
+            own = tilts[rows], seeds[rows]
+            return self.operator.call(_mapped, *own, *shared, function=function, **static)
 
         pool = futures.ThreadPoolExecutor(1 if self.batched else cores())
         try:
@@ -137,7 +130,8 @@ class Systems:
         self.require_room(sizes["clones"], sizes["steps"], len(tilts) * replicas)
         system = self.run(twisted.build, tilts, replicas, key, start, **sizes)
         refuse_broken(name, system.log_lambda, system.own_density, np.all(system.log_h < np.inf))
-        return Particles(tilts.astype(real_dtype()), *system[:4], self.operator)  # type: ignore[call-arg]
+        kept = Traced(self.operator.tree.replace(kernel=None))
+        return Particles(tilts.astype(real_dtype()), *system[:4], kept)  # type: ignore[call-arg]
 
 
 def refuse_broken(name: str, log_lambda: Any, own_density: Any, sound: Any) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.base import checks, streams
-from jaxclone.base.trees import PyTree, as_node, real_dtype, take
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import PyTree, real_dtype, take
 from jaxclone.drivers.eigen import read_settings
 from jaxclone.drivers.systems import Systems, refuse_broken, require_chain
 from jaxclone.engines import importance, twisted

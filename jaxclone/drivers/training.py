@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import optax
 
-from jaxclone.base.trees import PyTree, length, take, to_numpy, where_rows
+from jaxclone.base.compiled import Traced
+from jaxclone.base.trees import PyTree, length, take, where_rows
 from jaxclone.drivers.herd import Growth, Herd
 from jaxclone.drivers.points import Varying
 from jaxclone.dynamics.problem import Problem
@@ -62,11 +63,12 @@ class Trainer:
     def __init__(self, problem: Problem, family: Family, method: Method, sweep: float):
         self.problem, self.family, self.method, self.sweep = problem, family, method, sweep
         objective = Objective(problem.model, problem.observables, family)
-        optimizer = method.optimizer or optax.lbfgs(linesearch=None)
-        self.assess = _batched(objective.assess)
-        self.sketch = _batched(functools.partial(sketch, objective))
-        self.fit = _batched(functools.partial(fit, objective, optimizer, method.steps))
-        self.first_state = _batched(method.optimizer.init if method.optimizer else lambda _: None)
+        # An optimiser is a pair of functions, which may capture values as any others do.
+        optimizer = method.optimizer and tuple(map(jax.tree_util.Partial, method.optimizer))
+        self.assess = _batched(objective, _assess)
+        self.sketch = _batched(objective, sketch)
+        self.fit = _batched((objective, optimizer), _fit, steps=method.steps)
+        self.first_state = _batched(optimizer, _first_state)
 
     def train(
         self,
@@ -144,16 +146,30 @@ class Trainer:
         return self.fit(k, parameters, state, coordinates, seen.sample, units, seen.log_r)
 
 
-def _batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Over a first axis, with the results on the host."""
+def _assess(objective: Objective, *arguments: PyTree) -> Assessment:
+    return objective.assess(*arguments)
 
-    @jax.jit
-    def mapped(*arguments: PyTree) -> PyTree:
-        if length(arguments) == 1:
-            return take(function(*take(arguments, 0)), None)
-        return jax.vmap(function)(*arguments)
 
-    return lambda *arguments: to_numpy(mapped(*arguments))
+def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
+    objective, own = parts
+    optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
+    return fit(objective, optimizer, steps, *arguments)
+
+
+def _first_state(optimizer: Any, parameters: PyTree) -> PyTree:
+    return optimizer and optimizer[0](parameters)
+
+
+def _mapped(tree: PyTree, *arguments: PyTree, each: Any, **static: Any) -> PyTree:
+    function = functools.partial(each, tree, **static)
+    if length(arguments) == 1:
+        return take(function(*take(arguments, 0)), None)
+    return jax.vmap(function)(*arguments)
+
+
+def _batched(tree: PyTree, function: Callable[..., PyTree], **static: Any) -> Callable[..., PyTree]:
+    """``function(tree, *arguments, **static)`` over a first axis of the arguments."""
+    return functools.partial(Traced(tree).call, _mapped, each=function, **static)
 
 
 def _draw(herd: Herd, jumps: float) -> tuple[Sample, np.ndarray]:

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, as_node, real
+from jaxclone.base.compiled import Traced
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.jump import MarkedJumpProcess
@@ -60,6 +62,10 @@ class Problem(Node):
     def log_r(self) -> Callable[[PyTree], Array]:
         return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
 
+    def inspect_all(self, keys: Array, states: PyTree, step: Any = 0) -> dict[str, Any]:
+        """``inspect`` over a first axis, on the host."""
+        return Traced(self).call(_inspect_all, keys, states, step)
+
     def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
         """Everything that the plain definitions say about one state and its moves."""
         model = self.model
@@ -81,3 +87,7 @@ class Problem(Node):
             "log_r": self.log_r()(state),
             "measures": self.measure_flat(state),
         }
+
+
+def _inspect_all(problem: Problem, keys: Array, states: PyTree, step: Array) -> dict[str, Any]:
+    return jax.vmap(problem.inspect, (0, 0, None))(keys, states, step)

@@ -4,16 +4,17 @@ With q(x, y) = G(x) m(x, y), the backward pass gives h_p(x) = sum_j q(x, z_j) c_
 the particles of time p + 1 and c_j = h_{p+1}(z_j) / sum_i q(particle i of time p, z_j).
 """
 
-from collections.abc import Callable
+import copy
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 
 from jaxclone.base import streams
+from jaxclone.base.frozen import Frozen
+from jaxclone.base.identity import holds_users_code
 from jaxclone.base.trees import Array, Node, PyTree, length, real, take
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.population import reweigh
@@ -53,24 +54,34 @@ class Operator(Node):
         """log m, shaped (targets, sources)."""
         return jax.vmap(jax.vmap(self.log_m, (0, None)), (None, 0))(sources, targets)
 
-    def parts(self) -> list[tuple[Any, Callable[[Any], Any]]]:
-        """Each part with a function that runs its code, so that built-in parts are traced once."""
-        state = jax.tree.map(
-            lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), self.chain.state_shape()
+    def frozen(self) -> "Operator":
+        """With the values that the user's functions capture now."""
+        chain, state = self.chain, self.chain.state_shape()
+        if holds_users_code(chain):
+            key, model = jax.random.key(0, impl="threefry2x32"), chain.replace(observables={})
+            uses = (_start, key), (_draw, key, state), (_log_density, state, state)
+            chain = MarkovChain(*(Frozen(use, model, *examples) for use, *examples in uses))
+        potential, terminal = (
+            function and Frozen(_apply, function, state)
+            for function in (self.potential, self.terminal)
         )
-        values = self.replace(chain=None, kernel=None), state
-        return [(self.replace(potential=None, terminal=None), _run_chain), (values, _run_values)]
+        return Operator(jax.tree.map(copy.copy, chain), potential, terminal, self.kernel)
 
 
-def _run_chain(operator: Operator) -> Any:
-    key = jax.random.key(0, impl="threefry2x32")
-    moved = operator.chain.draw(key, operator.chain.start(key))
-    ancestors = operator.kernel and operator.kernel.ancestors(key, jnp.ones(8), Span())
-    return operator.log_m(moved, moved), ancestors
+def _start(chain: MarkovChain, key: Array) -> PyTree:
+    return chain.start(key)
 
 
-def _run_values(part: tuple[Operator, PyTree]) -> Any:
-    return part[0].values(part[1]), part[0].values(part[1], "terminal")
+def _draw(chain: MarkovChain, key: Array, state: PyTree) -> PyTree:
+    return chain.draw(key, state)
+
+
+def _log_density(chain: MarkovChain, source: PyTree, target: PyTree) -> Array:
+    return real(chain.log_density(source, target))
+
+
+def _apply(function: Any, state: PyTree) -> Array:
+    return real(function(state))
 
 
 class System(NamedTuple):

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone.base import archive
-from jaxclone.base.trees import Array, Node, PyTree, as_node, real
+from jaxclone.base.frozen import Frozen
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, Bound, Node, PyTree, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 
@@ -67,6 +69,19 @@ class Function(Family):
         if jnp.shape(value) != ():
             raise ValueError(f"the guide's log_r returned shape {value.shape}; return one number.")
         return value
+
+    def frozen(self, parameters: PyTree, state: PyTree) -> "Function":
+        """With the values that it captures now, for arguments of these shapes."""
+        kept = Frozen(_call, self.function, parameters, state)
+        return self.replace(function=Bound(_kept_or_live, kept=kept, live=self.function))
+
+
+def _call(function: Any, parameters: PyTree, state: PyTree) -> Array:
+    return real(function(parameters, state))
+
+
+def _kept_or_live(parameters: PyTree, state: PyTree, *, kept: Frozen, live: Any) -> Array:
+    return (kept if kept.takes(parameters, state) else live)(parameters, state)
 
 
 class Switched(Family):

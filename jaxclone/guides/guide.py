@@ -107,7 +107,7 @@ class Guide(archive.Saved):
             return tilt, Guiding(self.family, self.parameters)
         index = self.nearest(tilt[None])[0]
         if not np.ravel(self.helps)[index]:
-            return tilt, Guiding(Function(_flat), None)
+            return tilt, Guiding(Function(flat), None)
         return tilt, Guiding(self.family, take(self.parameters, index))
 
     def log_r(self, model: Process, states: PyTree, k: Any = None) -> np.ndarray:
@@ -151,12 +151,8 @@ def _one_of(key: Array, *, states: PyTree) -> PyTree:
     return take(jax.tree.map(jax.numpy.asarray, states), chosen)
 
 
-def _flat(parameters: None, state: PyTree) -> float:
+def flat(parameters: None, state: PyTree) -> float:
     return 0.0
-
-
-def _without_parameters(parameters: None, state: PyTree, *, log_r: Any) -> Any:
-    return log_r(state)
 
 
 def as_guide(guide: Any) -> Guide:
@@ -166,7 +162,7 @@ def as_guide(guide: Any) -> Guide:
     if isinstance(guide, tuple) and len(guide) == 2:
         return Guide(*guide)
     if callable(guide) and not isinstance(guide, Family):
-        return Guide(Bound(_without_parameters, log_r=Bound(guide)))
+        return Guide(lambda parameters, state: guide(state))
     raise TypeError(
         f"guide={guide!r} is not a guide; pass the result of learn_guide, Guide(log_r, parameters) "
         "or a function log_r(state)."

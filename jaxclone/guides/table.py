@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import archive
-from jaxclone.base.trees import Array, PyTree, real, to_numpy
+from jaxclone.base.compiled import Traced
+from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.guides.family import Family
 from jaxclone.processes.process import Process
 
@@ -33,6 +34,10 @@ def _hashes(state: PyTree, multipliers: Any) -> Array:
     return jnp.sum(words * multipliers, axis=1, dtype=np.uint32)
 
 
+def _all_hashes(states: PyTree, multipliers: Array) -> Array:
+    return jax.vmap(_hashes, (0, None))(states, multipliers)
+
+
 @archive.storable("table_family")
 class Table(Family):
     """Finds a state by two 32-bit hashes. A state that is not listed has log r = 0.
@@ -48,7 +53,7 @@ class Table(Family):
         self.multipliers = (
             np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
         )
-        hashes = to_numpy(jax.jit(jax.vmap(_hashes, (0, None)))(states, self.multipliers))
+        hashes = Traced(states).call(_all_hashes, self.multipliers)
         self.order = np.argsort(hashes[:, 0]).astype(np.int32)
         self.first, self.second = hashes[self.order].T
         self.probes = int(np.unique(self.first, return_counts=True)[1].max())

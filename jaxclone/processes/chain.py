@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array, Bound, PyTree, as_node, optional_node, real, take
+from jaxclone.base.functions import as_node, optional_node
+from jaxclone.base.trees import Array, Bound, PyTree, real, take
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, same_kind

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, Node, as_node, real
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, Bound, Node, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxclone.base.trees import Array, Bound, PyTree, as_node, real
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, same_kind

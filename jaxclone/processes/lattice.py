@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
+from jaxclone.base.compiled import Traced
 from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
@@ -115,7 +116,7 @@ class Lattice(JumpProcess):
             if self.levels is None or self.levels**reach > _MOST_PATTERNS:
                 continue
             values = np.indices((self.levels,) * reach).reshape(reach, -1)
-            rates, new = jax.device_get(_tabulate(rule, values))
+            rates, new = Traced(rule).call(_tabulate, values)
             escapes = ((new < 0) | (new >= self.levels)).any(axis=0)
             if (bad := np.flatnonzero(escapes & (rates != 0))).size:
                 raise ValueError(
@@ -220,6 +221,5 @@ class Lattice(JumpProcess):
         return offered | self.observables
 
 
-@jax.jit
 def _tabulate(rule: Rule, values: np.ndarray) -> tuple[Array, Array]:
     return rule.rates(list(values)), jnp.stack(rule.updated(list(values)))

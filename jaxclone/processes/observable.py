@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Node, PyTree, as_node, optional_node, real
+from jaxclone.base.functions import as_node, optional_node
+from jaxclone.base.trees import Array, Node, PyTree, real
 
 
 class Observable(Node):

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import jaxprs
-from jaxclone.base.trees import Array, Node, PyTree, as_node, flatten, like, optional_node
+from jaxclone.base.functions import as_node, explained, optional_node
+from jaxclone.base.identity import remembered
+from jaxclone.base.trees import Array, Node, PyTree, flatten, like
 from jaxclone.processes.observable import Observable
 
 
@@ -48,13 +49,14 @@ class Process(Node):
         raise NotImplementedError
 
     def start(self, key: Array) -> PyTree:
-        state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.init(key))
+        with explained("init"):
+            state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.init(key))
         if not jax.tree.leaves(state):
             raise ValueError(f"init returned {state!r}; return an array or a pytree of arrays.")
         return state
 
     def state_shape(self) -> PyTree:
-        return jaxprs.remembered(_state_shape, self)
+        return remembered(_state_shape, self)
 
     def admits(self, state: PyTree) -> Array:
         """Whether a starting state keeps the promises that narrow storage relies on."""

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Node, as_node, real
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, Node, real
 
 Point = tuple[int, ...]
 

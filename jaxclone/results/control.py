@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxclone.base import archive, checks
 from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import Bound, PyTree, as_node, real, take
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Bound, PyTree, real, take
 from jaxclone.engines.twisted import Operator
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.eigen import EigenPair, log_mean
@@ -88,7 +89,7 @@ class Control(Tabular):
     ) -> "Control":
         """A loaded result with its functions put back."""
         operator = Operator(chain, reward("cost", cost), reward("terminal_cost", terminal_cost))
-        particles = dataclasses.replace(self.particles, operator=Traced(operator))
+        particles = dataclasses.replace(self.particles, operator=Traced(operator.frozen()))
         return dataclasses.replace(self, particles=particles)
 
     def title(self) -> str:

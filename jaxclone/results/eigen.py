@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxclone.base import archive, checks
 from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import PyTree, as_node, take
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import PyTree, take
 from jaxclone.engines.twisted import Operator
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.particles import Particles
@@ -116,7 +117,7 @@ class EigenPair(Tabular):
     def attach(self, chain: MarkovChain, log_potential: Callable[[PyTree], Any]) -> "EigenPair":
         """A loaded result with its functions put back."""
         operator = Operator(chain, as_node("log_potential", log_potential, "lambda state: log G"))
-        particles = dataclasses.replace(self.particles, operator=Traced(operator))
+        particles = dataclasses.replace(self.particles, operator=Traced(operator.frozen()))
         return dataclasses.replace(self, particles=particles)
 
     def title(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxclone.base import archive, checks, streams
 from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import PyTree, flatten, length, take, to_numpy
+from jaxclone.base.trees import PyTree, flatten, length, take
 from jaxclone.engines import twisted
 
 
@@ -84,9 +84,7 @@ class Particles:
                     f"start={take(points, 0)} leads to a state that can reach no particle; start "
                     "where the chain spends its time, or use more clones."
                 )
-            drawn.append(
-                jax.tree.map(lambda a, b: np.concatenate([a[None], b]), points, to_numpy(later))
-            )
+            drawn.append(jax.tree.map(lambda a, b: np.concatenate([a[None], b]), points, later))
 
         def arrange(*leaves: np.ndarray) -> np.ndarray:
             stacked = np.moveaxis(np.reshape(leaves, (-1, used, *leaves[0].shape)), 3, 1)

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base.cache import cached
+from jaxclone.base.compiled import Traced
+from jaxclone.base.identity import Identity, identify
 from jaxclone.base.trees import real
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel, Rate, Resampler, Span
@@ -13,28 +16,31 @@ from jaxclone.selection.kernel import Kernel, Rate, Resampler, Span
 _DRAWS = 4000
 
 
-def audit(kernel: Kernel, method: str) -> None:
-    """Raise if the kernel's ``method`` breaks its contract on some test populations."""
-    if isinstance(kernel, Cloning):
-        if getattr(kernel.sizes, "function", None) is not two_point:
-            _audit_sizes(kernel)
-    elif _is_users(kernel):
-        (_audit_ancestors if method == "ancestors" else _audit_rate)(kernel)
+def audited(kernel: Kernel, method: str, clones: int) -> Identity:
+    """The kernel's identity, once its ``method`` has kept its contract on test populations."""
+    identity = identify(_exercise, kernel, method, clones)
 
-
-def trace(kernel: Kernel, method: str) -> Any:
-    """A trace of the user's code in a kernel, by which compiled programs are told apart."""
-
-    def call(kernel: Kernel, key: jax.Array, values: jax.Array) -> Any:
+    def audit() -> None:
         if isinstance(kernel, Cloning):
-            return kernel.sizes(key, values[0])
-        if not _is_users(kernel):
-            return ()
-        if method == "ancestors":
-            return kernel.ancestors(key, values, Span())
-        return kernel.rate(values[0], values, values), kernel.outflow(values)
+            if getattr(kernel.sizes, "function", None) is not two_point:
+                _audit_sizes(kernel)
+        elif _is_users(kernel):
+            (_audit_ancestors if method == "ancestors" else _audit_rate)(kernel)
 
-    return jax.make_jaxpr(call)(kernel, jax.random.key(0, impl="threefry2x32"), np.ones(8))
+    numbers = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(kernel))
+    cached(("audited", identity, numbers), audit)
+    return identity
+
+
+def _exercise(kernel: Kernel, method: str, clones: int) -> Any:
+    key, values = jax.random.key(0, impl="threefry2x32"), jnp.ones(clones)
+    if isinstance(kernel, Cloning):
+        return kernel.sizes(key, values[0])
+    if not _is_users(kernel):
+        return ()
+    if method == "ancestors":
+        return kernel.ancestors(key, values, Span(values[0], values[1]))
+    return kernel.rate(values[0], values, values), kernel.outflow(values)
 
 
 def _is_users(kernel: Kernel) -> bool:
@@ -47,6 +53,14 @@ def _keys() -> jax.Array:
     return jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS)
 
 
+def _draw_ancestors(kernel: Kernel, weights: jax.Array) -> jax.Array:
+    return jax.vmap(lambda key: kernel.ancestors(key, weights, Span()))(_keys())
+
+
+def _draw_sizes(kernel: Cloning, means: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(kernel.sizes, (None, 0)), (0, None))(_keys(), means)
+
+
 def _is_off(draws: np.ndarray, wanted: np.ndarray) -> bool:
     spread = np.maximum(draws.std(axis=0), 0.1 * (wanted > 0))
     return not np.all(np.abs(draws.mean(axis=0) - wanted) <= 6 * spread / np.sqrt(_DRAWS))
@@ -54,8 +68,7 @@ def _is_off(draws: np.ndarray, wanted: np.ndarray) -> bool:
 
 def _audit_ancestors(kernel: Kernel) -> None:
     weights = np.array([0.5, 0.0, 2.5, 1.0, 0.25, 1.75, 0.75, 1.25])
-    draw = jax.jit(jax.vmap(lambda key: kernel.ancestors(key, real(weights), Span())))
-    ancestors = np.asarray(draw(_keys()))
+    ancestors = Traced(kernel).call(_draw_ancestors, weights)
     if ancestors.shape[1:] != weights.shape or ancestors.dtype.kind not in "iu":
         raise ValueError(
             f"selection returned {ancestors.dtype}{list(ancestors.shape[1:])} for 8 weights; "
@@ -90,8 +103,7 @@ def _audit_rate(kernel: Kernel) -> None:
 
 def _audit_sizes(kernel: Cloning) -> None:
     means = np.array([0.0, 0.3, 1.0, 2.6])
-    draw = jax.jit(jax.vmap(jax.vmap(kernel.sizes, (None, 0)), (0, None)))
-    sizes = np.asarray(draw(_keys(), jnp.asarray(means)), np.float64)
+    sizes = Traced(kernel).call(_draw_sizes, means).astype(np.float64)
     if (
         sizes.shape[1:] != means.shape
         or (sizes < 0).any()

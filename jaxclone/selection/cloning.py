@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from jaxclone.base import checks, streams
-from jaxclone.base.trees import Array, optional_node
+from jaxclone.base.functions import optional_node
+from jaxclone.base.trees import Array
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.mckean import Level
 

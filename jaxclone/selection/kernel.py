@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxclone.base.trees import Array, Node, as_node, real
+from jaxclone.base.functions import as_node
+from jaxclone.base.trees import Array, Node, real
 
 
 class Span(NamedTuple):

@@ -1,0 +1,116 @@
+"""What makes two computations the same one.
+
+Never a function's Python identity: a lambda that is written out again is the same, and one whose
+captured values have changed is not. So a user's functions are traced at every call.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxclone.base import jaxprs
+from jaxclone.base.cache import cached
+from jaxclone.base.functions import explained, is_ours, recording_calls
+from jaxclone.base.trees import PyTree, flatten, shapes_of
+from jaxclone.base.vetting import unrepeatable, vet
+
+_USERS = "<code of a user>"
+#: Those of JAX that change what a trace computes, or where.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_numpy_dtype_promotion",
+    "jax_threefry_partitionable",
+)
+
+
+class Identity(NamedTuple):
+    """Equal for two traces only if they compute the same thing."""
+
+    digest: str
+    attachments: Hashable
+    outlines: Hashable  # of the arguments and of the results
+    settings: Hashable
+
+
+def settings() -> tuple[Any, ...]:
+    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+
+
+def outline(tree: PyTree) -> Hashable:
+    """A pytree's structure, in which all of a user's functions look alike."""
+
+    def scrub(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(scrub, value))
+        if callable(value):
+            return value if is_ours(value) else _USERS
+        return getattr(value, "identity", None) or repr(value)
+
+    def walk(structure: Any) -> Any:
+        kind, data = structure.node_data() or (None, None)
+        # A user's subclass has methods, which may capture values too.
+        foreign = kind and not kind.__module__.startswith(("jaxclone.", "builtins"))
+        return kind, _USERS if foreign else "", scrub(data), tuple(map(walk, structure.children()))
+
+    return walk(jax.tree.structure(tree))
+
+
+def _mentions_users(part: Any) -> bool:
+    return part is _USERS or (type(part) is tuple and any(map(_mentions_users, part)))
+
+
+def holds_users_code(tree: PyTree) -> bool:
+    return _mentions_users(outline(tree))
+
+
+def remembered(function: Callable[..., Any], tree: PyTree, *static: Hashable) -> Any:
+    """``function(shapes of tree, *static)``, cached unless the tree holds a user's code."""
+    shapes, form = shapes_of(tree), outline(tree)
+    if _mentions_users(form):
+        with explained():
+            return function(shapes, *static)
+    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings()
+    return cached(key, lambda: function(shapes, *static))
+
+
+def trace(function: Callable[[PyTree], PyTree], shapes: PyTree) -> tuple[Identity, Any]:
+    """``function(tree)`` as JAX traces it over the leaves. A trace that is new is also vetted."""
+    leaves, structure = flatten(shapes)
+
+    def traced() -> Any:
+        # A new function each time, as JAX would reuse its trace of an old one.
+        return jax.jit(lambda leaves: function(structure.unflatten(leaves))).trace(leaves)
+
+    with recording_calls() as calls:
+        found = traced()
+    code, outlines = found.jaxpr, (outline(shapes), outline(found.out_info))
+    identity = Identity(jaxprs.digest(code), jaxprs.attachments(code), outlines, settings())
+
+    def vet_all() -> None:
+        for _, (given, arguments) in calls.values():
+            vet(given, arguments)
+        if _has_users_classes(structure) and jaxprs.digest(traced().jaxpr) != identity.digest:
+            raise unrepeatable("A method of a subclass")
+
+    if _mentions_users(outlines):
+        cached(("vetted", identity), vet_all)
+    return identity, found
+
+
+def _has_users_classes(structure: Any) -> bool:
+    kind = (structure.node_data() or (object,))[0]
+    own = hasattr(kind, "_static") and not kind.__module__.startswith("jaxclone.")
+    return own or any(map(_has_users_classes, structure.children()))
+
+
+def identify(exercise: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> Identity:
+    """Of ``exercise(tree, *static)``, which must call each function that matters."""
+    return remembered(_identify, tree, exercise, *static)
+
+
+def _identify(shapes: PyTree, exercise: Callable[..., PyTree], *static: Hashable) -> Identity:
+    return trace(lambda tree: exercise(tree, *static), shapes)[0]

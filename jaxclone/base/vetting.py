@@ -1,0 +1,105 @@
+"""Refusing a function that tracing would change without a word."""
+
+import contextlib
+import inspect
+import pickle
+import random
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import jaxprs
+from jaxclone.base.functions import Given
+from jaxclone.base.trees import PyTree, float64, real_dtype
+
+_MOST_TRACES, _SECONDS = 12, 0.05
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
+
+
+def vet(given: Given, arguments: PyTree) -> None:
+    """Raise if the function's random numbers ignore the key, or 32 bits cut its constants."""
+    trace = _trace(given, arguments)
+    if _changes_between_traces(given, arguments, trace):
+        raise unrepeatable(f"The function {given.name}")
+    # A fixed start is sound however it was made.
+    takes_key = given.name != "init" and arguments and jaxprs.is_key(arguments[0])
+    key = len(jax.tree.leaves(given))
+    ignores_key = takes_key and not jaxprs.depends_on(trace, slice(key, key + 1))
+    if ignores_key and jaxprs.draws_numbers(trace):
+        raise ValueError(
+            f"The function {given.name} draws random numbers but ignores its key, so every "
+            "clone would get the same ones at every step; pass its first argument to jax.random."
+        )
+    if real_dtype() == np.float32:
+        _refuse_cut_constants(given, arguments, trace)
+
+
+def unrepeatable(subject: str) -> ValueError:
+    return ValueError(
+        f"{subject} draws random numbers that ignore the key, as numpy.random does, or else "
+        "differs from call to call. It is traced once, so all clones would share one draw for "
+        "good; use jax.random with the key, or draw fixed disorder outside the function."
+    )
+
+
+def _trace(given: Given, arguments: PyTree) -> Any:
+    return jax.make_jaxpr(lambda given, arguments: given(*arguments))(given, arguments)
+
+
+def _generator_states(function: Any) -> bytes:
+    """Of the global generators, and of those that the function names."""
+    named: list[Any] = []
+    with contextlib.suppress(TypeError, ValueError):
+        found = inspect.getclosurevars(getattr(function, "func", function))
+        named = [*found.nonlocals.values(), *found.globals.values()]
+    own = [x for x in named if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom]
+    return pickle.dumps((np.random.get_state(), random.getstate(), own))
+
+
+def _changes_between_traces(given: Given, arguments: PyTree, first: Any) -> bool:
+    """A coin may fall alike in every trace, so a generator that each trace uses counts too."""
+    began, states = time.monotonic(), [_generator_states(given.function)]
+    expected = jaxprs.digest(first)
+    while len(states) < 3 or (len(states) < _MOST_TRACES and time.monotonic() < began + _SECONDS):
+        if jaxprs.digest(_trace(given, arguments)) != expected:
+            return True
+        states.append(_generator_states(given.function))
+    if len(set(states)) < len(states):
+        return False
+    time.sleep(_SECONDS)  # Another thread may be the one that draws.
+    return _generator_states(given.function) == states[-1]
+
+
+def _refuse_cut_constants(given: Given, arguments: PyTree, narrow: Any) -> None:
+    try:
+        with float64():
+            wide = _trace(given, arguments)
+    except Exception:  # It is written for 32 bits alone, so it has chosen its own types.
+        return
+    kept = list(jaxprs.constants(narrow))
+    for constant in jaxprs.constants(wide):
+        for value, cut in _cut_entries(constant.ravel(), is_start=given.name == "init"):
+            if any(np.any(each == np.array(cut).astype(each.dtype)) for each in kept):
+                raise ValueError(
+                    f"The function {given.name} holds the 64-bit number {value}, which 32 bits cut "
+                    f"to {cut}; switch on float64 with jax.config.update('jax_enable_x64', True), "
+                    "or rescale it."
+                )
+
+
+def _cut_entries(values: np.ndarray, is_start: bool) -> list[tuple[Any, Any]]:
+    """Some that 32 bits change, and to what. Only in a start does a float's last digit count."""
+    if values.dtype == np.int64:
+        cut = values.astype(np.int32)
+        # JAX's own functions use the type's limits, whichever type it is.
+        lost = (cut != values) & (np.abs(values.astype(float)) < 2.0**62)
+    elif values.dtype == np.float64 and is_start:
+        with np.errstate(all="ignore"):
+            cut = values.astype(np.float32)
+            is_count = (values % 1 == 0) & (values % 10 != 0) & (np.abs(values) < 2.0**53)
+        lost = (cut != values) & np.isfinite(values) & (is_count | np.isinf(cut) | (cut == 0))
+    else:
+        return []
+    return list(zip(values[lost][:8].tolist(), cut[lost][:8].tolist(), strict=True))
