@@ -1,6 +1,7 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
 from jaxclone import exact, guides, models, plot, selection
+from jaxclone.base.checks import ReliabilityWarning
 from jaxclone.drivers.bound import lower_bound
 from jaxclone.drivers.eigen import control, eigen
 from jaxclone.drivers.feynman_kac import feynman_kac
@@ -21,7 +22,6 @@ from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
-from jaxclone.results.diagnostics import ReliabilityWarning
 from jaxclone.results.extrapolation import extrapolate
 from jaxclone.results.scgf import Result
 

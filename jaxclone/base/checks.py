@@ -1,7 +1,11 @@
 """Checks of arguments. Each error names the argument, its value and the fix."""
 
+import itertools
 import math
 import numbers
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +15,19 @@ import numpy as np
 
 class TooLargeError(MemoryError, ValueError):
     """The population or the state space does not fit."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result should not be trusted to within its error bar."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    ours = itertools.takewhile(lambda name: name.startswith("jaxclone."), modules)
+    warnings.warn(message, category, stacklevel=1 + len(list(ours)))
 
 
 def _scalar(value: Any) -> Any:
@@ -50,7 +67,7 @@ def number(
     inside = least < value < most if open else least <= value <= most
     if not (inside and math.isfinite(value)):
         raise ValueError(message)
-    return np.float64(value)
+    return np.float64(value + 0.0)  # -0.0 is 0.
 
 
 def positive(name: str, value: Any) -> Any:

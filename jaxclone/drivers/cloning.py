@@ -102,4 +102,4 @@ def warn_if_unreliable(result: Result) -> None:
             yield ", ".join(f"{name}={cell}" for name, cell in zip(columns, cells, strict=True))
 
     if not np.all(result.reliable):
-        diagnostics.warn(labels(), result.causes, stacklevel=4)
+        diagnostics.warn(labels(), result.causes)

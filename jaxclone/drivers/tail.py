@@ -1,6 +1,5 @@
 """Tail probabilities of a sum along a Markov chain."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,8 @@ from jaxclone.drivers.eigen import read_settings
 from jaxclone.drivers.systems import Systems, refuse_broken, require_chain
 from jaxclone.engines import importance, twisted
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.results.diagnostics import ReliabilityWarning
+from jaxclone.processes.states import read_state
 from jaxclone.results.eigen import log_mean
-from jaxclone.results.particles import read_states
 from jaxclone.results.tail import TailProbability
 
 
@@ -74,10 +72,7 @@ def tail_probability(
         chain, tilt = chain.replace(log_density=as_node("", _no_density, "")), 0.0
     systems = Systems(chain, function, function, selection, progress, batched)
     if start is not None:
-        shape, start = read_states("start", systems.template, start)
-        if shape:
-            raise ValueError(f"start has the leading axes {shape}; pass one state.")
-        start = take(start, 0)
+        start = read_state("start", systems.template, start)
     systems.require_room(settings["clones"], settings["steps"], 1)
     if tilt is None:
         pilot = streams.population_seeds(
@@ -133,7 +128,7 @@ def _estimate(
     effective = np.exp(2 * logsumexp(terms) - logsumexp(2 * terms)) if hits else 0
     reliable = bool(hits and relative < 0.3 and effective >= 10)
     if not reliable:
-        warnings.warn(f"Unreliable result: {problem}.", ReliabilityWarning, stacklevel=3)
+        checks.warn(f"Unreliable result: {problem}.", checks.ReliabilityWarning)
     return TailProbability(log_value, relative, tilt, hits, replicas, reliable, settings)
 
 

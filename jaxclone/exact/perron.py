@@ -1,131 +1,186 @@
-"""The principal eigenvalue and eigenvector of a matrix with non-negative off-diagonal entries.
+"""The principal eigenvalue and eigenvectors of one communicating class, with bounds on them.
 
-Tilted generators are far from normal, and their eigenvectors can span more than float64's range.
-So the vector is kept as its logarithm and the matrix is rescaled by it. The row sums of the
-rescaled matrix then bracket the eigenvalue (Collatz and Wielandt).
+Rescaled by its right eigenvector, a generator has equal row sums. Its off-diagonal part is then the
+Doob transform, whose stationary law is the product of the two eigenvectors. Where the row sums are
+only nearly equal, a path's weight drifts by their difference. So the error of log r is at most the
+drift that a path gathers before it reaches some chosen state, the *root*.
 """
 
-from typing import TypeAlias
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse import csgraph, linalg
+from scipy.special import logsumexp
 
-Matrix: TypeAlias = sparse.csr_array
+from jaxclone.exact import approximate
+from jaxclone.exact.elimination import Elimination, TooHard
+from jaxclone.exact.generator import EPS, Generator
 
-
-def _rescaled(matrix: Matrix, log_vector: np.ndarray) -> Matrix:
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    data = matrix.data * np.exp(np.minimum(log_vector[matrix.indices] - log_vector[rows], 600))
-    return Matrix((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _symmetrising(matrix: Matrix) -> np.ndarray:
-    """The scale that makes a reversible chain symmetric, built along a spanning tree."""
-    order, parents = csgraph.breadth_first_order(abs(matrix), 0)
-    nodes = order[1:]
-    down, up = matrix[parents[nodes], nodes], matrix[nodes, parents[nodes]]
-    steps = np.log(np.where(up > 0, up, down) / down) / 2
-    scale = [0.0] * matrix.shape[0]
-    for node, parent, step in zip(nodes.tolist(), parents[nodes].tolist(), steps, strict=True):
-        scale[node] = scale[parent] + step
-    return np.array(scale)
+#: Work stops at these relative errors, of the eigenvalue and of the vectors' entries.
+_VALUE_GOAL, _VECTOR_GOAL = 1e-10, 1e-6
+_MOST_ELIMINATIONS, _MOST_NEWTON_STEPS = 30, 12
 
 
-def _factorises_cheaply(matrix: Matrix) -> bool:
-    size = matrix.shape[0]
-    pattern = sparse.coo_array(abs(matrix) + abs(matrix).T + sparse.eye_array(size))
-    place = np.argsort(csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern), True))
-    reach = np.zeros(size)
-    np.maximum.at(reach, pattern.row, place[pattern.row] - place[pattern.col])
-    return bool(np.sum(reach**2) < 2e7)
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The eigenvalue is from ``low`` to ``high``."""
+
+    low: float
+    high: float
+    scaled: Generator  # for its edges and its log_scale, which is log r
+    sums: np.ndarray  # its row sums, and bounds on their errors
+    doubts: np.ndarray
+    log_law: Any = None  # stationary, of the Doob transform
+    error: float = np.inf  # of the logarithms of both vectors
+
+    @staticmethod
+    def of(scaled: Generator) -> "Solution":
+        return Solution(*scaled.bracket, scaled, scaled.sums, scaled.rounding)
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def within(self, low: float, high: float) -> "Solution":
+        low, high = sorted([max(self.low, low), min(self.high, high)])
+        return dataclasses.replace(self, low=low, high=high)
 
 
-def resolvent(matrix: Matrix, shift: float, vector: np.ndarray) -> np.ndarray:
-    """(shift - matrix)^-1 vector, with no pivoting, which keeps small entries accurate."""
-    system = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
-    options = {"SymmetricMode": True}
-    return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options).solve(vector)
-
-
-def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray) -> tuple[float, np.ndarray]:
-    """Noda's iteration, with bisection: a shift is too low if its solution is not positive."""
-    low, ones, step_share = -np.inf, np.ones(matrix.shape[0]), 0.5
-    for _ in range(300):
-        scaled = _rescaled(matrix, log_vector)
-        sums = scaled @ ones
-        low, high = max(low, sums.min()), sums.max()
-        rounding = 4e-16 * np.abs(scaled.data).max() * (4 + np.abs(log_vector).max())
-        if high - sums.min() <= 16 * rounding:
-            return (high + low) / 2, log_vector
-        shift = high - step_share * max(high - low, 0) + rounding
-        try:
-            solution = resolvent(scaled, shift, ones)
-        except RuntimeError:
-            solution = -ones
-        if np.all(solution > 0) and np.all(np.isfinite(solution)):
-            log_vector = log_vector + np.log(solution / solution.max())
-            log_vector, step_share = log_vector - log_vector.max(), 0.0 if step_share else 0.5
-        elif np.any(solution < 0):
-            low, step_share = min(shift, high), 0.0 if step_share else 0.5
-        else:
-            step_share /= 2
-    if high - low > 1e-9 * np.abs(matrix.diagonal()).max() + 1e-9 * abs(high):
-        raise RuntimeError(
-            f"the eigenvalue is only known to lie in [{low}, {high}]; use a smaller |k|."
-        )
-    return (high + low) / 2, log_vector
-
-
-def _by_arnoldi(matrix: Matrix, log_vector: np.ndarray) -> tuple[float, np.ndarray]:
-    ones, previous = np.ones(matrix.shape[0]), np.nan
-    shift = 1.05 * np.abs(matrix.diagonal()).max() + 1e-3 * np.abs(matrix.data).max()
-    for _ in range(12):
-        scaled = _rescaled(matrix, log_vector)
-        sums = scaled @ ones
-        if np.ptp(sums) <= 1e-10 * shift:
-            return float(sums.mean()), log_vector
-        scaled = scaled + shift * sparse.eye_array(matrix.shape[0])
-        values, vectors = linalg.eigs(scaled, 1, which="LR", v0=ones, ncv=24, tol=1e-13)
-        value, vector = values[0].real - shift, np.abs(vectors[:, 0])
-        log_vector = log_vector + np.log(scaled @ np.maximum(vector, 1e-12 * vector.max()))
-        log_vector -= log_vector.max()
-        if abs(value - previous) <= 1e-11 * shift:
-            return value, log_vector
-        previous = value
-    raise RuntimeError("the eigenvalue did not converge; use a smaller system or a smaller |k|.")
-
-
-def _irreducible(matrix: Matrix) -> tuple[float, np.ndarray]:
-    if matrix.shape[0] == 1:
-        return float(matrix.diagonal()[0]), np.zeros(1)
-    guesses = np.zeros(matrix.shape[0]), _symmetrising(matrix)
-    guess = min(guesses, key=lambda scale: _rescaled(matrix, scale).sum(axis=1).max())
-    if _factorises_cheaply(matrix):
-        return _by_inverse_iteration(matrix, guess)
-    try:
-        return _by_arnoldi(matrix, guess)
-    except linalg.ArpackError:
-        return _by_inverse_iteration(matrix, guess)
-
-
-def eigenvalue(matrix: Matrix) -> float:
-    """The largest over the matrix's communicating classes."""
-    _, labels = csgraph.connected_components(abs(matrix), connection="strong")
-    best = float(matrix.diagonal().max())
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        members = np.flatnonzero(labels == label)
-        best = max(best, _irreducible(matrix[members][:, members])[0])
+def solve(generator: Generator, vectors: bool, negligible: float) -> Solution:
+    """By the cheapest way that does well. An error of ``negligible`` in the eigenvalue will do."""
+    best = Solution.of(generator)
+    if generator.size == 1:
+        return dataclasses.replace(best, log_law=np.zeros(1), error=0.0)
+    with np.errstate(all="ignore"):
+        for found in _attempts(generator):
+            if not np.isfinite(found.width):
+                continue
+            found = _averaged(generator, found)
+            better = (found.error, found.width) <= (best.error, best.width)
+            best = (
+                found.within(best.low, best.high) if better else best.within(found.low, found.high)
+            )
+            wanted = max(_VALUE_GOAL * abs(best.high), 1e-3 * negligible)
+            if best.width <= wanted and (best.error <= _VECTOR_GOAL or not vectors):
+                break
     return best
 
 
-def eigenpair(matrix: Matrix) -> tuple[float, np.ndarray]:
-    """The eigenvalue and the logarithm of the right eigenvector."""
-    if csgraph.connected_components(abs(matrix), connection="strong")[0] == 1:
-        return _irreducible(matrix)
-    value, vector = eigenvalue(matrix), np.ones(matrix.shape[0])
-    margin = 1e-10 * max(np.abs(matrix.data).max(initial=0), 1e-100)
-    for _ in range(3):
-        vector = np.abs(resolvent(matrix, value + margin, vector))
-        vector /= vector.max()
-    return value, np.log(np.maximum(vector, 1e-300))
+def _attempts(generator: Generator) -> Iterator[Solution]:
+    small = approximate.factorises_cheaply(generator.matrix())
+    scaled = _approximated(generator, small)
+    yield Solution.of(scaled)
+    if not small:
+        scaled = _by_newton(scaled)
+        yield Solution.of(scaled)
+        yield _with_law_by_krylov(scaled)
+    # The approximation's own rounding can hide a decay or a gap that the plain rates still show.
+    with contextlib.suppress(TooHard):
+        for start in (scaled, generator):
+            yield _with_law_by_elimination(_by_noda(start))
+
+
+def _is_level(scaled: Generator) -> bool:
+    return bool(np.max(scaled.sums - scaled.rounding) <= np.min(scaled.sums + scaled.rounding))
+
+
+def _approximated(generator: Generator, small: bool) -> Generator:
+    if _is_level(generator):
+        return generator
+    return generator.rescaled(approximate.log_eigenvector(generator, small))
+
+
+def _by_newton(scaled: Generator) -> Generator:
+    """The row sums are accurate, so a rough linear solver gains digits at each step."""
+    best, idle = scaled, 0
+    for _ in range(_MOST_NEWTON_STEPS):
+        if np.ptp(best.sums) <= 2 * best.rounding.max() or idle > 2:
+            break
+        step = approximate.poisson(scaled.off_diagonal(), scaled.sums - scaled.sums.mean(), 1e-6)
+        scaled = scaled.rescaled((step - np.median(step)) / max(1, np.ptp(step) / 3))
+        idle = 0 if np.ptp(scaled.sums) < np.ptp(best.sums) / 2 else idle + 1
+        best = scaled if np.ptp(scaled.sums) < np.ptp(best.sums) else best
+    return best
+
+
+def _by_noda(scaled: Generator) -> Solution:
+    """Inverse iteration from the upper bound, whose new row sums need no subtraction."""
+    top, doubts = scaled.sums.max(), scaled.rounding
+    slack, ones = top - scaled.sums, np.zeros(scaled.size)
+    for _ in range(_MOST_ELIMINATIONS):
+        if slack.max() <= 4 * doubts.min() or not slack.any():
+            break
+        edges = scaled.edges
+        logs = Elimination(edges.sources, edges.targets, edges.logs, np.log(slack)).solve(ones)
+        # Working in logarithms costs digits in proportion to their size.
+        rounding = EPS * (8 + np.abs(logs).max())
+        doubts, fall = doubts + rounding * slack, np.exp(-logs.max())
+        scaled, top = scaled.rescaled(logs - logs.max()), top - fall
+        slack = fall * np.expm1(logs.max() - logs)
+        if np.ptp(logs) <= 4 * rounding:
+            break
+    sums, doubts = top - slack, doubts + EPS * abs(top)
+    return Solution(np.min(sums - doubts), np.max(sums + doubts), scaled, sums, doubts)
+
+
+def _with_law_by_elimination(found: Solution) -> Solution:
+    edges, size = found.scaled.edges, found.scaled.size
+    exits = np.log(found.scaled.by_row(edges.entries) + 1e-300)
+
+    def rooted(root: Any) -> tuple[Elimination, np.ndarray]:
+        only = np.where(np.arange(size) == root, exits, -np.inf)
+        chain = Elimination(edges.sources, edges.targets, edges.logs, only)
+        logs = chain.solve(only, transpose=True)
+        return chain, logs - logsumexp(logs)
+
+    root = np.argmax(rooted(0)[1])
+    chain, log_law = rooted(root)
+    law = np.exp(log_law)
+    centre = found.sums[root]
+    value = centre + law @ (found.sums - centre)
+    drifts = np.abs(found.sums - value) + found.doubts
+    on_the_way = np.where(np.arange(size) == root, 0, drifts + law @ drifts)
+    error = 4 * np.exp(chain.solve(np.log(on_the_way)).max())
+    found = dataclasses.replace(found, log_law=log_law, error=error + _rounding(log_law))
+    # The eigenvalue is the law's average of the row sums.
+    margin = (law @ drifts) * np.exp(error)
+    return found.within(value - margin, value + margin) if error < 0.1 else found
+
+
+def _rounding(logs: np.ndarray) -> float:
+    return float(16 * EPS * (np.ptp(logs) + np.sqrt(logs.size)))
+
+
+def _with_law_by_krylov(scaled: Generator) -> Solution:
+    backward = _by_newton(_approximated(scaled.transposed(), False))
+    log_law = backward.log_scale - logsumexp(backward.log_scale)
+    error = sum(_drift(each, log_law.argmax()) for each in (scaled, backward))
+    return dataclasses.replace(Solution.of(scaled), log_law=log_law, error=error)
+
+
+def _drift(scaled: Generator, root: Any) -> float:
+    """Any t with Q t <= -1 off the root bounds the time to reach it, however t was found."""
+    low, high = scaled.bracket
+    if low == high:
+        return 0.0
+    edges, at_root = scaled.edges, np.arange(scaled.size) == root
+    times = approximate.poisson(scaled.off_diagonal(), -1.0 * at_root, 1e-3 / scaled.size**1.5)
+    falls = scaled.by_row(edges.entries * (times[edges.sources] - times[edges.targets]))
+    least = falls[~at_root].min()
+    return 2 * (high - low) * np.ptp(times) / least if least > 0 else np.inf
+
+
+def _averaged(generator: Generator, found: Solution) -> Solution:
+    """The eigenvalue is also the left vector's average of the plain row sums.
+
+    If those have one sign, this keeps its digits however small it is.
+    """
+    if not found.error < 0.1:
+        return found
+    logs = found.log_law - found.scaled.log_scale
+    left = np.exp(logs - logsumexp(logs))
+    value, error = left @ generator.sums, 2 * found.error + _rounding(logs)
+    margin = left @ (error * np.abs(generator.sums) + generator.rounding) + 1e-300
+    return found.within(value - margin, value + margin)

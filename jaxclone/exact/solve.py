@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.base import archive, checks
+from jaxclone.base.functions import explained
 from jaxclone.base.trees import PyTree
-from jaxclone.exact import perron
+from jaxclone.exact.generator import UncertifiedError
 from jaxclone.exact.states import MAX_STATES, host_precision
 from jaxclone.exact.tilted import Tilted
 from jaxclone.guides.guide import Guide
@@ -19,7 +20,7 @@ from jaxclone.processes.process import Process
 
 
 def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any]) -> Any:
-    with host_precision():
+    with host_precision(), explained():
         values = np.asarray(jax.vmap(function)(states), np.float64)
     return np.tensordot(law, values, 1)[()]
 
@@ -69,7 +70,8 @@ def scgf(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATE
     """The principal eigenvalue of the tilted generator, shaped like k.
 
     States are those reachable from many draws of ``init``, at most ``max_states`` (500,000).
-    For a ``MarkovChain`` it is the logarithm of the tilted matrix's eigenvalue.
+    For a ``MarkovChain`` it is the logarithm of the tilted matrix's eigenvalue. Each value is
+    bracketed, to 1e-7 of itself or, if terms cancel, of the slowest rate; else there is an error.
 
     Example:
         >>> import jaxclone as jc
@@ -78,27 +80,35 @@ def scgf(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATE
         3.846699
     """
     tilted = Tilted(model, observable, k, max_states)
-    values = [tilted.growth_rate(perron.eigenvalue(tilted.matrix(k)), k) for k in tilted.tilts]
-    return tilted.shaped(values)
+    return tilted.shaped(tilted.for_each(lambda k: tilted.solve(k)[0] if k.any() else 0.0))
 
 
 def eigenvectors(
     model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES
 ) -> Eigenvectors:
-    """The SCGF with its left and right eigenvectors, each shaped (*k.shape, states)."""
+    """The SCGF with its left and right eigenvectors, each shaped (*k.shape, states).
+
+    Where several classes of states share the eigenvalue, the model's start weighs them.
+    """
     tilted = Tilted(model, observable, k, max_states)
-    rows = []
-    for each in tilted.tilts:
-        matrix = tilted.matrix(each)
-        (value, right), left = (
-            perron.eigenpair(matrix),
-            perron.eigenpair(perron.Matrix(matrix.T))[1],
-        )
+
+    def solve(k: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, classes = tilted.solve(k, vectors=True)
+        start = tilted.space.log_law
+        if start is None:
+            if classes.leading.sum() > 1:
+                raise UncertifiedError(
+                    f"{classes.leading.sum()} classes of states share the eigenvalue, so the start "
+                    "weighs them; give the model a fixed init, or its log_initial"
+                )
+            start = np.zeros(tilted.size)
+        left = classes.vector(start[tilted.alive], left=True)
+        right = classes.vector(np.zeros(left.size), left=False)
         left = left - logsumexp(left)
         right = right - logsumexp(left + right)
-        vectors = (tilted.embed(vector, -np.inf) for vector in (left, right))
-        rows.append((tilted.growth_rate(value, each), *vectors))
-    value, left, right = map(tilted.shaped, zip(*rows, strict=True))
+        return value if k.any() else 0.0, tilted.embed(left, -np.inf), tilted.embed(right, -np.inf)
+
+    value, left, right = map(tilted.shaped, zip(*tilted.for_each(solve), strict=True))
     return Eigenvectors(value, tilted.space.states, left, right)
 
 
@@ -118,17 +128,13 @@ def finite_time(
     """
     tilted = Tilted(model, observable, k, max_states, start)
     time = checks.integer("time", time, 1) if tilted.discrete else checks.positive("time", time)
-    space, law = tilted.space, 1.0 * (np.arange(tilted.size) == 0)
-    if space.starts > 1:
-        if model.log_initial is not None:
-            with host_precision():
-                law = np.exp(np.asarray(jax.vmap(model.log_initial)(space.states), np.float64))
-        if model.log_initial is None or not abs(law.sum() - 1) < 1e-6:
-            raise ValueError(
-                "start=None needs the law of the model's random init, but log_initial is missing "
-                "or does not sum to 1 over the states found; pass start=state."
-            )
-    results = (tilted.evolve(each, law, time) for each in tilted.tilts)
+    space = tilted.space
+    if (log_law := space.log_law) is None:
+        raise ValueError(
+            "start=None needs the law of the model's random init, but log_initial is missing "
+            "or does not sum to 1 over the states found; pass start=state."
+        )
+    results = tilted.for_each(lambda k: tilted.evolve(k, log_law, time))
     log_normalizer, laws = map(tilted.shaped, zip(*results, strict=True))
     return FiniteTime(log_normalizer, log_normalizer / time, space.states, laws)
 
@@ -136,7 +142,10 @@ def finite_time(
 def doob(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Guide:
     """The right eigenvector as a guide. Its ``dynamics`` are the exact Doob transform."""
     tilted = Tilted(model, observable, k, max_states)
-    logs = np.array([perron.eigenpair(tilted.matrix(each))[1] for each in tilted.tilts])
+    ones = np.zeros(tilted.alive.size)
+    logs = np.array(
+        tilted.for_each(lambda k: tilted.solve(k)[1].vector(ones, left=False, certified=False))
+    )
     logs -= np.median(logs, axis=1, keepdims=True)
     tables = np.array([tilted.embed(row, row.min() - 60) for row in logs])
     return Guide.for_tilts(Table(tilted.space.states), tables, tilted.shape, tilted.tilts)

@@ -2,21 +2,38 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
-from jaxclone.base import checks
-from jaxclone.base.trees import PyTree, flatten, float64, length, like, take, to_numpy, where
+from jaxclone.base import checks, jaxprs
+from jaxclone.base.compiled import Traced
+from jaxclone.base.identity import remembered
+from jaxclone.base.trees import (
+    Array,
+    PyTree,
+    flatten,
+    float64,
+    length,
+    real,
+    take,
+    where,
+)
+from jaxclone.processes import matrix
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
+from jaxclone.processes.states import read_state
 
 MAX_STATES = 500_000
-_START_DRAWS = 512
+#: A random start is drawn this often, and then in larger batches while some of its law is missing.
+_START_DRAWS, _MOST_BATCHES = 512, 16
 _SMALL_BATCH = 16
 _RAY_LENGTH = 512
 
@@ -26,7 +43,8 @@ class StateSpace:
     """States, stacked on a first axis, and every transition of positive rate between them."""
 
     states: PyTree
-    starts: int  # the first this many were drawn as starts
+    starts: np.ndarray  # the numbers of those that paths may start in
+    log_law: np.ndarray | None  # of the start, if it is known
     sources: np.ndarray
     targets: np.ndarray
     rates: np.ndarray
@@ -91,17 +109,27 @@ class _Index:
 def _padded(function: Callable[..., PyTree], size: int, *batch: PyTree) -> PyTree:
     """Call with a fixed batch size, so that few sizes are compiled."""
     count = length(batch)
-    return take(to_numpy(function(*take(batch, np.arange(size) % count))), slice(count))
+    return take(function(*take(batch, np.arange(size) % count)), slice(count))
 
 
-def explore(
-    model: Process, observables: tuple[Observable, ...], max_states: int, start: PyTree = None
-) -> StateSpace:
-    """Breadth-first search from ``start``, or from many draws of ``init``."""
-    if getattr(model, "time_dependent", False) or any(o.time_dependent for o in observables):
-        raise ValueError("time_dependent=True has no principal eigenvalue; use feynman_kac.")
+def _draw_starts(model: Process, batch: Array, *, count: int) -> PyTree:
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(0), batch), count)
+    return jax.vmap(model.start)(keys)
 
-    def expand(state: PyTree) -> PyTree:
+
+def _log_initial(model: Process, states: PyTree) -> Array:
+    return jax.vmap(lambda state: real(model.log_initial(state)))(states)
+
+
+def _is_random(model: Process) -> bool:
+    start = jax.make_jaxpr(lambda model, key: model.start(key))(model, jax.random.key(0))
+    return jaxprs.depends_on(start, slice(-1, None))
+
+
+def _expand(question: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
+    model, observables = question
+
+    def of(state: PyTree) -> PyTree:
         events, rates = model.moves(state)
         targets = jax.vmap(lambda event: model.after(state, event))(events)
         if not observables:
@@ -109,7 +137,18 @@ def explore(
         g = jax.vmap(lambda event: all_g(observables, state, event))(events)
         return rates, targets, g, all_h(observables, state)
 
-    def ray(state: PyTree, slot: Any) -> PyTree:
+    return jax.vmap(of)(states)
+
+
+def _expanded_size(question: Any) -> int:
+    def expand(question: Any, key: Array) -> PyTree:
+        return _expand(question, take(question[0].start(key), None))
+
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(expand, question, jax.random.key(0))))
+
+
+def _rays(model: Process, states: PyTree, slots: Array) -> PyTree:
+    def ray(state: PyTree, slot: Array) -> PyTree:
         def repeat(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
             events, rates = model.moves(state)
             state = where(rates[slot] > 0, model.after(state, take(events, slot)), state)
@@ -117,34 +156,101 @@ def explore(
 
         return jax.lax.scan(repeat, state, length=_RAY_LENGTH)[1]
 
-    with host_precision():
-        draws = jax.jit(jax.vmap(lambda key: model.start(key)))
-        starts = to_numpy(draws(jax.random.split(jax.random.key(0), _START_DRAWS)))
-        template = jax.tree.map(lambda leaf: np.array(leaf[0]), starts)
-        index = _Index(template, checks.integer("max_states", max_states, 1))
-        index.add(starts if start is None else take(to_numpy(like(template, start)), None))
-        start_count, done, rounds, parts = len(index.keys), 0, 0, []
-        size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(expand, template)))
-        large = int(np.clip(4_000_000 // size, 1, 4096))
-        expand_all, rays = jax.jit(jax.vmap(expand)), jax.jit(jax.vmap(ray))
-        while done < len(index.keys):
-            known, states = len(index.keys), index.states(done, done + large)
+    return jax.vmap(ray)(states, slots)
+
+
+class _Search:
+    """Breadth-first, from whichever states are added to its index."""
+
+    def __init__(self, model: Process, observables: tuple[Observable, ...], index: _Index):
+        self.model, self.index, self.done = model, index, 0
+        self.parts: list[tuple[np.ndarray, ...]] = []
+        self.expand = functools.partial(Traced((model, observables)).call, _expand)
+        self.rays = functools.partial(Traced(model).call, _rays)
+        size = remembered(_expanded_size, (model, observables))
+        self.large = int(np.clip(4_000_000 // size, 1, 4096))
+
+    def finish(self) -> PyTree:
+        """All the states."""
+        index, large = self.index, self.large
+        while self.done < len(index.keys):
+            known, states = len(index.keys), index.states(self.done, self.done + large)
             count = length(states)
             batch = min(large, _SMALL_BATCH) if count <= 4 * _SMALL_BATCH else large
             states, count = take(states, slice(batch)), min(count, batch)
-            rates, targets, g, h = _padded(expand_all, batch, states)
-            refuse_bad_numbers(model, states, rates, g, h)
+            rates, targets, g, h = _padded(self.expand, batch, states)
+            refuse_bad_numbers(self.model, states, rates, g, h)
             rows, slots = np.nonzero(rates)
             numbers = index.add(take(targets, (rows, slots)))
-            parts.append((rows + done, numbers, rates[rows, slots], g[rows, slots], h))
-            done, rounds, fresh = done + count, rounds + 1, np.flatnonzero(numbers >= known)
+            self.parts.append((rows + self.done, numbers, rates[rows, slots], g[rows, slots], h))
+            self.done, fresh = self.done + count, np.flatnonzero(numbers >= known)
             # A long thin chain would take one round a state; repeating a move runs ahead of it.
-            if rounds > 100 and 0 < fresh.size <= _SMALL_BATCH:
+            if len(self.parts) > 100 and 0 < fresh.size <= _SMALL_BATCH:
                 tips = take(targets, (rows[fresh], slots[fresh]))
-                paths = _padded(rays, _SMALL_BATCH, tips, slots[fresh])
+                paths = _padded(self.rays, _SMALL_BATCH, tips, slots[fresh])
                 index.add(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths))
-    arrays = map(np.concatenate, zip(*parts, strict=True))
-    return StateSpace(index.states(0, done), start_count, *arrays)
+        return index.states(0, self.done)
+
+
+def explore(
+    model: Process, observables: tuple[Observable, ...], max_states: int, start: PyTree = None
+) -> StateSpace:
+    """The states that can be reached from ``start``, or from the model's own."""
+    if getattr(model, "time_dependent", False) or any(o.time_dependent for o in observables):
+        raise ValueError("time_dependent=True has no principal eigenvalue; use feynman_kac.")
+    with host_precision():
+        template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), model.state_shape())
+        index = _Index(template, checks.integer("max_states", max_states, 1))
+        search = _Search(model, observables, index)
+        if start is not None:
+            starts, log_law = _from_state(search, read_state("start", template, start))
+        elif (law := matrix.start_law(model.init)) is not None:
+            starts, log_law = _from_law(search, law)
+        else:
+            starts, log_law = _from_draws(search, model)
+    arrays = map(np.concatenate, zip(*search.parts, strict=True))
+    return StateSpace(index.states(0, search.done), starts, log_law, *arrays)
+
+
+def _from_state(search: _Search, state: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    starts = search.index.add(take(state, None))
+    return starts, np.where(np.arange(length(search.finish())) == 0, 0, -np.inf)
+
+
+def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the states 0, 1, ... of a matrix."""
+    starts = search.index.add(np.flatnonzero(law).astype(search.index.leaves[0].dtype))
+    with np.errstate(divide="ignore"):
+        return starts, np.log(law[search.finish()])
+
+
+def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray | None]:
+    traced, index = Traced(model), search.index
+    first = traced.call(_draw_starts, np.uint32(0), count=_START_DRAWS)
+    if not remembered(_is_random, model):
+        return _from_state(search, take(first, 0))
+    starts, numbers = np.unique(index.add(first)), sum(leaf.size for leaf in index.leaves)
+    count = int(np.clip(2**21 // numbers, _START_DRAWS, 2**16))
+    for batch in itertools.count(1):
+        states = search.finish()
+        if model.log_initial is not None:
+            logs = traced.call(_log_initial, states)
+            missing = -np.expm1(logsumexp(logs))
+            if abs(missing) < 1e-6:
+                return np.flatnonzero(logs > -np.inf), logs - logsumexp(logs)
+            if not missing > 0:
+                return starts, None
+            if batch > _MOST_BATCHES:
+                raise ValueError(
+                    f"log_initial sums to {1 - missing:.7g} over the states that {batch * count:,} "
+                    "draws of init reach, so the others are unknown; normalise it, or start in "
+                    "each closed class in turn."
+                )
+        elif batch > 1:
+            break
+        more = traced.call(_draw_starts, np.uint32(batch), count=count)
+        starts = np.union1d(starts, index.add(more))
+    return starts, None
 
 
 def refuse_bad_numbers(

@@ -70,6 +70,12 @@ def _log_start(state: Array, *, law: Array) -> Array:
     return jnp.log(real(law)[state])
 
 
+def start_law(init: Any) -> np.ndarray | None:
+    """The probability of each state, if ``init`` is from ``read_start``."""
+    is_law = isinstance(init, Bound) and init.function is _draw_start
+    return np.asarray(init.parameters["law"], np.float64) if is_law else None
+
+
 def read_start(start: Any, size: int) -> tuple[Bound, Bound]:
     """``init`` and ``log_initial`` from a state's number or a vector of probabilities."""
     if np.ndim(start) == 0:

@@ -1,12 +1,12 @@
 """Signs that an estimate is further from the truth than its error bar says."""
 
-import warnings
 from collections.abc import Iterable
 
 import jax
 import numpy as np
 from scipy.special import fdtri, stdtrit
 
+from jaxclone.base import checks
 from jaxclone.results import series as statistics
 
 ADVICE = {
@@ -27,10 +27,6 @@ ADVICE = {
 _FALSE_ALARM = 0.002
 _LEAST_CORRELATION_TIMES = 20
 _LEAST_TURNOVER = 10
-
-
-class ReliabilityWarning(UserWarning):
-    """A result should not be trusted to within its error bar."""
 
 
 def examine(
@@ -75,7 +71,7 @@ def causes(verdicts: dict[str, np.ndarray]) -> np.ndarray:
     return np.array([" ".join(np.compress(row, names)) for row in rows])
 
 
-def warn(labels: Iterable[str], found: np.ndarray, stacklevel: int = 3) -> None:
+def warn(labels: Iterable[str], found: np.ndarray) -> None:
     """One warning for all the points that have a cause."""
     places: dict[str, list[str]] = {}
     for label, names in zip(labels, np.ravel(found), strict=True):
@@ -87,4 +83,4 @@ def warn(labels: Iterable[str], found: np.ndarray, stacklevel: int = 3) -> None:
     for name, where in places.items():
         more = f" and {len(where) - 4} more" if len(where) > 4 else ""
         lines.append(f"at {'; '.join(where[:4])}{more}: {ADVICE[name]}")
-    warnings.warn("\n  ".join(["Unreliable result:", *lines]), ReliabilityWarning, stacklevel)
+    checks.warn("\n  ".join(["Unreliable result:", *lines]), checks.ReliabilityWarning)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxclone.base import archive, checks, streams
 from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import PyTree, flatten, length, take
+from jaxclone.base.trees import PyTree, length, take
 from jaxclone.engines import twisted
+from jaxclone.processes.states import read_state, read_states
 
 
 @archive.storable("particles")
@@ -66,9 +67,7 @@ class Particles:
         used = min(self.replicas, paths)
         share, generator, drawn = -(-paths // used), np.random.default_rng(seed), []
         if start is not None:
-            shape, start = self.read_points("start", start)
-            if shape:
-                raise ValueError(f"start has the leading axes {shape}; pass one state.")
+            start = take(read_state("start", take(self.states, (0, 0, 0, 0)), start), None)
         for system in np.ndindex(len(self.tilts), used):
             if start is None:
                 points = take(
@@ -91,30 +90,6 @@ class Particles:
             return stacked.reshape(len(self.tilts), -1, *stacked.shape[3:])[:, :paths]
 
         return jax.tree.map(arrange, *drawn)
-
-
-def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
-    """Check states against one ``template`` state. Return their leading axes and a flat list."""
-    models, structure = flatten(template)
-    try:
-        leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(points)]
-        shape = leaves[0].shape[: max(leaves[0].ndim - models[0].ndim, 0)]
-        fits = all(
-            leaf.shape == shape + model.shape
-            and leaf.size
-            and np.isfinite(leaf).all()
-            and (np.issubdtype(model.dtype, np.floating) or np.all(leaf % 1 == 0))
-            for leaf, model in zip(leaves, models, strict=True)
-        )
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        wanted = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", template)
-        raise ValueError(
-            f"{name}={points!r} does not fit the chain; pass finite states like {wanted}."
-        )
-    flat = (x.reshape(-1, *m.shape).astype(m.dtype) for x, m in zip(leaves, models, strict=True))
-    return shape, structure.unflatten(flat)
 
 
 def refuse_nan(values: np.ndarray, points: PyTree) -> None:

@@ -1,0 +1,43 @@
+"""States that a user passes."""
+
+import jax
+import numpy as np
+
+from jaxclone.base.trees import PyTree, flatten, take
+
+
+def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
+    """Check states against one ``template`` state. Return their leading axes and a flat list."""
+    models, structure = flatten(template)
+    try:
+        leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(points)]
+        shape = leaves[0].shape[: max(leaves[0].ndim - models[0].ndim, 0)]
+        fits = all(
+            leaf.shape == shape + model.shape
+            and leaf.size
+            and np.isfinite(leaf).all()
+            and _holds(model.dtype, leaf)
+            for leaf, model in zip(leaves, models, strict=True)
+        )
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        wanted = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", template)
+        raise ValueError(
+            f"{name}={points!r} does not fit the model; pass finite states that {wanted} can hold."
+        )
+    flat = (x.reshape(-1, *m.shape).astype(m.dtype) for x, m in zip(leaves, models, strict=True))
+    return shape, structure.unflatten(flat)
+
+
+def read_state(name: str, template: PyTree, state: PyTree) -> PyTree:
+    shape, states = read_states(name, template, state)
+    if shape:
+        raise ValueError(f"{name} has the leading axes {shape}; pass one state.")
+    return take(states, 0)
+
+
+def _holds(dtype: np.dtype, values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        held = values.astype(dtype)
+    return bool(np.all(np.isfinite(held) if dtype.kind == "f" else held == values))
