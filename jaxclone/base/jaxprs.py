@@ -43,7 +43,7 @@ def equations(program: Any) -> Iterator[Any]:
 
 def constants(program: Any) -> Iterator[np.ndarray]:
     for item in _walk(program):
-        if not hasattr(item, "primitive"):
+        if not hasattr(item, "primitive") and not isinstance(item, jax.core.Tracer):
             yield np.asarray(jax.random.key_data(item) if is_key(item) else item)
 
 

@@ -1,7 +1,7 @@
 """Counter-based random numbers that XLA can fuse into a hot loop."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxclone.base.trees import Array, real_dtype
 
+_HALF = np.uint32(2**31)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # log(1 + x) / x for 1 + x within a factor sqrt(2) of 1: a Chebyshev fit, good to 3e-8.
 LOG_SERIES = (
@@ -71,15 +72,35 @@ def uniform(bits: Array) -> Array:
     return (bits >> 8).astype(np.int32).astype(np.float32) * 2.0**-24
 
 
-def exponential(bits: Array) -> Array:
-    """Exponential with mean 1, finite and never negative."""
+def fine(bits: Array) -> Array:
+    """Uniform on (0, 1), with 31 bits near 0."""
+    return ((bits >> 1).astype(np.int32).astype(real_dtype()) + 0.5) * (2.0**-31 * (1 - 2.0**-23))
+
+
+class Draw(NamedTuple):
+    """64 random bits for one choice, which may take several stages."""
+
+    first: Array
+    second: Array
+
+    def stirred(self) -> "Draw":
+        """For the next stage. The map is one to one, and each word depends on both."""
+        first = self.first * np.uint32(0x915F77F5) + self.second * np.uint32(0xADB4A92D)
+        return Draw(first, self.second * np.uint32(0x2C9277B5) + first * np.uint32(0x93D765DD))
+
+
+def exponential(bits: Array, spare: Any = _HALF) -> Array:
+    """Exponential with mean 1, finite and never negative. ``spare`` bits resolve a short wait."""
+    high, low = ((word >> 1).astype(np.int32).astype(real_dtype()) for word in (~bits, spare))
+    complement = (high + low * 2.0**-31) * 2.0**-31
     draw = (bits >> 1).astype(np.int32).astype(real_dtype()) + 0.5
     if real_dtype() == np.float64:
-        return -jnp.log(draw * 2.0**-31)
+        return -jnp.where(complement < 0.25, jnp.log1p(-complement), jnp.log(draw * 2.0**-31))
     # The draw is 2^e m with m near 1. With no special cases to test, this is half the work of log.
     code = lax.bitcast_convert_type(draw, np.int32)
     e = (code - 0x3F3504F3) >> 23
     x = lax.bitcast_convert_type(code - (e << 23), np.float32) - 1
+    x = jnp.where(complement < 0.25, -complement, x)
     series: Any = 0.0
     for coefficient in LOG_SERIES:
         series = series * x + np.float32(coefficient)
@@ -95,6 +116,15 @@ def words(key: Array, count: int) -> tuple[Array, Array]:
     """Two arrays of ``count`` random words from a key made by ``as_key``."""
     pairs = derive(seed_of(key), 0, count)
     return pairs[:, 0], pairs[:, 1]
+
+
+def categorical(key: Array, logs: Array) -> Array:
+    """An index in proportion to exp(logs), as the first of exponential clocks to ring.
+
+    ``jax.random.categorical`` never gives one whose chance is below 1e-7, in float32.
+    """
+    waits = jnp.maximum(exponential(*words(key, logs.size)), 1e-30)
+    return jnp.argmax(logs - jnp.log(waits))
 
 
 def derive(seed: Array, counter: Any, count: int) -> Array:

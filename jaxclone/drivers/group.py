@@ -68,6 +68,7 @@ class Group:
         population = programs.start(
             inputs, programs.placement.put(seeds, programs.placement.by_population)
         )
+        programs.check_ranges(inputs, population)
         group = dataclasses.replace(self, inputs=inputs, population=population, shelved=None)
         if self.shelved is None:
             return group

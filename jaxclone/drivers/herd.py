@@ -170,7 +170,9 @@ def over_herds(plan: Plan, work: Callable[[Herd], PyTree]) -> PyTree:
             pool.shutdown(wait=False, cancel_futures=True)
 
     try:
-        results(2, lambda name: getattr(programs, name), ("steps", "start", "snapshot"))
+        results(
+            2, lambda name: getattr(programs, name), ("steps", "start", "snapshot", "out_of_range")
+        )
         parts = results(
             programs.placement.threads, lambda g: work(Herd(plan, g, cancelled)), groups
         )

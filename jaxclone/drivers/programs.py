@@ -14,12 +14,13 @@ from jax.sharding import PartitionSpec
 from jaxclone.base import compensated, cores
 from jaxclone.base.cache import cached
 from jaxclone.base.trees import Array, PyTree, real, real_dtype, take
-from jaxclone.drivers.placement import Placement
+from jaxclone.drivers.placement import Placement, fetch
 from jaxclone.drivers.points import Points
 from jaxclone.drivers.tables import TableWatch
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
 from jaxclone.native.coverage import coverage
+from jaxclone.processes import ranges
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import Kernel
 
@@ -33,6 +34,7 @@ class Programs:
         selection = audited(kernel, method, placement.layout.clones)
         self._identity = points.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
+        self._watched = ranges.needs_watching(points.problem(0).subject)
 
         def covered() -> Any:
             model: Any = points.problem(0).model
@@ -163,9 +165,28 @@ class Programs:
         beyond, program = self.table.beyond, self.steps
         with cores.running(len(self.placement.mesh.local_devices)):
             ended = jax.block_until_ready(program(inputs, populations, controls))
-        if self.table.accepts(ended[1].fault, beyond):
-            return ended
-        return self.advance(inputs, populations, controls)
+        if not self.table.accepts(ended[1].fault, beyond):
+            return self.advance(inputs, populations, controls)
+        self.check_ranges(inputs, ended[1])
+        return ended
+
+    def _query(self, method: Callable[[Stepper, Population], Array]) -> Any:
+        """(inputs, populations) -> one answer for each"""
+        specs, own = self.population_specs, self.placement.by_population
+        return self._once(
+            method.__name__, lambda: self._compile(method, self.shapes[0], specs, own)
+        )
+
+    @property
+    def out_of_range(self) -> Any:
+        return self._query(Stepper.out_of_range) if self._watched else None
+
+    def check_ranges(self, inputs: PyTree, populations: Population) -> None:
+        if self._watched:
+            ranges.refuse(fetch(self.out_of_range(inputs, populations)))
+
+    def can_move(self, inputs: PyTree, populations: Population) -> np.ndarray:
+        return fetch(self._query(Stepper.can_move)(inputs, populations)) > 0
 
     @property
     def steps(self) -> Any:

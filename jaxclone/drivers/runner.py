@@ -85,7 +85,7 @@ def schedule(
     bar = progress_bar(plan.options.progress, plan.populations * plan.time, "cloning")
     try:
         # Compiling in threads overlaps the programs, and leaves this one free for Ctrl-C.
-        names = ["steps", "start"] + ["snapshot"] * (checkpoint is not None)
+        names = ["steps", "start", "out_of_range"] + ["snapshot"] * (checkpoint is not None)
         for compiling in [submit(getattr, programs, name) for name in names]:
             compiling.result()
         bar.update(sum(map(covered, groups)))

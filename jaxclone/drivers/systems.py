@@ -10,11 +10,13 @@ import numpy as np
 from jaxclone.base import checks, streams
 from jaxclone.base.compiled import Traced
 from jaxclone.base.cores import cores
-from jaxclone.base.trees import PyTree, real_dtype, take
+from jaxclone.base.trees import PyTree, length, real_dtype, take
 from jaxclone.drivers.placement import default_devices, device_memory
 from jaxclone.drivers.progress import progress_bar
 from jaxclone.engines import twisted
+from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.observable import Observable
 from jaxclone.results.particles import Particles
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import as_kernel
@@ -60,6 +62,8 @@ class Systems:
         audited(kernel, "ancestors", 8)
         self.operator = Traced(twisted.Operator(chain, potential, terminal, kernel).frozen())
         self.template = chain.state_shape()
+        observable = Observable(chain.log_density, potential)
+        self._subject = ranges.Subject(chain, (observable,), {"terminal": terminal or potential})
         self.device, self.progress = default_devices()[0], progress
         on_cpu = self.device.platform == "cpu"
         self.batched = (
@@ -105,6 +109,10 @@ class Systems:
             lambda *x: np.concatenate(x)[:count].reshape(-1, replicas, *x[0].shape[1:]), *parts
         )
 
+    def check_ranges(self, states: PyTree, leading_axes: int) -> None:
+        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[leading_axes:]), states)
+        ranges.check(self._subject, take(flat, slice(None, None, length(flat) // 2**14 + 1)))
+
     def _bytes(self, clones: int, steps: int) -> float:
         state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.template))
         return 3.0 * clones * (steps + 1) * (state + 4 * real_dtype().itemsize)
@@ -129,6 +137,7 @@ class Systems:
         """Algorithm 1. ``name`` is what the user calls the potential."""
         self.require_room(sizes["clones"], sizes["steps"], len(tilts) * replicas)
         system = self.run(twisted.build, tilts, replicas, key, start, **sizes)
+        self.check_ranges(system.states, 4)
         refuse_broken(name, system.log_lambda, system.own_density, np.all(system.log_h < np.inf))
         kept = Traced(self.operator.tree.replace(kernel=None))
         return Particles(tilts.astype(real_dtype()), *system[:4], kept)  # type: ignore[call-arg]

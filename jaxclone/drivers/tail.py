@@ -86,6 +86,7 @@ def tail_probability(
     drawn = take(
         systems.run(sampler, np.array([tilt]), settings["replicas"], key, start, **sizes), 0
     )
+    systems.check_ranges(drawn.first_path, 2)
     settings |= {"threshold": threshold, "tail": tail, "method": method, "paths": paths}
     return _estimate(drawn, sign, tilt, settings)
 

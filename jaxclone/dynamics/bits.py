@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxclone.base import streams
 from jaxclone.base.trees import Array
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
-from jaxclone.dynamics.search import SumTree, row_of, select
+from jaxclone.dynamics.search import SumTree, draw_row, row_of, select
 from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.lattice import Lattice
 
@@ -131,10 +132,11 @@ class Bits(Tallied):
         occupation = SumTree(lax.population_count(clones)).total
         return self.survey_channels(totals, occupation, (masks, counts, totals))
 
-    def choose(self, survey: Survey, bits: Array) -> Array:
-        channel, within = self.choose_channel(survey, bits)
+    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
+        channel = draw_row(survey.detail[0], draw)
         masks, counts, totals = (select(each, channel) for each in survey.detail[1])
-        word, rank = SumTree(counts).choose(jnp.minimum(within.astype(jnp.int32), totals - 1))
+        within = streams.fine(draw.stirred().first) * totals
+        word, rank = SumTree(counts).locate(jnp.minimum(within.astype(jnp.int32), totals - 1))
         place = nth_set_bit(row_of(masks, word), rank.astype(np.uint32)).astype(jnp.int32)
         return self.event(channel, 32 * word + place)
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base.streams import Draw
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
-from jaxclone.dynamics.search import pick, remainder, row_of, select, total
+from jaxclone.dynamics.search import draw_row, row_of, select, total
 from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.gas import Attraction, LatticeGas
 from jaxclone.processes.lattice import Lattice
@@ -103,14 +104,10 @@ class Blocks(Tallied):
         common = jnp.result_type(*weights)
         return select([weight.astype(common) for weight in weights], which)
 
-    def choose(self, survey: Survey, bits: Array) -> Array:
-        (clones, sums), (channel, within) = survey.detail[1], self.choose_channel(survey, bits)
+    def choose(self, survey: Survey, draw: Draw) -> Array:
+        (clones, sums), channel = survey.detail[1], draw_row(survey.detail[0], draw)
         which = (select(self.weight_of, channel) + 0 * channel).astype(np.int8)
-        target = within.astype(jnp.result_type(*sums))
-
-        block_weights = self._for_channel(sums, which)
-        block = pick(block_weights, target, self.index_dtype)
-        target = remainder(block_weights, target, block)
+        block = draw_row(self._for_channel(sums, which), draw.stirred(), self.index_dtype)
         starts = range(0, self.blocks * self.block, self.block)
         size = self.block + self.halo
         window = select([clones[start : start + size] for start in starts], block)
@@ -122,7 +119,7 @@ class Blocks(Tallied):
             return select(acts.reshape(self.blocks, self.block, 1), block)
 
         weights = self._for_channel(self._masked(self.weights(in_window), mask), which)
-        place = pick(weights, target, self.index_dtype)
+        place = draw_row(weights, draw.stirred().stirred(), self.index_dtype)
         return self.event(channel, block.astype(jnp.int32) * self.block + place)
 
     def jump(self, clones: Array, events: Array, active: Array) -> Jump:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxclone.base import streams
 from jaxclone.base.trees import Array, PyTree, real, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Jump
@@ -54,7 +55,7 @@ class ChainDynamics(Dynamics):
     def move(self, key: Array, state: PyTree, step: Array) -> Jump:
         if self.listed:
             targets, probabilities, exponent = self.tilted_moves(state, step)
-            moved = take(targets, jax.random.categorical(key, jnp.log(probabilities) + exponent))
+            moved = take(targets, streams.categorical(key, jnp.log(probabilities) + exponent))
         elif self.pair is not None:
             moved = same_kind("adapted step", state, self.pair[1](key, self.k[0], state))
         else:

@@ -72,8 +72,8 @@ class General(Dynamics):
             excess = SumTree(tilted, rates, function=jnp.subtract, axis=1)
         return self.summarise(tree.total, excess.total, flows, tree)
 
-    def choose(self, survey: Survey, bits: Array) -> Array:
-        return survey.detail.choose(streams.uniform(bits) * survey.exit_rate)[0]
+    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
+        return survey.detail.choose(draw)
 
     def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
         def take(state: PyTree, memory: PyTree, index: Array, active: Array) -> Any:

@@ -29,9 +29,9 @@ class Marked(Dynamics):
         rates, flows = jax.vmap(read, -1)(clones)
         return self.summarise(rates, 0, flows, None)
 
-    def choose(self, survey: Survey, bits: Array) -> Array:
-        """The bits themselves, from which ``jump`` draws the event."""
-        return bits.astype(jnp.int32)
+    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
+        """Random bits, from which ``jump`` draws the event."""
+        return draw.first.astype(jnp.int32)
 
     def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
         def take(state: PyTree, word: Array) -> PyTree:

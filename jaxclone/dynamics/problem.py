@@ -11,9 +11,9 @@ from jaxclone.base.functions import as_node
 from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.jump import MarkedJumpProcess
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
+from jaxclone.processes.ranges import Subject
 
 
 class Problem(Node):
@@ -66,19 +66,13 @@ class Problem(Node):
         """``inspect`` over a first axis, on the host."""
         return Traced(self).call(_inspect_all, keys, states, step)
 
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.model, self.observables, self.measures)
+
     def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
         """Everything that the plain definitions say about one state and its moves."""
-        model = self.model
-        if model.has_moves:
-            clock = (step,) if isinstance(model, MarkovChain) else ()
-            events, rates = model.moves(state, *clock)
-        else:
-            if isinstance(model, MarkedJumpProcess):
-                event, rate = model.draw(key, state), model.exit_rate(state)
-            else:
-                assert isinstance(model, MarkovChain)
-                event, rate = model.draw(key, state, step), real(1.0)
-            events, rates = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (event, rate))
+        model, (events, rates) = self.model, self.model.possible_events(key, state, step)
         return {
             "rates": rates,
             "g": jax.vmap(lambda event: all_g(self.observables, state, event, step))(events),

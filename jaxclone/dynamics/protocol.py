@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxclone.base.streams import Draw
 from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.dynamics.problem import Problem
 
@@ -74,8 +75,8 @@ class Dynamics:
     def survey(self, clones: PyTree) -> Survey:
         raise NotImplementedError
 
-    def choose(self, survey: Survey, bits: Array) -> Array:
-        """Each clone's next event, as one int32, from 32 random bits."""
+    def choose(self, survey: Survey, draw: Draw) -> Array:
+        """Each clone's next event, as one int32."""
         raise NotImplementedError
 
     def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
@@ -100,5 +101,5 @@ class Dynamics:
 
 
 def poison_negative(rates: Array) -> Array:
-    """NaN for a negative rate, so that it shows in every sum."""
-    return jnp.where(rates < 0, jnp.nan, rates)
+    """NaN for a negative rate, so that it shows in every sum; and 0 for -0, whose wait is -inf."""
+    return jnp.where(rates < 0, jnp.nan, jnp.abs(rates))

@@ -9,9 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base.trees import Array
+from jaxclone.base import streams
+from jaxclone.base.trees import Array, real
 
-_MOST_UNROLLED = 16
+_MOST_UNROLLED, _UNITS = 16, 2.0**30 * (1 - 2.0**-21)
 
 Rows = Array | Sequence[Array]
 
@@ -43,6 +44,22 @@ def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
         index = jnp.where((start <= target) & (weight > 0), row, index)
         start = start + weight
     return index.astype(dtype)
+
+
+def draw_row(weights: Rows, draw: streams.Draw, dtype: Any = jnp.int32) -> Array:
+    """A row in proportion to its weight, however small that is beside the others.
+
+    A running sum of floats would lose a small weight. So each is rounded at random to a whole
+    number of units, which keeps its mean.
+    """
+    rows = [real(row) for row in _rows(weights)]
+    if len(rows) == 1:
+        return jnp.zeros(draw.first.shape, dtype)
+    inverse, dither = 1 / total(rows), streams.fine(draw.second)
+    units = [jnp.ceil(row * inverse * _UNITS - dither).astype(jnp.int32) for row in rows]
+    # The units fall just short of 2^30, and a target beyond them is thrown again.
+    target, again = ((x >> 2).astype(jnp.int32) for x in (draw.first, draw.stirred().first))
+    return pick(units, jnp.where(target < total(units), target, again), dtype)
 
 
 def remainder(weights: Rows, target: Array, index: Array) -> Array:
@@ -96,18 +113,32 @@ class SumTree:
             slices.append(part if end - start == width else jnp.pad(part, spare))
         return total(slices)
 
-    def choose(self, target: Array) -> tuple[Array, Array]:
-        """The row in which ``target`` in [0, total) falls, and how far into it."""
+    def _children(self, level: int, index: Array) -> tuple[int, list[Array]]:
+        """How far apart they are, and their weights."""
+        function, tables = self.levels[level]
+        count = tables[0].shape[self.axis]
+        width, rows = _width(count), []
+        for start in range(0, count, width):
+            whole = start + width <= count
+            place = index + start if whole else jnp.minimum(index + start, count - 1)
+            weight = function(*(row_of(table, place, self.axis) for table in tables))
+            rows.append(weight if whole else jnp.where(index + start < count, weight, 0))
+        return width, rows
+
+    def choose(self, draw: streams.Draw) -> Array:
+        """A row in proportion to its weight."""
+        index = draw_row(self.top, draw)
+        for level in reversed(range(len(self.levels))):
+            (width, rows), draw = self._children(level, index), draw.stirred()
+            index += draw_row(rows, draw) * width
+        return index
+
+    def locate(self, target: Array) -> tuple[Array, Array]:
+        """For whole weights: the row in which ``target`` falls, and how far into it."""
         index = pick(self.top, target)
         target = remainder(self.top, target, index)
-        for function, tables in reversed(self.levels):
-            count = tables[0].shape[self.axis]
-            width, rows = _width(count), []
-            for start in range(0, count, width):
-                whole = start + width <= count
-                place = index + start if whole else jnp.minimum(index + start, count - 1)
-                weight = function(*(row_of(table, place, self.axis) for table in tables))
-                rows.append(weight if whole else jnp.where(index + start < count, weight, 0))
+        for level in reversed(range(len(self.levels))):
+            width, rows = self._children(level, index)
             part = pick(rows, target)
             index, target = part * width + index, remainder(rows, target, part)
         return index, target

@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import streams
 from jaxclone.base.trees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Survey
-from jaxclone.dynamics.search import pick, remainder, select, total
+from jaxclone.dynamics.search import select, total
 from jaxclone.processes.lattice import Lattice, Tally
 
 
@@ -30,7 +29,6 @@ class Tallied(Dynamics):
         exponents = self.tilted([real(tally.counts)[np.array(rules)] for tally in self.tallies])
         untilted = jnp.stack([real(rate) for rate in rates])
         self.scales = list(jnp.where(untilted == 0, 0, untilted * jnp.exp(exponents)))
-        self.inverse_scales = [1 / scale for scale in self.scales]
         self.excesses = list(jnp.where(untilted == 0, 0, untilted * jnp.expm1(exponents)))
 
     def survey_channels(self, weights: Sequence[Array], occupation: Array, detail: Any) -> Survey:
@@ -40,12 +38,6 @@ class Tallied(Dynamics):
         )
         flows = [real(occupation) if tally.occupation else None for tally in self.tallies]
         return self.summarise(total(rates), total(excess), flows, (rates, detail))
-
-    def choose_channel(self, survey: Survey, bits: Array) -> tuple[Array, Array]:
-        """And how far into that channel's weights the draw falls."""
-        rates, target = survey.detail[0], streams.uniform(bits) * survey.exit_rate
-        channel = pick(rates, target)
-        return channel, remainder(rates, target, channel) * select(self.inverse_scales, channel)
 
     def event(self, channel: Array, place: Array) -> Array:
         return place << (len(self.scales) - 1).bit_length() | channel

@@ -9,7 +9,7 @@ from jax import lax
 from jaxclone.base import streams
 from jaxclone.base.trees import Array, anywhere, real, where
 from jaxclone.dynamics.protocol import Dynamics
-from jaxclone.dynamics.search import SumTree
+from jaxclone.dynamics.search import SumTree, draw_row
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population, reweigh
 from jaxclone.engines.roster import Roster, before_writing, discharge, enrol, get, mutate, put
@@ -108,15 +108,15 @@ def event(
     totals = totals._replace(log_growth=growth, log_factor=growth)
 
     def one(number: Array, carried: tuple[Roster, Totals]) -> tuple[Roster, Totals]:
-        return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 7))
+        return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 10))
 
     roster, totals = run_events(one, (roster, totals), layout.clones)
     return totals.as_move(dynamics, roster, population, horizon)
 
 
-def _choose(weights: Array, bits: Array) -> tuple[Array, Array]:
+def _choose(weights: Array, words: Array) -> tuple[Array, Array]:
     tree = SumTree(weights)
-    return tree.choose(streams.uniform(bits) * tree.total)[0], tree.total
+    return tree.choose(streams.Draw(words[0], words[1])), tree.total
 
 
 def _event(
@@ -124,7 +124,7 @@ def _event(
 ) -> tuple[Roster, Totals]:
     count, potentials = roster.potential.size, roster.potential
     outflow = kernel.outflow(potentials)
-    index, total = _choose(roster.exit_rate + outflow, words[0, 0])
+    index, total = _choose(roster.exit_rate + outflow, words[7])
     mean = SumTree(potentials).total / count
     totals = totals.fail(~jnp.isfinite(mean), Fault.BAD_NUMBER)
     totals = totals.fail(~(total < jnp.inf), Fault.BAD_SELECTION)
@@ -134,14 +134,12 @@ def _event(
         roster = roster._replace(gains=roster.gains + jnp.where(held > 0, roster.flows * held, 0))
 
     row, bound = before_writing(lambda: (roster.row(index), get(outflow, index)), index)
-    mutates = (streams.uniform(words[1, 0]) * (row.exit_rate + bound) < row.exit_rate) | (
-        bound <= 0
-    )
+    mutates = draw_row([row.exit_rate, bound], streams.Draw(words[0, 0], words[1, 0])) == 0
     proposes, mutates = happens & ~mutates, happens & mutates
 
     def propose() -> tuple[Array, Array, Array]:
         rates = kernel.rate(row.potential, potentials, potentials)
-        donor, summed = _choose(rates, words[1, 1])
+        donor, summed = _choose(rates, words[8])
         return donor, streams.uniform(words[2, 0]) * bound * count < summed, jnp.min(rates) >= 0
 
     donor, selects, valid = lax.cond(proposes, propose, lambda: (index, False, True))
@@ -149,7 +147,7 @@ def _event(
     if isinstance(kernel, Cloning):
         totals, size = _count_clones(kernel, roster, totals, row, words[3], held, mutates, selects)
         donor = _another(index, words[1, 1], count) if kernel.branches else donor
-    moved, log_weight = mutate(dynamics, row, words[2, 1], mutates)
+    moved, log_weight = mutate(dynamics, row, words[9], mutates)
     totals = totals._replace(jumps=totals.jumps + mutates, selections=totals.selections + selects)
     moved = before_writing(lambda: where(selects, roster.row(donor), moved), donor)
     roster = roster.with_row(index, moved)

@@ -17,6 +17,7 @@ class Paths(NamedTuple):
     sums: Array
     log_weights: Array
     largest: Array  # the largest |U| met
+    first_path: PyTree
     log_lambda: Array
     own_density: Array
 
@@ -29,17 +30,17 @@ def _begin(operator: twisted.Operator, seed: Array, start: PyTree, paths: int) -
 
 def _walk(
     operator: twisted.Operator, move: Any, points: PyTree, along: PyTree, paths: int
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, PyTree]:
     def step(carried: Any, given: Any) -> Any:
         points, sums, log_weights = carried
         points, log_factors = move(points, *given)
         values = operator.values(points)
         moved = points, compensated.add(sums, values), compensated.add(log_weights, log_factors)
-        return moved, jnp.max(jnp.abs(values))
+        return moved, (jnp.max(jnp.abs(values)), take(points, 0))
 
     zeros = jnp.zeros((2, paths))
-    (_, sums, log_weights), largest = lax.scan(step, (points, zeros, zeros), along)
-    return sums, log_weights, jnp.max(largest)
+    (_, sums, log_weights), (largest, path) = lax.scan(step, (points, zeros, zeros), along)
+    return sums, log_weights, jnp.max(largest), path
 
 
 def plain(
@@ -85,8 +86,8 @@ def conditional(
     def move(
         points: PyTree, time: Array, targets: PyTree, log_h: Array, log_c: Array, log_lambda: Array
     ) -> Any:
-        draws = streams.uniform(streams.derive(seeds[1], time, paths)[:, 0])
-        chosen, log_total = twisted.twisted_step(operator, targets, log_c, points, draws)
+        words = streams.derive(seeds[1], time, paths)
+        chosen, log_total = twisted.twisted_step(operator, targets, log_c, points, words)
         log_factors = jnp.where(
             log_total == -jnp.inf, log_total, log_lambda + log_total - log_h[chosen]
         )

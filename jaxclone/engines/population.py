@@ -23,6 +23,7 @@ class Fault(enum.IntEnum):
     NOT_PROPORTIONAL = 5
     BAD_START = 6
     BAD_SELECTION = 7
+    OUT_OF_RANGE = 8  # an integer overflowed, or a float was too large to count
 
 
 class Pace(NamedTuple):

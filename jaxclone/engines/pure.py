@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxclone.base import checks, compensated, streams
+from jaxclone.base.identity import identify
 from jaxclone.base.trees import real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import Layout
-from jaxclone.engines.population import Population
+from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Info, Stepper, choose_engine
+from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process, require_model
 
@@ -26,10 +29,24 @@ def _stepper(
     return Stepper(problem, *choose_engine(problem, engine, selection), Layout.plan(clones))
 
 
+def _run_once(problem: Problem) -> Any:
+    """So that the user's functions are vetted, as in a driver."""
+    key = jax.random.key(0, impl="threefry2x32")
+    return problem.inspect(key, problem.model.start(key))
+
+
+def _watched(stepper: Stepper, population: Population) -> Population:
+    if not ranges.needs_watching(stepper.problem.subject):
+        return population
+    found = jnp.any(stepper.out_of_range(jax.lax.stop_gradient(population)))
+    return population._replace(fault=jnp.where(found, Fault.OUT_OF_RANGE, population.fault))
+
+
 def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> Population:
     """One population at time 0, for ``step``."""
     stepper = _stepper(model, observable, k, checks.integer("clones", clones, 2), None, "lockstep")
-    return stepper.init(jnp.asarray(streams.seed_of(key)))
+    identify(_run_once, stepper.problem)
+    return _watched(stepper, stepper.init(jnp.asarray(streams.seed_of(key))))
 
 
 def step(
@@ -64,4 +81,5 @@ def step(
     # With no end in sight, a population that is absorbed must still take finite steps.
     longest = 1e12 if until is None else jnp.inf
     stop = compensated.split(real(1e30 if until is None else until))
-    return stepper.step(population, stop, longest, jnp.inf)
+    population, info = stepper.step(population, stop, longest, jnp.inf)
+    return _watched(stepper, population), info

@@ -10,6 +10,7 @@ from jax import lax
 from jaxclone.base import streams
 from jaxclone.base.trees import Array, where
 from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.dynamics.search import draw_row
 from jaxclone.engines.event import Totals, run_events
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population
@@ -25,15 +26,14 @@ def _build(rates: Array) -> Array:
     return jnp.concatenate([levels[0], *levels])
 
 
-def _pick(tree: Array, target: Array) -> Array:
-    def descend(_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        node, target = carried
-        left, right = get(tree, 2 * node), get(tree, 2 * node + 1)
-        turns = (target >= left) & (right > 0)
-        return 2 * node + turns, jnp.where(turns, target - left, target)
+def _pick(tree: Array, draw: streams.Draw) -> Array:
+    def descend(_: Array, carried: tuple[Array, streams.Draw]) -> tuple[Array, streams.Draw]:
+        node, draw = carried
+        turn = draw_row([get(tree, 2 * node), get(tree, 2 * node + 1)], draw)
+        return 2 * node + turn, draw.stirred()
 
     leaves = tree.size // 2
-    return lax.fori_loop(0, leaves.bit_length() - 1, descend, (jnp.int32(1), target))[0] - leaves
+    return lax.fori_loop(0, leaves.bit_length() - 1, descend, (jnp.int32(1), draw))[0] - leaves
 
 
 def _set(tree: Array, index: Array, rate: Array) -> Array:
@@ -68,11 +68,11 @@ def rejection(
 
     def one(number: Array, carried: tuple[Roster, Array, Totals]) -> tuple[Roster, Array, Totals]:
         roster, tree, totals = carried
-        words = streams.derive(seeds[1], number, 3)
+        words = streams.derive(seeds[1], number, 5)
         second = streams.below(words[1, 0], count)
 
         def read() -> tuple[Array, Array, Roster, Roster]:
-            first = jnp.minimum(_pick(tree, streams.uniform(words[0, 1]) * tree[1]), count - 1)
+            first = jnp.minimum(_pick(tree, streams.Draw(words[3, 0], words[3, 1])), count - 1)
             return tree[1], first, roster.row(first), roster.row(second)
 
         total, first, picked, partner = before_writing(read, second)
@@ -80,7 +80,7 @@ def rejection(
         growth = jnp.where(held > 0, ratio * total / count * held, 0)
         gap = picked.exit_rate - partner.exit_rate
         accept = streams.uniform(words[1, 1]) * picked.exit_rate
-        mutates = happens & (streams.uniform(words[2, 0]) * speed < 1)
+        mutates = happens & (streams.fine(words[2, 0]) * speed < 1)
         copies_partner = happens & ~mutates & (accept < gap)
         overwrites_partner = happens & (ratio > 0) & (accept < ratio * gap)
 
@@ -91,7 +91,7 @@ def rejection(
         roster, tree = lax.fori_loop(
             0, overwrites_partner.astype(jnp.int32), overwrite, (roster, tree)
         )
-        moved = where(copies_partner, partner, mutate(dynamics, picked, words[2, 1], mutates)[0])
+        moved = where(copies_partner, partner, mutate(dynamics, picked, words[4], mutates)[0])
         totals = checked(totals, moved)._replace(
             log_growth=totals.log_growth + growth,
             jumps=totals.jumps + mutates,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxclone.base.streams import Draw
 from jaxclone.base.trees import Array, PyTree
 from jaxclone.dynamics.protocol import Dynamics, Survey
 
@@ -64,10 +65,11 @@ def discharge(dynamics: Dynamics, roster: Roster) -> PyTree:
     return dynamics.end(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), roster.states))
 
 
-def mutate(dynamics: Dynamics, row: Roster, bits: Array, active: Array) -> tuple[Roster, Array]:
+def mutate(dynamics: Dynamics, row: Roster, words: Array, active: Array) -> tuple[Roster, Array]:
     """One clone after one jump, if it is active, and the logarithm of that jump's weight."""
     lane = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, dynamics.working_axis), row.states)
-    jump = dynamics.jump(lane, dynamics.choose(dynamics.survey(lane), bits[None]), active[None])
+    event = dynamics.choose(dynamics.survey(lane), Draw(words[:1], words[1:]))
+    jump = dynamics.jump(lane, event, active[None])
     summary = (value[0] for value in _summary(dynamics.survey(jump.clones)))
     gains = row.gains + jnp.stack([gain[0] for gain in jump.gains])
     states = jax.tree.map(lambda leaf: leaf.squeeze(dynamics.working_axis), jump.clones)

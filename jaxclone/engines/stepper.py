@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxclone.base import checks, compensated, streams
@@ -14,11 +15,12 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.engines import lineage
 from jaxclone.engines.discrete import discrete
 from jaxclone.engines.event import event
-from jaxclone.engines.layout import Layout
+from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.population import Engine, Fault, Pace, Population, reweigh
 from jaxclone.engines.rejection import rejection
 from jaxclone.native.choice import dynamics_on
+from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.selection.cloning import Rejection
 from jaxclone.selection.kernel import Kernel, as_kernel
@@ -184,6 +186,39 @@ class Stepper:
             final_mean=final,
             counts=jnp.stack(counts),
         )
+
+    def _some_states(self, population: Population) -> tuple[Array, PyTree]:
+        """Keys, and states: from each block of lanes the largest, or one that met a bad number."""
+        layout, axis = self.layout, self.dynamics.clone_axis
+        sizes = sum(
+            jnp.square(real(jnp.moveaxis(leaf, axis, 0))).reshape(layout.lanes, -1).sum(axis=1)
+            for leaf in jax.tree.leaves(population.clones)
+        )
+        weights = population.weights[jnp.minimum(layout.lane_numbers(), layout.clones - 1)]
+        sizes = jnp.where(jnp.isnan(weights), jnp.inf, jnp.where(weights > 0, sizes, -1))
+        blocks = min(ranges.STATES // 2, layout.lanes)
+        lanes = np.resize(np.arange(layout.lanes), (blocks, -(-layout.lanes // blocks)))
+        largest = jnp.asarray(lanes)[np.arange(blocks), jnp.argmax(sizes[lanes], axis=1)]
+        chosen = jnp.append(largest, jnp.where(sizes[lanes[:, 0]] < 0, largest, lanes[:, 0]))
+        states = self.dynamics.unpack(pick_clones(population.clones, chosen, axis))
+        return streams.as_key(streams.derive(population.seed, 2**32 - 1, chosen.size)), states
+
+    def out_of_range(self, population: Population) -> Array:
+        """Flags for ``ranges.refuse``, from a few clones."""
+        step = population.steps.astype(int)
+        flags = ranges.out_of_range(self.problem.subject, *self._some_states(population), step)
+        return self.layout.largest(flags.astype(jnp.int32))
+
+    def can_move(self, population: Population) -> Array:
+        """Whether any of a few clones is not absorbed."""
+
+        def moves(key: Array, state: PyTree) -> Array:
+            rates = self.problem.model.possible_events(key, state, population.steps.astype(int))[1]
+            is_listed_chain = isinstance(self.dynamics, ChainDynamics) and self.dynamics.listed
+            return jnp.sum(rates > 0) > is_listed_chain
+
+        found = jnp.any(jax.vmap(moves)(*self._some_states(population)))
+        return self.layout.largest(found.astype(jnp.int32))
 
     def blank_info(self) -> Info:
         tilted, zero = self.dynamics.k.size, real(0.0)

@@ -60,7 +60,7 @@ def _run(dynamics: Dynamics, tile: _Tile, seed: Array, limit: Array, left: Any) 
         jump = dynamics.jump(lanes.clones, event, due)
         survey, jumps = dynamics.survey(jump.clones), lanes.jumps + due
         # A bad or killing potential makes the wait NaN, so the clone stops where it is.
-        wait = streams.exponential(timing) / (survey.exit_rate + 0 * survey.potential)
+        wait = streams.exponential(timing, choice) / (survey.exit_rate + 0 * survey.potential)
         due = (wait < lanes.remaining) & (jumps < limit)
         held = jnp.where(due, wait, jnp.where(jumps < limit, lanes.remaining, 0))
         log_weights = lanes.log_weights + jnp.where(held > 0, survey.potential * held, 0)
@@ -71,7 +71,8 @@ def _run(dynamics: Dynamics, tile: _Tile, seed: Array, limit: Array, left: Any) 
             for total, gain, flow in zip(lanes.gains, jump.gains, survey.flows, strict=True)
         ]
         lanes = Lanes(jump.clones, lanes.remaining - held, log_weights, gains, jumps)
-        return _Tile(lanes, numbers, dynamics.choose(survey, choice), due), draw(jumps + 1)
+        event = dynamics.choose(survey, streams.Draw(choice, timing).stirred())
+        return _Tile(lanes, numbers, event, due), draw(jumps + 1)
 
     def unfinished(carried: tuple[_Tile, Array]) -> Array:
         return anywhere(jnp.sum(_running(carried[0], limit), dtype=jnp.int32) > left)

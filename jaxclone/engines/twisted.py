@@ -240,22 +240,19 @@ def evaluate(
 
 
 def twisted_step(
-    operator: Operator, targets: PyTree, log_c: Array, points: PyTree, draws: Array
+    operator: Operator, targets: PyTree, log_c: Array, points: PyTree, words: Array
 ) -> tuple[Array, Array]:
     """Each point's next particle under the twisted kernel, and log sum_j m(x, z_j) c_j."""
-    count, rows = (
-        draws.size,
-        min(draws.size, 2**22 // log_c.size + 1),
-    )
+    count, rows = len(words), min(len(words), 2**22 // log_c.size + 1)
 
     def block(part: Any) -> tuple[Array, Array]:
         logits = operator.log_matrix(part[0], targets) + log_c[:, None]
         top = jnp.max(logits, axis=0)
         top = jnp.where(top == -jnp.inf, 0, top)
         tree = SumTree(jnp.exp(logits - top))
-        return tree.choose(part[1] * tree.total)[0], top + jnp.log(tree.total)
+        return tree.choose(streams.Draw(*part[1].T)), top + jnp.log(tree.total)
 
-    chosen, log_total = lax.map(block, _in_blocks((points, draws), rows))
+    chosen, log_total = lax.map(block, _in_blocks((points, words), rows))
     return chosen.ravel()[:count], log_total.ravel()[:count]
 
 
@@ -266,8 +263,8 @@ def sample(
 
     def step(points: PyTree, numbers: tuple[Array, Array]) -> Any:
         number, time = numbers
-        draws = streams.uniform(streams.derive(seed, number, length(points))[:, 0])
-        chosen, log_total = twisted_step(operator, take(targets, time), log_c[time], points, draws)
+        words = streams.derive(seed, number, length(points))
+        chosen, log_total = twisted_step(operator, take(targets, time), log_c[time], points, words)
         points = take(take(targets, time), chosen)
         return points, (points, jnp.all(jnp.isfinite(log_total)))
 

@@ -25,7 +25,7 @@ from jaxclone.base.trees import (
     take,
     where,
 )
-from jaxclone.processes import matrix
+from jaxclone.processes import matrix, ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
@@ -163,7 +163,7 @@ class _Search:
     """Breadth-first, from whichever states are added to its index."""
 
     def __init__(self, model: Process, observables: tuple[Observable, ...], index: _Index):
-        self.model, self.index, self.done = model, index, 0
+        self.subject, self.index, self.done = ranges.Subject(model, observables), index, 0
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.expand = functools.partial(Traced((model, observables)).call, _expand)
         self.rays = functools.partial(Traced(model).call, _rays)
@@ -179,7 +179,11 @@ class _Search:
             batch = min(large, _SMALL_BATCH) if count <= 4 * _SMALL_BATCH else large
             states, count = take(states, slice(batch)), min(count, batch)
             rates, targets, g, h = _padded(self.expand, batch, states)
-            refuse_bad_numbers(self.model, states, rates, g, h)
+            try:
+                refuse_bad_numbers(self.subject.model, states, rates, g, h)
+            except ValueError:
+                ranges.check(self.subject, states)
+                raise
             rows, slots = np.nonzero(rates)
             numbers = index.add(take(targets, (rows, slots)))
             self.parts.append((rows + self.done, numbers, rates[rows, slots], g[rows, slots], h))
@@ -208,8 +212,11 @@ def explore(
             starts, log_law = _from_law(search, law)
         else:
             starts, log_law = _from_draws(search, model)
+        states = search.finish()
+        if any(leaf.itemsize < 8 for leaf in index.leaves):
+            ranges.check(search.subject, states)
     arrays = map(np.concatenate, zip(*search.parts, strict=True))
-    return StateSpace(index.states(0, search.done), starts, log_law, *arrays)
+    return StateSpace(states, starts, log_law, *arrays)
 
 
 def _from_state(search: _Search, state: PyTree) -> tuple[np.ndarray, np.ndarray]:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import streams
 from jaxclone.base.functions import as_node, optional_node
 from jaxclone.base.trees import Array, Bound, PyTree, real, take
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
-from jaxclone.processes.process import Process, same_kind
+from jaxclone.processes.process import Process, alone, same_kind
 
 
 class MarkovChain(Process):
@@ -98,6 +99,11 @@ class MarkovChain(Process):
     def draw(self, key: Array, state: PyTree, step: Any = 0) -> PyTree:
         return same_kind("step", state, self.step(key, state, *self._clock(step)))
 
+    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+        if self.has_moves:
+            return self.moves(state, step)
+        return alone(self.draw(key, state, step), real(1.0))
+
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         return event
 
@@ -107,7 +113,7 @@ class MarkovChain(Process):
 
 def step_by_moves(key: Array, state: PyTree, *, moves: Any) -> PyTree:
     targets, probabilities = moves(state)
-    return take(targets, jax.random.categorical(key, jnp.log(probabilities)))
+    return take(targets, streams.categorical(key, jnp.log(probabilities)))
 
 
 def _log_entry(state: Array, target: Array, *, rows: matrix.Rows) -> Array:

@@ -11,7 +11,7 @@ from jaxclone.base.functions import as_node
 from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
-from jaxclone.processes.process import Process, same_kind
+from jaxclone.processes.process import Process, alone, same_kind
 
 
 def _one(state: PyTree, event: PyTree) -> float:
@@ -156,6 +156,9 @@ class MarkedJumpProcess(Process):
         if rate.shape != ():
             raise ValueError(f"rate returned shape {rate.shape}; return the one total exit rate.")
         return rate
+
+    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+        return alone(self.draw(key, state), self.exit_rate(state))
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         return same_kind("jump", state, self.jump(state, event))

@@ -44,6 +44,10 @@ class Process(Node):
             "or a MarkovChain made with moves= or from_matrix."
         )
 
+    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+        """``moves``, or one that is drawn where they cannot be listed."""
+        return self.moves(state)
+
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         """The state that an event leads to."""
         raise NotImplementedError
@@ -93,6 +97,11 @@ def require_model(model: Any) -> Process:
             "Lattice, LatticeGas, MarkedJumpProcess or MarkovChain."
         )
     return model
+
+
+def alone(event: PyTree, rate: Array) -> tuple[PyTree, Array]:
+    """One event as a list of moves."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (event, rate))
 
 
 def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:

@@ -1,0 +1,129 @@
+"""Whether a model's functions stay within the range of their number types, on a few states."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import overflow
+from jaxclone.base.compiled import Traced
+from jaxclone.base.identity import holds_users_code
+from jaxclone.base.trees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.process import Process
+
+#: How many states, and how many of each one's events, are tried at once.
+STATES, _EVENTS = 16, 16
+_FUNCTIONS = (
+    "init",
+    "the rates or probabilities",
+    "the next state",
+    "the observable's per_jump",
+    "the potential, or the observable's per_time",
+    "a function in measure",
+)
+
+
+class Subject(NamedTuple):
+    model: Process
+    observables: tuple[Observable, ...]
+    measures: PyTree = ()
+
+
+def needs_watching(subject: Subject) -> bool:
+    """The built-in models keep within their ranges, or say so themselves."""
+    return holds_users_code(subject)
+
+
+def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -> Array:
+    """Flags shaped (integers or floats, functions), for ``refuse``."""
+    model, observables, measures = subject
+
+    def some_events(key: Array, state: PyTree) -> tuple[Any, Array]:
+        possible = model.possible_events(key, state, step)[1] > 0
+        if possible.size <= _EVENTS:
+            return None, possible
+        shuffled = jnp.arange(possible.size, dtype=np.uint32) + jax.random.key_data(key)[0]
+        chosen = jax.lax.top_k(jnp.where(possible, real(shuffled * 40503 % 65521), -1), _EVENTS)[1]
+        return chosen, possible[chosen]
+
+    def values(key: Array, state: PyTree, chosen: Any, possible: Array) -> tuple[Any, ...]:
+        def of(event: PyTree, happens: Array) -> Any:
+            gains = [jnp.where(happens, each.g(state, event, step), 0) for each in observables]
+            return where(happens, model.after(state, event), state), gains
+
+        events, rates = model.possible_events(key, state, step)
+        return (
+            model.start(key) if holds_users_code(model.init) else (),
+            rates,
+            *jax.vmap(of)(events if chosen is None else take(events, chosen), possible),
+            [each.h(state, step) for each in observables],
+            [real(function(state)) for function in dict(measures).values()],
+        )
+
+    tried = keys, states, *jax.vmap(some_events)(keys, states)
+    found = overflow.three_ways(jax.vmap(values), *tried)
+    flags = [[_differs(part, way) for part in found] for way in (1, 2)]
+    flags[1][0] = False
+    flags[1][2] = _steps_are_lost(states, found[2], drawn=not model.has_moves)
+    return jnp.array(flags)
+
+
+def _differs(tree: PyTree, way: int) -> Any:
+    """A float must move by a part of the largest that its state has."""
+    flag: Any = False
+    for leaf in (leaf for leaf in jax.tree.leaves(tree) if leaf.size):
+        plain, other = (leaf[each].reshape(leaf.shape[1], -1) for each in (0, way))
+        if leaf.dtype.kind != "f":
+            flag |= jnp.any(plain != other)
+            continue
+        scale = jnp.max(jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0), axis=1, keepdims=True)
+        far = jnp.abs(plain - other) > (1e-6, 1e-2)[way - 1] * scale
+        flag |= jnp.any(far | (jnp.isnan(plain) != jnp.isnan(other)))
+    return flag
+
+
+def _steps_are_lost(states: PyTree, targets: PyTree, drawn: bool) -> Any:
+    """A drawn step may be tiny by chance, so of those a good share must be lost."""
+    flag: Any = False
+    for state, (plain, _, other) in zip(*map(jax.tree.leaves, (states, targets)), strict=True):
+        if state.dtype.kind == "b":
+            continue
+        step, error = jnp.abs(real(plain - state[:, None])), jnp.abs(real(other - plain))
+        lost, changes = (jnp.sum(x, axis=(0, 1)) for x in (16 * error > step, step + error > 0))
+        flag |= jnp.any(4 * lost > changes * drawn)
+    return flag
+
+
+def refuse(flags: np.ndarray) -> None:
+    """Raise if any is set; there may be leading axes."""
+    for *_, floats, function in np.argwhere(flags)[:1]:
+        fix = "count from a nearer origin"
+        if real_dtype() == np.float32:
+            fix += ", or switch on float64 with jax.config.update('jax_enable_x64', True)"
+        if floats:
+            raise ValueError(
+                f"A number in {_FUNCTIONS[function]} is too large for its float type to change by "
+                f"1 (float32 counts to 16,777,216); keep counts as integers, {fix}."
+            )
+        raise ValueError(
+            f"An integer overflows in {_FUNCTIONS[function]}, in a state that was reached (int32 "
+            f"ends at 2,147,483,647); convert factors to floats first, as in 1.0 * a * b, {fix}. "
+            "Arithmetic that is meant to wrap round needs an unsigned type."
+        )
+
+
+def check(subject: Subject, states: PyTree) -> None:
+    """On the host, for the most extreme of many states and some others."""
+    if needs_watching(subject):
+        rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
+        sizes, spread = np.square(rows, dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
+        ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
+        chosen = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)]
+        refuse(Traced(subject).call(_with_keys, take(states, chosen)))
+
+
+def _with_keys(subject: Subject, states: PyTree) -> Array:
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), length(states))
+    return out_of_range(subject, keys, states)
