@@ -74,6 +74,8 @@ def _parser() -> argparse.ArgumentParser:
             form: dict[str, Any] = {"type": _numbers, "nargs": "+", "help": _VALUES}
             if parameter.name in _MATRICES:
                 form = {"type": json.loads, "help": "a JSON list"}
+            elif parameter.annotation is bool:
+                form = {"action": "store_true"}
             model.add_argument(
                 f"--{parameter.name}", required=parameter.default is parameter.empty, **form
             )
@@ -86,7 +88,7 @@ def _run(arguments: argparse.Namespace) -> Any:
     for name, parameter in inspect.signature(factory).parameters.items():
         if (given := getattr(arguments, name)) is None:
             continue
-        if name in _MATRICES:
+        if name in _MATRICES or isinstance(given, bool):
             matrices[name] = given
             continue
         values = [value for part in given for value in part]

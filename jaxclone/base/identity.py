@@ -4,6 +4,9 @@ Never a function's Python identity: a lambda that is written out again is the sa
 captured values have changed is not. So a user's functions are traced at every call.
 """
 
+import functools
+import hashlib
+import pathlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -114,3 +117,21 @@ def identify(exercise: Callable[..., PyTree], tree: PyTree, *static: Hashable) -
 
 def _identify(shapes: PyTree, exercise: Callable[..., PyTree], *static: Hashable) -> Identity:
     return trace(lambda tree: exercise(tree, *static), shapes)[0]
+
+
+def varies(function: Callable[[PyTree, PyTree], PyTree], tree: PyTree, argument: PyTree) -> bool:
+    """Whether ``function(tree, argument)`` may depend on the argument."""
+    return remembered(_varies, (tree, argument), function)
+
+
+def _varies(shapes: PyTree, function: Callable[[PyTree, PyTree], PyTree]) -> bool:
+    program = jax.make_jaxpr(lambda pair: function(*pair))(shapes)
+    return jaxprs.depends_on(program, slice(len(jax.tree.leaves(shapes[0])), None))
+
+
+@functools.cache
+def tracer() -> str:
+    """Two digests can be compared only if the same JAX and the same source made both."""
+    sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+    return f"{jax.__version__} {digest.hexdigest()}"

@@ -6,10 +6,14 @@ from typing import Any
 from jaxclone.drivers.cloning import Question
 from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points
+from jaxclone.drivers.runner import execute
 from jaxclone.guides.family import Function, Guiding
 from jaxclone.guides.guide import flat
 from jaxclone.processes.process import Process
+from jaxclone.results import diagnostics
 from jaxclone.results.bound import LowerBound
+from jaxclone.results.scgf import Result
+from jaxclone.results.summary import Run
 
 
 def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: Any) -> LowerBound:
@@ -18,6 +22,7 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
     It is k times their mean of A/T, less their relative entropy rate, and equals their average of
     (L_k r) / r. There is no selection, so it has no population bias. It holds once the dynamics
     are stationary, so give it a ``burn_in`` that is long enough, or ``guide.warm_start()``.
+    Where they are not, ``reliable`` is False.
 
     Args:
         model, observable, k, guide: as for ``scgf``; the model must have listed moves.
@@ -33,12 +38,14 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
     if problem.guide is None:
         problem = problem.replace(guide=Guiding(Function(flat), None))
     plan = Plan(Points(problem), Options.read(**options))
-    # The clones' potential takes the observable's place, so its average comes out as the mean.
-    run = dataclasses.replace(question, vector=True).run(plan)
-    k = question.tilts.reshape(*question.shape, -1)
-    return LowerBound(
-        k if question.vector else k[..., 0][()],
-        run.mean[..., 0][()],
-        run.mean_stderr[..., 0][()],
-        run.settings,
-    )
+
+    def finish(run: Run) -> Result:
+        # The clones' potential takes the observable's place, so its mean is the series to judge.
+        return question.summarise(plan, dataclasses.replace(run, recording=run.recording.of_mean()))
+
+    run = execute(plan, finish)
+    # There is no selection, and a bound may lie far below the SCGF.
+    causes = diagnostics.without(run.causes, {"bias", "trapped"})
+    bound = LowerBound(run.k, run.value, run.stderr, run.settings, causes)
+    diagnostics.warn(bound.labels(), causes)
+    return bound

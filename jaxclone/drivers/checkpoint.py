@@ -1,9 +1,7 @@
 """Saving a run's state, and resuming from it."""
 
 import dataclasses
-import functools
 import hashlib
-import pathlib
 import time as wall
 import warnings
 from typing import Any
@@ -12,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import archive, streams
+from jaxclone.base.identity import tracer
 from jaxclone.base.trees import PyTree, take
 from jaxclone.drivers.group import Group, joined
 from jaxclone.drivers.placement import agree
@@ -40,14 +39,6 @@ class Stored:
     edges: np.ndarray
     recording: dict[str, np.ndarray]
     population: dict[str, Any]
-
-
-@functools.cache
-def _tracer() -> str:
-    """Digests of a model's code can be compared only if this JAX and this source made both."""
-    sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
-    return f"{jax.__version__} {digest.hexdigest()}"
 
 
 class Checkpoint:
@@ -99,9 +90,11 @@ class Checkpoint:
         if not isinstance(stored, Stored):
             self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint")
         now, plan = self._identity(), self.plan
-        changed = [
-            name for name in now | stored.identity if now.get(name) != stored.identity.get(name)
-        ]
+        # Another release may build the same observable from other numbers; the probes judge that.
+        renamed = {name for name in now.keys() ^ stored.identity.keys() if ".per_jump." in name}
+        excused = renamed if stored.tracer != tracer() else set()
+        names = (name for name in now | stored.identity if name not in excused)
+        changed = [name for name in names if now.get(name) != stored.identity.get(name)]
         if changed:
             lines = (
                 f"{name} was {stored.identity.get(name)} and is {now.get(name)}"
@@ -120,7 +113,7 @@ class Checkpoint:
                 a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
             ):
                 self._refuse(f"the {owners.get(name, 'model')} differs, in its {name}")
-        if stored.tracer == _tracer() and stored.code != plan.code:
+        if stored.tracer == tracer() and stored.code != plan.code:
             self._refuse("the code of the model, observable, guide or measure differs")
 
     def _verify_states(self, population: Population) -> None:
@@ -183,7 +176,7 @@ class Checkpoint:
         stored = Stored(
             self._identity(),
             plan.code,
-            _tracer(),
+            tracer(),
             self.probe[0],
             self.probe[1],
             plan.time,

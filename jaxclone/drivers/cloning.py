@@ -2,11 +2,11 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxclone.base.identity import tracer
 from jaxclone.drivers.plan import Options, Plan
 from jaxclone.drivers.points import Points, Varying, guiding
 from jaxclone.drivers.runner import Interrupted, Observer, execute
@@ -53,13 +53,15 @@ class Question:
             model = starting(guide, model, lambda leaf: Varying(leaf[guide.nearest(tilts)]))
         return Problem(model, self.observables, Varying(tilts), steering, self.measure)
 
-    def digest(self) -> str:
-        """Equal for two questions only if their models and observables are."""
+    def digest(self, plan: Plan | None = None) -> str:
+        """Of the model and its observables. A ``plan`` that has nothing more saves a trace."""
         points = Points(
             Problem(self.model, self.observables, Varying(np.zeros_like(self.tilts[:1])))
         )
+        plain = plan is not None and self.guide is None and not self.measure
+        code = (plan.points if plan and plain else points).definition.digest
         numbers = b"".join(leaf.tobytes() for leaf in points.leaves)
-        return hashlib.sha256(points.definition.digest.encode() + numbers).hexdigest()
+        return hashlib.sha256(code.encode() + numbers).hexdigest()
 
     def floor(self) -> np.ndarray:
         """For each point, a value that the guide's training showed the SCGF to exceed."""
@@ -76,7 +78,9 @@ class Question:
     def summarise(self, plan: Plan, run: Run) -> Result:
         warm = self.guide is not None and self.guide.warm
         settings = plan.settings() | {"observable": self.name, "warm_start": warm}
-        return summarise(run, self.shape, self.tilts, self.vector, settings, self.floor())
+        settings["problem"] = {"digest": self.digest(plan), "tracer": tracer()}
+        asked = self.shape, self.tilts, self.vector
+        return summarise(run, *asked, settings, self.floor(), plan.discrete)
 
     def run(self, plan: Plan, observer: Observer | None = None) -> Result:
         return execute(plan, lambda run: self.summarise(plan, run), observer)
@@ -95,11 +99,4 @@ class Question:
 
 
 def warn_if_unreliable(result: Result) -> None:
-    def labels() -> Iterator[str]:
-        columns = {name: np.ravel(values) for name, values in result.labels().items()}
-        for row in zip(*columns.values(), strict=True):
-            cells = (f"{v:.6g}" if isinstance(v, float) else str(v) for v in row)
-            yield ", ".join(f"{name}={cell}" for name, cell in zip(columns, cells, strict=True))
-
-    if not np.all(result.reliable):
-        diagnostics.warn(labels(), result.causes)
+    diagnostics.warn(result.labels(), result.causes)

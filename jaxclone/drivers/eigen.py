@@ -10,8 +10,10 @@ from jaxclone.base.functions import as_node
 from jaxclone.base.trees import PyTree, real_dtype
 from jaxclone.drivers.systems import Systems, require_chain
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.results import diagnostics
 from jaxclone.results.control import Control, reward
 from jaxclone.results.eigen import EigenPair
+from jaxclone.results.particles import Particles
 from jaxclone.results.series import across_replicas, estimate
 
 
@@ -40,16 +42,28 @@ def solve(
     # The twisted kernel P_(n,2n) needs the backward pass to reach time n - 1.
     sizes = {"clones": settings["clones"], "discard": horizon - 1, "steps": horizon + 1}
     particles = systems.particles(name, tilts.ravel(), settings["replicas"], key, start, **sizes)
-    value, stderr, _ = estimate(
-        particles.log_lambda[..., horizon - horizon // 2 :].astype(np.float64)
-    )
-    return EigenPair(
-        tilts[()],
-        value.reshape(tilts.shape)[()],
-        stderr.reshape(tilts.shape)[()],
-        particles,
-        settings,
-    )
+    series = particles.log_lambda[..., horizon - horizon // 2 :].astype(np.float64)
+    value, stderr, variance = estimate(series)
+    causes = diagnostics.causes(_examine(particles, series, stderr, variance))
+    value, stderr, causes = (part.reshape(tilts.shape)[()] for part in (value, stderr, causes))
+    return EigenPair(tilts[()], value, stderr, particles, settings, causes)
+
+
+def _examine(
+    particles: Particles, series: np.ndarray, stderr: np.ndarray, variance: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The forward pass is judged by its eigenvalues, and the backward one by the spread of h."""
+    bias = np.where(np.isfinite(variance), series.shape[-1] * variance / 2, 0)
+    verdicts = diagnostics.examine(series, bias, stderr, np.zeros(len(series)))
+    verdicts["periodic"] = diagnostics.oscillation(series) > 0
+    rounding = 30 * np.finfo(real_dtype()).eps * (1 + np.abs(series).max(axis=(1, 2)))
+    verdicts = {name: v & (series.std(axis=(1, 2)) > rounding) for name, v in verdicts.items()}
+    spread = particles.roughness()
+    spread = spread[..., : max(spread.shape[-1] // 2, 2)]
+    settled, later = (part.mean(axis=(1, 2)) for part in np.array_split(spread, 2, axis=-1))
+    growing = np.abs(settled - later) > 0.05 * settled + rounding
+    verdicts["drift"] |= growing & diagnostics.drifts(spread, 2)
+    return verdicts | {"quiet": particles.quiet()}
 
 
 def eigen(
@@ -88,7 +102,9 @@ def eigen(
     settings = read_settings(key, clones=clones, horizon=horizon, replicas=replicas)
     potential = as_node("log_potential", log_potential, "lambda state: log G")
     systems = Systems(require_chain(chain), potential, None, selection, progress, batched)
-    return solve(systems, "log_potential", checks.finite_array("tilts", tilts), key, settings)
+    pair = solve(systems, "log_potential", checks.finite_array("tilts", tilts), key, settings)
+    diagnostics.warn({"tilt": pair.tilts}, pair.causes, diagnostics.HORIZON_ADVICE)
+    return pair
 
 
 def control(
@@ -127,12 +143,23 @@ def control(
     systems = Systems(require_chain(chain), *rewards, selection, progress, batched)
     if average:
         pair = solve(systems, "cost", np.array(1.0), key, settings)
-        return Control(-pair.log_eigenvalue, pair.stderr, pair.particles, settings)
+        solution = Control(-pair.log_eigenvalue, pair.stderr, pair.particles, settings, pair.causes)
+    else:
+        solution = _over_the_horizon(systems, key, settings)
+    diagnostics.warn({}, solution.causes, diagnostics.HORIZON_ADVICE)
+    return solution
+
+
+def _over_the_horizon(systems: Systems, key: Any, settings: dict[str, Any]) -> Control:
     sizes = {"clones": settings["clones"], "discard": 0, "steps": settings["horizon"]}
     particles = systems.particles("cost", np.ones(1), settings["replicas"], key, None, **sizes)
     values = (
         -particles.log_h[0, :, 0] - particles.log_lambda[0].sum(axis=-1, dtype=np.float64)[:, None]
     )
     if np.isinf(values).any():
-        return Control(np.inf, 0.0, particles, settings)
-    return Control(*across_replicas(values.mean(axis=-1)), particles, settings)  # type: ignore[call-arg]
+        return Control(np.inf, 0.0, particles, settings, "extinct")
+    cost, stderr = across_replicas(values.mean(axis=-1))
+    # It is exp(-cost) that is unbiased, so the cost is high by half its variance.
+    biased = values.mean(axis=-1).var() / 2 > stderr
+    causes = diagnostics.causes({"quiet": particles.quiet(), "bias": biased})[0]
+    return Control(cost, stderr, particles, settings, causes)

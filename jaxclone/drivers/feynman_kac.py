@@ -66,6 +66,7 @@ def feynman_kac(
             "numbers for a MarkovChain."
         )
     wanted = np.minimum(wanted, plan.time)
+    plan.require_room_for_measures(wanted.size)
     plan.stops = np.union1d(plan.stops, wanted)
     sizes = [math.prod(shape) for shape in plan.measure_shapes.values()]
     # First the prediction measures, then the updated ones.

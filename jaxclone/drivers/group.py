@@ -15,6 +15,7 @@ from jaxclone.drivers.placement import agree, fetch
 from jaxclone.drivers.plan import Plan
 from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
+from jaxclone.results.diagnostics import seems_quiet
 from jaxclone.results.recording import SUMMED, Recording
 
 _CALL_SECONDS = 0.5
@@ -31,6 +32,7 @@ class Group:
     size: int
     recording: Recording
     fault: np.ndarray
+    quiet: np.ndarray  # whether almost nothing happened, though more could have
     log_normalizer: np.ndarray
     inputs: PyTree = None
     population: Population | None = None  # on the devices
@@ -54,6 +56,7 @@ class Group:
                 min(width, plan.populations - first),
                 empty,
                 np.zeros(width, int),
+                np.zeros(width, bool),
                 np.zeros(width),
                 steps=steps,
             )
@@ -137,6 +140,14 @@ class Group:
             return self.shelved
         return fetch(self.population._replace(clones=()))._replace(clones=self.look(plan).states)
 
+    def _is_quiet(self, plan: Plan) -> np.ndarray:
+        k = plan.points.tilts[self.members // plan.replicas]
+        added = self.recording.increments(plan.windows.first, k.shape[1], plan.measure_size)
+        quiet = seems_quiet(*added, k, self.recording.counts[:, 0] / plan.clones)  # type: ignore[call-arg]
+        if not quiet.any() or not plan.points.problem(0).observes_anything():
+            return np.zeros_like(quiet)
+        return quiet & plan.programs.can_move(self.inputs, self.population)
+
     def ended(self, plan: Plan) -> "Group":
         """With the guide's end factor applied, and the devices' memory freed."""
         keep, log_normalizer, snapshot = plan.options.keep_population, self.log_normalizer, None
@@ -146,6 +157,7 @@ class Group:
         return dataclasses.replace(
             self,
             log_normalizer=log_normalizer,
+            quiet=self._is_quiet(plan),
             snapshot=snapshot if keep else None,
             shelved=self.on_host(plan)
             if plan.options.checkpoint or plan.options.resumable

@@ -2,16 +2,13 @@
 
 import dataclasses
 import functools
-import math
-import os
-import pathlib
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxclone.base import checks
+from jaxclone.base import checks, limits
 from jaxclone.base.cores import cores
 from jaxclone.base.identity import remembered
 from jaxclone.base.trees import PyTree, real_dtype
@@ -86,14 +83,15 @@ def device_memory(device: Any) -> float:
     """The bytes that a device has, within any container's limit."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = pathlib.Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits) / len(jax.local_devices(backend=device.platform))
+    return limits.memory() / len(jax.local_devices(backend=device.platform))
+
+
+def host_memory(memory: float | None) -> float:
+    """The bytes that the host may use. On CPUs, the ``memory`` of each device is the host's."""
+    platform = default_devices()[0].platform
+    if memory is not None and platform == "cpu":
+        return memory * len(jax.local_devices(backend=platform))
+    return agree(float(0.8 * limits.memory()))
 
 
 def default_devices() -> list[Any]:
@@ -132,7 +130,9 @@ def place(
     batched: bool | None,
     shard_clones: bool | None,
     memory: float | None,
+    recorded: float,
 ) -> Placement:
+    """``recorded`` is the memory that the host needs beside that of the populations."""
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
@@ -144,6 +144,8 @@ def place(
         memory = agree(
             float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))
         )
+    if on_cpu:
+        memory -= recorded / len(jax.local_devices(backend="cpu"))
     if shard_clones and not shardable:
         raise ValueError("shard_clones=True needs engine='lockstep'; leave one of them out.")
     if shard_clones is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxclone.base import archive, checks, streams
 from jaxclone.base.functions import Given
 from jaxclone.base.trees import Bound, Node, real_dtype
-from jaxclone.drivers.placement import place
+from jaxclone.drivers.placement import host_memory, place
 from jaxclone.drivers.points import Points
 from jaxclone.drivers.programs import Programs
 from jaxclone.engines.stepper import choose_engine
@@ -73,6 +73,8 @@ class Plan:
         self.code = points.definition.digest
         measures = jax.eval_shape(lambda state: problem.measure(state), problem.state_shape())
         self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
+        self.measure_size = sum(shape.size for shape in measures.values())
+        self.memory = None if options.memory is None else checks.positive("memory", options.memory)
         placement = place(
             problem,
             self.populations,
@@ -81,7 +83,8 @@ class Plan:
             loop=options.loop,
             batched=options.batched,
             shard_clones=options.shard_clones,
-            memory=None if options.memory is None else checks.positive("memory", options.memory),
+            memory=self.memory,
+            recorded=self.require_room_for_measures(),
         )
         self.programs = Programs(points, self.engine, self.kernel, placement)
         self.guided = problem.guide is not None
@@ -109,6 +112,19 @@ class Plan:
         self.stops = np.unique([self.burn_in, self.time]).astype(float)
         #: Ancestral sums look back at least this far.
         self.lag = max(self.burn_in, (self.time - self.burn_in) / 8)
+
+    def require_room_for_measures(self, times: int = 0) -> float:
+        """The bytes that the host needs for their series, and for their values at ``times``."""
+        # Two averages in float64; the series is copied as it is joined and as it is summarised.
+        rows = 4 * self.windows.edges.size + 2 * times
+        need, memory = 16.0 * self.populations * self.measure_size * rows, host_memory(self.memory)
+        if need > memory:
+            raise checks.TooLargeError(
+                f"measure gives {self.measure_size:,} numbers, whose series in {self.populations} "
+                f"population(s) need about {need / 1e9:.3g} GB of memory, of {memory / 1e9:.3g} "
+                "GB; measure fewer numbers, pass fewer k or replicas at a time, or raise memory."
+            )
+        return need
 
     def longest_step(self, stop: float) -> float:
         """Short enough that the measured time has a step for every fourth window of its series."""

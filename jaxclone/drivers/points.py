@@ -68,6 +68,7 @@ class Points:
         ]
         self.leaves = [_canonical(path, x) for (path, _), x in zip(named, self.given, strict=True)]
         self.count = len(self.leaves[self.varies.index(True)])
+        self.tilts = self.leaves[self.names.index("k")]
 
     def select(self, index: Any) -> list[np.ndarray]:
         """The leaves of one point, or of an array of points."""

@@ -111,9 +111,11 @@ def schedule(
 
 
 def collect(plan: Plan, groups: list[Group]) -> Run:
-    parts = [(group.recording, group.log_normalizer, group.fault) for group in groups]
-    recording, log_normalizer, fault = joined(groups, parts)
+    parts = [(group.recording, group.log_normalizer, group.fault, group.quiet) for group in groups]
+    recording, log_normalizer, fault, quiet = joined(groups, parts)
     whole = all(group.snapshot is not None for group in groups)
     snapshot = joined(groups, [group.snapshot for group in groups]) if whole else None
     extinct = fault == Fault.EXTINCT
-    return Run(recording, plan.windows, log_normalizer, extinct, plan.measure_shapes, snapshot)
+    return Run(
+        recording, plan.windows, log_normalizer, extinct, quiet, plan.measure_shapes, snapshot
+    )

@@ -60,7 +60,7 @@ class Search:
             return
         slow = (
             self.trapped
-            or bool(causes & {"drift", "short", "replicas"})
+            or bool(causes & {"quiet", "periodic", "drift", "short", "replicas"})
             or (earlier is not None and not agrees)
         )
         longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))

@@ -12,6 +12,7 @@ from jaxclone.drivers.cloning import Question
 from jaxclone.drivers.plan import Options
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process
+from jaxclone.results import diagnostics
 from jaxclone.results.comparison import Comparison
 from jaxclone.results.convergence import Convergence
 from jaxclone.selection import Cloning, KillClone, Multinomial, Pairwise, Residual, Systematic
@@ -120,4 +121,7 @@ def convergence(
         "time": lengths.tolist(),
     }
     bias = values.mean(axis=-1), spread / np.sqrt(replicas)
-    return Convergence(sizes.astype(int), lengths, truth, spread, *bias, error, recorded)
+    study = Convergence(sizes.astype(int), lengths, truth, spread, *bias, error, recorded)
+    labels = {name: study.columns()[name] for name in ("clones", "time")}
+    diagnostics.warn(labels, np.where(study.reliable, "", "extinct"))
+    return study

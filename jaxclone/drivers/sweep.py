@@ -79,10 +79,10 @@ def sweep(
         )
     axes = {name: np.asarray(values) for name, values in parameters.items() if np.ndim(values) > 0}
     for name, values in axes.items():
-        if name == "k" or len(values) == 0 or values.dtype.kind == "O":
+        if len(values) == 0 or values.dtype.kind == "O":
             raise ValueError(
                 f"parameters[{name!r}]={parameters[name]!r} cannot be an axis; pass one or more "
-                "numbers or strings, under any name but 'k'."
+                "numbers or strings."
             )
     columns = [values.tolist() for values in axes.values()]
     grid = [
@@ -127,7 +127,8 @@ def sweep(
         places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
 
     def merged(parts: list[Result]) -> Result:
-        labels = axes | (
+        # The tilt keeps the name k.
+        labels = {name if name != "k" else "parameter_k": x for name, x in axes.items()} | (
             {"k": first.tilts if first.vector else first.tilts[:, 0]} if first.shape else {}
         )
         given = {

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxclone.base.compiled import Traced
 from jaxclone.base.functions import as_node
+from jaxclone.base.identity import varies
 from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
@@ -59,6 +60,11 @@ class Problem(Node):
     def measure_flat(self, state: PyTree) -> Array:
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self.measure(state).values())])
 
+    def observes_anything(self) -> bool:
+        """Whether A can differ between two paths."""
+        state = self.state_shape()
+        return any(each.per_jump or varies(_flow, each, state) for each in self.observables)
+
     def log_r(self) -> Callable[[PyTree], Array]:
         return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
 
@@ -81,6 +87,10 @@ class Problem(Node):
             "log_r": self.log_r()(state),
             "measures": self.measure_flat(state),
         }
+
+
+def _flow(observable: Observable, state: PyTree) -> Array:
+    return observable.h(state)
 
 
 def _inspect_all(problem: Problem, keys: Array, states: PyTree, step: Array) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 
 from jaxclone.base import streams
 from jaxclone.base.frozen import Frozen
-from jaxclone.base.identity import holds_users_code
+from jaxclone.base.identity import holds_users_code, varies
 from jaxclone.base.trees import Array, Node, PyTree, length, real, take
 from jaxclone.dynamics.search import SumTree
 from jaxclone.engines.population import reweigh
@@ -53,6 +53,11 @@ class Operator(Node):
     def log_matrix(self, sources: PyTree, targets: PyTree) -> Array:
         """log m, shaped (targets, sources)."""
         return jax.vmap(jax.vmap(self.log_m, (0, None)), (None, 0))(sources, targets)
+
+    def is_flat(self) -> bool:
+        """Whether every state has the same potential and the same end."""
+        state = self.chain.state_shape()
+        return not any(f and varies(_apply, f, state) for f in (self.potential, self.terminal))
 
     def frozen(self) -> "Operator":
         """With the values that the user's functions capture now."""

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base import checks, jaxprs
+from jaxclone.base import checks
 from jaxclone.base.compiled import Traced
-from jaxclone.base.identity import remembered
+from jaxclone.base.identity import remembered, varies
 from jaxclone.base.trees import (
     Array,
     PyTree,
@@ -121,9 +121,8 @@ def _log_initial(model: Process, states: PyTree) -> Array:
     return jax.vmap(lambda state: real(model.log_initial(state)))(states)
 
 
-def _is_random(model: Process) -> bool:
-    start = jax.make_jaxpr(lambda model, key: model.start(key))(model, jax.random.key(0))
-    return jaxprs.depends_on(start, slice(-1, None))
+def _start(model: Process, key: Array) -> PyTree:
+    return model.start(key)
 
 
 def _expand(question: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
@@ -234,7 +233,7 @@ def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray | None]:
     traced, index = Traced(model), search.index
     first = traced.call(_draw_starts, np.uint32(0), count=_START_DRAWS)
-    if not remembered(_is_random, model):
+    if not varies(_start, model, jax.random.key(0)):
         return _from_state(search, take(first, 0))
     starts, numbers = np.unique(index.add(first)), sum(leaf.size for leaf in index.leaves)
     count = int(np.clip(2**21 // numbers, _START_DRAWS, 2**16))

@@ -5,15 +5,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 from jaxclone.base import checks
 from jaxclone.base.trees import Array, Bound, real
 from jaxclone.processes.jump import JumpProcess
+from jaxclone.processes.labels import aligned, labels_of
 from jaxclone.processes.observable import Observable
 
 
 def reaction_network(
-    stoichiometry: Any, rates: Any, start: Any, reactants: Any = None, capacity: Any = None
+    stoichiometry: Any,
+    rates: Any,
+    start: Any,
+    reactants: Any = None,
+    capacity: Any = None,
+    *,
+    combinations: bool = False,
 ) -> JumpProcess:
     """Mass-action kinetics. The state counts each species, and event j is reaction j.
 
@@ -29,10 +37,19 @@ def reaction_network(
             which is wrong for a catalyst or for A -> 2 A.
         capacity: the largest count, one or for each species; reactions that would pass it are
             blocked. It makes the state space finite.
+        combinations: divide each factor by r!, as Gillespie does. 2 X then reacts at
+            rate * n (n - 1) / 2, and by default at rate * n (n - 1).
 
     Example:
         >>> birth_death = reaction_network([[1], [-1]], rates=[2.0, 1.0], start=[0])
     """
+    if (labels := labels_of(stoichiometry)) and len(labels) == 2:
+        rates = aligned("rates", rates, labels[:1])
+        reactants = aligned("reactants", reactants, labels)
+        start, capacity = (
+            aligned("start", start, labels[1:]),
+            aligned("capacity", capacity, labels[1:]),
+        )
     changes = _whole("stoichiometry", stoichiometry, None)
     if changes.ndim != 2:
         raise ValueError(
@@ -56,6 +73,11 @@ def reaction_network(
                 f"rates={rates!r} is not allowed; pass {reactions} non-negative constants, one "
                 "for each row of stoichiometry."
             )
+    if checks.choice("combinations", combinations, (False, True)):
+        orderings = scipy.special.factorial(needs).prod(axis=1)
+        constants = (
+            constants if isinstance(constants, np.ndarray) else jnp.array(rates)
+        ) / orderings
     most = 2**31 - 1 - np.abs(changes).max() if capacity is None else capacity
     most = _whole("capacity", np.full(species, most) if np.ndim(most) == 0 else most, (species,))
     counts = _whole("start", start, (species,))

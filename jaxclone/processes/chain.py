@@ -57,8 +57,11 @@ class MarkovChain(Process):
     def from_matrix(
         P: Any, *, start: Any = 0, observables: Mapping[str, Observable] | None = None
     ) -> "MarkovChain":
-        """A chain on 0, ..., n - 1 from a stochastic matrix (row = from), dense or sparse."""
-        P = matrix.read_square("P", P)
+        """A chain on 0, ..., n - 1 from a stochastic matrix (row = from), dense or sparse.
+
+        ``start`` and labels are as for ``JumpProcess.from_matrix``.
+        """
+        given, P = P, matrix.read_square("P", P)
         matrix.refuse_entries("P", P, P.data < 0)
         sums = P.sum(axis=1)
         worst = np.abs(sums - 1).argmax()
@@ -69,7 +72,7 @@ class MarkovChain(Process):
             )
         P.data /= np.repeat(sums, np.diff(P.indptr))
         rows = matrix.Rows(P)
-        init, log_initial = matrix.read_start(start, P.shape[0])
+        init, log_initial = matrix.read_start(start, P.shape[0], given)
         return MarkovChain(
             init,
             Bound(step_by_moves, moves=rows),

@@ -62,7 +62,8 @@ class JumpProcess(Process):
     ) -> "JumpProcess":
         """A chain on 0, ..., n - 1 from rates or a generator (row = from), dense or sparse.
 
-        The event is the target state. ``start`` is a state or a vector of probabilities.
+        The event is the target state. ``start`` is a state or a vector of probabilities. A labelled
+        matrix is aligned by its labels, and its states are numbered in the order of its rows.
         """
         return MatrixProcess(W, start, observables)
 
@@ -105,7 +106,7 @@ class MatrixProcess(JumpProcess):
                 "0 (transpose it if its columns do)."
             )
         self.rows = matrix.Rows(rates)
-        init, log_initial = matrix.read_start(start, rates.shape[0])
+        init, log_initial = matrix.read_start(start, rates.shape[0], W)
         Process.__init__(self, init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
         self.jump = Bound(_target)
 

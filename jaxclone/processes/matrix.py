@@ -9,10 +9,15 @@ import scipy.sparse
 
 from jaxclone.base import checks
 from jaxclone.base.trees import Array, Bound, Node, real
+from jaxclone.processes.labels import aligned, labels_of
 
 
 def read_square(name: str, matrix: Any) -> scipy.sparse.csr_array:
-    """A dense, SciPy sparse or JAX sparse matrix as a finite float64 CSR array."""
+    """A dense, SciPy sparse or JAX sparse matrix as a finite float64 CSR array.
+
+    With labels, its columns are put in the order of its rows.
+    """
+    matrix = aligned(name, matrix, labels_of(matrix)[:1] * 2)
     if type(matrix).__name__ == "BCSR":
         matrix = matrix.to_bcoo()
     if type(matrix).__name__ == "BCOO":
@@ -76,8 +81,12 @@ def start_law(init: Any) -> np.ndarray | None:
     return np.asarray(init.parameters["law"], np.float64) if is_law else None
 
 
-def read_start(start: Any, size: int) -> tuple[Bound, Bound]:
-    """``init`` and ``log_initial`` from a state's number or a vector of probabilities."""
+def read_start(start: Any, size: int, matrix: Any) -> tuple[Bound, Bound]:
+    """``init`` and ``log_initial`` from a state's number or label, or from probabilities."""
+    rows = labels_of(matrix)[:1]
+    if rows and isinstance(start, str):
+        start = list(rows[0]).index(checks.choice("start", start, rows[0]))
+    start = aligned("start", start, rows)
     if np.ndim(start) == 0:
         law = 1.0 * (np.arange(size) == checks.integer("start", start, 0, size - 1))
     else:

@@ -64,24 +64,24 @@ def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -
 
     tried = keys, states, *jax.vmap(some_events)(keys, states)
     found = overflow.three_ways(jax.vmap(values), *tried)
-    flags = [[_differs(part, way) for part in found] for way in (1, 2)]
-    flags[1][0] = False
-    flags[1][2] = _steps_are_lost(states, found[2], drawn=not model.has_moves)
-    return jnp.array(flags)
+    flags = jnp.stack([_differs(part) for part in found], axis=1)
+    lost = _steps_are_lost(states, found[2], drawn=not model.has_moves)
+    # A start is judged by its constants, and a state by the size of its step.
+    return flags.at[1, 0].set(False).at[1, 2].set(lost)
 
 
-def _differs(tree: PyTree, way: int) -> Any:
-    """A float must move by a part of the largest that its state has."""
-    flag: Any = False
+def _differs(tree: PyTree) -> Array:
+    """For integers and for floats. A float must move by a part of the largest in its state."""
+    flags = [jnp.zeros((2, 1), bool)]
     for leaf in (leaf for leaf in jax.tree.leaves(tree) if leaf.size):
-        plain, other = (leaf[each].reshape(leaf.shape[1], -1) for each in (0, way))
-        if leaf.dtype.kind != "f":
-            flag |= jnp.any(plain != other)
-            continue
-        scale = jnp.max(jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0), axis=1, keepdims=True)
-        far = jnp.abs(plain - other) > (1e-6, 1e-2)[way - 1] * scale
-        flag |= jnp.any(far | (jnp.isnan(plain) != jnp.isnan(other)))
-    return flag
+        plain, others = jnp.split(leaf.reshape(3, leaf.shape[1], -1), [1])
+        far = plain != others
+        if leaf.dtype.kind == "f":
+            scale = jnp.max(jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0), -1, keepdims=True)
+            far = jnp.abs(plain - others) > np.array([1e-6, 1e-2]).reshape(2, 1, 1) * scale
+            far |= jnp.isnan(plain) != jnp.isnan(others)
+        flags.append(far.reshape(2, -1))
+    return jnp.any(jnp.hstack(flags), axis=1)
 
 
 def _steps_are_lost(states: PyTree, targets: PyTree, drawn: bool) -> Any:

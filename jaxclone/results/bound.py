@@ -6,24 +6,26 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base import archive
+from jaxclone.results.diagnostics import Judged
 from jaxclone.results.table import Tabular, components
 
 
 @archive.storable("lower_bound")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LowerBound(Tabular):
-    """lambda(k) >= value, to within ``stderr``."""
+class LowerBound(Judged, Tabular):
+    """lambda(k) >= value, to within ``stderr``, where it is ``reliable``."""
 
     k: Any
     value: Any
     stderr: Any
     settings: dict[str, Any]
+    causes: Any = None
 
     def title(self) -> str:
         return "Variational lower bound on the SCGF"
 
+    def labels(self) -> dict[str, Any]:
+        return components("k", self.k, np.shape(self.value))
+
     def columns(self) -> dict[str, Any]:
-        return components("k", self.k, np.shape(self.value)) | {
-            "value": self.value,
-            "stderr": self.stderr,
-        }
+        return self.labels() | {"value": self.value, "stderr": self.stderr} | self._verdicts()

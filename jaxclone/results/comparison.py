@@ -21,6 +21,11 @@ class Comparison(Tabular):
     def __getitem__(self, name: str) -> Result:
         return self.results[name]
 
+    @property
+    def reliable(self) -> bool:
+        """Whether every algorithm's result is, at every k."""
+        return all(np.all(result.reliable) for result in self.results.values())
+
     def title(self) -> str:
         return "Algorithms compared"
 

@@ -12,6 +12,7 @@ from jaxclone.base.functions import as_node
 from jaxclone.base.trees import Bound, PyTree, real, take
 from jaxclone.engines.twisted import Operator
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.results.diagnostics import Judged
 from jaxclone.results.eigen import EigenPair, log_mean
 from jaxclone.results.particles import Particles, refuse_nan
 from jaxclone.results.table import Tabular
@@ -32,13 +33,14 @@ def _terminal_values(operator: Operator, points: PyTree) -> Any:
 
 @archive.storable("control")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Control(Tabular):
+class Control(Judged, Tabular):
     """The optimal ``cost`` with its ``stderr``: in all from the chain's start, or for each step."""
 
     cost: float
     stderr: float
     particles: Particles
     settings: dict[str, Any]
+    causes: Any = None
 
     @property
     def _pair(self) -> EigenPair:
@@ -99,7 +101,7 @@ class Control(Tabular):
         )
 
     def columns(self) -> dict[str, Any]:
-        return {"cost": self.cost, "cost_stderr": self.stderr}
+        return {"cost": self.cost, "cost_stderr": self.stderr} | self._verdicts()
 
     def plot(self, states: Any, ax: Any = None, **style: Any) -> Any:
         from jaxclone import plot

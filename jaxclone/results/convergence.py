@@ -28,6 +28,11 @@ class Convergence(Tabular):
     settings: dict[str, Any]
 
     @property
+    def reliable(self) -> np.ndarray:
+        """False where a replica died out. The other faults of a run are what is being measured."""
+        return np.isfinite(self.error)
+
+    @property
     def orders(self) -> dict[str, float]:
         """Fitted exponents: against N at the longest time, and against T with the most clones."""
 

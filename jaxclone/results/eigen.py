@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxclone.base import archive, checks
 from jaxclone.base.compiled import Traced
-from jaxclone.base.functions import as_node
+from jaxclone.base.functions import as_node, explained
 from jaxclone.base.trees import PyTree, take
 from jaxclone.engines.twisted import Operator
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.results.diagnostics import Judged
 from jaxclone.results.particles import Particles
 from jaxclone.results.series import estimate
 from jaxclone.results.table import Tabular
@@ -36,12 +37,13 @@ def safe_exp(logs: Any, name: str) -> Any:
 
 @archive.storable("eigen")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class EigenPair(Tabular):
+class EigenPair(Judged, Tabular):
     """Estimates for Q(x, dy) = G(x) M(x, dy). Every array has the axes of ``tilts`` first.
 
     Attributes:
         log_eigenvalue, stderr: log lambda, and its standard error.
         tilts: the multiples of log G.
+        reliable, causes: False where a diagnostic fired, and the names of those that did.
     """
 
     tilts: Any
@@ -49,6 +51,7 @@ class EigenPair(Tabular):
     stderr: Any
     particles: Particles
     settings: dict[str, Any]
+    causes: Any = None
 
     @property
     def eigenvalue(self) -> Any:
@@ -96,7 +99,9 @@ class EigenPair(Tabular):
         states = jax.tree.map(
             lambda x: x.reshape(-1, *x.shape[4:]), take(self.particles.states, times)
         )
-        values = np.asarray(jax.vmap(function)(jax.tree.map(jax.numpy.asarray, states)), np.float64)
+        with explained():
+            values = jax.vmap(function)(jax.tree.map(jax.numpy.asarray, states))
+        values = np.asarray(values, np.float64)
         weights = np.exp(log_h.astype(np.float64)) if twisted else np.ones(log_h.shape)
         series = np.mean(
             values.reshape(log_h.size, -1).T.reshape(-1, *log_h.shape) * weights, axis=-1
@@ -125,7 +130,8 @@ class EigenPair(Tabular):
         return f"log of the principal eigenvalue: {', '.join(shown)}"
 
     def columns(self) -> dict[str, Any]:
-        return {"tilt": self.tilts, "value": self.log_eigenvalue, "stderr": self.stderr}
+        estimates = {"tilt": self.tilts, "value": self.log_eigenvalue, "stderr": self.stderr}
+        return estimates | self._verdicts()
 
     def plot(self, states: Any, ax: Any = None, **style: Any) -> Any:
         from jaxclone import plot

@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from jaxclone.base import archive
+from jaxclone.results import diagnostics
+from jaxclone.results.diagnostics import Judged
 from jaxclone.results.scgf import Result
 from jaxclone.results.table import Tabular, components
 
 
 @archive.storable("extrapolation")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Extrapolation(Tabular):
+class Extrapolation(Judged, Tabular):
     """The fit value + per_clone / N + per_time / T. ``misfit`` is chi^2 per degree of freedom."""
 
     k: Any
@@ -22,20 +25,25 @@ class Extrapolation(Tabular):
     per_clone: Any
     per_time: Any
     misfit: Any
+    causes: Any = None
 
     def title(self) -> str:
         return "SCGF extrapolated in 1 / clones and 1 / time"
 
+    def labels(self) -> dict[str, Any]:
+        return components("k", self.k, np.shape(self.value))
+
     def columns(self) -> dict[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if name != "k"}
-        return components("k", self.k, np.shape(self.value)) | fields
+        fields = {name: value for name, value in vars(self).items() if name not in ("k", "causes")}
+        return self.labels() | fields | self._verdicts()
 
 
 def extrapolate(results: Sequence[Result]) -> Extrapolation:
     """Fit independent runs at the same k, with different clones or times, to their limit.
 
     Only what differs between the runs is fitted. If they scatter more than their errors allow,
-    ``stderr`` is widened to match.
+    ``stderr`` is widened to match. The fit has the flags of its runs, but for a ``bias`` that it
+    removes and has a run to spare to show that.
     """
     if (
         not isinstance(results, Sequence)
@@ -47,6 +55,8 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
         raise ValueError(
             "results differ in k or have no finite error; pass whole runs at the same k."
         )
+    for other in results[1:]:
+        _require_same_problem(results[0], other)
     shape = np.shape(results[0].value)
 
     def column(values: Any) -> np.ndarray:
@@ -55,8 +65,16 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
     clones = column(r.settings["clones"] for r in results)
     times = column(np.subtract(r.settings["time"], r.settings["burn_in"]) for r in results)
     values, errors = column(r.value for r in results), column(r.stderr for r in results)
+    flagged = {
+        name: column(np.char.find(r.causes, name) >= 0 for r in results).any(axis=1)
+        for name in diagnostics.ADVICE
+    }
+    for name in ("engine", "selection", "guided"):
+        flagged["unlike"] |= column(
+            np.asarray(r.settings[name]) != results[0].settings[name] for r in results
+        ).any(axis=1)
     fits = []
-    for n, t, value, error in zip(clones, times, values, errors, strict=True):
+    for point, (n, t, value, error) in enumerate(zip(clones, times, values, errors, strict=True)):
         used = np.array([True, np.ptp(n) > 0, np.ptp(t) > 0])
         design = np.stack([np.ones_like(n), n.min() / n, t.min() / t], axis=1)[:, used]
         if used.sum() < 2 or np.linalg.matrix_rank(design) < used.sum():
@@ -70,7 +88,35 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
         spare = len(n) - used.sum()
         misfit = np.sum(((design @ terms[used] - value) * weights) ** 2) / spare if spare else 0.0
         stderr = np.linalg.norm(inverse[0]) * np.sqrt(max(misfit, 1)) * error.any()
+        flagged["misfit"][point] = spare and misfit * spare > chdtri(spare, 0.002)
+        flagged["bias"][point] &= not (used[1] and spare) or flagged["misfit"][point]
         fits.append((terms[0], stderr, terms[1] * n.min(), terms[2] * t.min(), misfit))
-    return Extrapolation(
-        results[0].k, *(np.reshape(part, shape)[()] for part in np.transpose(fits))
-    )
+    parts = *np.transpose(fits), diagnostics.causes(flagged)
+    limit = Extrapolation(results[0].k, *(np.reshape(part, shape)[()] for part in parts))
+    diagnostics.warn(results[0].labels(), limit.causes)
+    return limit
+
+
+def _require_same_problem(first: Result, second: Result) -> None:
+    """By their digests if those can be compared, and by what their settings name in any case."""
+
+    def described(result: Result) -> dict[str, Any]:
+        settings = result.settings
+        found = {"model": settings["model"]}
+        if "Observable" not in settings["observable"]:
+            found["observable"] = settings["observable"]
+        # A warm start is no part of the model.
+        found |= {n: x for n, x in settings["parameters"].items() if not n.startswith("model.init")}
+        if problem := settings.get("problem"):
+            found[f"code {problem['tracer']} {settings['precision']}"] = problem["digest"]
+        return found
+
+    one, other = described(first), described(second)
+    for name in (name for name in one if one[name] != other.get(name, one[name])):
+        difference = f"{name} is {one[name]} in one and {other[name]} in another"
+        if name.startswith("code "):
+            difference = "their sizes, functions or starts differ"
+        raise ValueError(
+            f"results are of different models or observables: {difference}; pass runs that differ "
+            "only in clones, time and key."
+        )

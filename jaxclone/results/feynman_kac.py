@@ -9,7 +9,7 @@ from jaxclone.base import archive
 from jaxclone.base.trees import PyTree
 from jaxclone.results.scgf import Result
 from jaxclone.results.series import across_replicas
-from jaxclone.results.table import Tabular, components
+from jaxclone.results.table import Tabular, under_a_free_name
 
 
 @archive.storable("measures")
@@ -78,9 +78,7 @@ class Measures(Tabular):
             pooled = top + np.log(np.mean(np.exp(self.log_normalizer - top), axis=0))
         columns, errors = {"time": self.times, "log_normalizer": pooled}, self.mu_stderr
         for name, values in self.mu.items():
-            columns |= components(name, values, shape) | components(
-                name, errors[name], shape, "_stderr"
-            )
+            columns |= under_a_free_name(name, "measure_", columns, shape, values, errors[name])
         return columns
 
 
@@ -101,6 +99,7 @@ class FeynmanKac(Measures):
     value = property(lambda self: self.run.value)
     stderr = property(lambda self: self.run.stderr)
     reliable = property(lambda self: self.run.reliable)
+    causes = property(lambda self: self.run.causes)
     extinct = property(lambda self: self.run.extinct)
     population = property(lambda self: self.run.population)
     weights = property(lambda self: self.run.weights)
@@ -127,6 +126,9 @@ class Trajectories(archive.Saved):
     states: PyTree
     ancestors: np.ndarray
     run: Result
+
+    reliable = property(lambda self: self.run.reliable)
+    causes = property(lambda self: self.run.causes)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         from jaxclone import plot

@@ -31,6 +31,18 @@ class Particles:
     def replicas(self) -> int:
         return self.log_h.shape[1]
 
+    def roughness(self) -> np.ndarray:
+        """The spread of log h over the particles, shaped (tilts, replicas, times)."""
+        top = self.log_h.max(axis=-1, keepdims=True)
+        return np.maximum(self.log_h - top, -30).std(axis=-1, dtype=np.float64)
+
+    def quiet(self) -> np.ndarray:
+        """For each tilt, whether the particles hardly saw the potential vary, though it can."""
+        eps = np.finfo(self.log_h.dtype).eps * (30 + 10 * np.abs(self.log_lambda).max())
+        unseen = np.mean(self.roughness() > eps, axis=(1, 2)) < 1 / 16
+        unseen &= self.tilts != 0
+        return unseen & bool(unseen.any() and not self.attached().tree.is_flat())
+
     def attached(self) -> Traced:
         if self.operator is None:
             raise ValueError(

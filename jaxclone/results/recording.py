@@ -62,6 +62,17 @@ class Recording(NamedTuple):
         counts = self.counts + np.stack([256 * high + low, selections], axis=1)
         return Recording(times[:, -1], totals[:, -1], at_edges, counts)
 
+    def of_mean(self) -> "Recording":
+        """With the first observable's mean in the place of the growth."""
+        order = np.r_[3, 1 : self.totals.shape[1]]
+        return self._replace(totals=self.totals[:, order], at_edges=self.at_edges[..., order])
+
+    def increments(self, first: int, observables: int, measures: int) -> list[np.ndarray]:
+        """In each window from ``first`` on: the growth, and each observable's mean and variance."""
+        spreads = 3 + observables + measures + np.arange(observables) * (observables + 1)
+        channels = 0, 3 + np.arange(observables), spreads
+        return [np.diff(self.at_edges[:, first:][..., each], axis=1) for each in channels]
+
     def regridded(self, old: np.ndarray, new: np.ndarray) -> "Recording":
         """On other edges, which are the same for all populations or given for each."""
         new = np.broadcast_to(new, (self.now.size, new.shape[-1]))

@@ -10,7 +10,11 @@ import numpy as np
 from jaxclone.base import archive
 from jaxclone.base.trees import PyTree
 from jaxclone.results.rate_function import RateFunction, legendre
-from jaxclone.results.table import Tabular, components
+from jaxclone.results.table import Tabular, components, under_a_free_name
+
+#: What a dataset holds beside the columns.
+_BY_REPLICA = "log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"
+_OF_SERIES = "series", "replica", "window_end"
 
 
 @archive.storable("scgf")
@@ -82,7 +86,7 @@ class Result(Tabular):
             )
         return legendre(self)
 
-    def sel(self, **labels: Any) -> "Result":
+    def sel(self, /, **labels: Any) -> "Result":
         """The part of a sweep at one value of some of its axes."""
         axes, index = dict(self.axes or {}), []
         for name, values in (self.axes or {}).items():
@@ -115,18 +119,23 @@ class Result(Tabular):
             fields["cloning_factor"] = self.cloning_factor.map_points(function, *factors, **extra)
         return dataclasses.replace(self, **fields)
 
-    def labels(self) -> dict[str, Any]:
-        """The columns that say which point a row is."""
-        shape = np.shape(self.value)
-        columns: dict[str, Any] = {}
-        for axis, (name, values) in enumerate((self.axes or {}).items()):
+    def _parameters(self) -> dict[str, dict[str, Any]]:
+        """The columns of each swept parameter. One whose name is taken gets ``parameter_``."""
+        shape, axes, found = np.shape(self.value), self.axes or {}, {}
+        taken = {*self._estimates(), *components("k", self.k, shape), *_BY_REPLICA, *_OF_SERIES}
+        for axis, (name, values) in enumerate(axes.items()):
             if name != "k":
-                columns |= components(name, values[np.indices(shape)[axis]], shape)
-        return columns | components("k", self.k, shape)
+                values, others = values[np.indices(shape)[axis]], axes.keys() - {name}
+                found[name] = under_a_free_name(name, "parameter_", taken | others, shape, values)
+                taken |= found[name].keys()
+        return found
 
-    def columns(self) -> dict[str, Any]:
-        shape = np.shape(self.value)
-        columns = self.labels() | {"value": self.value, "stderr": self.stderr, "bias": self.bias}
+    def labels(self) -> dict[str, Any]:
+        columns = {name: x for own in self._parameters().values() for name, x in own.items()}
+        return columns | components("k", self.k, np.shape(self.value))
+
+    def _estimates(self) -> dict[str, Any]:
+        columns = {"value": self.value, "stderr": self.stderr, "bias": self.bias}
         extras = {
             "mean": (self.mean, self.mean_stderr),
             "variance": (self.variance, self.variance_stderr),
@@ -134,9 +143,12 @@ class Result(Tabular):
         for name in self.final:
             extras[f"final_{name}"] = self.final[name], self.final_stderr[name]
             extras[f"bulk_{name}"] = self.bulk[name], self.bulk_stderr[name]
-        for name, (value, stderr) in extras.items():
-            columns |= components(name, value, shape) | components(name, stderr, shape, "_stderr")
+        for name, pair in extras.items():
+            columns |= under_a_free_name(name, "measure_", columns, np.shape(self.value), *pair)
         return columns | {"reliable": self.reliable, "causes": self.causes}
+
+    def columns(self) -> dict[str, Any]:
+        return self.labels() | self._estimates()
 
     def _shown(self) -> dict[str, Any]:
         bias = [f"{bias + 0.0:.1e}" if bias else "0" for bias in np.ravel(self.bias)]
@@ -163,11 +175,15 @@ class Result(Tabular):
             ) from error
         shape = np.shape(self.value)
         plain = {"k": np.asarray(self.k)} if len(shape) == 1 else {}
-        axes = plain if self.axes is None else self.axes
+        renamed = {name: next(iter(columns)) for name, columns in self._parameters().items()}
+        axes = {
+            renamed[name] if name in renamed and values.ndim == 1 else name: values
+            for name, values in (plain if self.axes is None else self.axes).items()
+        }
         dims = tuple(axes) or tuple(f"axis_{axis}" for axis in range(len(shape)))
         coords = {name: values for name, values in axes.items() if values.ndim == 1}
         data = {name: (dims, values) for name, values in self.columns().items() if name not in dims}
-        for name in ("log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"):
+        for name in _BY_REPLICA:
             data[name] = ((*dims, "replica"), getattr(self, name))
         if self.times.ndim == 1:
             data["series"], coords["window_end"] = (

@@ -22,6 +22,7 @@ class Run:
     windows: Windows
     log_normalizer: np.ndarray
     extinct: np.ndarray
+    quiet: np.ndarray
     measure_shapes: dict[str, tuple[int, ...]]
     snapshot: Any = None
 
@@ -32,7 +33,8 @@ def summarise(
     tilts: np.ndarray,
     vector: bool,
     settings: dict[str, Any],
-    floor: Any = -np.inf,
+    floor: Any,
+    discrete: bool,
 ) -> Result:
     """``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
 
@@ -52,7 +54,8 @@ def summarise(
     if (share < 1).any():
         recording = recording.regridded(edges, share[:, None] * edges)
     widths = np.where(share > 0, share, np.nan)[:, None, None] * np.diff(edges)[:, None]
-    rates = np.moveaxis(by_point(np.diff(recording.at_edges, axis=1) / widths), -1, 0)
+    rates = np.diff(recording.at_edges, axis=1)
+    rates = np.moveaxis(by_point(np.divide(rates, widths, out=rates)), -1, 0)
     sizes = [math.prod(each) for each in run.measure_shapes.values()]
     cuts = np.cumsum([1, 1, 1, observables, sum(sizes), observables**2])
     growth, factor, collapses, slopes, bulk, spreads, final = np.split(rates, cuts)
@@ -63,7 +66,9 @@ def summarise(
     unknown = died | (by_point(share).min(axis=1) < 0.25)
 
     def average(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, stderr, _ = estimate(channels[..., first:])
+        # In parts, as an estimate needs many times the memory of its series.
+        parts = np.array_split(channels[..., first:], channels.size // 2**18 + 1)
+        value, stderr, _ = map(np.concatenate, zip(*map(estimate, parts), strict=True))
         return value.T, np.where(unknown, np.inf, stderr).T
 
     def per_measure(values: np.ndarray) -> dict[str, Any]:
@@ -82,9 +87,11 @@ def summarise(
         # A constant potential leaves only rounding in the series, which has no meaning.
         pace = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
         noisy = late.std(axis=(1, 2)) > 16 * rounding + 4 * np.finfo(real_dtype()).eps * pace
-        verdicts = {
-            n: v & noisy & ~died for n, v in diagnostics.examine(late, bias, stderr, merges).items()
-        }
+        verdicts = diagnostics.examine(late, bias, stderr, merges)
+        if discrete:
+            verdicts["periodic"] = diagnostics.oscillation(late) > stderr
+        verdicts = {name: verdict & noisy & ~died for name, verdict in verdicts.items()}
+        verdicts["quiet"] = (by_point(run.quiet).mean(axis=1) >= 0.5) & ~died
         verdicts |= {"extinct": died, "interrupted": by_point(share < 1).any(axis=1)}
         verdicts["trapped"] = (value - bias + 4 * stderr < floor) & ~unknown
         alone = estimate(late[:, :, None])

@@ -4,6 +4,8 @@ import csv
 import html
 import io
 import math
+import re
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -35,19 +37,23 @@ class Tabular(archive.Saved):
     def title(self) -> str:
         raise NotImplementedError
 
+    def labels(self) -> dict[str, Any]:
+        """The columns that say which point a row is."""
+        return {}
+
     def _shown(self) -> dict[str, Any]:
         return self.columns()
 
     def _cells(self, most: int | None = _MOST_ROWS) -> list[list[str]]:
         columns = {name: np.ravel(values) for name, values in self._shown().items()}
-        count = len(next(iter(columns.values())))
+        count, labels = len(next(iter(columns.values()))), self.labels().keys()
         cells = {
             name: [f"{v:.6g}" if values.dtype.kind == "f" else str(v) for v in values[:most]]
             for name, values in columns.items()
         }
         for name in columns:
             error = "stderr" if name == "value" else f"{name}_stderr"
-            if error in columns:
+            if error in columns and not {name, error} & labels:
                 pairs = list(map(rounded, columns[name][:most], columns[error]))
                 cells[name], cells[error] = [a for a, _ in pairs], [b for _, b in pairs]
         rows = [list(cells), *map(list, zip(*cells.values(), strict=True))]
@@ -74,14 +80,34 @@ class Tabular(archive.Saved):
         return f"<p>{html.escape(self.title())}</p><table>{line('th', head)}{body}</table>"
 
     def to_csv(self, path: archive.Path | None = None) -> str:
-        """The table as CSV text, at full precision; also written to ``path`` if one is given."""
+        """The table as CSV text, at full precision; also written to ``path`` if one is given.
+
+        Text that a spreadsheet would take for a formula gets an apostrophe in front.
+        """
         text, columns = io.StringIO(), self.columns()
         rows = zip(*(np.ravel(values).tolist() for values in columns.values()), strict=True)
-        csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows(map(_as_text, row) for row in (columns, *rows))
         if path is not None and jax.process_index() == 0:
             with archive.replacing(path) as file:
                 file.write(text.getvalue().encode())
         return text.getvalue()
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def under_a_free_name(
+    name: str, prefix: str, taken: Container[str], shape: tuple[int, ...], *arrays: Any
+) -> dict[str, Any]:
+    """The columns of values and perhaps their errors, with the prefix if a name is taken."""
+    columns: dict[str, Any] = {}
+    for values, suffix in zip(arrays, ("", "_stderr"), strict=False):
+        columns |= components(name, values, shape, suffix)
+    if any(column in taken for column in columns):
+        return under_a_free_name(f"{prefix}{name}", prefix, taken, shape, *arrays)
+    return columns
 
 
 def components(name: str, values: Any, shape: tuple[int, ...], suffix: str = "") -> dict[str, Any]:
