@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import json
-import signal
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,8 @@ import jax
 import numpy as np
 
 import jaxclone as jc
-from jaxclone.base import archive
+from jaxclone.base import writing
+from jaxclone.drivers import signals
 
 _KERNELS = {
     "residual": jc.selection.Residual,
@@ -121,7 +121,7 @@ def _show(result: Any) -> None:
         print(result.to_text(), flush=True)
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
     # A leading space keeps argparse from taking -0.8:0:9 or -1e-3 for an option.
     words = sys.argv[1:] if words is None else words
     words = [
@@ -133,10 +133,13 @@ def main(words: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
     if arguments.distributed:
         jax.distributed.initialize()
+    if owns_signals:
+        # A scheduler pre-empts with SIGTERM; like Ctrl-C, it then saves the checkpoint.
+        signals.stop_on_sigterm()
     try:
         for name in ("csv", "save"):
             if path := getattr(arguments, name):
-                archive.require_writable(f"--{name}", path)
+                writing.require_writable(f"--{name}", path)
         result = _run(arguments)
         _show(result)
         if arguments.csv:
@@ -146,7 +149,10 @@ def main(words: Sequence[str] | None = None) -> int:
     except jc.Interrupted as interrupted:
         _show(interrupted.result)
         print("Interrupted: this table is partial.", file=sys.stderr)
-        return 130
+        return signals.INTERRUPTED
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return signals.INTERRUPTED
     except (ValueError, TypeError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -154,6 +160,4 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    # A scheduler pre-empts with SIGTERM; like Ctrl-C, it then saves the checkpoint.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(main())
+    sys.exit(main(owns_signals=True))

@@ -11,25 +11,30 @@ import importlib.metadata
 import json
 import os
 import pathlib
-import secrets
-import zipfile
-from collections.abc import Callable, Iterator
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any, TypeVar
 
 import jax
 import numpy as np
 
+from jaxclone.base.members import Members
+from jaxclone.base.writing import Path, as_path, replacing
+
 FORMAT = "jaxclone"
-VERSION = 2
+VERSION = 3
 
 C = TypeVar("C", bound=type)
-Path = str | os.PathLike[str]
 
 _kinds: dict[str, type] = {}
 
 
 def storable(kind: str) -> Callable[[C], C]:
-    """Let files hold instances of a class, as their attributes, under a fixed name."""
+    """Let files hold instances of a class, as their attributes, under a fixed name.
+
+    The attributes are its fields as a dataclass, or else those in ``_stored`` or ``_static``.
+    """
 
     def register(cls: C) -> C:
         _kinds[kind] = cls
@@ -47,39 +52,6 @@ def library_versions() -> dict[str, str]:
             return "unknown"
 
     return {name: version(name) for name in ("jaxclone", "jax", "jaxlib", "numpy")}
-
-
-def as_path(name: str, path: Any) -> pathlib.Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name}={path!r} is not a path; pass a file name.")
-    return pathlib.Path(path).expanduser()
-
-
-def require_writable(name: str, path: Any) -> pathlib.Path:
-    """Refuse a path that cannot be written, before any work is spent."""
-    target = as_path(name, path)
-    if target.is_dir():
-        raise IsADirectoryError(f"{name}={str(path)!r} is a folder; pass a file name.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"{name}={str(path)!r} is in no existing folder; create it first.")
-    if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"{name}={str(path)!r} is in a read-only folder; choose another.")
-    return target
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of ``path`` only once it is whole and on disk."""
-    target = require_writable("path", path).resolve()
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with open(partial, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -113,26 +85,35 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _decode(value: Any, arrays: Any) -> Any:
+def _decode(value: Any, arrays: Members, version: int) -> Any:
     if not isinstance(value, dict):
         return value
     code: Any = value
     if "array" in code:
         return arrays[code["array"]][()]
     if "list" in code or "tuple" in code:
-        items = [_decode(item, arrays) for item in code.get("list", code.get("tuple"))]
+        items = [_decode(item, arrays, version) for item in code.get("list", code.get("tuple"))]
         return items if "list" in code else tuple(items)
     pairs = code.get("fields", code.get("dict", code.get("record")))
-    fields = {key: _decode(item, arrays) for key, item in pairs}
+    fields = {key: _decode(item, arrays, version) for key, item in pairs}
     if "record" in code:
         return collections.namedtuple("Record", list(fields))(**fields)  # type: ignore[misc]
     if "dict" in code:
         return fields
     restored: Any = object.__new__(_kinds[code["kind"]])
     # A file of an earlier version lacks the attributes that were added since.
-    added = {name: x for name, x in getattr(restored, "_added", {}).items() if name not in fields}
-    vars(restored).update(fields | added)
+    added = getattr(restored, "_added", {})
+    fields |= {n: x for n, (since, x) in added.items() if version < since and n not in fields}
+    if wrong := fields.keys() ^ set(_attributes(type(restored))):
+        raise ValueError(f"a {code['kind']} lacks, or should not have, {', '.join(sorted(wrong))}")
+    vars(restored).update(fields)
     return restored
+
+
+def _attributes(cls: Any) -> Iterable[str]:
+    if dataclasses.is_dataclass(cls):
+        return (field.name for field in dataclasses.fields(cls))
+    return getattr(cls, "_stored", getattr(cls, "_static", ()))
 
 
 def write(path: Path, content: Any) -> None:
@@ -146,34 +127,51 @@ def write(path: Path, content: Any) -> None:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
+@contextlib.contextmanager
+def _seekable(path: pathlib.Path) -> Iterator[IO[bytes]]:
+    with open(path, "rb") as file:
+        if file.seekable():
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            copy.seek(0)
+            yield copy
+
+
+@contextlib.contextmanager
+def blaming_the_file(title: str) -> Iterator[None]:
+    """Damaged bytes or fields make zipfile, NumPy and json each raise several types."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{title} is truncated or damaged ({type(error).__name__}: {error}); restore it from a "
+            "copy, or compute it again."
+        ) from error
+
+
 def read(path: Path, name: str = "path") -> Any:
     """What ``write`` saved. The file is never changed."""
     title = f"{name}={os.fspath(as_path(name, path))!r}"
-    with open(as_path(name, path), "rb") as file:
+    with _seekable(as_path(name, path)) as file:
         if file.read(2) != b"PK":
             raise ValueError(
                 f"{title} is empty or not a jaxclone file; pass one that jaxclone saved."
             )
-        file.seek(0)
-        try:
-            with zipfile.ZipFile(file) as members:
-                arrays = {
-                    member.removesuffix(".npy"): _read_array(members, member)
-                    for member in members.namelist()
-                    if member == "header.npy" or member.startswith("array_")
-                }
+        with blaming_the_file(title):
+            arrays = Members(file)
             header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
             ours = header.get("format") == FORMAT
             if ours and header["version"] <= VERSION:
-                return _decode(header["content"], arrays)
-        except MemoryError:
-            raise
-        # zipfile, NumPy and json each raise several types for damaged bytes.
-        except Exception as error:
-            raise ValueError(
-                f"{title} is truncated or damaged ({type(error).__name__}: {error}); restore it "
-                "from a copy, or compute it again."
-            ) from error
+                content = _decode(header["content"], arrays, header["version"])
+                if type(content) not in _kinds.values():
+                    raise ValueError(f"it holds a {type(content).__name__}")
+                if isinstance(content, Saved):
+                    content._verify()
+                return content
     if not ours:
         raise ValueError(f"{title} is not a jaxclone file; pass one that jaxclone saved.")
     raise ValueError(
@@ -182,15 +180,12 @@ def read(path: Path, name: str = "path") -> Any:
     )
 
 
-def _read_array(members: zipfile.ZipFile, member: str) -> np.ndarray:
-    with members.open(member) as file:
-        array = np.lib.format.read_array(file, allow_pickle=False)
-        file.read()  # Only the end of a member triggers its checksum.
-        return array
-
-
 class Saved:
     """Gives a storable class its ``save``. Attributes named in ``_code`` are left out."""
+
+    def _verify(self) -> None:
+        """Raise if the attributes, as a file gave them, do not fit together."""
+        repr(self)
 
     def save(self, path: Path) -> None:
         """Write one file, atomically, that ``jaxclone.load`` reads."""

@@ -43,7 +43,8 @@ def _evaluate(program: Any, arguments: list[Any], mode: Any) -> list[Array]:
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Any:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        kind = atom.aval
+        return np.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         results = _apply(equation, list(map(read, equation.invars)), mode)
@@ -79,8 +80,8 @@ def _apply(equation: Any, operands: list[Any], mode: Any) -> list[Array]:
         if truth is not None:
             limits = jnp.iinfo(result.dtype)
             wrapped = (mode == _INTEGERS) & (jnp.abs(truth - real(result)) > float(limits.max))
-            ends = (np.array(end, result.dtype) for end in (limits.max, limits.min))
-            result = jnp.where(wrapped, jnp.where(truth > 0, *ends), result)
+            most, least = np.array([limits.max, limits.min], result.dtype)
+            result = jnp.where(wrapped, jnp.where(truth > 0, most, least), result)
     elif result.dtype.kind == "f" and (lost := _lost(name, operands, result)) is not None:
         nearer = jnp.nextafter(result, jnp.where(lost > 0, np.inf, -np.inf).astype(result.dtype))
         result = jnp.where((mode == _FLOATS) & (jnp.abs(lost) >= 0.25), nearer, result)

@@ -1,6 +1,7 @@
 """Saving a run's state, and resuming from it."""
 
 import dataclasses
+import functools
 import hashlib
 import time as wall
 import warnings
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive, streams
+from jaxclone.base import archive, streams, writing
 from jaxclone.base.identity import tracer
 from jaxclone.base.trees import PyTree, take
 from jaxclone.drivers.group import Group, joined
@@ -44,7 +45,12 @@ class Stored:
 class Checkpoint:
     def __init__(self, plan: Plan):
         self.plan = plan
-        self.path = archive.require_writable("checkpoint", plan.options.checkpoint)
+        self.path = writing.require_writable("checkpoint", plan.options.checkpoint)
+        if self.path.exists() and not self.path.is_file():
+            raise ValueError(
+                f"checkpoint={str(self.path)!r} is a pipe or a device, from which no run can "
+                "resume; pass a file name."
+            )
         self.due, self.failed = wall.monotonic() + _LEAST_SECONDS_APART, False
         self.probe: tuple[list[np.ndarray], dict[str, Any]] | None = None
 
@@ -86,25 +92,21 @@ class Checkpoint:
             "arguments, or pass another path. The file is unchanged."
         )
 
-    def _verify(self, stored: Any) -> None:
-        if not isinstance(stored, Stored):
-            self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint")
+    def _difference(self, stored: Stored) -> str | None:
         now, plan = self._identity(), self.plan
         # Another release may build the same observable from other numbers; the probes judge that.
         renamed = {name for name in now.keys() ^ stored.identity.keys() if ".per_jump." in name}
         excused = renamed if stored.tracer != tracer() else set()
         names = (name for name in now | stored.identity if name not in excused)
-        changed = [name for name in names if now.get(name) != stored.identity.get(name)]
-        if changed:
-            lines = (
+        if changed := [name for name in names if now.get(name) != stored.identity.get(name)]:
+            return "; ".join(
                 f"{name} was {stored.identity.get(name)} and is {now.get(name)}"
                 for name in changed[:4]
             )
-            self._refuse("; ".join(lines))
         if plan.options.burn_in is not None and plan.burn_in != stored.burn_in:
-            self._refuse(f"burn_in was {stored.burn_in} and is {plan.burn_in}")
+            return f"burn_in was {stored.burn_in} and is {plan.burn_in}"
         if plan.time < stored.time:
-            self._refuse(f"time was {stored.time} and is {plan.time}, but can only grow")
+            return f"time was {stored.time} and is {plan.time}, but can only grow"
         self.probe = stored.probe_states, self._inspect(stored.probe_states)
         owners = {"g": "observable", "h": "observable", "log_r": "guide", "measures": "measure"}
         for name, new in self.probe[1].items():
@@ -112,9 +114,32 @@ class Checkpoint:
             if not all(
                 a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
             ):
-                self._refuse(f"the {owners.get(name, 'model')} differs, in its {name}")
+                return f"the {owners.get(name, 'model')} differs, in its {name}"
         if stored.tracer == tracer() and stored.code != plan.code:
-            self._refuse("the code of the model, observable, guide or measure differs")
+            return "the code of the model, observable, guide or measure differs"
+        return None
+
+    def _unpack(self, stored: Stored) -> tuple[Recording, Any]:
+        plan, fields = self.plan, stored.population
+        recording, (one, _, snapshot) = Recording(**stored.recording), plan.programs.shapes
+        if not np.array_equal(stored.edges, plan.windows.edges):
+            recording = recording.regridded(stored.edges, plan.windows.edges)
+        states = jax.tree.unflatten(jax.tree.structure(snapshot.states), fields["clones"])
+        nested: Any = {"pace": Pace(**fields["pace"]), "lineage": Lineage(**fields["lineage"])}
+        population: Any = Population(**fields | nested | {"clones": states})
+
+        def require_shape(found: np.ndarray, *shape: int) -> None:
+            if found.shape != (plan.populations, *shape):
+                raise ValueError(f"an array has the shape {found.shape}")
+
+        plain = (each._replace(clones=()) for each in (population, one))
+        jax.tree.map(lambda found, each: require_shape(found, *each.shape), *plain)
+        jax.tree.map(
+            lambda a, b: require_shape(a, plan.clones, *b.shape[1:]), states, snapshot.states
+        )
+        for found, each in zip(recording, Group.all_of(plan)[0].recording, strict=True):
+            require_shape(found, *each.shape[1:])
+        return recording, population
 
     def _verify_states(self, population: Population) -> None:
         """Narrow storage would silently change a value that the lattice cannot hold."""
@@ -130,16 +155,16 @@ class Checkpoint:
         if not self.path.exists():
             return Group.all_of(plan)
         stored = archive.read(self.path, "checkpoint")
-        self._verify(stored)
-        plan.set_times(stored.burn_in)
-        recording, fields = Recording(**stored.recording), stored.population
-        if not np.array_equal(stored.edges, plan.windows.edges):
-            recording = recording.regridded(stored.edges, plan.windows.edges)
-        states = jax.tree.unflatten(
-            jax.tree.structure(plan.programs.shapes[2].states), fields["clones"]
-        )
-        nested = {"pace": Pace(**fields["pace"]), "lineage": Lineage(**fields["lineage"])}
-        population: Any = Population(**fields | nested | {"clones": states})
+        if not isinstance(stored, Stored):
+            self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint")
+        damaged = functools.partial(archive.blaming_the_file, f"checkpoint={str(self.path)!r}")
+        with damaged():
+            difference = self._difference(stored)
+        if difference:
+            self._refuse(difference)
+        with damaged():
+            plan.set_times(stored.burn_in)
+            recording, population = self._unpack(stored)
         self._verify_states(population)
         return [
             dataclasses.replace(

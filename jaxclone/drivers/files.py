@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from jaxclone.base import archive
+from jaxclone.base import archive, writing
 from jaxclone.drivers.checkpoint import Stored
 
 
-def load(path: archive.Path) -> Any:
+def load(path: writing.Path) -> Any:
     """A result or guide that ``save`` wrote. Loading runs no code and never changes the file."""
     content = archive.read(path)
     if isinstance(content, Stored):
@@ -14,4 +14,6 @@ def load(path: archive.Path) -> Any:
             f"path={str(path)!r} is a checkpoint, not a result; repeat the call that made it, with "
             "the same checkpoint=, to get its result."
         )
+    if not isinstance(content, archive.Saved):
+        raise ValueError(f"path={str(path)!r} holds only a part of a result; save the whole one.")
     return content

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive, checks, streams
+from jaxclone.base import archive, checks, streams, writing
 from jaxclone.base.functions import Given
 from jaxclone.base.trees import Bound, Node, real_dtype
 from jaxclone.drivers.placement import host_memory, place
@@ -34,7 +34,7 @@ class Options:
     shard_clones: bool | None = None
     memory: float | None = None
     loop: str | None = None
-    checkpoint: archive.Path | None = None
+    checkpoint: writing.Path | None = None
     keep_population: bool = False
     #: Keep finished populations on the host, to go on with them later.
     resumable: bool = False

@@ -32,7 +32,7 @@ class Programs:
         self.points, self.engine, self.kernel, self.placement = points, engine, kernel, placement
         method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
         selection = audited(kernel, method, placement.layout.clones)
-        self._identity = points.identity, engine, selection, placement
+        self._identity: Any = points.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
         self._watched = ranges.needs_watching(points.problem(0).subject)
 
@@ -185,7 +185,7 @@ class Programs:
         if self._watched:
             ranges.refuse(fetch(self.out_of_range(inputs, populations)))
 
-    def can_move(self, inputs: PyTree, populations: Population) -> np.ndarray:
+    def can_move(self, inputs: PyTree, populations: Any) -> np.ndarray:
         return fetch(self._query(Stepper.can_move)(inputs, populations)) > 0
 
     @property

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxclone.base import archive
+from jaxclone.base import writing
 from jaxclone.base.trees import PyTree
 from jaxclone.drivers.cloning import Question, warn_if_unreliable
 from jaxclone.drivers.plan import Options
@@ -29,7 +29,7 @@ def scgf(
     measure: Mapping[str, Callable[[PyTree], Any]] | None = None,
     tolerance: float | None = None,
     budget: float | None = None,
-    checkpoint: archive.Path | None = None,
+    checkpoint: writing.Path | None = None,
     progress: bool | None = None,
     keep_population: bool = False,
     batched: bool | None = None,

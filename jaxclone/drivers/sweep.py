@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive, streams
+from jaxclone.base import streams, writing
 from jaxclone.base.trees import Node
 from jaxclone.drivers.cloning import Question, warn_if_unreliable
 from jaxclone.drivers.group import Group
@@ -19,6 +19,7 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process, require_model
 from jaxclone.results.scgf import Result, merge
+from jaxclone.results.table import under_a_free_name
 
 
 class Recipe(Node):
@@ -50,7 +51,7 @@ def sweep(
     *,
     time: float = 100,
     measure: Any = None,
-    checkpoint: archive.Path | None = None,
+    checkpoint: writing.Path | None = None,
     **options: Any,
 ) -> Result:
     """The SCGF over a grid of model parameters and k.
@@ -115,7 +116,7 @@ def sweep(
             key=streams.population_seeds(seed, np.array([number]), np.array([2**32 - 1]))[0]
             if number
             else seed,
-            checkpoint=f"{archive.as_path('checkpoint', checkpoint)}.{number}"
+            checkpoint=f"{writing.as_path('checkpoint', checkpoint)}.{number}"
             if number and checkpoint
             else checkpoint,
             merged_populations=len(grid) * count * int(common.replicas),
@@ -128,7 +129,8 @@ def sweep(
 
     def merged(parts: list[Result]) -> Result:
         # The tilt keeps the name k.
-        labels = {name if name != "k" else "parameter_k": x for name, x in axes.items()} | (
+        other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
+        labels = {name if name != "k" else other_k: x for name, x in axes.items()} | (
             {"k": first.tilts if first.vector else first.tilts[:, 0]} if first.shape else {}
         )
         given = {

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from jaxclone.base import checks
 from jaxclone.exact import approximate, perron
 from jaxclone.exact.elimination import Elimination, TooHard
-from jaxclone.exact.generator import Edges, Generator, Matrix, UncertifiedError
+from jaxclone.exact.generator import Generator, Matrix, UncertifiedError
 
 #: Relative errors: the most for the eigenvalue, and for the vectors with a warning and without.
 _VALUE_TOLERANCE, _VECTOR_LIMIT, _VECTOR_TOLERANCE = 1e-7, 0.02, 1e-4
@@ -54,8 +54,7 @@ class Classes:
 
     def _part(self, label: int) -> Generator:
         members, whole = self._members[label], self._apart
-        edges = whole.edges.take(self._inner[label])
-        edges = Edges(*(np.searchsorted(members, ends) for ends in edges[:2]), *edges[2:])
+        edges = whole.edges.take(self._inner[label]).among(members)
         return Generator(edges, whole.own[members], whole.own_doubts[members], 0.0 * members)
 
     def eigenvalue(self) -> float:
@@ -169,5 +168,5 @@ class _Groups:
         self.order = np.argsort(labels, kind="stable")
         self.starts = np.append(0, np.cumsum(np.bincount(labels, minlength=count)))
 
-    def __getitem__(self, label: int) -> np.ndarray:
+    def __getitem__(self, label: int | np.integer) -> np.ndarray:
         return self.order[self.starts[label] : self.starts[label + 1]]

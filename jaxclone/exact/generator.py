@@ -32,6 +32,11 @@ class Edges(NamedTuple):
     def take(self, index: np.ndarray) -> "Edges":
         return Edges(*(column[index] for column in self))
 
+    def among(self, states: np.ndarray) -> "Edges":
+        """Numbered by their places in that sorted list."""
+        sources, targets = np.searchsorted(states, self[:2])
+        return self._replace(sources=sources, targets=targets)
+
     @property
     def logs(self) -> np.ndarray:
         return np.log(self.rates) + self.exponents

@@ -205,6 +205,7 @@ def explore(
         template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), model.state_shape())
         index = _Index(template, checks.integer("max_states", max_states, 1))
         search = _Search(model, observables, index)
+        log_law: np.ndarray | None
         if start is not None:
             starts, log_law = _from_state(search, read_state("start", template, start))
         elif (law := matrix.start_law(model.init)) is not None:

@@ -72,7 +72,7 @@ class Tilted:
         """A chain's T is divided by exp(log_unit)."""
         whole = Generator.of(*self._edges(k, log_unit))
         whole = whole.without(~self.survives[whole.edges.targets])
-        edges = Edges(*(np.searchsorted(self.alive, x) for x in whole.edges[:2]), *whole.edges[2:])
+        edges = whole.edges.among(self.alive)
         return Generator(
             edges, whole.own[self.alive], whole.own_doubts[self.alive], 0.0 * self.alive
         )

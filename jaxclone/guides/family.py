@@ -50,7 +50,7 @@ class Family(Node):
 class Function(Family):
     """A user's ``log_r(parameters, state)``, with the parameters that training starts from."""
 
-    _code = ("function",)
+    _code, _stored = ("function",), ("function", "start")
 
     def __init__(self, log_r: Callable[[PyTree, PyTree], Any], parameters: PyTree = None):
         self.function = as_node("log_r", log_r, "lambda parameters, state: log r")
@@ -110,6 +110,8 @@ class Switched(Family):
 class Sum(Family):
     """Two families added. The parameters are the first's, the second's, and a switch of 0 or 1
     for the second."""
+
+    _stored = ("families",)
 
     def __init__(self, first: Family, second: Family):
         self.families = first, second

@@ -45,7 +45,11 @@ class Guide(archive.Saved):
         warm: whether runs start there; see ``warm_start``.
     """
 
-    _added: ClassVar = {"phase": None, "warm": False}
+    _added: ClassVar = {"phase": (2, None), "warm": (2, False)}
+    _stored = (
+        *("family", "parameters", "tilts", "k", "helps", "diverged", "loss", "gain", "settings"),
+        *_added,
+    )
 
     def __init__(self, log_r: Callable[[PyTree, PyTree], Any] | Family, parameters: PyTree = None):
         self.family = log_r if isinstance(log_r, Family) else Function(log_r)
@@ -122,6 +126,12 @@ class Guide(archive.Saved):
         read_tilts([], len(observables), tilt)
         model = starting(self, model, lambda leaf: leaf[self.nearest(tilt[None])[0]])
         return driven(model, observables, tilt, guiding)
+
+    def _verify(self) -> None:
+        sizes = set() if self.tilts is None else {len(self.tilts), np.size(self.helps)}
+        sizes |= {len(leaf) for leaf in jax.tree.leaves(self.parameters)} if sizes else set()
+        if not isinstance(self.family, Family) or len(sizes) > 1:
+            raise ValueError("its family, parameters and k do not agree")
 
     def __repr__(self) -> str:
         helps = "" if self.k is None else f", k={self.k}, helps={self.helps}"

@@ -47,6 +47,7 @@ class Table(Family):
     """
 
     _static = ("probes",)
+    _stored = "multipliers", "order", "first", "second", "probes"
 
     def __init__(self, states: PyTree):
         width = jax.eval_shape(jax.vmap(_words), states).shape[1]

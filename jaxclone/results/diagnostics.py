@@ -62,7 +62,7 @@ class Judged:
     """
 
     causes: Any
-    _added: ClassVar = {"causes": None}
+    _added: ClassVar = {"causes": (3, None)}
 
     @property
     def reliable(self) -> Any:

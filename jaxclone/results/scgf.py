@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive
+from jaxclone.base import archive, writing
 from jaxclone.base.trees import PyTree
 from jaxclone.results.rate_function import RateFunction, legendre
 from jaxclone.results.table import Tabular, components, under_a_free_name
@@ -193,10 +193,10 @@ class Result(Tabular):
         settings = json.dumps(self.settings, default=lambda array: array.tolist())
         return xarray.Dataset(data, coords, {"jumps": self.jumps, "settings": settings})
 
-    def to_netcdf(self, path: archive.Path) -> None:
+    def to_netcdf(self, path: writing.Path) -> None:
         dataset = self.to_xarray()
         if jax.process_index() == 0:
-            with archive.replacing(path) as file:
+            with writing.replacing(path) as file:
                 file.write(dataset.to_netcdf(engine="h5netcdf"))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:

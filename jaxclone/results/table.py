@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive
+from jaxclone.base import archive, writing
 
 _MOST_ROWS = 60
 
@@ -40,6 +40,11 @@ class Tabular(archive.Saved):
     def labels(self) -> dict[str, Any]:
         """The columns that say which point a row is."""
         return {}
+
+    def _verify(self) -> None:
+        if len({np.size(values) for values in self.columns().values()}) > 1:
+            raise ValueError("its columns differ in length")
+        super()._verify()
 
     def _shown(self) -> dict[str, Any]:
         return self.columns()
@@ -79,7 +84,7 @@ class Tabular(archive.Saved):
         body = "".join(line("td", row) for row in rows)
         return f"<p>{html.escape(self.title())}</p><table>{line('th', head)}{body}</table>"
 
-    def to_csv(self, path: archive.Path | None = None) -> str:
+    def to_csv(self, path: writing.Path | None = None) -> str:
         """The table as CSV text, at full precision; also written to ``path`` if one is given.
 
         Text that a spreadsheet would take for a formula gets an apostrophe in front.
@@ -89,7 +94,7 @@ class Tabular(archive.Saved):
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows(map(_as_text, row) for row in (columns, *rows))
         if path is not None and jax.process_index() == 0:
-            with archive.replacing(path) as file:
+            with writing.replacing(path) as file:
                 file.write(text.getvalue().encode())
         return text.getvalue()
 
