@@ -1,17 +1,19 @@
-"""Each array path against the plain definition, with no statistics: the draws are swept evenly."""
+"""Each array path against the plain definition, one jump at a time."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from support import triangle, winding
 
 import jaxclone as jc
+from jaxclone.base.streams import Draw
 from jaxclone.dynamics import dynamics_type, tilt
 from jaxclone.dynamics.problem import Problem
 
 m = jc.models
-STATES, DRAWS = 4, 4096
+STATES, DRAWS = 3, 2**15
 
 
 def random_levels(shape, levels):
@@ -83,7 +85,8 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         return state, problem.inspect(key, state)
 
     # The extreme draws are among these, and must not choose an event of rate zero.
-    bits = np.linspace(0, 2**32 - 1, DRAWS).astype(np.uint32)
+    words = np.random.default_rng(0).integers(2**32, size=(2, DRAWS), dtype=np.uint32)
+    words[:, :4] = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * (2**32 - 1)
     active = np.arange(DRAWS) != 7
 
     @jax.jit
@@ -92,7 +95,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         states = jnp.broadcast_to(state, (DRAWS, *state.shape))
         clones = dynamics.begin(dynamics.pack(states))
         survey = dynamics.survey(clones)
-        once = dynamics.jump(clones, dynamics.choose(survey, bits), active)
+        once = dynamics.jump(clones, dynamics.choose(survey, Draw(*words)), active)
         moved = dynamics.end(once.clones)
         halo_kept = jnp.array_equal(moved, dynamics.pack(dynamics.unpack(moved)))
         return (
@@ -111,15 +114,19 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         assert exit_rate == pytest.approx(rates.sum(), rel=1e-5)
         expected = rates.sum() - found["rates"].sum() + found["h"] @ problem.k
         assert potential == pytest.approx(expected, abs=1e-5 * float(rates.sum()))
-        law, seen = {}, {}
-        for target, g, rate in zip(found["targets"], found["g"], rates, strict=True):
-            outcome = target.tobytes(), tuple(g)
-            law[outcome] = law.get(outcome, 0) + rate / rates.sum()
-        for target, g in zip(moved[active], np.transpose(gains)[active], strict=True):
-            outcome = target.tobytes(), tuple(g)
-            seen[outcome] = seen.get(outcome, 0) + 1 / DRAWS
-        assert all(law[outcome] > 0 for outcome in seen)
-        assert max(abs(seen.get(outcome, 0) - p) for outcome, p in law.items()) < 8 / DRAWS
+        weights = np.random.default_rng(0).random(state.size + len(observables))
+
+        def outcomes(targets, g, weights=weights):
+            return (np.hstack([targets.reshape(len(g), -1), g]) @ weights).round(7)
+
+        possible, places = np.unique(outcomes(found["targets"], found["g"]), return_inverse=True)
+        expected = np.bincount(places, rates / rates.sum()) * active.sum()
+        seen = outcomes(moved[active], np.transpose(gains)[active])
+        assert np.isin(seen, possible[expected > 0]).all()
+        counts = np.bincount(np.searchsorted(possible, seen), minlength=possible.size)
+        counts, expected = counts[expected > 0], expected[expected > 0]
+        assert np.all(np.abs(counts - expected) <= 5 * np.sqrt(expected) + 2)
+        assert np.sum((counts - expected) ** 2 / expected) < scipy.stats.chi2.isf(1e-6, counts.size)
 
 
 def test_a_gas_that_fills_up_starts_within_its_capacity():

@@ -15,6 +15,7 @@ from support import ROOT, assert_within, python, small_inclusion, triangle, wind
 
 import jaxclone as jc
 from jaxclone.base import archive
+from jaxclone.results.diagnostics import Judged
 
 FORMAT_1, FORMAT_2 = (ROOT / "tests" / f"format_{version}" for version in (1, 2))
 FIXTURES = sorted((ROOT / "tests").glob("format_*/*"))
@@ -44,6 +45,9 @@ def test_every_format_opens_whole_and_saves_again(path, tmp_path):
         contents = [json.loads(file["header"].tobytes())["content"] for file in (old, new)]
         if path.parent == FORMAT_1 and isinstance(loaded, jc.Guide):
             contents[0]["fields"] += [["phase", None], ["warm", False]]
+        if path.parent == FORMAT_1 and isinstance(loaded, Judged):
+            contents[0]["fields"] += [["causes", None]]
+            assert loaded.reliable
         assert contents[0] == contents[1]
         for name in set(old.files) - {"header"}:
             np.testing.assert_array_equal(old[name], new[name])
@@ -125,7 +129,7 @@ def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
     assert_same(jc.load(path), result)
     assert jc.load(path).settings["seed"] == [0, 3] and "jax" in jc.load(path).settings["libraries"]
     whole, middle = path.read_bytes(), path.stat().st_size // 2
-    monkeypatch.setattr(archive, "VERSION", 3)
+    monkeypatch.setattr(archive, "VERSION", archive.VERSION + 1)
     result.save(tmp_path / "newer")
     monkeypatch.undo()
     np.savez(tmp_path / "foreign.npz", x=np.ones(3))
@@ -142,7 +146,7 @@ def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
         (b"k,value\n", "not a jaxclone file"),
         ((tmp_path / "foreign.npz").read_bytes(), "not a jaxclone file"),
         ((tmp_path / "pickled.npz").read_bytes(), "damaged"),
-        ((tmp_path / "newer").read_bytes(), "newer format version 3"),
+        ((tmp_path / "newer").read_bytes(), f"newer format version {archive.VERSION + 1}"),
     ]:
         path.write_bytes(content)
         for use in (jc.load, lambda path: run(checkpoint=path)):

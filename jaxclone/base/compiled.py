@@ -34,4 +34,4 @@ class Traced:
 
 def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
     identity, traced = trace(lambda whole: function(whole[0], *whole[1], **dict(static)), shapes)
-    return cached(("program", identity), lambda: traced.lower().compile())
+    return cached(("program", identity), lambda: traced().lower().compile())

@@ -44,13 +44,19 @@ class Frozen(Node):
         code = self.code
         pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(code.arguments), strict=True)
         typed = [x if jaxprs.is_key(x) else jnp.asarray(x).astype(old.dtype) for x, old in pairs]
-        results = jax.core.eval_jaxpr(code.jaxpr, code.constants, *self.leaves, *typed)
+        results = jax.core.eval_jaxpr(code.jaxpr, [], *code.constants, *self.leaves, *typed)
         return code.results.unflatten(map(jnp.asarray, results))
 
 
 def _code(shapes: PyTree, function: Callable[..., Any]) -> _Code:
-    identity, traced = trace(lambda whole: function(whole[0], *whole[1]), shapes)
-    # A trace shares the memory of a NumPy array, which its owner may write to.
-    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.jaxpr.consts]
+    identity, get_trace = trace(lambda whole: function(whole[0], *whole[1]), shapes)
+    traced = get_trace()
+    closed, leaves = traced.jaxpr, jax.tree.leaves(shapes)
+    # A trace shares the memory of a NumPy array, or is what JAX takes for that array from then on.
+    # So the constants are copied, and the jaxpr that is kept has none.
+    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+    bare = jax.make_jaxpr(lambda own, given: jax.core.eval_jaxpr(closed.jaxpr, own, *given))
     results = flatten(traced.out_info)[1]
-    return _Code(identity, traced.jaxpr.jaxpr, constants, shapes[1], results, real_dtype())
+    return _Code(
+        identity, bare(constants, leaves).jaxpr, constants, shapes[1], results, real_dtype()
+    )

@@ -80,8 +80,10 @@ def remembered(function: Callable[..., Any], tree: PyTree, *static: Hashable) ->
     return cached(key, lambda: function(shapes, *static))
 
 
-def trace(function: Callable[[PyTree], PyTree], shapes: PyTree) -> tuple[Identity, Any]:
-    """``function(tree)`` as JAX traces it over the leaves. A trace that is new is also vetted."""
+def trace(
+    function: Callable[[PyTree], PyTree], shapes: PyTree
+) -> tuple[Identity, Callable[[], Any]]:
+    """The identity of ``function(tree)``, and a way to its trace. One that is new is vetted."""
     leaves, structure = flatten(shapes)
 
     def traced() -> Any:
@@ -89,11 +91,16 @@ def trace(function: Callable[[PyTree], PyTree], shapes: PyTree) -> tuple[Identit
         return jax.jit(lambda leaves: function(structure.unflatten(leaves))).trace(leaves)
 
     with recording_calls() as calls:
-        found = traced()
-    code, outlines = found.jaxpr, (outline(shapes), outline(found.out_info))
-    identity = Identity(jaxprs.digest(code), jaxprs.attachments(code), outlines, settings())
+        found = [traced()]
+    outlines = outline(shapes), outline(found[0].out_info)
+    identity = Identity(
+        jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr), outlines, settings()
+    )
 
     def vet_all() -> None:
+        # While a trace lives, JAX reuses its 32-bit copy of a NumPy array, even with float64 on.
+        if found[0].jaxpr.consts:
+            found.clear()
         for _, (given, arguments) in calls.values():
             vet(given, arguments)
         if _has_users_classes(structure) and jaxprs.digest(traced().jaxpr) != identity.digest:
@@ -101,7 +108,7 @@ def trace(function: Callable[[PyTree], PyTree], shapes: PyTree) -> tuple[Identit
 
     if _mentions_users(outlines):
         cached(("vetted", identity), vet_all)
-    return identity, found
+    return identity, lambda: found[0] if found else traced()
 
 
 def _has_users_classes(structure: Any) -> bool:

@@ -33,7 +33,9 @@ def vet(given: Given, arguments: PyTree) -> None:
             "clone would get the same ones at every step; pass its first argument to jax.random."
         )
     if real_dtype() == np.float32:
-        _refuse_cut_constants(given, arguments, trace)
+        kept = list(map(np.array, jaxprs.constants(trace)))
+        del trace  # Or JAX would reuse its 32-bit constants.
+        _refuse_cut_constants(given, arguments, kept)
 
 
 def unrepeatable(subject: str) -> ValueError:
@@ -72,16 +74,15 @@ def _changes_between_traces(given: Given, arguments: PyTree, first: Any) -> bool
     return _generator_states(given.function) == states[-1]
 
 
-def _refuse_cut_constants(given: Given, arguments: PyTree, narrow: Any) -> None:
+def _refuse_cut_constants(given: Given, arguments: PyTree, kept: list[np.ndarray]) -> None:
     try:
         with float64():
             wide = _trace(given, arguments)
     except Exception:  # It is written for 32 bits alone, so it has chosen its own types.
         return
-    kept = list(jaxprs.constants(narrow))
     for constant in jaxprs.constants(wide):
         for value, cut in _cut_entries(constant.ravel(), is_start=given.name == "init"):
-            if any(np.any(each == np.array(cut).astype(each.dtype)) for each in kept):
+            if _is_among(cut, kept) and (isinstance(cut, float) or not _is_among(value, kept)):
                 raise ValueError(
                     f"The function {given.name} holds the 64-bit number {value}, which 32 bits cut "
                     f"to {cut}; switch on float64 with jax.config.update('jax_enable_x64', True), "
@@ -89,17 +90,28 @@ def _refuse_cut_constants(given: Given, arguments: PyTree, narrow: Any) -> None:
                 )
 
 
+def _is_among(value: float, constants: list[np.ndarray]) -> bool:
+    return any(
+        np.any(each == (np.float32(value) if each.dtype.kind == "f" else np.float64(value)))
+        for each in constants
+    )
+
+
 def _cut_entries(values: np.ndarray, is_start: bool) -> list[tuple[Any, Any]]:
     """Some that 32 bits change, and to what. Only in a start does a float's last digit count."""
-    if values.dtype == np.int64:
-        cut = values.astype(np.int32)
-        # JAX's own functions use the type's limits, whichever type it is.
-        lost = (cut != values) & (np.abs(values.astype(float)) < 2.0**62)
-    elif values.dtype == np.float64 and is_start:
-        with np.errstate(all="ignore"):
-            cut = values.astype(np.float32)
-            is_count = (values % 1 == 0) & (values % 10 != 0) & (np.abs(values) < 2.0**53)
-        lost = (cut != values) & np.isfinite(values) & (is_count | np.isinf(cut) | (cut == 0))
-    else:
+    if values.dtype not in (np.int64, np.float64):
         return []
-    return list(zip(values[lost][:8].tolist(), cut[lost][:8].tolist(), strict=True))
+    with np.errstate(all="ignore"):
+        # An integer may have become a float on the way. JAX's own functions use the type's limits.
+        whole = (values % 1 == 0) & (np.abs(values.astype(float)) < 2.0**62)
+        wrapped, rounded = values.astype(np.int64).astype(np.int32), values.astype(np.float32)
+        is_count = whole & (values % 10 != 0) & (np.abs(values) < 2.0**53)
+    ruined = np.isfinite(values) & (is_count | np.isinf(rounded) | (rounded == 0))
+    pairs: list[tuple[Any, Any]] = []
+    for cut, matters in (
+        (wrapped, whole),
+        (rounded, ruined & is_start & (values.dtype.kind == "f")),
+    ):
+        lost = np.flatnonzero(matters & (cut != values))[:8]
+        pairs += zip(values[lost].tolist(), cut[lost].tolist(), strict=True)
+    return pairs

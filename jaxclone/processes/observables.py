@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.processes.bonds import across, crossed, fixed_flows
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
-from jaxclone.processes.rule import Rule, as_points
+from jaxclone.processes.rule import as_points
 
 __all__ = ["bond_current", "entropy_production", "occupation"]
 
@@ -35,7 +35,11 @@ def bond_current(model: Lattice, bond: int = 0) -> Observable:
             "one-dimensional Lattice whose rules count 'current'."
         )
     bond = checks.integer("bond", bond, 0 if model.grid.periodic else -1, model.sites - 1)
-    return Observable(Bound(_across, bond, model=model.replace(observables={})))
+    flows = [fixed_flows(model, rule) for rule in model.rules]
+    if any(each is None for each in flows):
+        return Observable(Bound(across, bond, model=model.replace(observables={})))
+    rows = [crossed(model, rule, bond) @ x for rule, x in zip(model.rules, flows, strict=True)]
+    return Observable(Bound(_by_event, values=np.concatenate(rows)))
 
 
 def occupation(sites: Any) -> Observable:
@@ -60,39 +64,8 @@ def entropy_production(model: Process) -> Observable:
     return Observable(Bound(_entropy, model=model))
 
 
-def _across(bond: int, state: Array, event: Array, *, model: Lattice) -> Array:
-    """Only the few events near the bond can cross it."""
-    gain, sites = real(0.0), np.arange(model.sites)
-    for number, rule in enumerate(model.rules):
-        offsets = np.ravel(rule.offsets)
-        cuts = np.arange(offsets.min() - 1, offsets.max() + 1)
-        bonds = sites[:, None] + cuts
-        crossed = (bonds % model.sites if model.grid.periodic else bonds) == bond
-        if (near := np.flatnonzero(crossed.any(axis=1))).size:
-            old = jnp.stack([model.read(state, row[near]) for row in model.footprint(rule)])
-            flows = _flows(model, rule, cuts, jnp.stack(rule.updated(list(old))) - old)
-            gains = jnp.sum(flows * crossed[near].T, axis=0)
-            gain += jnp.sum(jnp.where(event == number * model.sites + near, gains, 0))
-    return gain
-
-
-def _flows(model: Lattice, rule: Rule, cuts: np.ndarray, changes: Array) -> Array:
-    """What passes from the offset of each cut to the next, given the changes at the offsets."""
-    beyond = (np.ravel(rule.offsets) > cuts[:, None])[..., None]
-    left, right = (jnp.sum(changes * side, axis=1) for side in (~beyond, beyond))
-    behind, ahead = (jnp.any((changes != 0) & side, axis=1) for side in (~beyond, beyond))
-    count, net = real(rule.counts.get("current", 0.0)), changes.sum(axis=0)
-    # The bonds that are crossed: a lone change is an exchange with a reservoir, on the side from
-    # which the count says that it comes.
-    served = cuts[:, None, None] + (count * net > 0)
-    touches = jnp.any((changes != 0) & (np.ravel(rule.offsets)[:, None] == served), axis=1)
-    between = behind & ahead & ((net != 0) | (left != 0))
-    crossed = jnp.where(jnp.any(behind & ahead, axis=0), between, touches)
-    share = jnp.abs(count) / jnp.maximum(crossed.sum(axis=0), 1)
-    counted = crossed * jnp.sign(count) * jnp.maximum(share, jnp.minimum(jnp.abs(count), 1))
-    # With more than two levels a value may name a species, so only the count says how many move.
-    are_numbers = model.levels in (2, None) or isinstance(model, LatticeGas)
-    return jnp.where(are_numbers & (net == 0), right, counted)
+def _by_event(state: Array, event: Array, *, values: Any) -> Array:
+    return real(values)[event]
 
 
 def _occupation(points: tuple[tuple[int, ...], ...], state: Array) -> Array:
