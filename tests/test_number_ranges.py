@@ -7,7 +7,7 @@ import pytest
 from support import assert_within
 
 import jaxclone as jc
-from jaxclone.base import streams
+from jaxclone.base import overflow, streams
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.search import SumTree, draw_row
 from jaxclone.processes import ranges
@@ -136,6 +136,12 @@ def test_every_entry_point_is_watched():
 def test_a_64_bit_number_is_not_cut_down(model, message):
     with pytest.raises(ValueError, match=message):
         jc.scgf(model, "activity", 0.1, **SMALL)
+
+
+def test_a_model_that_cannot_be_checked_runs_with_a_warning(monkeypatch):
+    monkeypatch.setattr(overflow, "three_ways", None)
+    with pytest.warns(UserWarning, match="cannot be checked for overflow"):
+        check(process(3, lambda n: n / 17))
 
 
 def test_float64_holds_them(x64):

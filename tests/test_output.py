@@ -104,7 +104,8 @@ def test_writing_to_a_terminal_and_to_our_own_output(tmp_path):
     assert os.read(screen, len(header)).decode() == header
     os.close(screen), os.close(terminal)
     code = (
-        f"import os, jaxclone as jc; os.dup2(os.open({str(tmp_path / 'log')!r}, os.O_CREAT | 1), 1);"
+        "import os, jaxclone as jc;"
+        f"os.dup2(os.open({str(tmp_path / 'log')!r}, os.O_CREAT | os.O_WRONLY), 1);"
         f"print('before'); jc.load({str(SAVED)!r}).to_csv('/dev/stdout'); print('after')"
     )
     python("-c", code).communicate(timeout=100)

@@ -172,6 +172,17 @@ def test_any_sequence_of_calls_gives_what_empty_caches_give(calls, values):
             assert call(name, model, value) == with_empty_caches(name, model, value)
 
 
+def test_a_sweep_whose_models_share_a_variable_is_refused():
+    shared = {}
+
+    def factory(rate):
+        shared["rate"] = rate
+        return flipper(lambda s: 1.0 * shared["rate"])
+
+    with pytest.raises(ValueError, match=r"made for \{'rate': 1\} changed"):
+        jc.sweep(factory, "activity", 0.1, {"rate": [1, 2]})
+
+
 def test_exact_answers_compile_once(compilations):
     for model, observable in ((queue, served), (jc.models.east(4, 0.3), "activity")):
         first = jc.exact.scgf(model, observable, 0.5)

@@ -34,7 +34,6 @@ class Programs:
         selection = audited(kernel, method, placement.layout.clones)
         self._identity: Any = points.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
-        self._watched = ranges.needs_watching(points.problem(0).subject)
 
         def covered() -> Any:
             model: Any = points.problem(0).model
@@ -177,12 +176,16 @@ class Programs:
             method.__name__, lambda: self._compile(method, self.shapes[0], specs, own)
         )
 
-    @property
+    @functools.cached_property
     def out_of_range(self) -> Any:
-        return self._query(Stepper.out_of_range) if self._watched else None
+        """None if there is nothing to watch."""
+        if ranges.needs_watching(self.points.problem(0).subject):
+            with ranges.if_possible():
+                return self._query(Stepper.out_of_range)
+        return None
 
     def check_ranges(self, inputs: PyTree, populations: Population) -> None:
-        if self._watched:
+        if self.out_of_range is not None:
             ranges.refuse(fetch(self.out_of_range(inputs, populations)))
 
     def can_move(self, inputs: PyTree, populations: Any) -> np.ndarray:

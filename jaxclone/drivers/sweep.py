@@ -17,7 +17,7 @@ from jaxclone.drivers.points import Points, Varying
 from jaxclone.drivers.runner import Interrupted, collect
 from jaxclone.dynamics.problem import Problem
 from jaxclone.processes.lattice import Lattice
-from jaxclone.processes.process import Process, require_model
+from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result, merge
 from jaxclone.results.table import under_a_free_name
 
@@ -89,9 +89,9 @@ def sweep(
     grid = [
         dict(parameters) | dict(zip(axes, row, strict=True)) for row in itertools.product(*columns)
     ]
-    questions = [
-        Question.read(require_model(model(**point)), observable, k, None, measure) for point in grid
-    ]
+    questions = _ask_each(
+        lambda point: Question.read(model(**point), observable, k, None, measure), grid
+    )
     first, count = questions[0], len(questions[0].tilts)
     if len(first.shape) > 1:
         raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
@@ -155,6 +155,18 @@ def sweep(
     result = merged(parts)
     warn_if_unreliable(result)
     return result
+
+
+def _ask_each(ask: Callable[[Any], Question], grid: list[dict[str, Any]]) -> list[Question]:
+    first = ask(grid[0])
+    before = first.digest() if len(grid) > 1 else None
+    others = list(map(ask, grid[1:]))
+    if others and first.digest() != before:
+        raise ValueError(
+            f"The model made for {grid[0]} changed when the others were made, as its functions "
+            "read a variable that they share; let each capture the arguments of its own call."
+        )
+    return [first, *others]
 
 
 def _each(values: list[Any], repeats: int) -> Varying:

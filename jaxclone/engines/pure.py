@@ -36,10 +36,11 @@ def _run_once(problem: Problem) -> Any:
 
 
 def _watched(stepper: Stepper, population: Population) -> Population:
-    if not ranges.needs_watching(stepper.problem.subject):
-        return population
-    found = jnp.any(stepper.out_of_range(jax.lax.stop_gradient(population)))
-    return population._replace(fault=jnp.where(found, Fault.OUT_OF_RANGE, population.fault))
+    if ranges.needs_watching(stepper.problem.subject):
+        with ranges.if_possible():
+            found = jnp.any(stepper.out_of_range(jax.lax.stop_gradient(population)))
+            return population._replace(fault=jnp.where(found, Fault.OUT_OF_RANGE, population.fault))
+    return population
 
 
 def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> Population:

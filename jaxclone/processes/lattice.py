@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.compiled import Traced
+from jaxclone.base.functions import explained
 from jaxclone.base.trees import Array, Bound, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
@@ -149,7 +150,8 @@ class Lattice(JumpProcess):
         return self.levels - 1
 
     def start(self, key: Array) -> PyTree:
-        state = jnp.asarray(self.init(key))
+        with explained("init"):
+            state = jnp.asarray(self.init(key))
         if state.shape != self.grid.shape or state.dtype.kind not in "biu":
             raise ValueError(
                 f"init returned {state.dtype}{list(state.shape)}; return integers of shape "

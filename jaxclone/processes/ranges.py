@@ -1,12 +1,14 @@
 """Whether a model's functions stay within the range of their number types, on a few states."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import overflow
+from jaxclone.base import checks, overflow
 from jaxclone.base.compiled import Traced
 from jaxclone.base.identity import holds_users_code
 from jaxclone.base.trees import Array, PyTree, length, real, real_dtype, take, where
@@ -114,6 +116,18 @@ def refuse(flags: np.ndarray) -> None:
         )
 
 
+@contextlib.contextmanager
+def if_possible() -> Iterator[None]:
+    """Around the tracing of ``out_of_range``, which must not stop a model that can run."""
+    try:
+        yield
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error)[:200]}"
+        checks.warn(
+            f"This model cannot be checked for overflow ({reason}); keep its numbers small."
+        )
+
+
 def check(subject: Subject, states: PyTree) -> None:
     """On the host, for the most extreme of many states and some others."""
     if needs_watching(subject):
@@ -121,7 +135,10 @@ def check(subject: Subject, states: PyTree) -> None:
         sizes, spread = np.square(rows, dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
         ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
         chosen = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)]
-        refuse(Traced(subject).call(_with_keys, take(states, chosen)))
+        flags = np.zeros(0)
+        with if_possible():
+            flags = Traced(subject).call(_with_keys, take(states, chosen))
+        refuse(flags)
 
 
 def _with_keys(subject: Subject, states: PyTree) -> Array:
