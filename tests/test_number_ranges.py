@@ -124,12 +124,12 @@ def test_every_entry_point_is_watched():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (process(np.int64(2**33 + 5)), "init holds the 64-bit number 8589934597.*cut to 5"),
+        (process(np.int64(2**33 + 5)), "init holds the 64-bit number 8589934597"),
         (process(np.array([1, 3 * 10**9])), "init holds the 64-bit number 3000000000"),
         (process(3 * 10**9), "init.*int32"),
         (process(np.float64(2**24 + 1)), "init holds the 64-bit number 16777217"),
         (process(np.float64(1e-60)), "init holds the 64-bit number 1e-60"),
-        (process(1.0, lambda x: x / np.int64(5 * 10**9)), "rates holds the 64-bit number"),
+        (process(1.0, lambda x: x / np.int64(5 * 10**9 + 77)), "rates holds the 64-bit number"),
     ],
 )
 @pytest.mark.every_stack

@@ -5,6 +5,7 @@ import inspect
 import pickle
 import random
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -81,37 +82,36 @@ def _refuse_cut_constants(given: Given, arguments: PyTree, kept: list[np.ndarray
     except Exception:  # It is written for 32 bits alone, so it has chosen its own types.
         return
     for constant in jaxprs.constants(wide):
-        for value, cut in _cut_entries(constant.ravel(), is_start=given.name == "init"):
-            if _is_among(cut, kept) and (isinstance(cut, float) or not _is_among(value, kept)):
-                raise ValueError(
-                    f"The function {given.name} holds the 64-bit number {value}, which 32 bits cut "
-                    f"to {cut}; switch on float64 with jax.config.update('jax_enable_x64', True), "
-                    "or rescale it."
-                )
+        values = constant.ravel()
+        rounded = _rounded_starts(values) if given.name == "init" else []
+        for value in (*_wrapped_integers(values, kept), *rounded):
+            raise ValueError(
+                f"The function {given.name} holds the 64-bit number {value}, which 32 bits "
+                "cannot; switch on float64 with jax.config.update('jax_enable_x64', True), or "
+                "rescale it."
+            )
 
 
-def _is_among(value: float, constants: list[np.ndarray]) -> bool:
-    return any(
-        np.any(each == (np.float32(value) if each.dtype.kind == "f" else np.float64(value)))
-        for each in constants
-    )
+def _wrapped_integers(values: np.ndarray, kept: list[np.ndarray]) -> Iterator[float]:
+    """Those whose low 32 bits are among the ``kept`` constants in their place."""
+    if values.dtype not in (np.int64, np.float64, np.float32):
+        return
+    narrow = np.concatenate([[], *(x.ravel().astype(float) for x in kept if x.dtype.kind in "if")])
+    # An integer may have become a float on the way. JAX's own functions use a type's limits.
+    sizes, rough = np.abs(values.astype(float)), values.dtype == np.float32
+    for value in values[(sizes >= 2**31) & (sizes < 2.0 ** (40 if rough else 62))][:8].tolist():
+        wrapped = (int(value) + 2**31) % 2**32 - 2**31
+        is_kept = np.isclose(narrow, value, rtol=1e-6).any()
+        if not is_kept and np.isclose(narrow, wrapped, 1e-6, 1e-7 * rough * abs(value)).any():
+            yield value
 
 
-def _cut_entries(values: np.ndarray, is_start: bool) -> list[tuple[Any, Any]]:
-    """Some that 32 bits change, and to what. Only in a start does a float's last digit count."""
-    if values.dtype not in (np.int64, np.float64):
+def _rounded_starts(values: np.ndarray) -> list[float]:
+    """Those that leave float32's range, and counts that lose a digit which was written out."""
+    if values.dtype != np.float64:
         return []
     with np.errstate(all="ignore"):
-        # An integer may have become a float on the way. JAX's own functions use the type's limits.
-        whole = (values % 1 == 0) & (np.abs(values.astype(float)) < 2.0**62)
-        wrapped, rounded = values.astype(np.int64).astype(np.int32), values.astype(np.float32)
-        is_count = whole & (values % 10 != 0) & (np.abs(values) < 2.0**53)
-    ruined = np.isfinite(values) & (is_count | np.isinf(rounded) | (rounded == 0))
-    pairs: list[tuple[Any, Any]] = []
-    for cut, matters in (
-        (wrapped, whole),
-        (rounded, ruined & is_start & (values.dtype.kind == "f")),
-    ):
-        lost = np.flatnonzero(matters & (cut != values))[:8]
-        pairs += zip(values[lost].tolist(), cut[lost].tolist(), strict=True)
-    return pairs
+        cut = values.astype(np.float32)
+        is_count = (values % 1 == 0) & (values % 10 != 0) & (np.abs(values) < 2.0**53)
+    ruined = np.isfinite(values) & (is_count | np.isinf(cut) | (cut == 0))
+    return values[ruined & (cut != values)][:1].tolist()
