@@ -192,9 +192,9 @@ def test_exact_answers_compile_once(compilations):
 
 @pytest.mark.slow
 def test_training_compiles_once_and_its_guide_keeps_its_values(compilations):
-    scale, step = 1.0, 0.01
+    scale, step = 1.0, 0.03
     family = jc.Guide(lambda table, x: scale * table[x], np.zeros(3))
-    optimizer = optax.sgd(lambda count: step)
+    optimizer = optax.adam(lambda count: step)
     learn = functools.partial(
         jc.learn_guide,
         triangle,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxclone.base import checks, streams
 from jaxclone.base.compiled import Traced
 from jaxclone.base.cores import cores
+from jaxclone.base.identity import holds_users_code
 from jaxclone.base.trees import PyTree, length, real_dtype, take
 from jaxclone.drivers.placement import default_devices, device_memory
 from jaxclone.drivers.progress import progress_bar
@@ -62,8 +63,7 @@ class Systems:
         audited(kernel, "ancestors", 8)
         self.operator = Traced(twisted.Operator(chain, potential, terminal, kernel).frozen())
         self.template = chain.state_shape()
-        observable = Observable(chain.log_density, potential)
-        self._subject = ranges.Subject(chain, (observable,), {"terminal": terminal or potential})
+        self._watched = holds_users_code((chain, potential, terminal))
         self.device, self.progress = default_devices()[0], progress
         on_cpu = self.device.platform == "cpu"
         self.batched = (
@@ -110,8 +110,19 @@ class Systems:
         )
 
     def check_ranges(self, states: PyTree, leading_axes: int) -> None:
+        leaves = jax.tree.leaves(states)
+        small_floats = all(x.dtype.kind == "f" and np.abs(x).max() < 2**20 for x in leaves)
+        if small_floats or not self._watched:
+            return
+        # The frozen functions need no new trace at each call.
+        own = self.operator.tree
+        observables = (
+            Observable(own.chain.log_density, own.potential),
+            Observable(None, own.terminal or own.potential),
+        )
         flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[leading_axes:]), states)
-        ranges.check(self._subject, take(flat, slice(None, None, length(flat) // 2**14 + 1)))
+        some = take(flat, slice(None, None, length(flat) // 2**12 + 1))
+        ranges.check(ranges.Subject(own.chain, observables), some)
 
     def _bytes(self, clones: int, steps: int) -> float:
         state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.template))

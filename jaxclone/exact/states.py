@@ -169,6 +169,12 @@ class _Search:
         size = remembered(_expanded_size, (model, observables))
         self.large = int(np.clip(4_000_000 // size, 1, 4096))
 
+    def check_ranges(self, states: PyTree) -> None:
+        """With float64 on, only a state of a narrower type is at risk."""
+        narrow = any(leaf.itemsize < 8 for leaf in self.index.leaves)
+        if narrow and ranges.needs_watching(self.subject):
+            ranges.check(self.subject, states)
+
     def finish(self) -> PyTree:
         """All the states."""
         index, large = self.index, self.large
@@ -181,7 +187,7 @@ class _Search:
             try:
                 refuse_bad_numbers(self.subject.model, states, rates, g, h)
             except ValueError:
-                ranges.check(self.subject, states)
+                self.check_ranges(states)
                 raise
             rows, slots = np.nonzero(rates)
             numbers = index.add(take(targets, (rows, slots)))
@@ -213,8 +219,7 @@ def explore(
         else:
             starts, log_law = _from_draws(search, model)
         states = search.finish()
-        if any(leaf.itemsize < 8 for leaf in index.leaves):
-            ranges.check(search.subject, states)
+        search.check_ranges(states)
     arrays = map(np.concatenate, zip(*search.parts, strict=True))
     return StateSpace(states, starts, log_law, *arrays)
 

@@ -130,15 +130,13 @@ def if_possible() -> Iterator[None]:
 
 def check(subject: Subject, states: PyTree) -> None:
     """On the host, for the most extreme of many states and some others."""
-    if needs_watching(subject):
-        rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
-        sizes, spread = np.square(rows, dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
-        ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
-        chosen = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)]
-        flags = np.zeros(0)
-        with if_possible():
-            flags = Traced(subject).call(_with_keys, take(states, chosen))
-        refuse(flags)
+    rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
+    sizes, spread = np.square(rows, dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
+    ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
+    chosen, flags = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)], np.zeros(0)
+    with if_possible():
+        flags = Traced(subject).call(_with_keys, take(states, chosen))
+    refuse(flags)
 
 
 def _with_keys(subject: Subject, states: PyTree) -> Array:
