@@ -123,6 +123,19 @@ def test_a_guided_format_1_checkpoint_extends(tmp_path):
     assert_within(result.value, 0.2249958570, result.stderr, precise_to=3e-4)
 
 
+@pytest.mark.slow
+def test_a_format_2_checkpoint_of_a_bond_current_extends(tmp_path):
+    swap = jc.Rule(
+        (0, 1), lambda a, b: 1.0 * a * (1 - b), lambda a, b: (b, a), counts={"current": 1}
+    )
+    ring = jc.Lattice(4, [swap], lambda key: jnp.arange(4) % 2)
+    asked = ring, jc.observables.bond_current(ring, 1), [0.0, 0.3]
+    path = shutil.copy(FORMAT_2 / "bond.checkpoint", tmp_path)
+    result = jc.scgf(*asked, clones=16, time=2000.0, checkpoint=path)
+    assert result.settings["burn_in"] == 2.0
+    assert_within(result.value, jc.exact.scgf(*asked), result.stderr, precise_to=0.002)
+
+
 def test_bad_files_are_refused_and_left_alone(tmp_path, monkeypatch):
     result, path = run(), tmp_path / "result"
     result.save(path)

@@ -41,6 +41,12 @@ PAIR = np.array([1_000_000, 5_000], np.int32)
         (process(PAIR, lambda s: s[0] * s[1] / 1e6), "integer overflows in the rates"),
         (process(PAIR, lambda s: s @ s / 1e6), "integer overflows in the rates"),
         (process(PAIR, lambda s: jnp.prod(s) / 1e6), "integer overflows in the rates"),
+        (
+            jc.JumpProcess(
+                lambda key: PAIR, lambda s: jnp.array([1e12, s[0] * s[1] / 1e9]), lambda s, e: s
+            ),
+            "rates",
+        ),
         (process(2000, product_in_a_loop), "integer overflows in the rates"),
         (process(np.int8(127), jump=lambda s, e: s + 1), "integer overflows in the next state"),
         (process(np.full(2, 2**31 - 1, "i4"), jump=lambda s, e: s.at[e].add(1)), "the next state"),
@@ -82,6 +88,7 @@ def test_observables_and_measures_are_checked_too():
         process(np.uint32(12345), jump=lambda s, e: s * np.uint32(2654435761)),
         process(6.02e23, jump=lambda x, e: 1.01 * x + x / 7),
         process(0.99999994, jump=lambda x, e: x + 0.1 * (1 - x)),
+        process(np.complex64(1j), jnp.abs, lambda z, e: 1j * z),
         process(2**30, lambda n: n / 2**30, lambda n, e: n + 1),
         chain(1e9, lambda key, x: x + 0.01 * x * jax.random.normal(key)),
         chain(

@@ -109,8 +109,12 @@ class Checkpoint:
             return f"time was {stored.time} and is {plan.time}, but can only grow"
         self.probe = stored.probe_states, self._inspect(stored.probe_states)
         owners = {"g": "observable", "h": "observable", "log_r": "guide", "measures": "measure"}
-        for name, new in self.probe[1].items():
-            pairs = zip(stored.probe_values[name], new, strict=True)
+        # The rates first, as g is compared where they are positive.
+        for name, new in sorted(self.probe[1].items(), key=lambda item: item[0] != "rates"):
+            pairs = list(zip(stored.probe_values[name], new, strict=True))
+            if name == "g":  # That of an event which cannot happen means nothing.
+                possible = self.probe[1]["rates"][0] > 0
+                pairs = [(a[possible], b[possible]) for a, b in pairs]
             if not all(
                 a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
             ):

@@ -191,7 +191,7 @@ class Stepper:
         """Keys, and states: from each block of lanes the largest, or one that met a bad number."""
         layout, axis = self.layout, self.dynamics.clone_axis
         sizes = sum(
-            jnp.square(real(jnp.moveaxis(leaf, axis, 0))).reshape(layout.lanes, -1).sum(axis=1)
+            (real(jnp.abs(jnp.moveaxis(leaf, axis, 0))) ** 2).reshape(layout.lanes, -1).sum(axis=1)
             for leaf in jax.tree.leaves(population.clones)
         )
         weights = population.weights[jnp.minimum(layout.lane_numbers(), layout.clones - 1)]

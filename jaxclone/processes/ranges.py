@@ -73,14 +73,17 @@ def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -
 
 
 def _differs(tree: PyTree) -> Array:
-    """For integers and for floats. A float must move by a part of the largest in its state."""
+    """For integers and for floats. Rounding counts only beside the largest value of its state."""
     flags = [jnp.zeros((2, 1), bool)]
     for leaf in (leaf for leaf in jax.tree.leaves(tree) if leaf.size):
         plain, others = jnp.split(leaf.reshape(3, leaf.shape[1], -1), [1])
         far = plain != others
         if leaf.dtype.kind == "f":
             scale = jnp.max(jnp.where(jnp.isfinite(plain), jnp.abs(plain), 0), -1, keepdims=True)
-            far = jnp.abs(plain - others) > np.array([1e-6, 1e-2]).reshape(2, 1, 1) * scale
+            tolerances = jnp.concatenate(
+                [1e-5 * jnp.abs(plain), jnp.broadcast_to(1e-2 * scale, plain.shape)]
+            )
+            far = jnp.abs(plain - others) > tolerances
             far |= jnp.isnan(plain) != jnp.isnan(others)
         flags.append(far.reshape(2, -1))
     return jnp.any(jnp.hstack(flags), axis=1)
@@ -92,7 +95,7 @@ def _steps_are_lost(states: PyTree, targets: PyTree, drawn: bool) -> Any:
     for state, (plain, _, other) in zip(*map(jax.tree.leaves, (states, targets)), strict=True):
         if state.dtype.kind == "b":
             continue
-        step, error = jnp.abs(real(plain - state[:, None])), jnp.abs(real(other - plain))
+        step, error = real(jnp.abs(plain - state[:, None])), real(jnp.abs(other - plain))
         lost, changes = (jnp.sum(x, axis=(0, 1)) for x in (16 * error > step, step + error > 0))
         flag |= jnp.any(4 * lost > changes * drawn)
     return flag
@@ -131,7 +134,7 @@ def if_possible() -> Iterator[None]:
 def check(subject: Subject, states: PyTree) -> None:
     """On the host, for the most extreme of many states and some others."""
     rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
-    sizes, spread = np.square(rows, dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
+    sizes, spread = np.square(np.abs(rows), dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
     ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
     chosen, flags = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)], np.zeros(0)
     with if_possible():
