@@ -1,5 +1,6 @@
 """Saved results and checkpoints."""
 
+import dataclasses
 import json
 import os
 import random
@@ -239,3 +240,11 @@ def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
     whole = run(time=20000.0)
     assert printed.startswith("interrupted") and 0 < int(printed.split()[-1]) < whole.jumps
     assert_same(run(time=20000.0, checkpoint=path), whole)
+
+
+def test_a_convergence_study_whose_replicas_died_out_opens(tmp_path):
+    study = jc.load(FORMAT_1 / "convergence.npz")
+    lost = {"bias": study.bias - np.inf, "spread": study.spread * np.nan}
+    dataclasses.replace(study, **lost, bias_stderr=lost["spread"]).save(tmp_path / "study")
+    opened = jc.load(tmp_path / "study")
+    assert np.isneginf(opened.bias).all() and np.isnan(opened.spread).all()

@@ -145,6 +145,21 @@ def test_a_64_bit_number_is_not_cut_down(model, message):
         jc.scgf(model, "activity", 0.1, **SMALL)
 
 
+@pytest.mark.parametrize(
+    "init",
+    [
+        lambda key: jax.random.categorical(key, jnp.zeros(3)),
+        lambda key: jax.random.binomial(key, 5, 0.3),
+        lambda key: jnp.nan_to_num(jax.random.logistic(key)),
+    ],
+    ids=["categorical", "binomial", "nan_to_num"],
+)
+@pytest.mark.every_stack
+def test_a_start_may_use_the_limits_of_its_dtype(init):
+    poisson = jc.JumpProcess(init, lambda s: jnp.ones(1), lambda s, e: s)
+    assert jc.scgf(poisson, "activity", 0.1, **SMALL).value == pytest.approx(np.expm1(0.1), 1e-5)
+
+
 def test_a_model_that_cannot_be_checked_runs_with_a_warning(monkeypatch):
     monkeypatch.setattr(overflow, "three_ways", None)
     with pytest.warns(UserWarning, match="cannot be checked for overflow"):

@@ -185,7 +185,6 @@ class Saved:
 
     def _verify(self) -> None:
         """Raise if the attributes, as a file gave them, do not fit together."""
-        repr(self)
 
     def save(self, path: Path) -> None:
         """Write one file, atomically, that ``jaxclone.load`` reads."""

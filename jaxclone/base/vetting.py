@@ -114,4 +114,7 @@ def _rounded_starts(values: np.ndarray) -> list[float]:
         cut = values.astype(np.float32)
         is_count = (values % 1 == 0) & (values % 10 != 0) & (np.abs(values) < 2.0**53)
     ruined = np.isfinite(values) & (is_count | np.isinf(cut) | (cut == 0))
+    # The ends of the range are no constants: jax.random and nan_to_num take them from the dtype.
+    limits = np.finfo(np.float64)
+    ruined &= ~np.isin(np.abs(values), [limits.tiny, limits.max])
     return values[ruined & (cut != values)][:1].tolist()

@@ -44,7 +44,6 @@ class Tabular(archive.Saved):
     def _verify(self) -> None:
         if len({np.size(values) for values in self.columns().values()}) > 1:
             raise ValueError("its columns differ in length")
-        super()._verify()
 
     def _shown(self) -> dict[str, Any]:
         return self.columns()
