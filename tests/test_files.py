@@ -248,3 +248,4 @@ def test_a_convergence_study_whose_replicas_died_out_opens(tmp_path):
     dataclasses.replace(study, **lost, bias_stderr=lost["spread"]).save(tmp_path / "study")
     opened = jc.load(tmp_path / "study")
     assert np.isneginf(opened.bias).all() and np.isnan(opened.spread).all()
+    assert "spread_vs_clones nan" in repr(opened)

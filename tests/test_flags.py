@@ -9,6 +9,7 @@ import pytest
 from support import small_inclusion, triangle, winding
 
 import jaxclone as jc
+from jaxclone.results.convergence import Convergence
 
 pytestmark = pytest.mark.filterwarnings("error::jaxclone.ReliabilityWarning")
 AR1 = jc.models.truncated_ar1()
@@ -118,3 +119,14 @@ def test_extrapolation_checks_its_runs():
     for other, message in zip(others, ("p is 0.7 in one", "sizes", "observable is"), strict=True):
         with pytest.raises(ValueError, match=f"different models.*{message}"):
             jc.extrapolate([*runs(""), other])
+
+
+def test_orders_of_convergence_leave_out_the_sizes_that_died_out():
+    clones = np.array([2, 8, 32])
+    spread = np.array([[np.nan], [8**-0.5], [32**-0.5]])
+    bias, error = np.array([[-np.inf], [-1 / 8], [-1 / 32]]), np.nan_to_num(spread, nan=np.inf)
+    study = Convergence(clones, np.ones(1), 0.0, spread, bias, spread, error, {})
+    assert study.reliable.ravel().tolist() == [False, True, True]
+    assert study.orders == pytest.approx(
+        {"spread_vs_clones": -0.5, "error_vs_clones": -0.5, "bias_vs_clones": -1.0}
+    )

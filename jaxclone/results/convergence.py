@@ -34,9 +34,16 @@ class Convergence(Tabular):
 
     @property
     def orders(self) -> dict[str, float]:
-        """Fitted exponents: against N at the longest time, and against T with the most clones."""
+        """Fitted exponents: against N at the longest time, and against T with the most clones.
 
-        def slope(x: np.ndarray, y: np.ndarray, weights: Any = None) -> float:
+        Sizes at which a replica died out are left out. An exponent is NaN if that leaves one.
+        """
+
+        def slope(x: np.ndarray, y: np.ndarray, weights: Any = 1.0) -> float:
+            kept = np.isfinite(y * weights)
+            if kept.sum() < 2:
+                return float("nan")
+            x, y, weights = x[kept], y[kept], np.broadcast_to(weights, y.shape)[kept]
             return float(np.polyfit(np.log(x), np.log(np.abs(y) + 1e-300), 1, w=weights)[0])
 
         orders, certainty = {}, (np.abs(self.bias) + 1e-300) / (self.bias_stderr + 1e-100)
