@@ -1,19 +1,17 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
 from jaxclone import exact, guides, models, plot, selection
+from jaxclone.api.feynman_kac import feynman_kac
+from jaxclone.api.load import load
+from jaxclone.api.lower_bound import lower_bound
+from jaxclone.api.pure_steps import init, step
+from jaxclone.api.scgf import scgf
+from jaxclone.api.studies import compare, convergence
+from jaxclone.api.sweep import sweep
+from jaxclone.api.trajectories import trajectories
 from jaxclone.base.checks import ReliabilityWarning
-from jaxclone.drivers.bound import lower_bound
-from jaxclone.drivers.eigen import control, eigen
-from jaxclone.drivers.feynman_kac import feynman_kac
-from jaxclone.drivers.files import load
-from jaxclone.drivers.learning import learn_guide
-from jaxclone.drivers.runner import Interrupted
-from jaxclone.drivers.scgf import scgf
-from jaxclone.drivers.studies import compare, convergence
-from jaxclone.drivers.sweep import sweep
-from jaxclone.drivers.tail import tail_probability
-from jaxclone.drivers.trajectories import trajectories
-from jaxclone.engines.pure import init, step
+from jaxclone.eigenfunctions.eigen import control, eigen
+from jaxclone.eigenfunctions.tail_probability import tail_probability
 from jaxclone.guides.guide import Guide
 from jaxclone.processes import observables
 from jaxclone.processes.chain import MarkovChain
@@ -24,6 +22,8 @@ from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
 from jaxclone.results.extrapolation import extrapolate
 from jaxclone.results.scgf import Result
+from jaxclone.runtime.run import Interrupted
+from jaxclone.training.learn_guide import learn_guide
 
 __version__ = "0.1.0"
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxclone as jc
-from jaxclone.base import writing
-from jaxclone.drivers import signals
+from jaxclone.base import signals
+from jaxclone.storage import writing
 
 _KERNELS = {
     "residual": jc.selection.Residual,

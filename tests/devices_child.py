@@ -20,10 +20,10 @@ if processes > 1:
 from support import small_inclusion  # noqa: E402
 
 import jaxclone as jc  # noqa: E402
-from jaxclone.drivers import group  # noqa: E402
+from jaxclone.runtime import batch  # noqa: E402
 
 shares = {}
-advanced = group.Group.advanced
+advanced = batch.Batch.advanced
 
 
 def watched(self, plan, stop):
@@ -33,7 +33,7 @@ def watched(self, plan, stop):
     return advanced(self, plan, stop)
 
 
-group.Group.advanced = watched
+batch.Batch.advanced = watched
 settings = {"clones": 250, "time": 30.0, "progress": True}
 spread = jc.scgf(
     small_inclusion, "current", [-0.4, 0.1, 0.5], replicas=2, checkpoint=f"{folder}/run", **settings

@@ -94,22 +94,22 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         dynamics = tilt(problem)
         states = jnp.broadcast_to(state, (DRAWS, *state.shape))
         clones = dynamics.begin(dynamics.pack(states))
-        survey = dynamics.survey(clones)
-        once = dynamics.jump(clones, dynamics.choose(survey, Draw(*words)), active)
+        rates = dynamics.tilted_rates(clones)
+        once = dynamics.jump(clones, dynamics.choose(rates, Draw(*words)), active)
         moved = dynamics.end(once.clones)
         halo_kept = jnp.array_equal(moved, dynamics.pack(dynamics.unpack(moved)))
         return (
-            survey.exit_rate[0],
-            survey.potential[0],
+            rates.exit_rate[0],
+            rates.potential[0],
             dynamics.unpack(moved),
-            once.gains,
+            once.increments,
             halo_kept,
         )
 
     for seed in range(STATES):
         state, found = jax.device_get(plain(jax.random.key(seed)))
         rates = found["rates"] * np.exp(found["g"] @ problem.k)
-        exit_rate, potential, moved, gains, halo_kept = jax.device_get(run(state))
+        exit_rate, potential, moved, increments, halo_kept = jax.device_get(run(state))
         assert halo_kept and np.array_equal(moved[7], state)
         assert exit_rate == pytest.approx(rates.sum(), rel=1e-5)
         expected = rates.sum() - found["rates"].sum() + found["h"] @ problem.k
@@ -121,7 +121,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
 
         possible, places = np.unique(outcomes(found["targets"], found["g"]), return_inverse=True)
         expected = np.bincount(places, rates / rates.sum()) * active.sum()
-        seen = outcomes(moved[active], np.transpose(gains)[active])
+        seen = outcomes(moved[active], np.transpose(increments)[active])
         assert np.isin(seen, possible[expected > 0]).all()
         counts = np.bincount(np.searchsorted(possible, seen), minlength=possible.size)
         counts, expected = counts[expected > 0], expected[expected > 0]

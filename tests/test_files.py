@@ -15,8 +15,8 @@ import pytest
 from support import ROOT, assert_within, python, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.base import archive
-from jaxclone.results.diagnostics import Judged
+from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.storage import archive
 
 FORMAT_1, FORMAT_2 = (ROOT / "tests" / f"format_{version}" for version in (1, 2))
 FIXTURES = sorted((ROOT / "tests").glob("format_*/*"))
@@ -46,7 +46,7 @@ def test_every_format_opens_whole_and_saves_again(path, tmp_path):
         contents = [json.loads(file["header"].tobytes())["content"] for file in (old, new)]
         if path.parent == FORMAT_1 and isinstance(loaded, jc.Guide):
             contents[0]["fields"] += [["phase", None], ["warm", False]]
-        if path.parent == FORMAT_1 and isinstance(loaded, Judged):
+        if path.parent == FORMAT_1 and isinstance(loaded, Diagnosed):
             contents[0]["fields"] += [["causes", None]]
             assert loaded.reliable
         assert contents[0] == contents[1]
@@ -210,8 +210,9 @@ def test_a_failed_write_keeps_the_old_file_and_the_result(tmp_path, monkeypatch)
 CHILD = """
 import signal, sys, jaxclone as jc, test_files
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from jaxclone.drivers import checkpoint, group
-checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, group._CALL_SECONDS = 0, 0, 0.01
+from jaxclone.runtime import checkpoint
+from jaxclone.runtime import batch
+checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, batch._CALL_SECONDS = 0, 0, 0.01
 try:
     test_files.run(time=20000.0, checkpoint=sys.argv[1])
 except jc.Interrupted as stopped:

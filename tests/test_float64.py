@@ -13,16 +13,16 @@ import pytest
 from support import queue, served, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.base.trees import Bound
+from jaxclone.base.pytrees import Formula
 from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
-from jaxclone.engines import importance, twisted
+from jaxclone.eigenfunctions import importance, twisted
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.guides.family import Guiding
-from jaxclone.guides.fitting import fit
-from jaxclone.guides.objective import Objective, Sample, Units
-from jaxclone.guides.whitening import Whitening, sketch
+from jaxclone.training.fitting import fit
+from jaxclone.training.objective import Objective, Sample, Units
+from jaxclone.training.whitening import Whitening, sketch
 
 m, s = jc.models, jc.selection
 SEED = np.array([1, 2], np.uint32)
@@ -75,6 +75,6 @@ def test_steps(x64, model, observable, engine, kernel, family):
 
 @pytest.mark.parametrize("chain", [m.cox_ingersoll_ross(), m.double_integrator()])
 def test_particle_systems(x64, chain):
-    operator = twisted.Operator(chain, Bound(jnp.sum), Bound(jnp.sum), s.Systematic())
+    operator = twisted.Operator(chain, Formula(jnp.sum), Formula(jnp.sum), s.Systematic())
     run = functools.partial(importance.conditional, clones=300, steps=3, paths=70)
     assert jax.eval_shape(run, operator, 1.0, SEED, None).log_weights.dtype == np.float64

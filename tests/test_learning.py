@@ -18,12 +18,12 @@ from support import (
 )
 
 import jaxclone as jc
-from jaxclone.drivers import learning
-from jaxclone.drivers.cloning import Question
-from jaxclone.drivers.guide_family import default_family
-from jaxclone.drivers.plan import Options
-from jaxclone.guides.objective import Objective, Sample, Units
-from jaxclone.guides.whitening import sketch, whitening
+from jaxclone.runtime.plan import Options
+from jaxclone.runtime.request import Request
+from jaxclone.training import learn_guide
+from jaxclone.training.family_choice import default_family
+from jaxclone.training.objective import Objective, Sample, Units
+from jaxclone.training.whitening import sketch, whitening
 
 m = jc.models
 own_table = jc.guides.Function(lambda table, x: table[x], np.zeros(3))
@@ -62,7 +62,7 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
         assert jc.scgf(queue, served, 1.0, **run).value < truth - 0.03
     # What was found at one k, or for one observable, says nothing of another.
     assert "trapped" not in jc.scgf(queue, served, 0.5, **run).causes
-    assert Question.read(queue, "activity", 1.0, guide).floor() == -np.inf
+    assert Request.read(queue, "activity", 1.0, guide).floor() == -np.inf
 
     driven = guide.warm_start().dynamics(queue, served)
     starts = jax.vmap(driven.start)(jax.random.split(jax.random.key(0), 200))
@@ -81,8 +81,8 @@ def test_a_tolerance_takes_a_guide_only_where_it_pays():
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.01)], ids=["default", "adam"])
 def test_a_batch_of_k_learns_the_eigenfunctions(optimizer):
     k, options = [0.6, -0.8, 1.5], Options(64, batched=True)
-    method = learning.read_method(optimizer)
-    guide = learning.learn(Question.read(triangle, winding, k), options, own_table, method)
+    method = learn_guide.read_method(optimizer)
+    guide = learn_guide.learn(Request.read(triangle, winding, k), options, own_table, method)
     assert guide.helps.all() and not guide.diverged.any()
     for each, table, floor in zip(k, guide.parameters, guide.phase.floor, strict=True):
         values, vectors = np.linalg.eig(tilted_triangle(each))

@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from support import ROOT, assert_unbiased, assert_within, queue, served, small_inclusion
 
 import jaxclone as jc
-from jaxclone.base import archive
+from jaxclone.storage import archive
 
 m, Partial = jc.models, jax.tree_util.Partial
 LOOPS = pytest.mark.parametrize("loop", ["native", "array"])

@@ -9,7 +9,7 @@ from test_dynamics import CASES, cycle, random_levels, spread, trade
 
 import jaxclone as jc
 from jaxclone.dynamics.problem import Problem
-from jaxclone.native import bridge
+from jaxclone.native.compiler import bridge
 from jaxclone.native.coverage import coverage
 from jaxclone.native.lattice import NativeLattice
 
@@ -109,9 +109,11 @@ def test_jumps_and_potentials_match_the_plain_model(case):
         assert gained / held == pytest.approx(
             float(potential), rel=3e-3, abs=1e-4 * float(rates.sum())
         )
-        gains = np.array(after.gains)[:, clone] - np.array(before.gains)[:, clone]
+        increments = np.array(after.increments)[:, clone] - np.array(before.increments)[:, clone]
         moved = (found["targets"] == after.clones[clone]).reshape(len(rates), -1).all(axis=1)
-        counted = np.isclose(found["g"] + found["h"] * held, gains, rtol=3e-3, atol=1e-3).all(1)
+        counted = np.isclose(found["g"] + found["h"] * held, increments, rtol=3e-3, atol=1e-3).all(
+            1
+        )
         assert np.any(moved & counted & (rates > 0))
 
 
@@ -154,10 +156,10 @@ def check_bounds():
             states = generator.integers(low, high, (37, model.sites))
             jumps += sum(run(states, time, 200).jumps.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
-    from jaxclone.native import tabled, trees
+    from jaxclone.native import sum_trees, tabled
 
     # Too few slots, to show that the checks are on.
-    tabled.tree_shape = lambda leaves: trees.Shape.of(leaves)._replace(stride=16)
+    tabled.tree_shape = lambda leaves: sum_trees.Shape.of(leaves)._replace(stride=16)
     with pytest.raises(Exception, match="native loop of jaxclone"):
         native(problem_of(models[1], "occupation"), 37)(np.zeros((37, 300)), 1.0, 5)
 
@@ -184,7 +186,7 @@ def check_rare_events():
         clocks.uniform = lambda *arguments, squeeze=squeeze: squeeze(uniform(*arguments))
         model = jc.Lattice(1, [fast, rare], random_levels((1,), 2), levels=levels)
         lanes = native(problem_of(model, "rare", [0.0]), 1000)(np.zeros((1000, 1)), 1e9, 1000)
-        assert abs(lanes.gains[0].sum() / 1e6 - 0.1) < 4 * 3e-4
+        assert abs(lanes.increments[0].sum() / 1e6 - 0.1) < 4 * 3e-4
 
 
 def test_an_event_with_a_billionth_of_the_exit_rate_keeps_its_probability():

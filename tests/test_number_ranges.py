@@ -7,10 +7,11 @@ import pytest
 from support import assert_within
 
 import jaxclone as jc
-from jaxclone.base import overflow, streams
+from jaxclone.base import streams
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.search import SumTree, draw_row
 from jaxclone.processes import ranges
+from jaxclone.tracing import overflow
 
 SMALL = {"clones": 16, "time": 1.0}
 

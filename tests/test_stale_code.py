@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import assert_within, principal, queue, served, tilted_triangle, triangle, winding
 
 import jaxclone as jc
-from jaxclone.base import cache
-from jaxclone.base.identity import identify
+from jaxclone.tracing import cache
+from jaxclone.tracing.identity import identify
 
 SMALL = {"clones": 16, "time": 20.0}
 CAPTURED = {"value": 1.0}

@@ -9,8 +9,8 @@ import scipy.signal
 from support import assert_unbiased, assert_within, queue, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.drivers.trajectories import Genealogy
-from jaxclone.results import diagnostics, series
+from jaxclone.api.trajectories import Genealogy
+from jaxclone.statistics import diagnostics, series
 
 TASEP = jc.models.exclusion(sites=16, particles=8, p=1.0)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array, ArrayLike, real, real_dtype
+from jaxclone.base.pytrees import Array, ArrayLike, real, real_dtype
 
 
 def split(value: ArrayLike) -> ArrayLike:

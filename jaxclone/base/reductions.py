@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.trees import Array
+from jaxclone.base.pytrees import Array
 
 #: Terms are added in groups of this many, then the groups likewise, which keeps float32 accurate.
 _GROUP = 64

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.trees import Array, real_dtype
+from jaxclone.base.pytrees import Array, real_dtype
 
 _HALF = np.uint32(2**31)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

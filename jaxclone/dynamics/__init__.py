@@ -4,13 +4,13 @@ from jaxclone.dynamics.bits import Bits
 from jaxclone.dynamics.blocks import AttractingGas, Blocks
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.general import General
+from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.marked import Marked
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
-from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.jump import MarkedJumpProcess
-from jaxclone.processes.lattice import Lattice, Tally
+from jaxclone.processes.lattice import Lattice, RuleCounts
 
 
 def dynamics_type(problem: Problem) -> type[Dynamics]:
@@ -20,17 +20,17 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
         return ChainDynamics
     if isinstance(model, MarkedJumpProcess):
         return Marked
-    tallies = all(isinstance(observable, Tally) for observable in problem.observables)
-    if not isinstance(model, Lattice) or not tallies or problem.guide is not None:
+    counters = all(isinstance(observable, RuleCounts) for observable in problem.observables)
+    if not isinstance(model, Lattice) or not counters or problem.guide is not None:
         return General
     if Bits.suits(model):
         return Bits
     return AttractingGas if AttractingGas.suits(model) else Blocks
 
 
-def is_tallied(problem: Problem) -> bool:
-    """Whether the problem, without its guide, takes a fast lattice path."""
-    return issubclass(dynamics_type(problem.replace(guide=None)), Tallied)
+def counts_rules(problem: Problem) -> bool:
+    """Whether it is a lattice whose observables are all ``RuleCounts``, as the fast paths need."""
+    return issubclass(dynamics_type(problem.replace(guide=None)), LatticeDynamics)
 
 
 def tilt(problem: Problem) -> Dynamics:

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array
+from jaxclone.base.pytrees import Array
+from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.problem import Problem
-from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
+from jaxclone.dynamics.protocol import Jump, TiltedRates, poison_negative
 from jaxclone.dynamics.search import SumTree, draw_row, row_of, select
-from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.lattice import Lattice
 
 _ONES = np.uint32(0xFFFFFFFF)
@@ -69,7 +69,7 @@ def nth_set_bit(word: Array, n: Array) -> Array:
     return place
 
 
-class Bits(Tallied):
+class Bits(LatticeDynamics):
     """A channel is a rule with one pattern of values, so all its sites have the same rate.
 
     Its sites are found with a few bitwise operations and counted with ``population_count``.
@@ -118,7 +118,7 @@ class Bits(Tallied):
         sources = self.grid.neighbours(offset)
         return _fetch(clones, sources) | _words((sources < 0) & (self.grid.outside == 1))
 
-    def survey(self, clones: Array) -> Survey:
+    def tilted_rates(self, clones: Array) -> TiltedRates:
         seen = {at: self._neighbours(clones, at) if any(at) else clones for at in self.offsets}
 
         def sites(channel: int) -> Array:
@@ -130,11 +130,11 @@ class Bits(Tallied):
         counts = [lax.population_count(mask).astype(jnp.int32) for mask in masks]
         totals = [SumTree(count).total for count in counts]
         occupation = SumTree(lax.population_count(clones)).total
-        return self.survey_channels(totals, occupation, (masks, counts, totals))
+        return self.channel_rates(totals, occupation, (masks, counts, totals))
 
-    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
-        channel = draw_row(survey.detail[0], draw)
-        masks, counts, totals = (select(each, channel) for each in survey.detail[1])
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
+        channel = draw_row(rates.detail[0], draw)
+        masks, counts, totals = (select(each, channel) for each in rates.detail[1])
         within = streams.fine(draw.stirred().first) * totals
         word, rank = SumTree(counts).locate(jnp.minimum(within.astype(jnp.int32), totals - 1))
         place = nth_set_bit(row_of(masks, word), rank.astype(np.uint32)).astype(jnp.int32)
@@ -154,4 +154,4 @@ class Bits(Tallied):
             if not (known and all(flips)):
                 flipped &= select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
             clones ^= flipped
-        return Jump(clones, self.gains(channel, active))
+        return Jump(clones, self.increments(channel, active))

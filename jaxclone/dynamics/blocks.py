@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base.pytrees import Array, real
 from jaxclone.base.streams import Draw
-from jaxclone.base.trees import Array, real
+from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.problem import Problem
-from jaxclone.dynamics.protocol import Jump, Survey, poison_negative
+from jaxclone.dynamics.protocol import Jump, TiltedRates, poison_negative
 from jaxclone.dynamics.search import draw_row, row_of, select, total
-from jaxclone.dynamics.tallied import Tallied
 from jaxclone.processes.gas import Attraction, LatticeGas
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Point
@@ -25,7 +25,7 @@ def narrowest(most: int | None, dtypes: Sequence[Any]) -> Any:
     return next((t for t in dtypes if most is not None and most <= np.iinfo(t).max), np.int32)
 
 
-class Blocks(Tallied):
+class Blocks(LatticeDynamics):
     """Rows are the lattice with a halo, flattened, so that every offset is a fixed shift.
 
     A jump picks a channel, then a block of sites from the block sums, then a site in that block.
@@ -91,10 +91,10 @@ class Blocks(Tallied):
 
         return [total(parts) for parts in zip(*map(column, range(self.block)), strict=True)]
 
-    def survey(self, clones: Array) -> Survey:
+    def tilted_rates(self, clones: Array) -> TiltedRates:
         sums = self._block_sums(clones)
         totals = [total(each) for each in sums]
-        return self.survey_channels(
+        return self.channel_rates(
             [totals[weight] for weight in self.weight_of],
             jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
             (clones, sums),
@@ -104,8 +104,8 @@ class Blocks(Tallied):
         common = jnp.result_type(*weights)
         return select([weight.astype(common) for weight in weights], which)
 
-    def choose(self, survey: Survey, draw: Draw) -> Array:
-        (clones, sums), channel = survey.detail[1], draw_row(survey.detail[0], draw)
+    def choose(self, rates: TiltedRates, draw: Draw) -> Array:
+        (clones, sums), channel = rates.detail[1], draw_row(rates.detail[0], draw)
         which = (select(self.weight_of, channel) + 0 * channel).astype(np.int8)
         block = draw_row(self._for_channel(sums, which), draw.stirred(), self.index_dtype)
         starts = range(0, self.blocks * self.block, self.block)
@@ -130,7 +130,7 @@ class Blocks(Tallied):
         for at, increment in increments.items():
             site, change = self._write(anchor.astype(self.index_dtype), at, increment, active)
             clones = jnp.where(rows == site, clones + change, clones)
-        return Jump(clones, self.gains(channel, active))
+        return Jump(clones, self.increments(channel, active))
 
     def _increments(self, rule: Array, read: Reader) -> dict[Point, Any]:
         if isinstance(self.model, LatticeGas):

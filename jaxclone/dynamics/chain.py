@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, PyTree, real, take
+from jaxclone.base.pytrees import Array, PyTree, real, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Jump
 from jaxclone.processes.chain import MarkovChain
@@ -60,10 +60,10 @@ class ChainDynamics(Dynamics):
             moved = same_kind("adapted step", state, self.pair[1](key, self.k[0], state))
         else:
             moved = self.model.draw(key, state, step)
-        gains = all_g(self.observables, state, moved, step)
+        increments = all_g(self.observables, state, moved, step)
         log_weight = real(0.0) if self.listed else self.log_r(moved) - self.log_r(state)
         if not self.listed and self.pair is None:
-            log_weight += self.k @ gains
+            log_weight += self.k @ increments
         if not self.problem.selects:
-            return Jump(moved, 0 * gains + self._log_mean_weight(state, step), log_weight)
-        return Jump(moved, gains + all_h(self.observables, state, step), log_weight)
+            return Jump(moved, 0 * increments + self._log_mean_weight(state, step), log_weight)
+        return Jump(moved, increments + all_h(self.observables, state, step), log_weight)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, PyTree, where
+from jaxclone.base.pytrees import Array, PyTree, where
 from jaxclone.dynamics.problem import Problem
-from jaxclone.dynamics.protocol import Dynamics, Jump, Survey, poison_negative
+from jaxclone.dynamics.protocol import Dynamics, Jump, TiltedRates, poison_negative
 from jaxclone.dynamics.search import SumTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.jump import JumpProcess
@@ -40,48 +40,52 @@ class General(Dynamics):
         return self.pack(clones[0])
 
     def read(self, state: PyTree, memory: PyTree) -> tuple[Array, Array, list[Any]]:
-        """One state's rates, the logarithm of each one's tilt, and its flows."""
+        """One state's rates, the logarithm of each one's tilt, and h of each observable."""
         events, rates = self.model.moves(state)
         observables = self.problem.observables
-        gains = [
+        increments = [
             observable.per_jump and jax.vmap(observable.g, (None, 0))(state, events)
             for observable in observables
         ]
-        exponent = jnp.zeros_like(rates) + self.tilted(gains)
+        exponent = jnp.zeros_like(rates) + self.tilted(increments)
         if self.guide is not None:
             exponent += self.family.log_ratios(self.model, self.parameters, memory, state, events)
-        flows = [observable.per_time and observable.h(state) for observable in observables]
-        return rates, exponent, flows
+        per_time = [observable.per_time and observable.h(state) for observable in observables]
+        return rates, exponent, per_time
 
-    def survey(self, clones: PyTree) -> Survey:
+    def tilted_rates(self, clones: PyTree) -> TiltedRates:
         def of(state: PyTree, memory: PyTree) -> Any:
             # Here, so that a tilt which is the same in all states is worked out once.
-            rates, exponent, flows = self.read(state, memory)
+            rates, exponent, per_time = self.read(state, memory)
             factors = jnp.exp(exponent)
             if self.guide is None:
                 # That spares a test on every rate. The excess still shows a bad factor.
                 factors = jnp.where(factors < jnp.inf, factors, 0)
-            return rates, factors, jnp.expm1(exponent), flows
+            return rates, factors, jnp.expm1(exponent), per_time
 
-        rates, factors, growth, flows = jax.vmap(of)(*clones)
+        rates, factors, growth, per_time = jax.vmap(of)(*clones)
         if self.guide is None:
             tree = SumTree(rates, factors, function=lambda r, f: poison_negative(r) * f, axis=1)
             excess = SumTree(rates, growth, function=_times, axis=1)
         else:
             tree = SumTree(tilted := _tilted(rates, factors), axis=1)
             excess = SumTree(tilted, rates, function=jnp.subtract, axis=1)
-        return self.summarise(tree.total, excess.total, flows, tree)
+        return self.summarise(tree.total, excess.total, per_time, tree)
 
-    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
-        return survey.detail.choose(draw)
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
+        return rates.detail.choose(draw)
 
     def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
         def take(state: PyTree, memory: PyTree, index: Array, active: Array) -> Any:
             event = self.model.event_at(state, index)
             updated = self.family.update(self.model, self.parameters, memory, state, event)
-            gains = [observable.g(state, event) for observable in self.problem.observables]
-            gains = [jnp.where(active & self.problem.selects, gain, 0) for gain in gains]
-            return where(active, (self.model.after(state, event), updated), (state, memory)), gains
+            increments = [observable.g(state, event) for observable in self.problem.observables]
+            increments = [
+                jnp.where(active & self.problem.selects, increment, 0) for increment in increments
+            ]
+            return where(
+                active, (self.model.after(state, event), updated), (state, memory)
+            ), increments
 
         states, memories = clones
         return Jump(*jax.vmap(take)(states, memories, events, active))

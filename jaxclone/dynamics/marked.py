@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, PyTree, where
+from jaxclone.base.pytrees import Array, PyTree, where
 from jaxclone.dynamics.problem import Problem
-from jaxclone.dynamics.protocol import Dynamics, Jump, Survey, poison_negative
+from jaxclone.dynamics.protocol import Dynamics, Jump, TiltedRates, poison_negative
 from jaxclone.processes.jump import MarkedJumpProcess
 
 
@@ -21,15 +21,15 @@ class Marked(Dynamics):
         assert isinstance(problem.model, MarkedJumpProcess)
         self.model, self.log_r = problem.model, problem.log_r()
 
-    def survey(self, clones: PyTree) -> Survey:
+    def tilted_rates(self, clones: PyTree) -> TiltedRates:
         def read(state: PyTree) -> PyTree:
-            flows = [each.per_time and each.h(state) for each in self.problem.observables]
-            return poison_negative(self.model.exit_rate(state)), flows
+            per_time = [each.per_time and each.h(state) for each in self.problem.observables]
+            return poison_negative(self.model.exit_rate(state)), per_time
 
-        rates, flows = jax.vmap(read, -1)(clones)
-        return self.summarise(rates, 0, flows, None)
+        rates, per_time = jax.vmap(read, -1)(clones)
+        return self.summarise(rates, 0, per_time, None)
 
-    def choose(self, survey: Survey, draw: streams.Draw) -> Array:
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
         """Random bits, from which ``jump`` draws the event."""
         return draw.first.astype(jnp.int32)
 
@@ -37,9 +37,12 @@ class Marked(Dynamics):
         def take(state: PyTree, word: Array) -> PyTree:
             event = self.model.draw(streams.as_key(jnp.stack([word, ~word])), state)
             moved = self.model.after(state, event)
-            gains = [observable.g(state, event) for observable in self.problem.observables]
-            return moved, (gains, self.tilted(gains) + self.log_r(moved) - self.log_r(state))
+            increments = [observable.g(state, event) for observable in self.problem.observables]
+            return moved, (
+                increments,
+                self.tilted(increments) + self.log_r(moved) - self.log_r(state),
+            )
 
         moved, earned = jax.vmap(take, -1, -1)(clones, events.astype(jnp.uint32))
-        gains, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)
-        return Jump(where(active, moved, clones), gains, log_weight)
+        increments, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)
+        return Jump(where(active, moved, clones), increments, log_weight)

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base.compiled import Traced
-from jaxclone.base.functions import as_node
-from jaxclone.base.identity import varies
-from jaxclone.base.trees import Array, ArrayLike, Node, PyTree, real
+from jaxclone.base.pytrees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
 from jaxclone.processes.ranges import Subject
+from jaxclone.tracing.identity import varies
+from jaxclone.tracing.jitted import Jitted
+from jaxclone.tracing.user_functions import as_node
 
 
 class Problem(Node):
@@ -70,7 +70,7 @@ class Problem(Node):
 
     def inspect_all(self, keys: Array, states: PyTree, step: Any = 0) -> dict[str, Any]:
         """``inspect`` over a first axis, on the host."""
-        return Traced(self).call(_inspect_all, keys, states, step)
+        return Jitted(self).call(_inspect_all, keys, states, step)
 
     @property
     def subject(self) -> Subject:

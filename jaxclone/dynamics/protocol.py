@@ -6,26 +6,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.base.streams import Draw
-from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.dynamics.problem import Problem
 
 
-class Survey(NamedTuple):
-    """What clones are about to do, one value for each clone.
+class TiltedRates(NamedTuple):
+    """Each clone's tilted exit rate and potential, in its present state.
 
     A NaN potential marks a state with a bad rate, and -inf a state that kills.
     """
 
     exit_rate: Array
     potential: Array
-    flows: Sequence[Any]  # h of each observable; None stands for 0
+    per_time: Sequence[Any]  # h of each observable; None stands for 0
     detail: Any  # what ``choose`` needs
 
 
 class Jump(NamedTuple):
     clones: PyTree
-    gains: Any  # g of each observable; 0 for an idle clone
+    increments: Any  # g of each observable; 0 for an idle clone
     log_weight: Any = None  # the part of the tilt that the rates do not carry
 
 
@@ -35,7 +35,7 @@ class Lanes(NamedTuple):
     clones: PyTree
     remaining: Array
     log_weights: Array
-    gains: list[Array]
+    increments: list[Array]
     jumps: Array
 
 
@@ -66,16 +66,16 @@ class Dynamics:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), clones)
 
     def begin(self, clones: PyTree) -> PyTree:
-        """The form that ``survey`` and ``jump`` work on, which may add derived data."""
+        """The form that ``tilted_rates`` and ``jump`` work on, which may add derived data."""
         return clones
 
     def end(self, clones: PyTree) -> PyTree:
         return clones
 
-    def survey(self, clones: PyTree) -> Survey:
+    def tilted_rates(self, clones: PyTree) -> TiltedRates:
         raise NotImplementedError
 
-    def choose(self, survey: Survey, draw: Draw) -> Array:
+    def choose(self, rates: TiltedRates, draw: Draw) -> Array:
         """Each clone's next event, as one int32."""
         raise NotImplementedError
 
@@ -85,19 +85,21 @@ class Dynamics:
 
     def potentials(self, clones: PyTree) -> Array:
         """Of clones in the stored form."""
-        return self.survey(self.begin(clones)).potential
+        return self.tilted_rates(self.begin(clones)).potential
 
     def tilted(self, values: Sequence[Any]) -> Any:
         """k . values"""
         return sum(self.k[axis] * value for axis, value in enumerate(values) if value is not None)
 
-    def summarise(self, exit_rate: Array, excess: Any, flows: Sequence[Any], detail: Any) -> Survey:
-        """A survey from the tilted exit rate and its excess over the original one."""
+    def summarise(
+        self, exit_rate: Array, excess: Any, per_time: Sequence[Any], detail: Any
+    ) -> TiltedRates:
+        """From the tilted exit rate and its excess over the original one."""
         # Zero times an infinite rate is NaN, and cheaper than a test.
-        potential = excess + 0 * (exit_rate + excess) + self.tilted(flows)
+        potential = excess + 0 * (exit_rate + excess) + self.tilted(per_time)
         if not self.problem.selects:
-            return Survey(exit_rate, 0 * potential, [potential] * len(flows), detail)
-        return Survey(exit_rate, potential, flows, detail)
+            return TiltedRates(exit_rate, 0 * potential, [potential] * len(per_time), detail)
+        return TiltedRates(exit_rate, potential, per_time, detail)
 
 
 def poison_negative(rates: Array) -> Array:

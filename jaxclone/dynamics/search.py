@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, real
+from jaxclone.base.pytrees import Array, real
 
 _MOST_UNROLLED, _UNITS = 16, 2.0**30 * (1 - 2.0**-21)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, real
+from jaxclone.base.pytrees import Array, real
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
@@ -32,7 +32,7 @@ def discrete(
     clones = layout.copy(population.clones, parents)
     keys = streams.keys_for(seeds[1], layout.lane_numbers())
     jump = jax.vmap(dynamics.move, (0, -1, None), -1)(keys, clones, step)
-    log_weights, gains = layout.collect((jump.log_weight, jump.gains))
+    log_weights, increments = layout.collect((jump.log_weight, jump.increments))
     # After a bad number the states stay put, so that the error can name the one at fault.
     moves = sound & jnp.all(log_weights < jnp.inf)
     return Move(
@@ -40,11 +40,11 @@ def discrete(
         parents=parents,
         weights=jnp.ones_like(weights),
         log_weights=jnp.where(jnp.all(potentials < jnp.inf), log_weights, potentials),
-        gains=jnp.asarray(gains),
+        increments=jnp.asarray(increments),
         duration=real(1.0),
         jumps=jnp.ones_like(everyone),
         selections=parents != everyone,
-        pace=population.pace,
+        timing=population.timing,
         log_growth=growth,
         fault=jnp.where(growth == -jnp.inf, Fault.EXTINCT, Fault.NONE),
     )

@@ -7,12 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, anywhere, real, where
+from jaxclone.base.pytrees import Array, anywhere, real, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import SumTree, draw_row
+from jaxclone.engines.clone_rows import (
+    CloneRows,
+    before_writing,
+    from_rows,
+    get,
+    mutate,
+    put,
+    to_rows,
+)
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population, reweigh
-from jaxclone.engines.roster import Roster, before_writing, discharge, enrol, get, mutate, put
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.resamplers import Systematic
@@ -48,19 +56,19 @@ class Totals(NamedTuple):
         return self._replace(fault=jnp.where(fails, fault, self.fault))
 
     def as_move(
-        self, dynamics: Dynamics, roster: Roster, before: Population, horizon: Array
+        self, dynamics: Dynamics, rows: CloneRows, before: Population, horizon: Array
     ) -> Move:
-        first = jnp.arange(roster.parents.size) == 0
+        first = jnp.arange(rows.parents.size) == 0
         return Move(
-            clones=discharge(dynamics, roster),
-            parents=roster.parents,
+            clones=from_rows(dynamics, rows),
+            parents=rows.parents,
             weights=jnp.ones_like(before.weights),
-            log_weights=jnp.where(roster.potential < jnp.inf, 0, jnp.nan),
-            gains=roster.gains.T,
+            log_weights=jnp.where(rows.potential < jnp.inf, 0, jnp.nan),
+            increments=rows.increments.T,
             duration=jnp.where(self.remaining > 0, self.elapsed, horizon),
             jumps=first * self.jumps,
             selections=first * self.selections,
-            pace=before.pace,
+            timing=before.timing,
             log_growth=self.log_growth,
             log_factor=self.log_factor,
             fault=self.fault,
@@ -93,25 +101,25 @@ def event(
     horizon: Array,
 ) -> Move:
     everyone = jnp.arange(layout.clones, dtype=jnp.int32)
-    roster = enrol(dynamics, population.clones, everyone)
+    rows = to_rows(dynamics, population.clones, everyone)
     # Only a start can be weighted, by a guide, or killed: even it out.
     weights, growth = reweigh(
-        population.weights, jnp.where(roster.potential == -jnp.inf, -jnp.inf, 0)
+        population.weights, jnp.where(rows.potential == -jnp.inf, -jnp.inf, 0)
     )
 
-    def even_out() -> Roster:
+    def even_out() -> CloneRows:
         parents = Systematic().ancestors(streams.as_key(seeds[0]), weights)
-        return lax.map(roster.row, parents)
+        return lax.map(rows.row, parents)
 
-    roster = lax.cond((jnp.ptp(weights) > 0), even_out, lambda: roster)
+    rows = lax.cond((jnp.ptp(weights) > 0), even_out, lambda: rows)
     totals = Totals.start(horizon).fail(growth == -jnp.inf, Fault.EXTINCT)
     totals = totals._replace(log_growth=growth, log_factor=growth)
 
-    def one(number: Array, carried: tuple[Roster, Totals]) -> tuple[Roster, Totals]:
+    def one(number: Array, carried: tuple[CloneRows, Totals]) -> tuple[CloneRows, Totals]:
         return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 10))
 
-    roster, totals = run_events(one, (roster, totals), layout.clones)
-    return totals.as_move(dynamics, roster, population, horizon)
+    rows, totals = run_events(one, (rows, totals), layout.clones)
+    return totals.as_move(dynamics, rows, population, horizon)
 
 
 def _choose(weights: Array, words: Array) -> tuple[Array, Array]:
@@ -120,46 +128,52 @@ def _choose(weights: Array, words: Array) -> tuple[Array, Array]:
 
 
 def _event(
-    dynamics: Dynamics, kernel: Kernel, roster: Roster, totals: Totals, words: Array
-) -> tuple[Roster, Totals]:
-    count, potentials = roster.potential.size, roster.potential
+    dynamics: Dynamics, kernel: Kernel, rows: CloneRows, totals: Totals, words: Array
+) -> tuple[CloneRows, Totals]:
+    count, potentials = rows.potential.size, rows.potential
     outflow = kernel.outflow(potentials)
-    index, total = _choose(roster.exit_rate + outflow, words[7])
+    index, total = _choose(rows.exit_rate + outflow, words[7])
     mean = SumTree(potentials).total / count
     totals = totals.fail(~jnp.isfinite(mean), Fault.BAD_NUMBER)
     totals = totals.fail(~(total < jnp.inf), Fault.BAD_SELECTION)
     totals, held, happens = totals.wait(words[0, 1], total)
     totals = totals._replace(log_growth=totals.log_growth + jnp.where(held > 0, mean * held, 0))
     if any(observable.per_time for observable in dynamics.problem.observables):
-        roster = roster._replace(gains=roster.gains + jnp.where(held > 0, roster.flows * held, 0))
+        rows = rows._replace(
+            increments=rows.increments + jnp.where(held > 0, rows.per_time * held, 0)
+        )
 
-    row, bound = before_writing(lambda: (roster.row(index), get(outflow, index)), index)
-    mutates = draw_row([row.exit_rate, bound], streams.Draw(words[0, 0], words[1, 0])) == 0
+    row, replaced_at = before_writing(lambda: (rows.row(index), get(outflow, index)), index)
+    mutates = draw_row([row.exit_rate, replaced_at], streams.Draw(words[0, 0], words[1, 0])) == 0
     proposes, mutates = happens & ~mutates, happens & mutates
 
     def propose() -> tuple[Array, Array, Array]:
         rates = kernel.rate(row.potential, potentials, potentials)
         donor, summed = _choose(rates, words[8])
-        return donor, streams.uniform(words[2, 0]) * bound * count < summed, jnp.min(rates) >= 0
+        return (
+            donor,
+            streams.uniform(words[2, 0]) * replaced_at * count < summed,
+            jnp.min(rates) >= 0,
+        )
 
     donor, selects, valid = lax.cond(proposes, propose, lambda: (index, False, True))
     totals = totals.fail(~valid, Fault.BAD_SELECTION)
     if isinstance(kernel, Cloning):
-        totals, size = _count_clones(kernel, roster, totals, row, words[3], held, mutates, selects)
+        totals, size = _count_clones(kernel, rows, totals, row, words[3], held, mutates, selects)
         donor = _another(index, words[1, 1], count) if kernel.branches else donor
     moved, log_weight = mutate(dynamics, row, words[9], mutates)
     totals = totals._replace(jumps=totals.jumps + mutates, selections=totals.selections + selects)
-    moved = before_writing(lambda: where(selects, roster.row(donor), moved), donor)
-    roster = roster.with_row(index, moved)
+    moved = before_writing(lambda: where(selects, rows.row(donor), moved), donor)
+    rows = rows.with_row(index, moved)
     if isinstance(kernel, Cloning):
         pool, spared = (count + size, -1) if kernel.branches else (count, index)
-        roster = _overwrite(roster, row, size, words[6], pool, spared)
+        rows = _overwrite(rows, row, size, words[6], pool, spared)
     if dynamics.weighted or any(each.per_time for each in dynamics.problem.observables):
         log_weight = jnp.where(mutates & (moved.potential == -jnp.inf), -jnp.inf, log_weight)
-        roster, totals = _absorb_weight(
-            roster, totals, index, log_weight, words[4:6], dynamics.weighted
+        rows, totals = _absorb_weight(
+            rows, totals, index, log_weight, words[4:6], dynamics.weighted
         )
-    return roster, totals
+    return rows, totals
 
 
 def _another(index: Array, bits: Array, count: int) -> Array:
@@ -168,19 +182,19 @@ def _another(index: Array, bits: Array, count: int) -> Array:
 
 def _count_clones(
     kernel: Cloning,
-    roster: Roster,
+    rows: CloneRows,
     totals: Totals,
-    row: Roster,
+    row: CloneRows,
     seed: Array,
     held: Array,
     mutates: Array,
     killed: Array,
 ) -> tuple[Totals, Array]:
     """The size of a clone event in (3.22), and the cloning factor (3.27)."""
-    count, level = roster.potential.size, kernel.level.of(roster.potential)
-    surplus = jnp.maximum(roster.potential - level, 0)
+    count, level = rows.potential.size, kernel.level.of(rows.potential)
+    surplus = jnp.maximum(rows.potential - level, 0)
     # This also catches a clone above the level that never jumps, and so could never clone.
-    too_large = jnp.any(surplus > count * roster.exit_rate * (1 + 1e-6))
+    too_large = jnp.any(surplus > count * rows.exit_rate * (1 + 1e-6))
     mean = jnp.where(mutates, jnp.maximum(row.potential - level, 0) / row.exit_rate, 0)
     size = real(kernel.sizes(streams.as_key(seed), mean))
     totals = totals.fail(too_large | ~(size <= count), Fault.CLONE_EVENT_TOO_LARGE)
@@ -190,53 +204,53 @@ def _count_clones(
 
 
 def _overwrite(
-    roster: Roster, row: Roster, size: Array, seed: Array, pool: Any, spared: Any
-) -> Roster:
+    rows: CloneRows, row: CloneRows, size: Array, seed: Array, pool: Any, spared: Any
+) -> CloneRows:
     """Copy a row over ``size`` distinct places of a pool, all sets equally likely (Floyd).
 
     Nothing happens at the place ``spared``, or at those beyond the population.
     """
-    count = roster.potential.size
+    count = rows.potential.size
 
-    def one(last: Array, carried: tuple[Roster, Array]) -> tuple[Roster, Array]:
-        roster, taken = carried
+    def one(last: Array, carried: tuple[CloneRows, Array]) -> tuple[CloneRows, Array]:
+        rows, taken = carried
         drawn = streams.below(streams.derive(seed, last, 1)[0, 0], last + 1)
 
-        def read() -> tuple[Array, Array, Roster]:
+        def read() -> tuple[Array, Array, CloneRows]:
             victim = jnp.where(get(taken, drawn), last, drawn)
             place = jnp.minimum(victim, count - 1)
             return (
                 victim,
                 place,
-                where((victim == spared) | (victim >= count), roster.row(place), row),
+                where((victim == spared) | (victim >= count), rows.row(place), row),
             )
 
         victim, place, new = before_writing(read, drawn)
-        return roster.with_row(place, new), put(taken, victim, jnp.array(True))
+        return rows.with_row(place, new), put(taken, victim, jnp.array(True))
 
-    return lax.fori_loop(pool - size, jnp.int32(pool), one, (roster, jnp.zeros(2 * count, bool)))[0]
+    return lax.fori_loop(pool - size, jnp.int32(pool), one, (rows, jnp.zeros(2 * count, bool)))[0]
 
 
 def _absorb_weight(
-    roster: Roster, totals: Totals, index: Array, log_weight: Array, words: Array, may_grow: bool
-) -> tuple[Roster, Totals]:
+    rows: CloneRows, totals: Totals, index: Array, log_weight: Array, words: Array, may_grow: bool
+) -> tuple[CloneRows, Totals]:
     """Select at once for one clone's weight F, so that the population stays unweighted.
 
     A clone that is killed, with F = 0, copies one of the others, as in a Fleming-Viot system.
     """
-    count, excess = roster.potential.size, jnp.expm1(log_weight)
+    count, excess = rows.potential.size, jnp.expm1(log_weight)
     totals = totals.fail(~(excess < jnp.inf), Fault.BAD_NUMBER)
     excess = jnp.where(excess < jnp.inf, excess, 0)
     mean, growth = 1 + excess / count, jnp.log1p(excess / count)
     dies = streams.uniform(words[0, 0]) * mean >= 1 + excess
     other = _another(index, words[0, 1], count)
-    row = before_writing(lambda: roster.row(jnp.where(dies, other, index)), other)
-    roster, size = roster.with_row(index, row), jnp.int32(0)
+    row = before_writing(lambda: rows.row(jnp.where(dies, other, index)), other)
+    rows, size = rows.with_row(index, row), jnp.int32(0)
     if may_grow:
         seeds = streams.derive(words[1], 0, 2)
         size = two_point(streams.as_key(seeds[0]), jnp.maximum(excess, 0) / mean).astype(jnp.int32)
-        roster = _overwrite(roster, row, jnp.minimum(size, count), seeds[1], count, -1)
-    return roster, totals._replace(
+        rows = _overwrite(rows, row, jnp.minimum(size, count), seeds[1], count, -1)
+    return rows, totals._replace(
         log_growth=totals.log_growth + growth,
         log_factor=totals.log_factor + growth,
         selections=totals.selections + dies + size,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxclone.base.trees import Array, PyTree, where
+from jaxclone.base.pytrees import Array, PyTree, where
 
 AXIS = "devices"
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base.pytrees import Array, real
 from jaxclone.base.reductions import over_clones
-from jaxclone.base.trees import Array, real
 from jaxclone.engines.layout import pick_clones
 from jaxclone.engines.population import Lineage
 
@@ -14,7 +14,7 @@ from jaxclone.engines.population import Lineage
 _COLLAPSED_KINSHIP = 0.25
 
 
-class Growth(NamedTuple):
+class Added(NamedTuple):
     """What one step added."""
 
     mean: Array
@@ -29,16 +29,16 @@ def begin(clones: int, observables: int, measures: int) -> Lineage:
 
 
 def extend(
-    lineage: Lineage, parents: Array, gains: Array, weights: Array, duration: Array, lag: Array
-) -> tuple[Lineage, Growth]:
-    """Add a step's gains to each clone's sums.
+    lineage: Lineage, parents: Array, increments: Array, weights: Array, duration: Array, lag: Array
+) -> tuple[Lineage, Added]:
+    """Add a step's increments to each clone's sums.
 
     The population mean of a sum that began long ago grows at the bulk rate. Lines that began
     too long ago have all merged, so sums start afresh every ``lag`` and only the older reports.
     """
     count, observables = weights.size, lineage.covariance.shape[-1]
     sums, family, origin = pick_clones((lineage.sums, lineage.family, lineage.origin), parents)
-    sums = jnp.where(weights > 0, sums + gains, 0)
+    sums = jnp.where(weights > 0, sums + increments, 0)
     mean = jnp.stack(over_clones(sums=list(sums * weights))) / count
     sums -= mean[..., None]
     tilted = sums[:, :observables]
@@ -49,7 +49,7 @@ def extend(
     sample = slice(min(count - 1, 256))
     pairs = shuffled[:-1][sample], shuffled[1:][sample]
     collapsed = jnp.mean(family[pairs[0]] == family[pairs[1]]) >= _COLLAPSED_KINSHIP
-    growth = Growth(mean[0], covariance[0] - lineage.covariance[0], collapsed)
+    added = Added(mean[0], covariance[0] - lineage.covariance[0], collapsed)
 
     age = lineage.age + duration
     restart = age >= lag
@@ -59,4 +59,4 @@ def extend(
 
     family = jnp.where(collapsed, jnp.arange(count, dtype=jnp.int32), family)
     age = jnp.where(restart, 0, age)
-    return Lineage(staggered(sums), staggered(covariance), age, family, origin), growth
+    return Lineage(staggered(sums), staggered(covariance), age, family, origin), added

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.base.reductions import over_clones
-from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.dynamics.protocol import Dynamics, Lanes
+from jaxclone.engines.array_loop import advance
 from jaxclone.engines.layout import Layout
-from jaxclone.engines.population import Fault, Move, Pace, Population
-from jaxclone.engines.ticks import advance
+from jaxclone.engines.population import Fault, Move, Population, Timing
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
@@ -34,12 +34,12 @@ def lockstep(
     seeds: Array,
     horizon: Array,
 ) -> Move:
-    weights, pace = population.weights, population.pace
+    weights, timing = population.weights, population.timing
     spread = jnp.log(over_clones(sums=[weights**2])[0] / layout.clones)
     everyone = jnp.arange(layout.clones, dtype=jnp.int32)
 
     def select() -> Array:
-        span = Span(pace.unselected_time, pace.unselected_growth)
+        span = Span(timing.unselected_time, timing.unselected_growth)
         return kernel.ancestors(streams.as_key(seeds[0]), weights, span).astype(jnp.int32)
 
     due = spread > _SELECT_ABOVE_SPREAD
@@ -47,8 +47,8 @@ def lockstep(
     # Huge populations take fewer ticks a step, so that a step stays short in wall time.
     most_ticks = min(dynamics.most_ticks, max(32, 2**25 // layout.clones))
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
-    first = pace.interval == 0
-    interval = jnp.where(first, jnp.inf, _next_interval(pace, spread, most_ticks))
+    first = timing.interval == 0
+    interval = jnp.where(first, jnp.inf, _next_interval(timing, spread, most_ticks))
     limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(
         dynamics,
@@ -61,38 +61,40 @@ def lockstep(
         limit,
     )
     cut_short = first | (duration < jnp.minimum(interval, horizon))
-    log_weights, gains, jumps = layout.collect((lanes.log_weights, lanes.gains, lanes.jumps))
+    log_weights, increments, jumps = layout.collect(
+        (lanes.log_weights, lanes.increments, lanes.jumps)
+    )
     return Move(
         clones=lanes.clones,
         parents=parents,
         weights=jnp.where(due, 1, weights),
         log_weights=log_weights,
-        gains=jnp.stack(gains),
+        increments=jnp.stack(increments),
         duration=duration,
         jumps=jumps,
         selections=parents != everyone,
-        pace=Pace(
+        timing=Timing(
             jnp.where(cut_short, duration, interval),
             duration,
             ticks,
-            jnp.where(due, 0, pace.unselected_time),
-            jnp.where(due, 0, pace.unselected_growth),
+            jnp.where(due, 0, timing.unselected_time),
+            jnp.where(due, 0, timing.unselected_growth),
         ),
         fault=jnp.where(ticks >= _LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
     )
 
 
-def _next_interval(pace: Pace, spread: Array, most_ticks: int) -> Array:
+def _next_interval(timing: Timing, spread: Array, most_ticks: int) -> Array:
     """Long enough to waste few ticks, short enough to keep the weights even.
 
     It depends on the past alone, so the normaliser stays unbiased. It grows more slowly than it
     shrinks, because quiet steps say little about rare large weights.
     """
     factor = jnp.clip(jnp.sqrt(_TARGET_SPREAD / jnp.maximum(spread, 1e-6)), 0.25, 1.5)
-    interval = pace.duration * factor
-    interval = jnp.where(factor >= 1, jnp.maximum(interval, pace.interval), interval)
-    limited = pace.duration * most_ticks / real(pace.ticks)
-    return jnp.where(pace.ticks > 8, jnp.minimum(interval, limited), interval)
+    interval = timing.duration * factor
+    interval = jnp.where(factor >= 1, jnp.maximum(interval, timing.interval), interval)
+    limited = timing.duration * most_ticks / real(timing.ticks)
+    return jnp.where(timing.ticks > 8, jnp.minimum(interval, limited), interval)
 
 
 def _evolve(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
+from jaxclone.base.pytrees import Array, PyTree
 from jaxclone.base.reductions import over_clones
-from jaxclone.base.trees import Array, PyTree
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
 from jaxclone.selection.kernel import Kernel
@@ -26,7 +26,7 @@ class Fault(enum.IntEnum):
     OUT_OF_RANGE = 8  # an integer overflowed, or a float was too large to count
 
 
-class Pace(NamedTuple):
+class Timing(NamedTuple):
     """What the lockstep engine chooses its next interval from."""
 
     interval: Array  # 0 before the first step
@@ -55,7 +55,7 @@ class Population(NamedTuple):
     steps: Array
     clock: Array  # time, as a compensated pair
     growth: Array  # the log of the product of mean weights, as a compensated pair
-    pace: Pace
+    timing: Timing
     lineage: Lineage
     fault: Array
 
@@ -77,11 +77,11 @@ class Move(NamedTuple):
     parents: Array
     weights: Array  # after selection, mean 1
     log_weights: Array  # gained in the motion, for each clone
-    gains: Array  # (observables, clones)
+    increments: Array  # (observables, clones)
     duration: Array
     jumps: Array  # counts, spread in any way over the clones
     selections: Array
-    pace: Pace
+    timing: Timing
     log_growth: Any = 0.0  # gained by all clones alike
     log_factor: Any = 0.0  # growth of the cloning factor, with the level added back
     fault: Any = Fault.NONE

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, where
+from jaxclone.base.pytrees import Array, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import draw_row
+from jaxclone.engines.clone_rows import CloneRows, before_writing, get, mutate, put, to_rows
 from jaxclone.engines.event import Totals, run_events
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population
-from jaxclone.engines.roster import Roster, before_writing, enrol, get, mutate, put
 from jaxclone.selection.kernel import Kernel
 
 
@@ -55,25 +55,27 @@ def rejection(
     horizon: Array,
 ) -> Move:
     count = layout.clones
-    roster = enrol(dynamics, population.clones, jnp.arange(count, dtype=jnp.int32))
+    rows = to_rows(dynamics, population.clones, jnp.arange(count, dtype=jnp.int32))
     # V / (tilted exit rate) = 1 - 1 / Q. Events come at max(1, 1 / Q) times the tilted rates.
-    moving = jnp.sum(roster.exit_rate)
-    ratio = jnp.where(moving > 0, jnp.sum(roster.potential) / moving, 0)
+    moving = jnp.sum(rows.exit_rate)
+    ratio = jnp.where(moving > 0, jnp.sum(rows.potential) / moving, 0)
     speed = jnp.maximum(1, 1 - ratio)
 
-    def checked(totals: Totals, clones: Roster) -> Totals:
+    def checked(totals: Totals, clones: CloneRows) -> Totals:
         totals = totals.fail(~jnp.all(jnp.isfinite(clones.potential)), Fault.BAD_NUMBER)
         gap = jnp.abs(clones.potential - ratio * clones.exit_rate)
         return totals.fail(jnp.any(gap > 1e-4 * speed * clones.exit_rate), Fault.NOT_PROPORTIONAL)
 
-    def one(number: Array, carried: tuple[Roster, Array, Totals]) -> tuple[Roster, Array, Totals]:
-        roster, tree, totals = carried
+    def one(
+        number: Array, carried: tuple[CloneRows, Array, Totals]
+    ) -> tuple[CloneRows, Array, Totals]:
+        rows, tree, totals = carried
         words = streams.derive(seeds[1], number, 5)
         second = streams.below(words[1, 0], count)
 
-        def read() -> tuple[Array, Array, Roster, Roster]:
+        def read() -> tuple[Array, Array, CloneRows, CloneRows]:
             first = jnp.minimum(_pick(tree, streams.Draw(words[3, 0], words[3, 1])), count - 1)
-            return tree[1], first, roster.row(first), roster.row(second)
+            return tree[1], first, rows.row(first), rows.row(second)
 
         total, first, picked, partner = before_writing(read, second)
         totals, held, happens = totals.wait(words[0, 0], speed * total)
@@ -84,21 +86,19 @@ def rejection(
         copies_partner = happens & ~mutates & (accept < gap)
         overwrites_partner = happens & (ratio > 0) & (accept < ratio * gap)
 
-        def overwrite(_: Array, carried: tuple[Roster, Array]) -> tuple[Roster, Array]:
+        def overwrite(_: Array, carried: tuple[CloneRows, Array]) -> tuple[CloneRows, Array]:
             return carried[0].with_row(second, picked), _set(carried[1], second, picked.exit_rate)
 
         # A loop of no or one turn is a branch that XLA runs without copying the population.
-        roster, tree = lax.fori_loop(
-            0, overwrites_partner.astype(jnp.int32), overwrite, (roster, tree)
-        )
+        rows, tree = lax.fori_loop(0, overwrites_partner.astype(jnp.int32), overwrite, (rows, tree))
         moved = where(copies_partner, partner, mutate(dynamics, picked, words[4], mutates)[0])
         totals = checked(totals, moved)._replace(
             log_growth=totals.log_growth + growth,
             jumps=totals.jumps + mutates,
             selections=totals.selections + (copies_partner | overwrites_partner),
         )
-        return roster.with_row(first, moved), _set(tree, first, moved.exit_rate), totals
+        return rows.with_row(first, moved), _set(tree, first, moved.exit_rate), totals
 
-    start = roster, _build(roster.exit_rate), checked(Totals.start(horizon), roster)
-    roster, _, totals = run_events(one, start, count)
-    return totals.as_move(dynamics, roster, population, horizon)
+    start = rows, _build(rows.exit_rate), checked(Totals.start(horizon), rows)
+    rows, _, totals = run_events(one, start, count)
+    return totals.as_move(dynamics, rows, population, horizon)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import checks, compensated, streams
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.base.reductions import over_clones
-from jaxclone.base.trees import Array, PyTree, real
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines import lineage
@@ -17,7 +17,7 @@ from jaxclone.engines.discrete import discrete
 from jaxclone.engines.event import event
 from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
-from jaxclone.engines.population import Engine, Fault, Pace, Population, reweigh
+from jaxclone.engines.population import Engine, Fault, Population, Timing, reweigh
 from jaxclone.engines.rejection import rejection
 from jaxclone.native.choice import dynamics_on
 from jaxclone.processes import ranges
@@ -128,7 +128,7 @@ class Stepper:
             steps=jnp.uint32(0),
             clock=jnp.zeros(2),
             growth=jnp.stack([growth, zero]),
-            pace=Pace(zero, zero, jnp.int32(0), zero, zero),
+            timing=Timing(zero, zero, jnp.int32(0), zero, zero),
             lineage=lineage.begin(layout.clones, self.dynamics.k.size, measures),
             fault=fault.astype(jnp.int32),
         )
@@ -151,14 +151,14 @@ class Stepper:
         fault = jnp.where(broken & (move.fault != Fault.EXTINCT), Fault.BAD_NUMBER, fault)
         growth = jnp.where(fault == Fault.EXTINCT, -jnp.inf, growth)
 
-        gains, final = move.gains, jnp.zeros(0)
+        increments, final = move.increments, jnp.zeros(0)
         if self.problem.measures:
             values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
             values = jnp.where(weights > 0, values, 0)
-            gains = jnp.concatenate([gains, values])
+            increments = jnp.concatenate([increments, values])
             final = jnp.mean(values * self._unguided(move.clones, weights)[0], axis=-1)
         lines, added = lineage.extend(
-            population.lineage, move.parents, gains, weights, move.duration, lag
+            population.lineage, move.parents, increments, weights, move.duration, lag
         )
         arrived = move.duration >= left
         advanced = Population(
@@ -169,9 +169,9 @@ class Stepper:
             steps=population.steps + 1,
             clock=jnp.where(arrived, until, compensated.add(population.clock, move.duration)),
             growth=compensated.add(population.growth, growth),
-            pace=move.pace._replace(
-                unselected_time=move.pace.unselected_time + move.duration,
-                unselected_growth=move.pace.unselected_growth + growth,
+            timing=move.timing._replace(
+                unselected_time=move.timing.unselected_time + move.duration,
+                unselected_growth=move.timing.unselected_growth + growth,
             ),
             lineage=lines,
             fault=jnp.where(population.fault > 0, population.fault, fault).astype(jnp.int32),

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base import archive, checks
-from jaxclone.base.functions import explained
-from jaxclone.base.trees import PyTree
+from jaxclone.base import checks
+from jaxclone.base.pytrees import PyTree
 from jaxclone.exact.generator import UncertifiedError
 from jaxclone.exact.states import MAX_STATES, host_precision
 from jaxclone.exact.tilted import Tilted
 from jaxclone.guides.guide import Guide
 from jaxclone.guides.table import Table
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
+from jaxclone.tracing.user_functions import explained
 
 
 def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any]) -> Any:

@@ -13,9 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.base import checks
-from jaxclone.base.compiled import Traced
-from jaxclone.base.identity import remembered, varies
-from jaxclone.base.trees import (
+from jaxclone.base.pytrees import (
     Array,
     PyTree,
     flatten,
@@ -30,6 +28,8 @@ from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import read_state
+from jaxclone.tracing.identity import cached_by_shape, varies
+from jaxclone.tracing.jitted import Jitted
 
 MAX_STATES = 500_000
 #: A random start is drawn this often, and then in larger batches while some of its law is missing.
@@ -125,8 +125,8 @@ def _start(model: Process, key: Array) -> PyTree:
     return model.start(key)
 
 
-def _expand(question: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
-    model, observables = question
+def _expand(subject: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
+    model, observables = subject
 
     def of(state: PyTree) -> PyTree:
         events, rates = model.moves(state)
@@ -139,11 +139,11 @@ def _expand(question: tuple[Process, tuple[Observable, ...]], states: PyTree) ->
     return jax.vmap(of)(states)
 
 
-def _expanded_size(question: Any) -> int:
-    def expand(question: Any, key: Array) -> PyTree:
-        return _expand(question, take(question[0].start(key), None))
+def _expanded_size(subject: Any) -> int:
+    def expand(subject: Any, key: Array) -> PyTree:
+        return _expand(subject, take(subject[0].start(key), None))
 
-    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(expand, question, jax.random.key(0))))
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(expand, subject, jax.random.key(0))))
 
 
 def _rays(model: Process, states: PyTree, slots: Array) -> PyTree:
@@ -164,9 +164,9 @@ class _Search:
     def __init__(self, model: Process, observables: tuple[Observable, ...], index: _Index):
         self.subject, self.index, self.done = ranges.Subject(model, observables), index, 0
         self.parts: list[tuple[np.ndarray, ...]] = []
-        self.expand = functools.partial(Traced((model, observables)).call, _expand)
-        self.rays = functools.partial(Traced(model).call, _rays)
-        size = remembered(_expanded_size, (model, observables))
+        self.expand = functools.partial(Jitted((model, observables)).call, _expand)
+        self.rays = functools.partial(Jitted(model).call, _rays)
+        size = cached_by_shape(_expanded_size, (model, observables))
         self.large = int(np.clip(4_000_000 // size, 1, 4096))
 
     def check_ranges(self, states: PyTree) -> None:
@@ -237,7 +237,7 @@ def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray | None]:
-    traced, index = Traced(model), search.index
+    traced, index = Jitted(model), search.index
     first = traced.call(_draw_starts, np.uint32(0), count=_START_DRAWS)
     if not varies(_start, model, jax.random.key(0)):
         return _from_state(search, take(first, 0))

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import archive, checks
-from jaxclone.base.trees import Array, PyTree
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree
 from jaxclone.guides.family import require_lattice, require_shape
 from jaxclone.guides.local import Local, Term
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
 
 
 @archive.storable("clusters_family")

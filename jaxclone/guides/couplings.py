@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array, real
+from jaxclone.base.pytrees import Array, real
 from jaxclone.guides.family import require_shape
 from jaxclone.processes.lattice import Lattice
 

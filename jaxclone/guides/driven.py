@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.jump import JumpProcess
@@ -29,9 +29,9 @@ def _tilted_moves(
 class DrivenProcess(JumpProcess):
     """The events of another process, at the rates W exp(k g) r(y) / r(x)."""
 
-    def __init__(self, model: JumpProcess, moves: Bound):
+    def __init__(self, model: JumpProcess, moves: Formula):
         Process.__init__(
-            self, Bound(_start, model=model), model.named_observables(), model.log_initial
+            self, Formula(_start, model=model), model.named_observables(), model.log_initial
         )
         self.original, self.tilted_moves = model, moves
 
@@ -59,12 +59,12 @@ def driven(model: Process, observables: tuple[Observable, ...], k: Any, guide: G
             f"model is a {type(model).__name__} with no fixed list of moves, so its guided rates "
             "cannot be normalised; pass a JumpProcess, or a MarkovChain with moves=."
         )
-    moves = Bound(_tilted_moves, model=model, observables=observables, k=k, guide=guide)
+    moves = Formula(_tilted_moves, model=model, observables=observables, k=k, guide=guide)
     if isinstance(model, JumpProcess):
         return DrivenProcess(model, moves)
     return MarkovChain(
         model.init,
-        Bound(step_by_moves, moves=moves),
+        Formula(step_by_moves, moves=moves),
         moves=moves,
         observables=model.observables,
         log_initial=model.log_initial,

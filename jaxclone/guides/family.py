@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base import archive
-from jaxclone.base.frozen import Frozen
-from jaxclone.base.functions import as_node
-from jaxclone.base.trees import Array, Bound, Node, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, Node, PyTree, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
+from jaxclone.tracing.frozen import Frozen
+from jaxclone.tracing.user_functions import as_node
 
 
 class Family(Node):
@@ -73,7 +73,7 @@ class Function(Family):
     def frozen(self, parameters: PyTree, state: PyTree) -> "Function":
         """With the values that it captures now, for arguments of these shapes."""
         kept = Frozen(_call, self.function, parameters, state)
-        return self.replace(function=Bound(_kept_or_live, kept=kept, live=self.function))
+        return self.replace(function=Formula(_kept_or_live, kept=kept, live=self.function))
 
 
 def _call(function: Any, parameters: PyTree, state: PyTree) -> Array:

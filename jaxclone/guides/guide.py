@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxclone.base import archive
-from jaxclone.base.trees import Array, Bound, PyTree, flatten, length, take, to_numpy
+from jaxclone.base.pytrees import Array, Formula, PyTree, flatten, length, take, to_numpy
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
 from jaxclone.processes.observable import read_tilts
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
 
 
 @archive.storable("phase")
@@ -153,7 +153,9 @@ def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], Any]) 
             "guide for this model, or leave out warm_start()."
         )
     leaves = [select(leaf.astype(shape.dtype)) for leaf, shape in zip(stored, shapes, strict=True)]
-    return model.replace(init=Bound(_one_of, states=structure.unflatten(leaves)), log_initial=None)
+    return model.replace(
+        init=Formula(_one_of, states=structure.unflatten(leaves)), log_initial=None
+    )
 
 
 def _one_of(key: Array, *, states: PyTree) -> PyTree:

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import archive, checks
-from jaxclone.base.trees import Array, PyTree, real
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.guides.family import Family, require_shape
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
 
 
 def _features(state: PyTree) -> Array:

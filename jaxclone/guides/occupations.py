@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import archive, checks
-from jaxclone.base.trees import Array, PyTree, real
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.guides.family import require_lattice, require_shape
 from jaxclone.guides.local import Local, Term
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
 
 _KNOTS = 6
 _MOST_LEVELS = 1025

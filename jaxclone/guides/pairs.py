@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base import archive
-from jaxclone.base.trees import Array, PyTree, real
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.guides.couplings import fields_and_couplings, parameter_shapes
 from jaxclone.guides.family import Family, require_lattice
 from jaxclone.processes.lattice import at_sites
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
 
 
 class _Terms(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import archive
-from jaxclone.base.compiled import Traced
-from jaxclone.base.trees import Array, PyTree, real
+from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.guides.family import Family
 from jaxclone.processes.process import Process
+from jaxclone.storage import archive
+from jaxclone.tracing.jitted import Jitted
 
 
 def _words(state: PyTree) -> Array:
@@ -54,7 +54,7 @@ class Table(Family):
         self.multipliers = (
             np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
         )
-        hashes = Traced(states).call(_all_hashes, self.multipliers)
+        hashes = Jitted(states).call(_all_hashes, self.multipliers)
         self.order = np.argsort(hashes[:, 0]).astype(np.int32)
         self.first, self.second = hashes[self.order].T
         self.probes = int(np.unique(self.first, return_counts=True)[1].max())

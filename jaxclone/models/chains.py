@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, real
+from jaxclone.base.pytrees import Array, Formula, real
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.observable import Observable
 
@@ -19,12 +19,12 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 def random_walk(p: float) -> MarkovChain:
     """Steps of +1 with probability p, else -1, from 0. It offers ``"displacement"``."""
     observables = {"displacement": Observable(_displacement)}
-    return _walk(Bound(_neighbours, None, p=checks.number("p", p, 0, 1)), observables)
+    return _walk(Formula(_neighbours, None, p=checks.number("p", p, 0, 1)), observables)
 
 
 def ring_walk(sites: int, p: float) -> MarkovChain:
     """That walk on the ring 0, ..., sites - 1. ``"occupation"`` counts its arrivals at 0."""
-    moves = Bound(_neighbours, checks.integer("sites", sites, 2), p=checks.number("p", p, 0, 1))
+    moves = Formula(_neighbours, checks.integer("sites", sites, 2), p=checks.number("p", p, 0, 1))
     return _walk(moves, {"occupation": Observable(_arrives)})
 
 
@@ -39,7 +39,7 @@ def gaussian_walk() -> MarkovChain:
 def truncated_ar1(c: float = 2.0) -> MarkovChain:
     """X' ~ N(X / 2, 1) restricted to [-c, c], from 0. ``"clipped"`` sums clip(X', -1, 1)."""
     c = checks.positive("c", c)
-    step, density = Bound(_ar1_step, c=c), Bound(_ar1_density, c=c)
+    step, density = Formula(_ar1_step, c=c), Formula(_ar1_density, c=c)
     return MarkovChain(_real_origin, step, density, observables={"clipped": Observable(_clipped)})
 
 
@@ -49,7 +49,7 @@ def double_integrator(tau: float = 0.1, sigma: float = 1.0) -> MarkovChain:
     W is N(0, sigma^2 I), and the start is N(0, diag(3, 1)).
     """
     terms = {"tau": checks.positive("tau", tau), "sigma": checks.positive("sigma", sigma)}
-    step, density = Bound(_integrator_step, **terms), Bound(_integrator_density, **terms)
+    step, density = Formula(_integrator_step, **terms), Formula(_integrator_density, **terms)
     return MarkovChain(_integrator_start, step, density)
 
 
@@ -63,12 +63,12 @@ def cox_ingersoll_ross(
     """
     given = {"theta": theta, "mu": mu, "sigma": sigma, "dt": dt}
     terms = {name: checks.positive(name, value) for name, value in given.items()}
-    start = Bound(_constant, value=terms["mu"])
-    return MarkovChain(start, Bound(_cir_step, **terms), Bound(_cir_density, **terms))
+    start = Formula(_constant, value=terms["mu"])
+    return MarkovChain(start, Formula(_cir_step, **terms), Formula(_cir_density, **terms))
 
 
-def _walk(moves: Bound, observables: dict[str, Observable]) -> MarkovChain:
-    step, density = Bound(step_by_moves, moves=moves), Bound(_listed_density, moves=moves)
+def _walk(moves: Formula, observables: dict[str, Observable]) -> MarkovChain:
+    step, density = Formula(step_by_moves, moves=moves), Formula(_listed_density, moves=moves)
     return MarkovChain(_origin, step, density, moves=moves, observables=observables)
 
 

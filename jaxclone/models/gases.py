@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound
+from jaxclone.base.pytrees import Array, Formula
 from jaxclone.models.spins import coin_start
 from jaxclone.processes.gas import Attraction, LatticeGas, hop_rules
 from jaxclone.processes.lattice import Lattice
@@ -24,7 +24,7 @@ def exclusion(sites: int, particles: int, p: float) -> LatticeGas:
 
 def zero_range(sites: int, particles: int, b: float, p: float) -> LatticeGas:
     """The zero-range process on a ring: rate(n, m) = 1 + b / n for n > 0."""
-    return LatticeGas(sites, particles, Bound(_zero_range, b=checks.number("b", b, -1)), p)
+    return LatticeGas(sites, particles, Formula(_zero_range, b=checks.number("b", b, -1)), p)
 
 
 def open_exclusion(
@@ -38,11 +38,11 @@ def open_exclusion(
     sites = checks.integer("sites", sites, 1)
 
     def reservoir(name: str, rate: float, site: int, change: int, current: int) -> Rule:
-        rates = Bound(_exchange, change, rate=checks.number(name, rate, 0))
-        return Rule((0,), rates, Bound(_add, change), at=[site], counts={"current": current})
+        rates = Formula(_exchange, change, rate=checks.number(name, rate, 0))
+        return Rule((0,), rates, Formula(_add, change), at=[site], counts={"current": current})
 
     rules = [
-        *hop_rules(Bound(_excluded), checks.number("p", p, 0, 1)),
+        *hop_rules(Formula(_excluded), checks.number("p", p, 0, 1)),
         reservoir("alpha", alpha, site=0, change=1, current=1),
         reservoir("gamma", gamma, site=0, change=-1, current=-1),
         reservoir("beta", beta, site=-1, change=-1, current=1),

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, real
+from jaxclone.base.pytrees import Array, Formula, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
 from jaxclone.processes.observable import Observable
@@ -83,13 +83,13 @@ def reaction_network(
     counts = _whole("start", start, (species,))
     if (counts < 0).any() or (counts > most).any():
         raise ValueError(f"start={start!r} is not allowed; pass counts from 0 to the capacity.")
-    observables = {f"reaction_{j}": Observable(Bound(_fired, j)) for j in range(reactions)}
-    observables |= {f"species_{i}": Observable(None, Bound(_count, i)) for i in range(species)}
+    observables = {f"reaction_{j}": Observable(Formula(_fired, j)) for j in range(reactions)}
+    observables |= {f"species_{i}": Observable(None, Formula(_count, i)) for i in range(species)}
     table = {"constants": constants, "needs": needs, "changes": changes, "most": most}
     return JumpProcess(
-        Bound(_start, counts=counts),
-        Bound(_propensities, int(needs.max()), capacity is not None, **table),
-        Bound(_react, changes=changes),
+        Formula(_start, counts=counts),
+        Formula(_propensities, int(needs.max()), capacity is not None, **table),
+        Formula(_react, changes=changes),
         observables=observables,
     )
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, real
+from jaxclone.base.pytrees import Array, Formula, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
@@ -29,12 +29,12 @@ def contact(sites: int, infection: float, field: float) -> Lattice:
     All sites start infected.
     """
     sites = checks.integer("sites", sites, 2)
-    rate = Bound(
+    rate = Formula(
         _contact,
         infection=checks.number("infection", infection, 0),
         field=checks.number("field", field, 0),
     )
-    return Lattice(sites, [Rule((0, -1, 1), rate, _flip)], Bound(_all_up, sites))
+    return Lattice(sites, [Rule((0, -1, 1), rate, _flip)], Formula(_all_up, sites))
 
 
 def glauber_ising(sites: int, beta: float, coupling: float = 1.0, field: float = 0.0) -> Lattice:
@@ -49,9 +49,9 @@ def glauber_ising(sites: int, beta: float, coupling: float = 1.0, field: float =
         "coupling": checks.number("coupling", coupling),
         "field": checks.number("field", field),
     }
-    rate = Bound(_glauber, beta=checks.number("beta", beta, 0), **terms)
+    rate = Formula(_glauber, beta=checks.number("beta", beta, 0), **terms)
     observables = {
-        "energy": Observable(per_time=Bound(_energy, **terms)),
+        "energy": Observable(per_time=Formula(_energy, **terms)),
         "magnetisation": Observable(per_time=_magnetisation),
     }
     rules = [Rule((0, -1, 1), rate, _flip)]
@@ -60,13 +60,15 @@ def glauber_ising(sites: int, beta: float, coupling: float = 1.0, field: float =
 
 def coin_start(sites: int) -> dict[str, Any]:
     """The arguments that start a lattice with independent fair bits."""
-    return {"init": Bound(_coins, sites), "log_initial": _log_coins}
+    return {"init": Formula(_coins, sites), "log_initial": _log_coins}
 
 
 def _constrained(sites: int, c: float, offsets: tuple[int, ...]) -> Lattice:
     sites, c = checks.integer("sites", sites, 2), checks.number("c", c, 0, 1)
-    rules = [Rule(offsets, Bound(_facilitated, c=c), _flip)]
-    return Lattice(sites, rules, Bound(_seeded, sites, c=c), log_initial=Bound(_log_seeded, c=c))
+    rules = [Rule(offsets, Formula(_facilitated, c=c), _flip)]
+    return Lattice(
+        sites, rules, Formula(_seeded, sites, c=c), log_initial=Formula(_log_seeded, c=c)
+    )
 
 
 def _flip(spin: Array, *neighbours: Array) -> tuple[Array, ...]:

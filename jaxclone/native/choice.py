@@ -4,7 +4,7 @@ import importlib
 import warnings
 
 from jaxclone.base import checks
-from jaxclone.dynamics import is_tallied, tilt
+from jaxclone.dynamics import counts_rules, tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.processes.lattice import Lattice
@@ -19,7 +19,7 @@ def choose_loop(
     needs = {
         "a CPU": platform == "cpu",
         "a Lattice or LatticeGas": isinstance(problem.model, Lattice),
-        "observables that are named 'activity', 'occupation' or in counts": is_tallied(problem),
+        "observables that are named 'activity', 'occupation' or in counts": counts_rules(problem),
         "a run without a guide": problem.guide is None,
         "engine='lockstep'": engine == "lockstep",
         "batched=False": not batched,

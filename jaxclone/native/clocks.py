@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base.streams import LOG_SERIES
-from jaxclone.native.buffers import Buffer
-from jaxclone.native.inlining import inlined
-from jaxclone.native.loops import each
-from jaxclone.native.numbers import (
+from jaxclone.native.compiler.buffers import Buffer
+from jaxclone.native.compiler.inlining import inlined
+from jaxclone.native.compiler.loops import each
+from jaxclone.native.compiler.numbers import (
     FLOAT,
     FLOAT_32,
     INTEGER,
@@ -64,7 +64,7 @@ def start(clocks: Buffer, lane: Any, seed: Buffer, clone: Any, jumps: Any, time:
 def report(
     made: Any, clocks: Buffer, fired: Buffer, lane: Any, clone: Any, clones: Any, rules: Any
 ) -> None:
-    """Fill in a clone's ``Progress``. ``fired`` is shaped (rules, lanes), and starts afresh."""
+    """Fill in a clone's ``Outcome``. ``fired`` is shaped (rules, lanes), and starts afresh."""
     for place, row in enumerate(SUMS):
         made.sums[place * clones + clone] = clocks[row * clocks.lanes + lane]
     for rule in each(0, rules):

@@ -7,19 +7,19 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array, real
+from jaxclone.base.pytrees import Array, real
 from jaxclone.dynamics.bits import pack_bits, unpack_bits
 from jaxclone.dynamics.blocks import narrowest
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Lanes
 from jaxclone.dynamics.search import total
+from jaxclone.native.compiler.numbers import WIDTH
 from jaxclone.native.coverage import Coverage, fits_one_word
-from jaxclone.native.numbers import WIDTH
+from jaxclone.native.interface import Outcome, Tilt
 from jaxclone.native.one_word import OneWord
-from jaxclone.native.progress import Progress, Tilt
 from jaxclone.native.tabled import Tabled
 from jaxclone.native.untabled import Untabled
-from jaxclone.processes.lattice import Lattice, Tally
+from jaxclone.processes.lattice import Lattice, RuleCounts
 from jaxclone.processes.observable import all_h
 
 
@@ -32,9 +32,9 @@ class NativeLattice(Dynamics):
         super().__init__(problem)
         assert isinstance(problem.model, Lattice)
         self.model, self.one_word = problem.model, fits_one_word(problem.model)
-        self.tallies = [each for each in problem.observables if isinstance(each, Tally)]
-        exponents = self.tilted([real(tally.counts) for tally in self.tallies])
-        self.tilt = Tilt(exponents, any(tally.occupation for tally in self.tallies))
+        self.counters = [each for each in problem.observables if isinstance(each, RuleCounts)]
+        exponents = self.tilted([real(counter.counts) for counter in self.counters])
+        self.tilt = Tilt(exponents, any(counter.occupation for counter in self.counters))
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
         # Planting a tree costs O(sites), which an interval should have the jumps to pay for.
         self.most_ticks = int(np.clip(self.model.sites, 256, 2048))
@@ -78,21 +78,21 @@ class NativeLattice(Dynamics):
         clones, remaining = jnp.pad(clones, ((0, spare), (0, 0))), jnp.pad(remaining, (0, spare))
         controls = jnp.array([first, limit], jnp.int32)
         if self.loop is not None:
-            progress = self.loop.run(clones, remaining, seed, controls)
+            outcome = self.loop.run(clones, remaining, seed, controls)
         else:
             none = jnp.zeros((len(self.model.rules), len(clones)), jnp.int32)
-            progress = Progress(clones, jnp.pad(remaining[None], ((0, 2), (0, 0))), none)
+            outcome = Outcome(clones, jnp.pad(remaining[None], ((0, 2), (0, 0))), none)
         if self.untabled is not None:
             other_seed = streams.derive(seed, 0, 1)[0]
-            progress = self.untabled.finish(progress, other_seed, controls)
-        stuck, fired = progress.stuck(limit)[:count], list(progress.fired[:, :count])
-        remaining, excess, occupation = progress.sums[:, :count]
-        flows = [occupation if tally.occupation else None for tally in self.tallies]
-        gains = [
-            total(each * real(n) for each, n in zip(real(tally.counts), fired, strict=True))
-            + (0 if flow is None else flow)
-            for tally, flow in zip(self.tallies, flows, strict=True)
+            outcome = self.untabled.finish(outcome, other_seed, controls)
+        stuck, fired = outcome.stuck(limit)[:count], list(outcome.fired[:, :count])
+        remaining, excess, occupation = outcome.sums[:, :count]
+        per_time = [occupation if counter.occupation else None for counter in self.counters]
+        increments = [
+            total(each * real(n) for each, n in zip(real(counter.counts), fired, strict=True))
+            + (0 if h is None else h)
+            for counter, h in zip(self.counters, per_time, strict=True)
         ]
-        log_weights = jnp.where(stuck, jnp.nan, excess + self.tilted(flows))
+        log_weights = jnp.where(stuck, jnp.nan, excess + self.tilted(per_time))
         remaining = jnp.where(stuck, 0, remaining)
-        return Lanes(progress.clones[:count], remaining, log_weights, gains, total(fired))
+        return Lanes(outcome.clones[:count], remaining, log_weights, increments, total(fired))

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array
-from jaxclone.native import bridge, one_word_loop
+from jaxclone.base.pytrees import Array
+from jaxclone.native import one_word_loop
+from jaxclone.native.compiler import bridge
+from jaxclone.native.interface import Outcome, Tilt
 from jaxclone.native.one_word_loop import LANES, Counts, Given, Made
-from jaxclone.native.progress import Progress, Tilt
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule
 
@@ -55,10 +56,10 @@ class OneWord:
         needs[:, 1 + 2 * places], needs[:, 2 + 2 * places] = (old.T == 0) * np.uint64(_ONES), 0
         return jnp.stack(self.tilt.of(number, rates), axis=1), flips + number, bridge.wide(needs)
 
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Progress:
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         tasks = len(clones) // (2 * LANES)  # Fewer clones are not worth waking a thread for.
         rows = one_word_loop.scratch_rows(len(self.model.rules), len(self.tables[2]))
         scratch = bridge.scratch(tasks, rows, LANES)
-        made = Made(*Progress.blank(clones, self.model), scratch)  # type: ignore[call-arg]
+        made = Made(*Outcome.blank(clones, self.model), scratch)  # type: ignore[call-arg]
         given = Given(remaining, seed, controls, *self.tables)
-        return Progress(*bridge.call(one_word_loop.advance, given, made, tasks, self.counts)[:3])
+        return Outcome(*bridge.call(one_word_loop.advance, given, made, tasks, self.counts)[:3])

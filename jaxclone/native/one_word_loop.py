@@ -11,11 +11,11 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from jaxclone.native import clocks
-from jaxclone.native.buffers import element_type
 from jaxclone.native.clocks import lowest_lane
-from jaxclone.native.handler import buffers, next_clone
-from jaxclone.native.inlining import inlined, keep_loops_rolled
-from jaxclone.native.numbers import (
+from jaxclone.native.compiler.buffers import element_type
+from jaxclone.native.compiler.handler import buffers, next_clone
+from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
+from jaxclone.native.compiler.numbers import (
     INTEGER,
     INTEGER_32,
     Number,

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.trees import Array, real_dtype
-from jaxclone.native import bridge, tabled_loop, trees
-from jaxclone.native.handler import buffers
-from jaxclone.native.inlining import inlined, keep_loops_rolled
-from jaxclone.native.numbers import WIDTH, where
+from jaxclone.base.pytrees import Array, real_dtype
+from jaxclone.native import sum_trees, tabled_loop
+from jaxclone.native.compiler import bridge
+from jaxclone.native.compiler.handler import buffers
+from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
+from jaxclone.native.compiler.numbers import WIDTH, where
+from jaxclone.native.interface import Outcome, Tilt
 from jaxclone.native.patterns import Links, Stencil
-from jaxclone.native.progress import Progress, Tilt
 from jaxclone.native.tabled_memory import Counts, Given, Made, Sizes, scratch_rows, tree_shape
 from jaxclone.processes.lattice import Lattice
 
@@ -34,7 +35,7 @@ class Tabled:
         self.shape = shape = tree_shape(links.leaves)
         slots = [shape.first_leaf + links.targets]
         for _ in range(shape.depth):
-            slots.append(trees.distinct(shape.parent(slots[-1])))
+            slots.append(sum_trees.distinct(shape.parent(slots[-1])))
         varies = np.ptp(links.columns, axis=0) > 0
         columns = links.columns[:, varies], *[links.total_columns] * tilt.occupied
         records = np.column_stack([slots[0], *columns, *slots[1:]])
@@ -111,13 +112,13 @@ class Tabled:
         found += [jax.tree.map(jnp.zeros_like, found[0])] * (self.counts.rules - len(found))
         return jax.tree.map(lambda *each: jnp.stack(each, axis=1), *found)
 
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Progress:
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         tasks = len(clones) // WIDTH
         scratch = bridge.scratch(tasks, scratch_rows(self.sizes, self.shape, self.counts.dtype))
-        made = Made(*Progress.blank(clones, self.model), scratch)  # type: ignore[call-arg]
+        made = Made(*Outcome.blank(clones, self.model), scratch)  # type: ignore[call-arg]
         given = Given(remaining, seed, controls, *self.tables)
         made = bridge.call(tabled_loop.advance, given, made, tasks, self.counts)
-        return Progress(*made[:3])
+        return Outcome(*made[:3])
 
 
 def _run_starts(*constants: np.ndarray) -> np.ndarray:

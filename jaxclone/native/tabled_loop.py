@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.native import clocks, trees
-from jaxclone.native.buffers import Buffer, forget_reads
+from jaxclone.native import clocks, sum_trees
 from jaxclone.native.clocks import lowest_lane
-from jaxclone.native.handler import buffers, next_clone
-from jaxclone.native.inlining import inlined, keep_loops_rolled
-from jaxclone.native.loops import each, each_lane, fold
-from jaxclone.native.numbers import (
+from jaxclone.native.compiler.buffers import Buffer, forget_reads
+from jaxclone.native.compiler.handler import buffers, next_clone
+from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
+from jaxclone.native.compiler.loops import each, each_lane, fold
+from jaxclone.native.compiler.numbers import (
     FLOAT,
     FLOAT_32,
     INTEGER,
@@ -55,17 +55,17 @@ def _tick(given: Given, space: Space, known: Any) -> Any:
     counts = known.value.counts
     draw = clocks.exponential(space.clocks, counts.dtype)
     total = space.totals.row(0) if counts.occupied else None
-    rate, excess = trees.totals(space.trees)
+    rate, excess = sum_trees.totals(space.trees)
     jumps = clocks.tick(space.clocks, draw, rate, excess, total)
-    slots, remainders = trees.find(space.trees, clocks.uniform(space.clocks))
+    slots, remainders = sum_trees.find(space.trees, clocks.uniform(space.clocks))
     space.places.set_row(0, slots + lane_numbers().to(INTEGER_32) * given.shape.stride)
     space.records.set_row(0, (slots - given.shape.first_leaf) * given.sizes.record)
     space.remainders.set_row(0, remainders)
     _choose_outcomes(given, space, counts, jumps)
     _jump(given, space, counts)
     if counts.deep:
-        _renew(given, space, counts.first_parent, given.sizes.first_top, trees.put_lower)
-        _renew(given, space, given.sizes.first_top, given.sizes.record, trees.put_top)
+        _renew(given, space, counts.first_parent, given.sizes.first_top, sum_trees.put_lower)
+        _renew(given, space, given.sizes.first_top, given.sizes.record, sum_trees.put_top)
     return as_bits(jumps)
 
 
@@ -101,7 +101,7 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
 
 
 def _set_leaf(given: Given, space: Space, counts: Counts, slot: Any, lane: Any, code: Any) -> None:
-    put = trees.put_lower if counts.deep else trees.put_top
+    put = sum_trees.put_lower if counts.deep else sum_trees.put_top
     put(space.trees, slot, lane, counts.pair(given.table, code))
 
 
@@ -109,7 +109,7 @@ def _renew(given: Given, space: Space, first_field: Any, end: Any, put: Any) -> 
     for field in each(first_field, end):
         for lane in each_lane():
             slot = given.records[space.records[lane] + field]
-            put(space.trees, slot, lane, trees.sum_of_children(space.trees, slot, lane))
+            put(space.trees, slot, lane, sum_trees.sum_of_children(space.trees, slot, lane))
 
 
 def _codes(given: Given, space: Space, lane: Any) -> Buffer:
@@ -133,7 +133,7 @@ def _admit(given: Given, made: Made, space: Space, known: Any, lane: Any, clone:
         for leaf in (leaves + n for n in range(4)):
             _set_leaf(given, space, counts, first + leaf, lane, codes[leaf])
     if counts.deep:
-        trees.sum_up(space.trees, lane, first, first + given.sizes.leaves - 1)
+        sum_trees.sum_up(space.trees, lane, first, first + given.sizes.leaves - 1)
     space.owners[lane] = where(outside == 0, clone, ~clone)
     number, jumps = given.controls[0] + clone, where(outside == 0, given.controls[1], 0)
     clocks.start(space.clocks, lane, given.seed, number, jumps, given.remaining[clone])

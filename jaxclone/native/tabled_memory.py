@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclone.native import clocks
-from jaxclone.native.buffers import Buffer, element_type
-from jaxclone.native.inlining import inlined
-from jaxclone.native.numbers import WIDTH, Number
-from jaxclone.native.trees import MOST_AT_TOP, Shape, Trees
+from jaxclone.native.compiler.buffers import Buffer, element_type
+from jaxclone.native.compiler.inlining import inlined
+from jaxclone.native.compiler.numbers import WIDTH, Number
+from jaxclone.native.sum_trees import MOST_AT_TOP, Shape, Trees
 
 
 class Counts(NamedTuple):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.trees import Array, real_dtype
-from jaxclone.native import bridge, trees
-from jaxclone.native.numbers import WIDTH
-from jaxclone.native.progress import Progress, Tilt
+from jaxclone.base.pytrees import Array, real_dtype
+from jaxclone.native import sum_trees
+from jaxclone.native.compiler import bridge
+from jaxclone.native.compiler.numbers import WIDTH
+from jaxclone.native.interface import Outcome, Tilt
 from jaxclone.native.untabled_loop import (
     CHOOSE,
     JUMP,
@@ -51,7 +52,7 @@ class Untabled:
         padded = (grid.shape + 2 * margin).tolist()
         strides = np.cumprod([1, *padded[:0:-1]])[::-1]
         allowed = np.concatenate([grid.allowed(rule) for rule in model.rules])
-        shape = trees.Shape.of(allowed.size, depth=1)
+        shape = sum_trees.Shape.of(allowed.size, depth=1)
         self.block_rows = sum(block_rows(shape, real_dtype()))
         geometry = (
             Sizes(model.sites, grid.outside or 0),
@@ -64,27 +65,27 @@ class Untabled:
         )
         self.geometry = [np.asarray(each, np.int32) for each in geometry]
 
-    def finish(self, progress: Progress, seed: Array, controls: Array) -> Progress:
+    def finish(self, outcome: Outcome, seed: Array, controls: Array) -> Outcome:
         """Go on with the clones that are stuck. Waits have no memory, so they are drawn anew."""
-        stuck, count = progress.stuck(controls[1]), len(progress.clones)
+        stuck, count = outcome.stuck(controls[1]), len(outcome.clones)
         most = max(1, _MOST_BYTES // (8 * WIDTH * self.block_rows))
         width = WIDTH * min(most, count // WIDTH)
         waiting = jnp.nonzero(stuck, size=count + width, fill_value=count)[0].astype(jnp.int32)
 
-        def run(number: Array, progress: Progress) -> Progress:
+        def run(number: Array, outcome: Outcome) -> Outcome:
             chosen = lax.dynamic_slice_in_dim(waiting, number * width, width)
             rows = jnp.minimum(chosen, count - 1)
-            sums, fired = progress.sums[:, rows], progress.fired[:, rows]
+            sums, fired = outcome.sums[:, rows], outcome.fired[:, rows]
             jumps = jnp.where(chosen < count, controls[1] - sum(fired), 0)
             starts = jnp.stack([controls[0] + rows, jumps], axis=1).astype(jnp.int32)
-            made = self._run(progress.clones[rows], fired, sums[0], seed, starts)
-            return Progress(
-                progress.clones.at[chosen].set(made.clones, mode="drop"),
-                progress.sums.at[:, chosen].set(made.sums + sums.at[0].set(0), mode="drop"),
-                progress.fired.at[:, chosen].set(made.fired, mode="drop"),
+            made = self._run(outcome.clones[rows], fired, sums[0], seed, starts)
+            return Outcome(
+                outcome.clones.at[chosen].set(made.clones, mode="drop"),
+                outcome.sums.at[:, chosen].set(made.sums + sums.at[0].set(0), mode="drop"),
+                outcome.fired.at[:, chosen].set(made.fired, mode="drop"),
             )
 
-        return lax.fori_loop(0, -(-jnp.sum(stuck, dtype=jnp.int32) // width), run, progress)
+        return lax.fori_loop(0, -(-jnp.sum(stuck, dtype=jnp.int32) // width), run, outcome)
 
     def _run(self, clones: Array, fired: Array, time: Array, seed: Array, starts: Array) -> Made:
         model, count = self.model, len(clones)

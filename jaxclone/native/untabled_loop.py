@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native import clocks, trees
-from jaxclone.native.buffers import Buffer
-from jaxclone.native.handler import buffers, next_task
-from jaxclone.native.inlining import inlined, keep_loops_rolled
-from jaxclone.native.numbers import FLOAT, WIDTH, as_bits, stack, where
-from jaxclone.native.trees import Shape, Trees, sum_up
+from jaxclone.native import clocks, sum_trees
+from jaxclone.native.compiler.buffers import Buffer
+from jaxclone.native.compiler.handler import buffers, next_task
+from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
+from jaxclone.native.compiler.numbers import FLOAT, WIDTH, as_bits, stack, where
+from jaxclone.native.sum_trees import Shape, Trees, sum_up
 
 #: The stages of ``advance``. They share one function, to be compiled once.
 START, CHOOSE, JUMP = range(3)
@@ -142,7 +142,7 @@ def _value(made: Made, clone: Any, site: Any) -> Any:
 @inlined
 def _set_rate(given: Given, block: _Block, event: Any, lane: Any, source: Any) -> None:
     pair = stack([given.rates[source], given.rates[source + given.rates.size // 2]])
-    trees.put_lower(block.trees, given.shape.first_leaf + event, lane, pair)
+    sum_trees.put_lower(block.trees, given.shape.first_leaf + event, lane, pair)
 
 
 @inlined
@@ -154,11 +154,11 @@ def _add(made: Made, block: _Block, clone: Any, lane: Any, site: Any, change: An
 @inlined
 def _tick(made: Made, block: _Block, number: Any) -> Any:
     draw = clocks.exponential(block.clocks, made.sums.dtype)
-    rate, excess = trees.totals(block.trees)
+    rate, excess = sum_trees.totals(block.trees)
     jumps = clocks.tick(block.clocks, draw, rate, excess, block.totals.row(0))
     for place, row in enumerate(clocks.SUMS):
         made.sums.set_row(place * (made.rules.size // WIDTH) + number, block.clocks.row(row))
-    block.slots.set_row(0, trees.find(block.trees, clocks.uniform(block.clocks))[0])
+    block.slots.set_row(0, sum_trees.find(block.trees, clocks.uniform(block.clocks))[0])
     return as_bits(jumps)
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import streams
-from jaxclone.base.functions import as_node, optional_node
-from jaxclone.base.trees import Array, Bound, PyTree, real, take
+from jaxclone.base.pytrees import Array, Formula, PyTree, real, take
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
+from jaxclone.tracing.user_functions import as_node, optional_node
 
 
 class MarkovChain(Process):
@@ -75,8 +75,8 @@ class MarkovChain(Process):
         init, log_initial = matrix.read_start(start, P.shape[0], given)
         return MarkovChain(
             init,
-            Bound(step_by_moves, moves=rows),
-            Bound(_log_entry, rows=rows),
+            Formula(step_by_moves, moves=rows),
+            Formula(_log_entry, rows=rows),
             moves=rows,
             observables=observables,
             log_initial=log_initial,

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from jaxclone.base import checks
-from jaxclone.base.functions import as_node
-from jaxclone.base.trees import Array, Bound, Node, real
+from jaxclone.base.pytrees import Array, Formula, Node, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
+from jaxclone.tracing.user_functions import as_node
 
 
 class Attraction(Node):
@@ -66,10 +66,10 @@ class LatticeGas(Lattice):
         super().__init__(
             sites,
             hop_rules(self.rate, self.p),
-            init or Bound(_scatter, sites, self.particles, capacity, **start),
+            init or Formula(_scatter, sites, self.particles, capacity, **start),
             levels=None if capacity is None else capacity + 1,
             observables=observables,
-            log_initial=None if init else Bound(_log_scatter, self.particles, capacity, **start),
+            log_initial=None if init else Formula(_log_scatter, self.particles, capacity, **start),
         )
 
     @property
@@ -83,8 +83,8 @@ class LatticeGas(Lattice):
 def hop_rules(rate: Any, p: Any) -> list[Rule]:
     """Rightward and leftward hops over the bond from each site to the next."""
     return [
-        Rule((0, 1), Bound(_hop, 1, rate=rate, p=p), Bound(_move, 1), counts={"current": 1}),
-        Rule((0, 1), Bound(_hop, -1, rate=rate, p=p), Bound(_move, -1), counts={"current": -1}),
+        Rule((0, 1), Formula(_hop, 1, rate=rate, p=p), Formula(_move, 1), counts={"current": 1}),
+        Rule((0, 1), Formula(_hop, -1, rate=rate, p=p), Formula(_move, -1), counts={"current": -1}),
     ]
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxclone.base.functions import as_node
-from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
+from jaxclone.tracing.user_functions import as_node
 
 
 def _one(state: PyTree, event: PyTree) -> float:
@@ -108,7 +108,7 @@ class MatrixProcess(JumpProcess):
         self.rows = matrix.Rows(rates)
         init, log_initial = matrix.read_start(start, rates.shape[0], W)
         Process.__init__(self, init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
-        self.jump = Bound(_target)
+        self.jump = Formula(_target)
 
     def rates(self, state: Array) -> Array:  # type: ignore[override]
         return self.rows.dense_row(state)

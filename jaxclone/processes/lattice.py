@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.compiled import Traced
-from jaxclone.base.functions import explained
-from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Grid, Rule
+from jaxclone.tracing.jitted import Jitted
+from jaxclone.tracing.user_functions import explained
 
 _MOST_PATTERNS = 2**16
 
 
-class Tally(Observable):
+class RuleCounts(Observable):
     """Adds ``counts[r]`` for each event of rule r and, if ``occupation``, integrates the total.
 
     The fast lattice paths can tilt this form without evaluating g event by event.
@@ -31,7 +31,7 @@ class Tally(Observable):
         traced = any(isinstance(count, jax.core.Tracer) for count in counts)
         self.counts = jnp.array(counts) if traced else np.array(counts, np.float64)
         self.occupation = occupation
-        super().__init__(Bound(_count, sites, counts=self.counts), _total if occupation else None)
+        super().__init__(Formula(_count, sites, counts=self.counts), _total if occupation else None)
 
 
 def _total(state: Array) -> Array:
@@ -117,7 +117,7 @@ class Lattice(JumpProcess):
             if self.levels is None or self.levels**reach > _MOST_PATTERNS:
                 continue
             values = np.indices((self.levels,) * reach).reshape(reach, -1)
-            rates, new = Traced(rule).call(_tabulate, values)
+            rates, new = Jitted(rule).call(_tabulate, values)
             escapes = ((new < 0) | (new >= self.levels)).any(axis=0)
             if (bad := np.flatnonzero(escapes & (rates != 0))).size:
                 raise ValueError(
@@ -215,11 +215,13 @@ class Lattice(JumpProcess):
     def named_observables(self) -> dict[str, Observable]:
         count = len(self.rules)
         offered: dict[str, Observable] = {
-            "activity": Tally(self.sites, [1.0] * count),
-            "occupation": Tally(self.sites, [0.0] * count, occupation=True),
+            "activity": RuleCounts(self.sites, [1.0] * count),
+            "occupation": RuleCounts(self.sites, [0.0] * count, occupation=True),
         }
         for name in {name for rule in self.rules for name in rule.counts}:
-            offered[name] = Tally(self.sites, [rule.counts.get(name, 0.0) for rule in self.rules])
+            offered[name] = RuleCounts(
+                self.sites, [rule.counts.get(name, 0.0) for rule in self.rules]
+            )
         return offered | self.observables
 
 

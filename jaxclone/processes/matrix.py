@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, Node, real
+from jaxclone.base.pytrees import Array, Formula, Node, real
 from jaxclone.processes.labels import aligned, labels_of
 
 
@@ -77,11 +77,11 @@ def _log_start(state: Array, *, law: Array) -> Array:
 
 def start_law(init: Any) -> np.ndarray | None:
     """The probability of each state, if ``init`` is from ``read_start``."""
-    is_law = isinstance(init, Bound) and init.function is _draw_start
+    is_law = isinstance(init, Formula) and init.function is _draw_start
     return np.asarray(init.parameters["law"], np.float64) if is_law else None
 
 
-def read_start(start: Any, size: int, matrix: Any) -> tuple[Bound, Bound]:
+def read_start(start: Any, size: int, matrix: Any) -> tuple[Formula, Formula]:
     """``init`` and ``log_initial`` from a state's number or label, or from probabilities."""
     rows = labels_of(matrix)[:1]
     if rows and isinstance(start, str):
@@ -97,4 +97,4 @@ def read_start(start: Any, size: int, matrix: Any) -> tuple[Bound, Bound]:
                 "that sum to 1."
             )
     law = law / law.sum()
-    return Bound(_draw_start, law=law), Bound(_log_start, law=law)
+    return Formula(_draw_start, law=law), Formula(_log_start, law=law)

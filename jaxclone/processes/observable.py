@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.functions import as_node, optional_node
-from jaxclone.base.trees import Array, Node, PyTree, real
+from jaxclone.base.pytrees import Array, Node, PyTree, real
+from jaxclone.tracing.user_functions import as_node, optional_node
 
 
 class Observable(Node):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.trees import Array, Bound, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes.bonds import across, crossed, fixed_flows
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
@@ -37,15 +37,15 @@ def bond_current(model: Lattice, bond: int = 0) -> Observable:
     bond = checks.integer("bond", bond, 0 if model.grid.periodic else -1, model.sites - 1)
     flows = [fixed_flows(model, rule) for rule in model.rules]
     if any(each is None for each in flows):
-        return Observable(Bound(across, bond, model=model.replace(observables={})))
+        return Observable(Formula(across, bond, model=model.replace(observables={})))
     rows = [crossed(model, rule, bond) @ x for rule, x in zip(model.rules, flows, strict=True)]
-    return Observable(Bound(_by_event, values=np.concatenate(rows)))
+    return Observable(Formula(_by_event, values=np.concatenate(rows)))
 
 
 def occupation(sites: Any) -> Observable:
     """The time integral of the values at one lattice site, or at a list of them."""
     points = as_points("sites", [sites] if np.ndim(sites) == 0 else sites)
-    return Observable(per_time=Bound(_occupation, points))
+    return Observable(per_time=Formula(_occupation, points))
 
 
 def entropy_production(model: Process) -> Observable:
@@ -55,13 +55,13 @@ def entropy_production(model: Process) -> Observable:
     undone has no finite value, and stops the run with an error.
     """
     if isinstance(require_model(model), Lattice):
-        return Observable(Bound(_lattice_entropy, model=model))
+        return Observable(Formula(_lattice_entropy, model=model))
     if not model.has_moves and getattr(model, "log_density", None) is None:
         raise TypeError(
             f"model is a {type(model).__name__} whose reverse rates are unknown; pass one with "
             "listed moves or a log_density."
         )
-    return Observable(Bound(_entropy, model=model))
+    return Observable(Formula(_entropy, model=model))
 
 
 def _by_event(state: Array, event: Array, *, values: Any) -> Array:

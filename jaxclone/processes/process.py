@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.functions import as_node, explained, optional_node
-from jaxclone.base.identity import remembered
-from jaxclone.base.trees import Array, Node, PyTree, flatten, like
+from jaxclone.base.pytrees import Array, Node, PyTree, flatten, like
 from jaxclone.processes.observable import Observable
+from jaxclone.tracing.identity import cached_by_shape
+from jaxclone.tracing.user_functions import as_node, explained, optional_node
 
 
 class Process(Node):
@@ -60,7 +60,7 @@ class Process(Node):
         return state
 
     def state_shape(self) -> PyTree:
-        return remembered(_state_shape, self)
+        return cached_by_shape(_state_shape, self)
 
     def admits(self, state: PyTree) -> Array:
         """Whether a starting state keeps the promises that narrow storage relies on."""

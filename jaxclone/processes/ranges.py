@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks, overflow
-from jaxclone.base.compiled import Traced
-from jaxclone.base.identity import holds_users_code
-from jaxclone.base.trees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree, length, real, real_dtype, take, where
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
+from jaxclone.tracing import overflow
+from jaxclone.tracing.identity import holds_users_code
+from jaxclone.tracing.jitted import Jitted
 
 #: How many states, and how many of each one's events, are tried at once.
 STATES, _EVENTS = 16, 16
@@ -138,7 +139,7 @@ def check(subject: Subject, states: PyTree) -> None:
     ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
     chosen, flags = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)], np.zeros(0)
     with if_possible():
-        flags = Traced(subject).call(_with_keys, take(states, chosen))
+        flags = Jitted(subject).call(_with_keys, take(states, chosen))
     refuse(flags)
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.functions import as_node
-from jaxclone.base.trees import Array, Node, real
+from jaxclone.base.pytrees import Array, Node, real
+from jaxclone.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxclone.base.trees import PyTree, flatten, take
+from jaxclone.base.pytrees import PyTree, flatten, take
 
 
 def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:

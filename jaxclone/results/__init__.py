@@ -1,1 +1,1 @@
-"""What the drivers return: estimates, their errors and diagnostics."""
+"""What the cloning functions return, and their tables."""

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from jaxclone.base import archive
-from jaxclone.results import diagnostics
-from jaxclone.results.diagnostics import Judged
 from jaxclone.results.scgf import Result
 from jaxclone.results.table import Tabular, components
+from jaxclone.statistics import diagnostics
+from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.storage import archive
 
 
 @archive.storable("extrapolation")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Extrapolation(Judged, Tabular):
+class Extrapolation(Diagnosed, Tabular):
     """The fit value + per_clone / N + per_time / T. ``misfit`` is chi^2 per degree of freedom."""
 
     k: Any

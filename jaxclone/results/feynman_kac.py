@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.base import archive
-from jaxclone.base.trees import PyTree
+from jaxclone.base.pytrees import PyTree
 from jaxclone.results.scgf import Result
-from jaxclone.results.series import across_replicas
 from jaxclone.results.table import Tabular, under_a_free_name
+from jaxclone.statistics.series import across_replicas
+from jaxclone.storage import archive
 
 
 @archive.storable("measures")

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive, writing
-from jaxclone.base.trees import PyTree
+from jaxclone.base.pytrees import PyTree
 from jaxclone.results.rate_function import RateFunction, legendre
 from jaxclone.results.table import Tabular, components, under_a_free_name
+from jaxclone.storage import archive, writing
 
 #: What a dataset holds beside the columns.
 _BY_REPLICA = "log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"

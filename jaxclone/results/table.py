@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import archive, writing
+from jaxclone.storage import archive, writing
 
 _MOST_ROWS = 60
 

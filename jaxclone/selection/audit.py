@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.cache import cached
-from jaxclone.base.compiled import Traced
-from jaxclone.base.identity import Identity, identify
-from jaxclone.base.trees import real
+from jaxclone.base.pytrees import real
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel, Rate, Resampler, Span
+from jaxclone.tracing.cache import cached
+from jaxclone.tracing.identity import Identity, identify
+from jaxclone.tracing.jitted import Jitted
 
 _DRAWS = 4000
 
@@ -68,7 +68,7 @@ def _is_off(draws: np.ndarray, wanted: np.ndarray) -> bool:
 
 def _audit_ancestors(kernel: Kernel) -> None:
     weights = np.array([0.5, 0.0, 2.5, 1.0, 0.25, 1.75, 0.75, 1.25])
-    ancestors = Traced(kernel).call(_draw_ancestors, weights)
+    ancestors = Jitted(kernel).call(_draw_ancestors, weights)
     if ancestors.shape[1:] != weights.shape or ancestors.dtype.kind not in "iu":
         raise ValueError(
             f"selection returned {ancestors.dtype}{list(ancestors.shape[1:])} for 8 weights; "
@@ -103,7 +103,7 @@ def _audit_rate(kernel: Kernel) -> None:
 
 def _audit_sizes(kernel: Cloning) -> None:
     means = np.array([0.0, 0.3, 1.0, 2.6])
-    sizes = Traced(kernel).call(_draw_sizes, means).astype(np.float64)
+    sizes = Jitted(kernel).call(_draw_sizes, means).astype(np.float64)
     if (
         sizes.shape[1:] != means.shape
         or (sizes < 0).any()

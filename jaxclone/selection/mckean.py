@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxclone.base import checks, streams
-from jaxclone.base.trees import Array, Node, real
+from jaxclone.base.pytrees import Array, Node, real
 from jaxclone.dynamics.search import SumTree
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span

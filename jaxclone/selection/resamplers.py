@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxclone.base import streams
-from jaxclone.base.trees import Array
+from jaxclone.base.pytrees import Array
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span
 

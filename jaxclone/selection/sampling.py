@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import streams
+from jaxclone.base.pytrees import Array, real, where
 from jaxclone.base.reductions import over_clones
-from jaxclone.base.trees import Array, real, where
 
 _UNITS, _SEARCHED_AT_ONCE = 2**30, 512
 _GOLDEN = np.uint32(0x9E3779B9)

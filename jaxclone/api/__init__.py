@@ -1,0 +1,1 @@
+"""The public functions that run cloning. Start at ``scgf.py``."""

@@ -1,0 +1,95 @@
+"""The main entry point."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxclone.api.tolerance import meet_tolerance
+from jaxclone.base.pytrees import PyTree
+from jaxclone.processes.process import Process
+from jaxclone.results.scgf import Result
+from jaxclone.runtime.plan import Options
+from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.storage import writing
+
+
+def scgf(
+    model: Process,
+    observable: Any,
+    k: Any,
+    *,
+    clones: int | None = None,
+    time: float | None = None,
+    burn_in: float | None = None,
+    key: Any = 0,
+    replicas: int = 1,
+    selection: Any = None,
+    engine: str = "lockstep",
+    guide: Any = None,
+    measure: Mapping[str, Callable[[PyTree], Any]] | None = None,
+    tolerance: float | None = None,
+    budget: float | None = None,
+    checkpoint: writing.Path | None = None,
+    progress: bool | None = None,
+    keep_population: bool = False,
+    batched: bool | None = None,
+    shard_clones: bool | None = None,
+    memory: float | None = None,
+    loop: str | None = None,
+) -> Result:
+    """Estimate lambda(k) = lim log E[exp(k A_T)] / T by cloning.
+
+    Args:
+        model: a built-in model or the user's.
+        observable: a name that the model offers or an ``Observable``; or a list of them, with the
+            last axis of k running over the list.
+        k: a number, list or array.
+        clones: the size of each population. Default: 1,024.
+        time: the length of the run, with the burn-in; steps for a ``MarkovChain``. Default: 100.
+        burn_in: the time to discard. Default: a fifth of ``time``.
+        key: an integer seed or a JAX key.
+        replicas: independent populations for each k.
+        selection: a kernel from ``jaxclone.selection``, or a function (key, weights) -> ancestors.
+            Default: ``Residual()``, or ``Pairwise()`` in the event engine.
+        engine: "lockstep", or "event" for the papers' N-particle process itself.
+        guide: from ``learn_guide``; or ``Guide(log_r, parameters)``; or a function log_r(state).
+        measure: named functions of a state, to average into ``result.final`` and ``result.bulk``.
+        tolerance: a target absolute error. It chooses clones, time, burn-in and guide; ``clones``
+            and ``time``, if given, are then where the search starts.
+        budget: with ``tolerance``, the most jumps to simulate for each k. Default: 2e9.
+        checkpoint: a file from which the same call resumes, and which a longer ``time`` extends.
+        progress: whether to show a bar. By default it appears on long runs.
+        keep_population: keep the final clones, weights and potentials in the result.
+        batched: run all populations as one array program, the default on an accelerator, or give
+            each a thread, the default on a CPU.
+        shard_clones: split each population between the devices. Default: if it needs to be.
+        memory: the bytes that each device may use. Default: 80% of what it has.
+        loop: "native", the default for a lattice on a CPU, or "array" to force the JAX program that
+            runs everywhere. ``result.settings["loop"]`` says which ran.
+
+    Example:
+        >>> import jaxclone as jc
+        >>> model = jc.models.inclusion(sites=5, particles=6, d=1.0, p=0.7)
+        >>> result = jc.scgf(model, "current", [-0.4, 0.1], clones=1024, time=50.0)
+        >>> result.value.round(1)
+        array([-0.9,  0.5])
+    """
+    request = Request.read(model, observable, k, guide, measure)
+    options = Options(
+        clones, time, burn_in, key, replicas, selection, engine, progress,
+        batched, shard_clones, memory, loop, checkpoint, keep_population,
+    )  # fmt: skip
+    if tolerance is not None:
+        result = meet_tolerance(request, options, tolerance, budget)
+    elif budget is not None:
+        raise ValueError(
+            f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
+        )
+    else:
+        defaults: Any = {
+            "clones": 1024 if clones is None else clones,
+            "time": 100 if time is None else time,
+        }
+        result = request.run(request.plan(dataclasses.replace(options, **defaults)))
+    warn_if_unreliable(result)
+    return result

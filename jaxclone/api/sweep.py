@@ -1,0 +1,227 @@
+"""Grids of model parameters."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import streams
+from jaxclone.base.pytrees import Node
+from jaxclone.dynamics.problem import Problem
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
+from jaxclone.results.scgf import Result, merge
+from jaxclone.results.table import under_a_free_name
+from jaxclone.runtime.batch import Batch
+from jaxclone.runtime.plan import Options, Plan
+from jaxclone.runtime.problems import Problems, Varying
+from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.runtime.run import Interrupted, collect
+from jaxclone.storage import writing
+
+
+class FactoryCall(Node):
+    """Calls the user's factory while it is traced, so that values it captures can vary."""
+
+    _static = ("factory", "fixed", "observable", "measure")
+
+    def __init__(
+        self, factory: Any, fixed: Any, observable: Any, measure: Any, parameters: Any, k: Any
+    ):
+        self.factory, self.fixed, self.observable, self.measure = (
+            factory,
+            fixed,
+            observable,
+            measure,
+        )
+        self.parameters, self.k = parameters, k
+
+    def build(self) -> Problem:
+        model = self.factory(**dict(self.fixed), **self.parameters)
+        return Problem(model, model.resolve(self.observable()), self.k, None, self.measure())
+
+
+def sweep(
+    model: Callable[..., Process],
+    observable: Any,
+    k: Any,
+    parameters: Mapping[str, Any],
+    *,
+    time: float = 100,
+    measure: Any = None,
+    checkpoint: writing.Path | None = None,
+    **options: Any,
+) -> Result:
+    """The SCGF over a grid of model parameters and k.
+
+    Models of one shape are compiled once and run as one computation, in as many batches as memory
+    needs. Parameters that change shapes, such as ``sites``, are looped over.
+
+    Args:
+        model: a function that makes the model from keywords, such as ``jaxclone.models.inclusion``.
+        observable, k, time, measure: as for ``scgf``; k is a number or a list.
+        parameters: its keywords. Each list is an axis of the result; a single value stays fixed.
+        checkpoint: as for ``scgf``. Further shapes go to this path with ``.1``, ``.2``, ... added.
+        options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, memory, ...
+
+    Example:
+        >>> import jaxclone as jc
+        >>> grid = {"sites": 10, "particles": 5, "p": [0.5, 0.7, 1.0]}
+        >>> result = jc.sweep(jc.models.exclusion, "current", [0.2, 0.5], grid, time=20.0)
+        >>> result.value.shape, list(result.axes)
+        ((3, 2), ['p', 'k'])
+    """
+    if not callable(model) or not isinstance(parameters, Mapping):
+        raise TypeError(
+            f"model={model!r} and parameters={parameters!r} do not make a grid; pass a function "
+            "such as jaxclone.models.inclusion, and a dict of its keywords."
+        )
+    axes = {name: np.asarray(values) for name, values in parameters.items() if np.ndim(values) > 0}
+    for name, values in axes.items():
+        if len(values) == 0 or values.dtype.kind == "O":
+            raise ValueError(
+                f"parameters[{name!r}]={parameters[name]!r} cannot be an axis; pass one or more "
+                "numbers or strings."
+            )
+    columns = [values.tolist() for values in axes.values()]
+    grid = [
+        dict(parameters) | dict(zip(axes, row, strict=True)) for row in itertools.product(*columns)
+    ]
+    requests = _ask_each(
+        lambda point: Request.read(model(**point), observable, k, None, measure), grid
+    )
+    first, count = requests[0], len(requests[0].tilts)
+    if len(first.shape) > 1:
+        raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
+    for request in requests:
+        if isinstance(request.model, Lattice):
+            request.model.check_levels()
+
+    def factory_call(members: list[int], tilts: np.ndarray) -> FactoryCall:
+        traced = {name for name, values in axes.items() if values.dtype.kind == "f"}
+        fixed = tuple(
+            (name, value) for name, value in grid[members[0]].items() if name not in traced
+        )
+        values = {name: _each([grid[m][name] for m in members], count) for name in traced}
+        return FactoryCall(
+            model, fixed, lambda: observable, lambda: measure, values, Varying(tilts)
+        )
+
+    common = Options.read(time=time, **options)
+    runs, places = [], []
+    for number, (members, points) in enumerate(_batches(requests, grid, factory_call)):
+        seed = np.asarray(streams.seed_of(common.key))
+        own = dataclasses.replace(
+            common,
+            key=streams.population_seeds(seed, np.array([number]), np.array([2**32 - 1]))[0]
+            if number
+            else seed,
+            checkpoint=f"{writing.as_path('checkpoint', checkpoint)}.{number}"
+            if number and checkpoint
+            else checkpoint,
+            merged_populations=len(grid) * count * int(common.replicas),
+        )
+        tilts = np.tile(first.tilts, (len(members), 1))
+        runs.append(
+            (dataclasses.replace(first, shape=(len(tilts),), tilts=tilts), Plan(points, own))
+        )
+        places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
+
+    def merged(parts: list[Result]) -> Result:
+        # The tilt keeps the name k.
+        other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
+        labels = {name if name != "k" else other_k: x for name, x in axes.items()} | (
+            {"k": first.tilts if first.vector else first.tilts[:, 0]} if first.shape else {}
+        )
+        given = {
+            name: np.asarray(value).tolist()
+            for name, value in parameters.items()
+            if not callable(value)
+        }
+        settings = parts[0].settings | {
+            "model": getattr(model, "__name__", "model"),
+            "parameters": given,
+        }
+        shape = tuple(len(values) for values in labels.values())
+        return merge(parts, places, shape, axes=labels, settings=settings)
+
+    parts: list[Result] = []
+    try:
+        for request, plan in runs:
+            parts.append(request.run(plan))
+    except Interrupted as interrupted:
+        waiting = [q.summarise(p, collect(p, Batch.all_of(p))) for q, p in runs[len(parts) + 1 :]]
+        raise Interrupted(merged([*parts, interrupted.result, *waiting])) from None
+    result = merged(parts)
+    warn_if_unreliable(result)
+    return result
+
+
+def _ask_each(ask: Callable[[Any], Request], grid: list[dict[str, Any]]) -> list[Request]:
+    first = ask(grid[0])
+    before = first.digest() if len(grid) > 1 else None
+    others = list(map(ask, grid[1:]))
+    if others and first.digest() != before:
+        raise ValueError(
+            f"The model made for {grid[0]} changed when the others were made, as its functions "
+            "read a variable that they share; let each capture the arguments of its own call."
+        )
+    return [first, *others]
+
+
+def _each(values: list[Any], repeats: int) -> Varying:
+    return Varying(np.repeat(np.array(values), repeats, axis=0))
+
+
+def _group(items: Any, key: Callable[[Any], Any]) -> list[list[Any]]:
+    batches: dict[Any, list[Any]] = {}
+    for item in items:
+        batches.setdefault(key(item), []).append(item)
+    return list(batches.values())
+
+
+def _batches(
+    requests: list[Request],
+    grid: list[dict[str, Any]],
+    factory_call: Callable[[list[int], np.ndarray], FactoryCall],
+) -> list[tuple[list[int], Problems]]:
+    """The sets of grid points that one compiled program can run."""
+    problems, tilts = (
+        [request.problem().replace(k=None) for request in requests],
+        requests[0].tilts,
+    )
+
+    def form(member: int) -> Any:
+        leaves, structure = jax.tree.flatten(problems[member])
+        return structure, tuple(map(np.shape, leaves))
+
+    def stacked(members: list[int]) -> Problems:
+        def join(*leaves: Any) -> Any:
+            same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
+            return leaves[0] if same else _each(list(leaves), len(tilts))
+
+        problem = jax.tree.map(join, *(problems[member] for member in members))
+        return Problems(problem.replace(k=Varying(np.tile(tilts, (len(members), 1)))))
+
+    def discrete_values(member: int) -> str:
+        return repr(
+            [value for value in grid[member].values() if np.asarray(value).dtype.kind != "f"]
+        )
+
+    alike = _group(range(len(grid)), form)
+    batches = [(members, stacked(members)) for members in alike if len(members) > 1]
+    # Models made of new closures each time look unrelated, but the factory itself may trace.
+    for members in _group((members[0] for members in alike if len(members) == 1), discrete_values):
+        if len(members) > 1:
+            points = Problems(factory_call(members, np.tile(tilts, (len(members), 1))))
+            try:
+                _ = points.identity
+                batches.append((members, points))
+                continue
+            except (TypeError, ValueError):
+                pass  # It needs concrete values, and each model has already been made from them.
+        batches += [([member], stacked([member])) for member in members]
+    return batches

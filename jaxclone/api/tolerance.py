@@ -1,0 +1,169 @@
+"""Choosing clones, time, burn-in and a guide to meet a tolerance."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxclone.api.tolerance_search import FIRST_CLONES, Search
+from jaxclone.base import checks, streams
+from jaxclone.dynamics import counts_rules
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.results.scgf import Result, merge
+from jaxclone.runtime.plan import Options
+from jaxclone.runtime.request import Request
+from jaxclone.training import learn_guide
+from jaxclone.training.sampler import paced
+from jaxclone.training.scouting import scout, scouting_jumps
+from jaxclone.training.time_scales import time_scale
+
+_DEFAULT_BUDGET = 2e9
+_MOST_ROUNDS = 12
+#: What training a guide takes from the budget, in guided jumps.
+_TRAINING_JUMPS = 2e7
+#: With its fits and compilations, it takes about this many times as long as those jumps.
+_TRAINING_OVERHEAD = 5
+#: A smaller lattice has no barriers that the runs themselves would not cross.
+_LEAST_SCOUTED_SITES = 16
+
+
+def meet_tolerance(request: Request, options: Options, tolerance: Any, budget: Any) -> Result:
+    tolerance = checks.positive("tolerance", tolerance)
+    budget = _DEFAULT_BUDGET if budget is None else float(checks.positive("budget", budget))
+    for name in ("checkpoint", "burn_in", "keep_population"):
+        if getattr(options, name):
+            raise ValueError(
+                f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
+                "tolerance makes several; leave one of them out."
+            )
+    campaign = _Campaign(request, options, tolerance, budget)
+    for number in range(_MOST_ROUNDS):
+        for members in campaign.batches():
+            campaign.run(members)
+        if number == 0:
+            campaign.scout()
+        campaign.consider_guide()
+        for search in campaign.active():
+            search.fit_budget()
+    seed = campaign.seed.tolist()
+    return _merged(campaign.searches, request, tolerance=float(tolerance), budget=budget, seed=seed)
+
+
+class _Campaign:
+    """The searches of all the k."""
+
+    def __init__(self, request: Request, options: Options, tolerance: float, budget: float):
+        self.request, self.options, self.tolerance = request, options, tolerance
+        model, self.discrete = request.model, isinstance(request.model, MarkovChain)
+        self.replicas = checks.integer("replicas", options.replicas, 1)
+        time = (
+            time_scale(model, 400, 40)
+            if options.time is None
+            else checks.positive("time", options.time)
+        )
+        clones = (
+            FIRST_CLONES if options.clones is None else checks.integer("clones", options.clones, 2)
+        )
+        if not self.discrete:
+            time = min(time, budget / 4 / clones / self.replicas * time_scale(model, 1, 0))
+        self.first_time = time
+        self.searches = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
+        self.seed, self.runs = np.asarray(streams.seed_of(options.key)), itertools.count()
+        self.tallied = counts_rules(request.problem())
+        # A guide takes a lattice off its fast path.
+        self.slowdown = 20 if self.tallied else 4
+        self.may_learn = request.guide is None and model.has_moves and options.engine == "lockstep"
+        self.guides: dict[int, Any] = {}
+
+    def active(self) -> list[Search]:
+        return [search for search in self.searches if not (search.met or search.over)]
+
+    def batches(self) -> list[list[Search]]:
+        """The active searches, with those together whose next runs are alike."""
+        batches: dict[Any, list[Search]] = {}
+        for search in self.active():
+            guide = id(self.guides[search.point]) if search.guided else None
+            kind = guide, search.warm, search.clones, int(2 * np.log2(search.time))
+            batches.setdefault(kind, []).append(search)
+        return list(batches.values())
+
+    def _options(self, **settings: Any) -> Options:
+        """With a key that no other run has."""
+        key = streams.population_seeds(
+            self.seed, np.array([next(self.runs)]), np.array([2**32 - 1])
+        )
+        return dataclasses.replace(self.options, key=key[0], **settings)
+
+    def _part(self, members: list[Search], guide: Any = None) -> Request:
+        tilts = self.request.tilts[[search.point for search in members]]
+        return dataclasses.replace(self.request, shape=(len(tilts),), tilts=tilts, guide=guide)
+
+    def run(self, members: list[Search]) -> None:
+        first, time = members[0], min(search.time for search in members)
+        time = max(5 * int(time / 5), 400) if self.discrete else time
+        guide: Any = self.guides[first.point] if first.guided else self.request.guide
+        asked = self._part(members, guide.warm_start() if first.warm else guide)
+        merged = len(self.searches) * self.replicas
+        options = self._options(
+            clones=first.clones, time=time, burn_in=None, merged_populations=merged
+        )
+        result, jumps = asked.run_counting(asked.plan(options))
+        for row, search in enumerate(members):
+            search.time = time
+            single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
+            search.review(single, self.tolerance, self.slowdown)
+
+    def scout(self) -> None:
+        """Look for a phase that runs from the model's start would miss, where that is cheap."""
+        model: Any = self.request.model
+        if not (self.may_learn and self.tallied and model.sites >= _LEAST_SCOUTED_SITES):
+            return
+        options, mixing_jumps = paced(model, self._options(clones=FIRST_CLONES))
+        cost = FIRST_CLONES * scouting_jumps(self.request.problem(), mixing_jumps)
+        if members := [search for search in self.searches if search.left > 10 * cost]:
+            found = scout(
+                self._part(members).problem().replace(measures={}), options, mixing_jumps
+            ).growth
+            for search, floor in zip(members, found.value - 6 * found.stderr, strict=True):
+                search.floor, search.left = floor, search.left - cost
+
+    def consider_guide(self) -> None:
+        """Learn one for each k that is trapped, or whose next run would take longer."""
+        training = _TRAINING_JUMPS * self.slowdown
+        hard = [
+            search
+            for search in self.active()
+            if search.point not in self.guides
+            and search.left > 1.2 * training
+            and (
+                search.trapped or search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
+            )
+        ]
+        if not (hard and self.may_learn):
+            return
+        asked = dataclasses.replace(self._part(hard), measure=None)
+        guide = learn_guide.learn(asked, self._options(clones=learn_guide.CLONES))
+        floors = dataclasses.replace(asked, guide=guide).floor()
+        for search, helps, gain, floor in zip(hard, guide.helps, guide.gain, floors, strict=True):
+            self.guides[search.point], search.floor = guide, floor
+            search.left -= training
+            if (helps and gain > self.slowdown) or search.result.value[0] < floor:
+                search.take_guide(self.slowdown, self.first_time)
+
+
+def _merged(searches: list[Search], request: Request, **settings: Any) -> Result:
+    parts = []
+    for search in searches:
+        result = search.result
+        names = result.causes[0].split()
+        if not search.met:
+            names = list(dict.fromkeys(["budget", *["trapped"] * search.trapped, *names]))
+        causes = np.array([" ".join(names)])
+        parts.append(
+            dataclasses.replace(result, causes=causes, jumps=search.jumps, times=result.times[None])
+        )
+    for name in ("clones", "time", "burn_in", "guided", "warm_start"):
+        settings[name] = np.reshape([part.settings[name] for part in parts], request.shape).tolist()
+    places = [np.array([search.point]) for search in searches]
+    return merge(parts, places, request.shape, settings=parts[0].settings | settings)

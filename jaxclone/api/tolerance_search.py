@@ -1,0 +1,102 @@
+"""How large the next run should be, for one k to meet a tolerance within its budget."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxclone.results.scgf import Result
+
+FIRST_CLONES = 256
+_MOST_CLONES = 2**16
+
+
+@dataclasses.dataclass
+class Search:
+    """One k's way to its answer. Costs are in unguided jumps."""
+
+    point: int
+    left: float
+    clones: int
+    time: float
+    jumps: int = 0
+    result: Any = None
+    guided: bool = False
+    warm: bool = False
+    floor: float = -np.inf  # what scouting suggests that the SCGF exceeds
+    met: bool = False
+    over: bool = False
+    trapped: bool = False
+    comparable: bool = False  # whether the next run is of the same kind as the last
+    unit_cost: float = 0.0  # the cost of one clone for one unit of time
+
+    @property
+    def cost(self) -> float:
+        return self.unit_cost * self.clones * self.time
+
+    def review(self, result: Result, tolerance: float, slowdown: float) -> None:
+        """Judge the latest run, and size the next."""
+        value, stderr, bias, tau = (
+            x[0] for x in (result.value, result.stderr, result.bias, result.correlation_time)
+        )
+        causes, earlier = set(result.causes[0].split()), self.result if self.comparable else None
+        self.result, self.comparable = result, True
+        spent = result.jumps * (slowdown if self.guided else 1)
+        self.jumps, self.left = self.jumps + result.jumps, self.left - spent
+        # Steps cost something even where nothing jumps.
+        self.unit_cost = max(spent, 64 * self.clones) / self.clones / self.time
+        # A smaller and shorter run must agree, since no single run shows every slow mode.
+        agrees = earlier is not None and abs(value - earlier.value[0]) <= (
+            3 * np.hypot(stderr, earlier.stderr[0]) + 2 * abs(earlier.bias[0])
+        )
+        self.met = bool(agrees and not causes and 2.2 * stderr + 2 * abs(bias) <= tolerance)
+        below = value + 4 * stderr + 2 * abs(bias) < self.floor - tolerance
+        self.trapped = bool(below) or "trapped" in causes
+        self.met &= not self.trapped
+        if self.met:
+            return
+        if self.trapped and self.guided and not self.warm:
+            self.warm, self.comparable = True, False
+            return
+        slow = (
+            self.trapped
+            or bool(causes & {"quiet", "periodic", "drift", "short", "replicas"})
+            or (earlier is not None and not agrees)
+        )
+        longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))
+        effort = min((3.2 * stderr / tolerance) ** 2, 1e12)
+        larger = max(effort / longer, 12 * abs(bias) / tolerance, 1)
+        if stderr > 0:
+            # The bias must also end well within the error bar.
+            larger = max(larger, 4 * longer * (bias / stderr) ** 2 if np.isfinite(stderr) else 4)
+        if causes & {"collapse", "extinct"}:
+            larger = max(larger, 4)
+        # Powers of 4 keep the number of compilations small.
+        clones = int(
+            min(
+                self.clones * 4 ** np.ceil(np.log(larger) / np.log(4) - 0.25),
+                max(_MOST_CLONES, self.clones),
+            )
+        )
+        self.time *= max(longer, effort * self.clones / clones)
+        self.clones = clones
+
+    def take_guide(self, slowdown: float, time: float) -> None:
+        """Start again from a small run, under the learned guide."""
+        self.guided, self.comparable, self.floor = True, False, -np.inf
+        self.clones, self.time, self.unit_cost = FIRST_CLONES, time, self.unit_cost * slowdown
+
+    def fit_budget(self) -> None:
+        """Shrink the next run to what is left. Stop if that is no more than the last one had."""
+        if not self.comparable:
+            self.time = min(self.time, 0.2 * self.left / self.unit_cost / self.clones)
+            self.over = self.time <= 0
+            return
+        last = self.result.settings
+        while self.cost > 0.9 * self.left and self.clones >= 4 * last["clones"]:
+            smaller_time = 0.9 * self.left / self.unit_cost / self.clones
+            if smaller_time >= 1.5 * last["time"]:
+                break
+            self.clones //= 4
+        self.time = min(self.time, 0.9 * self.left / self.unit_cost / self.clones)
+        self.over = self.clones * self.time < 1.2 * last["clones"] * last["time"]

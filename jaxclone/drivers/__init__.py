@@ -1,1 +1,0 @@
-"""Host-side drivers: they check arguments, schedule compiled steps and build results."""

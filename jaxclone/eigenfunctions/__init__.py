@@ -1,0 +1,1 @@
+"""The methods of Whiteley and Kantas: eigenfunctions, optimal control and tail probabilities."""

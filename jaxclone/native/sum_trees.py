@@ -1,0 +1,190 @@
+"""Trees of partial sums, one for each lane, in which to find an event in O(log sites).
+
+A slot holds a *pair* in JAX's precision: a tilted rate, and its excess over the original rate. The
+top level has up to 64 slots, and is added up at every tick for all lanes at once. A slot above the
+leaves is the sum of a *node* of eight. It is always summed anew from them, so no error builds up
+and a sum of zeros is exactly zero. Slots that a tree does not need must hold zeros.
+
+A search weighs eight slots at a time in float64, and goes on with the fraction of the chosen one at
+which the draw fell. So rounding changes an event's chance only in proportion, however rare it is.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclone.native.compiler.buffers import Buffer, element_type, forget_reads
+from jaxclone.native.compiler.inlining import inlined
+from jaxclone.native.compiler.loops import each, fold
+from jaxclone.native.compiler.numbers import (
+    FLOAT,
+    INTEGER_32,
+    WIDTH,
+    Number,
+    full,
+    interleave,
+    lane_numbers,
+    where,
+)
+
+FAN, MOST_AT_TOP = 8, 64
+
+
+class Shape(NamedTuple):
+    """Slots are numbered from the top level down, and the leaves come last."""
+
+    depth: Any  # levels below the top
+    top: Any  # slots of the top level
+    first_leaf: Any
+    stride: Any  # slots for each lane, with a vector to spare
+
+    @staticmethod
+    def of(leaves: int, depth: int = 0) -> "Shape":
+        """With at least that depth."""
+        while MOST_AT_TOP * FAN**depth < leaves:
+            depth += 1
+        top = -(-leaves // FAN ** (depth + 1)) * FAN
+        first_leaf = top * (FAN**depth - 1) // (FAN - 1)
+        # An odd number of cache lines spreads the lanes over the cache.
+        return Shape(depth, top, first_leaf, (-(-(first_leaf + leaves) // WIDTH) + 1 | 1) * WIDTH)
+
+    def first_child(self, slot: Any) -> Any:
+        return FAN * slot + self.top
+
+    def parent(self, slot: Any) -> Any:
+        return (slot - self.top) >> 3
+
+
+class Trees(NamedTuple):
+    shape: Shape
+    places: Any
+    top_nodes: Any  # (8, lanes): the tilted rates of the top level, summed in eights
+    top: Any  # (64, 2, lanes)
+    lower: Any  # (lanes, stride, 2), so that a node is one cache line in float32
+
+    @staticmethod
+    def rows(shape: Shape, dtype: np.dtype) -> list[Any]:
+        """The vectors of 64-bit numbers in each buffer."""
+        words = dtype.itemsize // 4
+        return [1, FAN // 2 * words, MOST_AT_TOP * words, shape.stride * words]
+
+    @staticmethod
+    def inside(room: Buffer, shape: Shape, dtype: np.dtype) -> "Trees":
+        places, *floats = room.split(Trees.rows(shape, dtype))
+        return Trees(shape, places.view(np.int32), *(part.view(dtype) for part in floats))
+
+
+def put_top(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+    for part in range(2):
+        trees.top[2 * WIDTH * slot + lane + part * WIDTH] = pair[part]
+
+
+def put_lower(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+    trees.lower[2 * (lane * trees.shape.stride + slot)] = pair
+
+
+def sum_of_children(trees: Trees, slot: Any, lane: Any) -> Number:
+    first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
+    element = element_type(trees.lower.dtype)
+    twos = _in_turn([trees.lower.read(first + 4 * n, 4, element) for n in range(FAN // 2)])
+    return twos[:2] + twos[2:]
+
+
+@inlined
+def sum_up(trees: Trees, lane: Any, first: Any, last: Any) -> None:
+    """Renew all that is above the leaves in the slots ``first`` to ``last``. The depth is not 0."""
+    parent = trees.shape.parent
+
+    def rise(_: Number, first: Number, last: Number) -> list[Number]:
+        for slot in each(first, last + 1):
+            put_lower(trees, slot, lane, sum_of_children(trees, slot, lane))
+        return [parent(first), parent(last)]
+
+    first, last = fold(rise, trees.shape.depth - 1, [parent(first), parent(last)])
+    for slot in each(first, last + 1):
+        put_top(trees, slot, lane, sum_of_children(trees, slot, lane))
+
+
+def totals(trees: Trees) -> list[Number]:
+    """The tilted exit rates and their excess. It prepares for ``find``."""
+
+    def add(node: Number, *sums: Number) -> list[Number]:
+        rate, excess = (_in_turn(_top_rows(trees, node, part)) for part in range(2))
+        trees.top_nodes.set_row(node, rate)
+        return [sums[0] + rate, sums[1] + excess]
+
+    return fold(add, trees.shape.top // FAN, [full(0.0).to(element_type(trees.top.dtype))] * 2)
+
+
+def find(trees: Trees, fraction: Number) -> Sequence[Number]:
+    """The leaves' slots at these fractions of the exit rates, and how far into those leaves."""
+    nodes, remainder, chosen = _choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
+
+    def keep_chosen(earlier: Number, *rates: Number) -> list[Number]:
+        taken, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
+        return [where(taken, new, old) for new, old in zip(offered, rates, strict=True)]
+
+    def descend(_: Number, slots: Number, remainder: Number, chosen: Number) -> list[Number]:
+        first = trees.shape.first_child(slots)
+        children, *within = _choose(_rates_from(trees, first), remainder / chosen)
+        return [first + children, *within]
+
+    rates = fold(keep_chosen, trees.shape.top // FAN - 1, _top_rows(trees, 0, 0))
+    places, *within = _choose(rates, remainder / chosen)
+    return fold(descend, trees.shape.depth, [FAN * nodes + places, *within])[:2]
+
+
+def _top_rows(trees: Trees, node: Any, part: int) -> list[Number]:
+    return [trees.top.row(2 * FAN * node + (2 * n + part)) for n in range(FAN)]
+
+
+def _rates_from(trees: Trees, first: Number) -> list[Number]:
+    """Of the eight slots from each lane's ``first``. It reads whole nodes and transposes them."""
+    trees.places.set_row(0, lane_numbers().to(INTEGER_32) * trees.shape.stride + first)
+    forget_reads()
+    element = element_type(trees.lower.dtype)
+    nodes = [trees.lower.read(2 * at, 2 * FAN, element) for at in trees.places.scalars(WIDTH)]
+    # Each round of perfect shuffles moves one bit of the lane's number into the vectors.
+    rows = [interleave(nodes[n][::2], nodes[n + FAN][::2]) for n in range(FAN)]
+    for _ in range(3):
+        merged = [interleave(rows[n], rows[n + FAN // 2]) for n in range(FAN // 2)]
+        rows = [half for both in merged for half in (both[:WIDTH], both[WIDTH:])]
+    return rows
+
+
+def _in_turn(parts: Sequence[Number]) -> Number:
+    """Their sum. Each addition can then read its own operand from memory."""
+    return functools.reduce(operator.add, parts)
+
+
+def _sum(parts: Sequence[Number]) -> Number:
+    half = len(parts) // 2
+    return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
+
+
+def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, Number]:
+    """The place where a fraction of the rates' sum falls, how far into its rate, and that rate.
+
+    A rate of zero is never taken, whatever the rounding. With NaN about the first may be, which
+    always exists.
+    """
+    rates = [rate.to(FLOAT) for rate in rates]
+    target, place = fraction * _sum(rates), full(0).to(INTEGER_32)
+    while half := len(rates) // 2:
+        left, right = rates[:half], rates[half:]
+        turns = (target >= _sum(left)) & (_sum(right) > 0)
+        place, target = where(turns, place + half, place), where(turns, target - _sum(left), target)
+        rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
+    return place, target, rates[0]
+
+
+def distinct(rows: np.ndarray) -> np.ndarray:
+    """The distinct entries of each row. Rows that have fewer than others repeat one."""
+    rows = np.sort(rows, axis=1)
+    ranks = np.cumsum(np.diff(rows, axis=1, prepend=rows[:, :1]) > 0, axis=1)
+    found = np.repeat(rows[:, :1], ranks.max() + 1, axis=1)
+    np.put_along_axis(found, ranks, rows, axis=1)
+    return found

@@ -1,0 +1,31 @@
+"""A variational lower bound on the SCGF."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxclone.results.table import Tabular, components
+from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.storage import archive
+
+
+@archive.storable("lower_bound")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LowerBound(Diagnosed, Tabular):
+    """lambda(k) >= value, to within ``stderr``, where it is ``reliable``."""
+
+    k: Any
+    value: Any
+    stderr: Any
+    settings: dict[str, Any]
+    causes: Any = None
+
+    def title(self) -> str:
+        return "Variational lower bound on the SCGF"
+
+    def labels(self) -> dict[str, Any]:
+        return components("k", self.k, np.shape(self.value))
+
+    def columns(self) -> dict[str, Any]:
+        return self.labels() | {"value": self.value, "stderr": self.stderr} | self._verdicts()

@@ -1,0 +1,1 @@
+"""The host side of a cloning run: planning, compiling, scheduling and checkpoints."""

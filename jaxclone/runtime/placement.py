@@ -1,0 +1,179 @@
+"""Which devices and threads run which populations, and whether they fit."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxclone.base import checks, limits
+from jaxclone.base.cores import cores
+from jaxclone.base.pytrees import PyTree, real_dtype
+from jaxclone.dynamics.problem import Problem
+from jaxclone.engines.layout import AXIS, Layout
+from jaxclone.native.choice import choose_loop, dynamics_on
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.tracing.identity import cached_by_shape
+
+_MOST_CLONES = 2**28
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """A compiled call advances one batch of ``batch`` populations."""
+
+    devices: tuple[Any, ...]
+    layout: Layout
+    batch: int
+    batched: bool  # whether a device maps over its populations with vmap, or loops over them
+    loop: str
+    threads: int = dataclasses.field(compare=False)
+    resident: int = dataclasses.field(compare=False)  # batches that may be in memory at once
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    def sharding(self, spec: PartitionSpec) -> NamedSharding:
+        return NamedSharding(self.mesh, spec if len(self.devices) > 1 else PartitionSpec())
+
+    @property
+    def by_population(self) -> PartitionSpec:
+        return PartitionSpec() if self.layout.devices > 1 else PartitionSpec(AXIS)
+
+    def by_lane(self, axis: int) -> PartitionSpec:
+        """For an array with populations first and lanes on ``axis``."""
+        return (
+            PartitionSpec(*[None] * axis, AXIS) if self.layout.devices > 1 else PartitionSpec(AXIS)
+        )
+
+    def put(self, array: Any, spec: PartitionSpec) -> Any:
+        """Every process holds the whole host array, and places its own part."""
+        array = np.asarray(array)
+        if len(self.devices) == 1:
+            return jax.device_put(array, self.sharding(spec))
+        return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Host copies, gathered from other processes where needed."""
+
+    def one(leaf: Any) -> np.ndarray:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        from jax.experimental import multihost_utils
+
+        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+
+    return jax.tree.map(one, tree)
+
+
+def agree(value: Any) -> Any:
+    """The first process's value, so that decisions made from the wall clock are the same in all."""
+    if jax.process_count() == 1:
+        return value
+    from jax.experimental import multihost_utils
+
+    return type(value)(multihost_utils.broadcast_one_to_all(np.asarray(value)))
+
+
+def device_memory(device: Any) -> float:
+    """The bytes that a device has, within any container's limit."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit
+    return limits.memory() / len(jax.local_devices(backend=device.platform))
+
+
+def host_memory(memory: float | None) -> float:
+    """The bytes that the host may use. On CPUs, the ``memory`` of each device is the host's."""
+    platform = default_devices()[0].platform
+    if memory is not None and platform == "cpu":
+        return memory * len(jax.local_devices(backend=platform))
+    return agree(float(0.8 * limits.memory()))
+
+
+def default_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.devices(chosen)
+    return [chosen]
+
+
+def _bytes_per_clone(problem: Problem, tiled: bool, loop: str) -> tuple[int, float]:
+    """The tile width, and a generous estimate of the memory that one clone needs."""
+    width = []
+
+    def shapes(problem: Problem, state: PyTree) -> Any:
+        dynamics = dynamics_on(loop, problem)
+        width.append(dynamics.tile)
+        stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
+        rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
+        return stored, (state, rates), problem.measure_flat(state)
+
+    stored, working, measures = (
+        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
+        for part in jax.eval_shape(shapes, problem, problem.state_shape())
+    )
+    scalars = (32 + 8 * len(problem.observables) ** 2) * real_dtype().itemsize
+    return width[0], 6 * stored + 10 * measures + scalars + working * (0.25 if tiled else 3)
+
+
+def place(
+    problem: Problem,
+    populations: int,
+    clones: int,
+    *,
+    engine: str,
+    loop: str | None,
+    batched: bool | None,
+    shard_clones: bool | None,
+    memory: float | None,
+    recorded: float,
+) -> Placement:
+    """``recorded`` is the memory that the host needs beside that of the populations."""
+    devices = default_devices()
+    on_cpu = devices[0].platform == "cpu"
+    batched = not on_cpu if batched is None else batched
+    loop = choose_loop(loop, problem, engine, batched, devices[0].platform)
+    shardable = engine == "lockstep"
+    tiled = shardable and not batched and not isinstance(problem.model, MarkovChain)
+    tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop)
+    if memory is None:
+        memory = agree(
+            float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))
+        )
+    if on_cpu:
+        memory -= recorded / len(jax.local_devices(backend="cpu"))
+    if shard_clones and not shardable:
+        raise ValueError("shard_clones=True needs engine='lockstep'; leave one of them out.")
+    if shard_clones is None:
+        shard_clones = shardable and per_clone * clones > memory
+    shards = len(devices) if shard_clones else 1
+    scalars = 32 * real_dtype().itemsize
+    need = clones * ((per_clone - scalars) / shards + scalars)
+    if need > memory or clones > _MOST_CLONES:
+        most = min(int(clones * memory / need), _MOST_CLONES)
+        raise checks.TooLargeError(
+            f"clones={clones} needs about {need / 1e9:.3g} GB of memory on a device that has "
+            f"{memory / 1e9:.3g} GB; pass at most clones={most}, and more replicas or time instead."
+        )
+    fit = int(min(memory / need, 2**30))
+    spread = len(devices) if shards == 1 and (populations > 1 or jax.process_count() > 1) else 1
+    devices = devices[: max(spread, shards)]
+    threads = cores() if on_cpu and len(devices) == 1 else 1
+    share = -(-populations // spread)
+    each = 1
+    if shards == 1 and (batched or spread > 1):
+        most = max(1, min(fit // threads, 2**14 // clones if on_cpu and batched else fit, 2048))
+        batches = max(-(-share // most), min(threads, share // 32))
+        each = -(-share // batches)
+    elif shards == 1 and clones <= 64 and populations >= 256:
+        # Tiny populations share a call, or Python would take most of the time.
+        each = max(1, min(128 if populations < 4096 else 512, fit // threads))
+    layout = Layout.plan(clones, tile if tiled else None, shards)
+    resident = max(1, fit // each)
+    return Placement(
+        tuple(devices), layout, each * spread, batched, loop, min(threads, resident), resident
+    )

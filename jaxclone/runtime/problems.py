@@ -1,0 +1,122 @@
+"""Many problems of one structure, such as a sweep of k, as one object."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base.pytrees import Node, take
+from jaxclone.dynamics.problem import Problem
+from jaxclone.guides.family import Guiding, Switched
+from jaxclone.guides.guide import Guide
+from jaxclone.processes.jump import JumpProcess
+from jaxclone.tracing.identity import Identity, identify
+
+
+@dataclasses.dataclass(frozen=True)
+class Varying:
+    """A leaf that has one value for each point, on a first axis."""
+
+    values: Any
+
+
+def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
+    """A guide's parameters for each of the tilts, or None if it helps at none of them."""
+    if guide.tilts is None:
+        return Guiding(guide.family, guide.parameters)
+    nearest = guide.nearest(tilts)
+    helps = np.ravel(guide.helps)[nearest]
+    if not helps.any():
+        return None
+    parameters = jax.tree.map(lambda leaf: Varying(leaf[nearest]), guide.parameters)
+    if helps.all():
+        return Guiding(guide.family, parameters)
+    return Guiding(Switched(guide.family), (parameters, Varying(helps)))
+
+
+def _canonical(path: Any, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{jax.tree_util.keystr(path)[1:]}={value!r} is not a number or an array.")
+    with np.errstate(over="ignore"):
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    lost = np.isfinite(array) & ~np.isfinite(narrow) if array.dtype.kind == "f" else array != narrow
+    if lost.any():
+        raise ValueError(
+            f"{jax.tree_util.keystr(path)[1:]}={value!r} overflows {narrow.dtype}; rescale it, or "
+            "switch on float64."
+        )
+    return narrow
+
+
+class Problems:
+    """The leaves of a problem, each shared by all points or varying between them.
+
+    The problem may also be any ``Node`` whose ``build()`` gives one while it is traced.
+    """
+
+    def __init__(self, problem: Node):
+        self.structure: Any
+        named, self.structure = jax.tree_util.tree_flatten_with_path(problem)
+        self.names = [jax.tree_util.keystr(path)[1:] for path, _ in named]
+        self.varies = tuple(isinstance(leaf, Varying) for _, leaf in named)
+        self.given = [
+            np.asarray(leaf.values if isinstance(leaf, Varying) else leaf) for _, leaf in named
+        ]
+        self.leaves = [_canonical(path, x) for (path, _), x in zip(named, self.given, strict=True)]
+        self.count = len(self.leaves[self.varies.index(True)])
+        self.tilts = self.leaves[self.names.index("k")]
+
+    def select(self, index: Any) -> list[np.ndarray]:
+        """The leaves of one point, or of an array of points."""
+        return [
+            x[index] if varies else x for x, varies in zip(self.leaves, self.varies, strict=True)
+        ]
+
+    def build(self, leaves: Any) -> Problem:
+        return self.structure.unflatten(leaves).build()
+
+    def problem(self, index: int) -> Problem:
+        return self.build(self.select(index))
+
+    def _identify(self, exercise: Any) -> Identity:
+        return identify(exercise, self.structure.unflatten(self.select(0)))
+
+    @functools.cached_property
+    def definition(self) -> Identity:
+        """Of the model, the observables, log r and the measures. Tracing checks their shapes."""
+        return self._identify(_inspect)
+
+    @functools.cached_property
+    def identity(self) -> Hashable:
+        """Of all that a compiled step calls."""
+        return self.definition, self._identify(_shortcuts), self.varies
+
+
+def _inspect(buildable: Any) -> Any:
+    problem, key = buildable.build(), jax.random.key(0, impl="threefry2x32")
+    state = problem.model.start(key)
+    pairs = [each.adapted for each in problem.observables if each.adapted]
+    adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
+    return problem.inspect(key, state, jax.numpy.array(0)), adapted
+
+
+def _shortcuts(buildable: Any) -> Any:
+    """The methods that a step calls in place of the plain definitions, and the problem's form."""
+    problem = buildable.build()
+    model, guide = problem.model, problem.guide
+    state = model.start(jax.random.key(0, impl="threefry2x32"))
+    found, jumps = [problem, model.admits(state)], isinstance(model, JumpProcess)
+    if jumps:
+        found.append(model.event_at(state, jax.numpy.int32(0)))
+    if guide is not None and model.has_moves:
+        family, events = guide.family, model.moves(state)[0]
+        parameters, memory = family.prepare(model, guide.parameters), ()
+        if jumps:
+            memory = family.remember(model, parameters, state)
+            found.append(family.update(model, parameters, memory, state, take(events, 0)))
+        found.append(family.log_ratios(model, parameters, memory, state, events))
+    return found

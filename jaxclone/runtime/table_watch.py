@@ -1,0 +1,35 @@
+"""Noticing that clones have left the native loop's table."""
+
+import warnings
+
+import numpy as np
+
+from jaxclone.base.pytrees import Array
+from jaxclone.engines.population import Fault
+from jaxclone.native.coverage import Coverage
+from jaxclone.runtime.placement import fetch
+
+
+class TableWatch:
+    """A clone that leaves the table shows as a bad number.
+
+    The call is then made again, with the program that can go beyond the table, which most runs
+    never need to compile.
+    """
+
+    def __init__(self, coverage: Coverage | None):
+        self.coverage, self._warned = coverage, False
+        self.beyond = coverage is not None and not coverage.base
+
+    def accepts(self, faults: Array, went_beyond: bool) -> bool:
+        """Whether a call that ended with these faults stands."""
+        if self.coverage is None or self.coverage.complete:
+            return True
+        bad = np.any(fetch(faults) == Fault.BAD_NUMBER)
+        if bad and not went_beyond:
+            self.beyond = True
+            return False
+        if went_beyond and not bad and not self._warned:
+            self._warned = True
+            warnings.warn(self.coverage.shortfall(), stacklevel=3)
+        return True

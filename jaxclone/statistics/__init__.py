@@ -1,0 +1,1 @@
+"""From the record of a run to estimates, error bars and diagnostics."""

@@ -1,0 +1,157 @@
+"""From the recording of a run to its ``Result``."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base.pytrees import real_dtype
+from jaxclone.results.scgf import Result
+from jaxclone.statistics import diagnostics
+from jaxclone.statistics.recording import Recording, Windows
+from jaxclone.statistics.series import estimate, noise
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """What a run leaves. Populations are on one axis, with the replicas of a point together."""
+
+    recording: Recording
+    windows: Windows
+    log_normalizer: np.ndarray
+    extinct: np.ndarray
+    quiet: np.ndarray
+    measure_shapes: dict[str, tuple[int, ...]]
+    snapshot: Any = None
+
+
+def summarise(
+    run: Run,
+    shape: tuple[int, ...],
+    tilts: np.ndarray,
+    vector: bool,
+    settings: dict[str, Any],
+    floor: Any,
+    discrete: bool,
+) -> Result:
+    """``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
+
+    ``floor`` is a value that the SCGF is known to exceed.
+    """
+    recording, (edges, first) = run.recording, run.windows
+    (points, observables), replicas = tilts.shape, settings["replicas"]
+
+    def by_point(array: np.ndarray) -> np.ndarray:
+        return array.reshape(points, replicas, *array.shape[1:])
+
+    def shaped(array: np.ndarray, tail: tuple[int, ...] | None = None) -> Any:
+        return array.reshape(shape + (array.shape[1:] if tail is None else tail))[()]
+
+    # An unfinished population is judged on the same proportions of the time that it reached.
+    share = np.where(run.extinct, 1, recording.now / edges[-1])
+    if (share < 1).any():
+        recording = recording.regridded(edges, share[:, None] * edges)
+    widths = np.where(share > 0, share, np.nan)[:, None, None] * np.diff(edges)[:, None]
+    rates = np.diff(recording.at_edges, axis=1)
+    rates = np.moveaxis(by_point(np.divide(rates, widths, out=rates)), -1, 0)
+    sizes = [math.prod(each) for each in run.measure_shapes.values()]
+    cuts = np.cumsum([1, 1, 1, observables, sum(sizes), observables**2])
+    growth, factor, collapses, slopes, bulk, spreads, final = np.split(rates, cuts)
+    measured = by_point(share).mean(axis=1) * (edges[-1] - edges[first])
+    extinct = by_point(run.extinct)
+    died = extinct.any(axis=1)
+    # A run that stopped within its first few windows has recorded too little for an error bar.
+    unknown = died | (by_point(share).min(axis=1) < 0.25)
+
+    def average(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # In parts, as an estimate needs many times the memory of its series.
+        parts = np.array_split(channels[..., first:], channels.size // 2**18 + 1)
+        value, stderr, _ = map(np.concatenate, zip(*map(estimate, parts), strict=True))
+        return value.T, np.where(unknown, np.inf, stderr).T
+
+    def per_measure(values: np.ndarray) -> dict[str, Any]:
+        parts = np.split(values, np.cumsum(sizes)[:-1], axis=1)
+        return {
+            n: shaped(p, s) for (n, s), p in zip(run.measure_shapes.items(), parts, strict=False)
+        }
+
+    def growth_fields(series: np.ndarray, log_normalizer: np.ndarray) -> dict[str, Any]:
+        late = series[..., first:]
+        value, stderr, variance = estimate(late)
+        rounding = 2 * np.finfo(real_dtype()).eps * np.abs(value)
+        bias = np.where(np.isfinite(variance), -measured * variance / 2, 0.0) + 0.0
+        stderr = np.hypot(stderr, rounding)
+        merges = collapses[0, ..., first:].mean(axis=(1, 2)) * measured
+        # A constant potential leaves only rounding in the series, which has no meaning.
+        jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
+        noisy = late.std(axis=(1, 2)) > 16 * rounding + 4 * np.finfo(real_dtype()).eps * jump_rate
+        verdicts = diagnostics.examine(late, bias, stderr, merges)
+        if discrete:
+            verdicts["periodic"] = diagnostics.oscillation(late) > stderr
+        verdicts = {name: verdict & noisy & ~died for name, verdict in verdicts.items()}
+        verdicts["quiet"] = (by_point(run.quiet).mean(axis=1) >= 0.5) & ~died
+        verdicts |= {"extinct": died, "interrupted": by_point(share < 1).any(axis=1)}
+        verdicts["trapped"] = (value - bias + 4 * stderr < floor) & ~unknown
+        alone = estimate(late[:, :, None])
+        return {
+            "value": shaped(np.where(died, -np.inf, value)),
+            "stderr": shaped(np.where(unknown, np.inf, stderr)),
+            "bias": shaped(np.where(unknown, 0.0, bias)),
+            "causes": shaped(diagnostics.causes(verdicts)),
+            "log_normalizer": shaped(by_point(log_normalizer)),
+            "replica_values": shaped(np.where(extinct, -np.inf, alone.value)),
+            "replica_stderr": shaped(
+                np.where(extinct | by_point(share < 0.25), np.inf, alone.stderr)
+            ),
+            "series": shaped(
+                np.where(
+                    extinct[..., None] & (edges[1:] > by_point(recording.now)[..., None]),
+                    -np.inf,
+                    series,
+                )
+            ),
+            "correlation_time": shaped(noise(late).correlation * measured / late.shape[-1]),
+        }
+
+    mean, mean_stderr = average(slopes)
+    # The variance of A is that within the population plus that of the population's mean.
+    pairs = (slopes[:, None] + np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1) * slopes[None])[
+        ..., first:
+    ]
+    plus, minus = (
+        noise(pairs).variance * measured if pairs.shape[-1] > 1 else np.zeros(pairs.shape[:4])
+    )
+    wandering = ((plus - minus) / 4).reshape(observables**2, points).T
+    within, within_stderr = average(spreads)
+    wandering_stderr = wandering * np.sqrt(2 / noise(slopes[0, ..., first:]).freedom)[:, None]
+    (bulk_mean, bulk_stderr), (final_mean, final_stderr) = average(bulk), average(final)
+    one, two = ((observables,), (observables,) * 2) if vector else ((), ())
+    result = Result(
+        k=shaped(tilts, one),
+        **growth_fields(growth[0], run.log_normalizer),
+        mean=shaped(mean, one),
+        mean_stderr=shaped(mean_stderr, one),
+        variance=shaped(within + wandering, two),
+        variance_stderr=shaped(np.hypot(within_stderr, wandering_stderr), two),
+        final=per_measure(final_mean),
+        final_stderr=per_measure(final_stderr),
+        bulk=per_measure(bulk_mean),
+        bulk_stderr=per_measure(bulk_stderr),
+        times=edges[1:],
+        jumps=int(recording.counts[:, 0].sum()),
+        selections=shaped(by_point(recording.counts[:, 1])),
+        extinct=shaped(extinct),
+        settings=settings,
+    )
+    if settings["selection"].startswith("Cloning"):
+        log_normalizer = run.log_normalizer + recording.totals[:, 1] - recording.totals[:, 0]
+        other = dataclasses.replace(result, **growth_fields(factor[0], log_normalizer))
+        result = dataclasses.replace(result, cloning_factor=other)
+    if run.snapshot is None:
+        return result
+    kept = jax.tree.map(lambda leaf: shaped(by_point(leaf)), run.snapshot)
+    return dataclasses.replace(
+        result, population=kept.states, weights=kept.weights, potentials=kept.potentials
+    )

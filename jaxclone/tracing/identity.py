@@ -1,0 +1,144 @@
+"""What makes two computations the same one.
+
+Never a function's Python identity: a lambda that is written out again is the same, and one whose
+captured values have changed is not. So a user's functions are traced at every call.
+"""
+
+import functools
+import hashlib
+import pathlib
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxclone.base.pytrees import PyTree, flatten, shapes_of
+from jaxclone.tracing import jaxprs
+from jaxclone.tracing.cache import cached
+from jaxclone.tracing.user_functions import explained, is_ours, recording_calls
+from jaxclone.tracing.vetting import unrepeatable, vet
+
+_USERS = "<code of a user>"
+#: Those of JAX that change what a trace computes, or where.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_numpy_dtype_promotion",
+    "jax_threefry_partitionable",
+)
+
+
+class Identity(NamedTuple):
+    """Equal for two traces only if they compute the same thing."""
+
+    digest: str
+    attachments: Hashable
+    outlines: Hashable  # of the arguments and of the results
+    settings: Hashable
+
+
+def settings() -> tuple[Any, ...]:
+    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+
+
+def outline(tree: PyTree) -> Hashable:
+    """A pytree's structure, in which all of a user's functions look alike."""
+
+    def scrub(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(scrub, value))
+        if callable(value):
+            return value if is_ours(value) else _USERS
+        return getattr(value, "identity", None) or repr(value)
+
+    def walk(structure: Any) -> Any:
+        kind, data = structure.node_data() or (None, None)
+        # A user's subclass has methods, which may capture values too.
+        foreign = kind and not kind.__module__.startswith(("jaxclone.", "builtins"))
+        return kind, _USERS if foreign else "", scrub(data), tuple(map(walk, structure.children()))
+
+    return walk(jax.tree.structure(tree))
+
+
+def _mentions_users(part: Any) -> bool:
+    return part is _USERS or (type(part) is tuple and any(map(_mentions_users, part)))
+
+
+def holds_users_code(tree: PyTree) -> bool:
+    return _mentions_users(outline(tree))
+
+
+def cached_by_shape(function: Callable[..., Any], tree: PyTree, *static: Hashable) -> Any:
+    """``function(shapes of tree, *static)``, cached unless the tree holds a user's code."""
+    shapes, form = shapes_of(tree), outline(tree)
+    if _mentions_users(form):
+        with explained():
+            return function(shapes, *static)
+    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings()
+    return cached(key, lambda: function(shapes, *static))
+
+
+def trace(
+    function: Callable[[PyTree], PyTree], shapes: PyTree
+) -> tuple[Identity, Callable[[], Any]]:
+    """The identity of ``function(tree)``, and a way to its trace. One that is new is vetted."""
+    leaves, structure = flatten(shapes)
+
+    def traced() -> Any:
+        # A new function each time, as JAX would reuse its trace of an old one.
+        return jax.jit(lambda leaves: function(structure.unflatten(leaves))).trace(leaves)
+
+    with recording_calls() as calls:
+        found = [traced()]
+    outlines = outline(shapes), outline(found[0].out_info)
+    identity = Identity(
+        jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr), outlines, settings()
+    )
+
+    def vet_all() -> None:
+        # While a trace lives, JAX reuses its 32-bit copy of a NumPy array, even with float64 on.
+        if found[0].jaxpr.consts:
+            found.clear()
+        for _, (given, arguments) in calls.values():
+            vet(given, arguments)
+        if _has_users_classes(structure) and jaxprs.digest(traced().jaxpr) != identity.digest:
+            raise unrepeatable("A method of a subclass")
+
+    if _mentions_users(outlines):
+        cached(("vetted", identity), vet_all)
+    return identity, lambda: found[0] if found else traced()
+
+
+def _has_users_classes(structure: Any) -> bool:
+    kind = (structure.node_data() or (object,))[0]
+    own = hasattr(kind, "_static") and not kind.__module__.startswith("jaxclone.")
+    return own or any(map(_has_users_classes, structure.children()))
+
+
+def identify(exercise: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> Identity:
+    """Of ``exercise(tree, *static)``, which must call each function that matters."""
+    return cached_by_shape(_identify, tree, exercise, *static)
+
+
+def _identify(shapes: PyTree, exercise: Callable[..., PyTree], *static: Hashable) -> Identity:
+    return trace(lambda tree: exercise(tree, *static), shapes)[0]
+
+
+def varies(function: Callable[[PyTree, PyTree], PyTree], tree: PyTree, argument: PyTree) -> bool:
+    """Whether ``function(tree, argument)`` may depend on the argument."""
+    return cached_by_shape(_varies, (tree, argument), function)
+
+
+def _varies(shapes: PyTree, function: Callable[[PyTree, PyTree], PyTree]) -> bool:
+    program = jax.make_jaxpr(lambda pair: function(*pair))(shapes)
+    return jaxprs.depends_on(program, slice(len(jax.tree.leaves(shapes[0])), None))
+
+
+@functools.cache
+def tracer() -> str:
+    """Two digests can be compared only if the same JAX and the same source made both."""
+    sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+    return f"{jax.__version__} {digest.hexdigest()}"

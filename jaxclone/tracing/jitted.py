@@ -1,0 +1,37 @@
+"""``jit`` for pytrees that hold a user's functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxclone.base.pytrees import PyTree, flatten, float64, real_dtype, shapes_of, to_numpy
+from jaxclone.tracing.cache import cached
+from jaxclone.tracing.identity import cached_by_shape, settings, trace
+
+
+class Jitted:
+    """A pytree to call compiled functions on, in the precision in which it was made.
+
+    Each function is traced once in its life, so it must not outlive a public call unless its own
+    functions are frozen.
+    """
+
+    def __init__(self, tree: PyTree = None):
+        self.tree, self._double = tree, real_dtype().itemsize == 8
+        self._programs: dict[Any, Any] = {}
+
+    def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
+        """``function(tree, *arguments, **static)``, with the results on the host."""
+        with float64(self._double):
+            whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
+            shapes, structure = flatten(shapes_of(arguments))
+            signature = function, fixed, structure, tuple(shapes), settings()
+            if signature not in self._programs:
+                self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
+            return to_numpy(self._programs[signature](jax.tree.leaves(whole)))
+
+
+def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
+    identity, traced = trace(lambda whole: function(whole[0], *whole[1], **dict(static)), shapes)
+    return cached(("program", identity), lambda: traced().lower().compile())

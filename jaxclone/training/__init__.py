@@ -1,0 +1,1 @@
+"""Learning a guide. Start at ``learn_guide.py``."""

@@ -1,0 +1,100 @@
+"""The family that ``learn_guide`` trains."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree, real_dtype, take, to_numpy
+from jaxclone.exact import doob
+from jaxclone.exact.states import explore
+from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Table
+from jaxclone.guides.family import Sum
+from jaxclone.guides.guide import Guide
+from jaxclone.processes.gas import Attraction
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
+from jaxclone.runtime.request import Request
+from jaxclone.tracing.user_functions import explained
+
+_MOST_TABLE_STATES = 2000
+_MOST_DIAGONALISED = 20_000
+_NAMED = {"pairs": Pairs, "occupations": Occupations, "clusters": Clusters, "network": Network}
+
+
+def read_family(model: Process, family: Any) -> Family | None:
+    """The one that the user asked for, if any."""
+    if family is None or isinstance(family, Family):
+        return family
+    if isinstance(family, Guide) and isinstance(family.family, Function) and family.tilts is None:
+        return family.family.replace(start=family.parameters)
+    name = checks.choice("family", family, ("table", *_NAMED))
+    return Table(explore(model, (), 500_000).states) if name == "table" else _NAMED[name]()
+
+
+def starting_parameters(family: Family, model: Process, key: Array, points: int) -> PyTree:
+    with explained():
+        start = to_numpy(family.init(model, key))
+    if not jax.tree.leaves(start):
+        raise ValueError("family has no parameters to train; pass Guide(log_r, parameters).")
+    return take(take(start, None), np.zeros(points, int))
+
+
+def default_family(
+    model: Process, key: Array, states: PyTree, points: int
+) -> tuple[Family, PyTree]:
+    """What suits the model and the ``states`` found at each k, with its starting parameters."""
+    family = _for_model(model)
+    if isinstance(family, Pairs) and _piles_up(model, states):
+        # In a condensate, terms that are quadratic in the occupations give wild rates.
+        fluid = ~_condensed(states)
+        if not fluid.any():
+            family = Occupations()
+        elif not (fluid.all() and isinstance(getattr(model, "rate", None), Attraction)):
+            # Quadratic rates need little more than pairs; others need the nonlinear terms too.
+            family = Sum(Occupations(), family)
+            first, second, switch = starting_parameters(family, model, key, points)
+            return family, (first, second, switch * fluid)
+    return family, starting_parameters(family, model, key, points)
+
+
+def exact_table(request: Request, family: Family) -> PyTree:
+    """The parameters of a small table by diagonalisation, or None.
+
+    Training moves a table only at the states that it has seen, so it crosses a long chain slowly.
+    """
+    if not isinstance(family, Table) or family.order.size > _MOST_DIAGONALISED:
+        return None
+    try:
+        exact: Any = doob(request.model, list(request.observables), request.tilts)
+    except ValueError:
+        return None
+    listed = (
+        np.array_equal(getattr(exact.family, n), getattr(family, n)) for n in ("first", "second")
+    )
+    if not all(listed) or not np.isfinite(exact.parameters).all():
+        return None
+    return exact.parameters[:, exact.family.order[np.argsort(family.order)]].astype(real_dtype())
+
+
+def _for_model(model: Process) -> Family:
+    if isinstance(model, Lattice):
+        spins = len(model.grid.shape) == 1 and "current" not in model.named_observables()
+        return Clusters() if spins else Pairs()
+    if model.has_moves:
+        try:
+            return Table(explore(model, (), _MOST_TABLE_STATES).states)
+        except checks.TooLargeError:
+            pass
+    return Network()
+
+
+def _piles_up(model: Any, states: np.ndarray) -> bool:
+    return len(model.grid.shape) == 1 and model.levels != 2 and states.min() >= 0
+
+
+def _condensed(states: np.ndarray) -> np.ndarray:
+    """For each k, whether the fullest site holds far more than its share of the particles."""
+    fullest, total = states.max(axis=2).mean(axis=1), states.sum(axis=2).mean(axis=1)
+    return fullest > np.minimum(total / 4, 10 * (total / states.shape[2] + 1))

@@ -1,0 +1,221 @@
+"""The rounds of training: draw from the guided population, then fit the guide to that sample."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxclone.base.pytrees import PyTree, length, take, where_rows
+from jaxclone.dynamics.problem import Problem
+from jaxclone.engines.population import Fault
+from jaxclone.guides.family import Family, Guiding
+from jaxclone.runtime.problems import Varying
+from jaxclone.tracing.jitted import Jitted
+from jaxclone.training.fitting import Fit, fit
+from jaxclone.training.objective import Assessment, Objective, Sample, Units
+from jaxclone.training.sampler import GrowthRate, Sampler
+from jaxclone.training.whitening import sketch, whitening
+
+USUAL_ROUNDS = 10
+MOST_ROUNDS = 40
+_SNAPSHOTS = 8
+#: The longest Euler step, in units of 1 / (the spread of the potential).
+_LONGEST_STEP = 30
+
+
+class Method(NamedTuple):
+    optimizer: Any  # None for L-BFGS in whitened coordinates
+    steps: int
+    rounds: int | None
+
+
+class Trained(NamedTuple):
+    """Each field has a first axis over the points."""
+
+    parameters: PyTree
+    losses: np.ndarray  # NaN beyond a point's last round
+    diverged: np.ndarray
+    unsettled: np.ndarray  # still improving when the default rounds ran out
+    states: PyTree
+    growth: GrowthRate
+
+
+class _Round(NamedTuple):
+    """Parameters, and how they did on the population that they produced."""
+
+    parameters: PyTree
+    loss: np.ndarray
+    explored_loss: np.ndarray
+    growth: np.ndarray
+
+
+def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTree) -> Problem:
+    guide = Guiding(family, jax.tree.map(Varying, parameters))
+    return problem.replace(k=Varying(tilts), guide=guide)
+
+
+class Trainer:
+    """Holds what all batches share. Each compiled function is batched over a batch's k."""
+
+    def __init__(self, problem: Problem, family: Family, method: Method, mixing_jumps: float):
+        self.problem, self.family, self.method, self.mixing_jumps = (
+            problem,
+            family,
+            method,
+            mixing_jumps,
+        )
+        objective = Objective(problem.model, problem.observables, family)
+        # An optimiser is a pair of functions, which may capture values as any others do.
+        optimizer = method.optimizer and tuple(map(jax.tree_util.Partial, method.optimizer))
+        self.assess = _batched(objective, _assess)
+        self.sketch = _batched(objective, sketch)
+        self.fit = _batched((objective, optimizer), _fit, steps=method.steps)
+        self.first_state = _batched(optimizer, _first_state)
+
+    def train(
+        self,
+        sampler: Sampler,
+        k: np.ndarray,
+        parameters: PyTree,
+        states: PyTree,
+        solved: PyTree,
+        tick: Callable[[], Any],
+    ) -> Trained:
+        """From those parameters and states. The first round goes straight to ``solved``, if any."""
+        own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
+        state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
+        failures, history = np.zeros(len(k)), list[_Round]()
+        sampler.restart(states)
+        for number in range((limit or MOST_ROUNDS) + 1):
+            sampler.steer(guided(self.problem, self.family, k, parameters))
+            # Later rounds are longer, as it is slow modes that keep the training going.
+            sample, growth = _draw(sampler, self.mixing_jumps * max(2, 2 * number / 3 - 4))
+            if not history:
+                sampler.raise_faults()
+            seen = self.assess(k, parameters, sample)
+            broken = (sampler.fault != Fault.NONE) | ~np.isfinite(seen.loss)
+            failures += broken & (sampler.fault != Fault.EXTINCT)
+            latest = _Round(
+                parameters, *np.where(broken, 0, [seen.loss, seen.explored_loss, growth])
+            )
+            history.append(where_rows(broken, history[-1], latest) if history else latest)
+            parameters, earlier_states = history[-1].parameters, states
+            states = where_rows(broken, states, sampler.states())
+            if broken.any():
+                sampler.restart(states)
+            # The default optimiser starts afresh in each round, so it may recover.
+            diverged = failures >= (1 if own_optimizer else 3)
+            leaps = solved is not None and number == 0
+            unsettled = ~diverged & (limit is not None or leaps or _improving(history))
+            if number == (limit or MOST_ROUNDS) or not unsettled.any():
+                break
+            if leaps:
+                parameters = solved
+            elif not (frozen := diverged | broken | _perfect(history)).all():
+                fitted, state, last, misfit = self._improve(k, parameters, state, seen, misfit)
+                parameters = where_rows(frozen, parameters, fitted)
+                # A fixed step jitters about a good guide, so only losing all the gain is a failure.
+                worst = np.maximum(history[0].explored_loss, seen.explored_loss)
+                failures += ~(last < 10 * worst) & ~frozen
+            tick()
+
+        if len(history) > 1:
+            # A last fit that went wild must not stand for the guide or for its phase.
+            wild = ~diverged & (history[-1].loss > 10 * np.max([r.loss for r in history[:-1]], 0))
+            if wild.any():
+                history[-1] = where_rows(wild, history[-2], history[-1])
+                sampler.restart(where_rows(wild, earlier_states, states))
+        parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
+        sampler.steer(guided(self.problem, self.family, k, parameters))
+        sampler.advance(2 * self.mixing_jumps)
+        trial = sampler.measure(16 * self.mixing_jumps)
+        states = where_rows(sampler.fault != Fault.NONE, states, sampler.states())
+        losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
+        losses[:, : len(history)] = np.transpose([each.loss for each in history])
+        return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
+
+    def _improve(
+        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, misfit: np.ndarray
+    ) -> Fit:
+        spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
+        # Only what the family cannot fit makes a long step unsafe.
+        rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
+        units, coordinates = Units(spread, rate.astype(spread.dtype)), None
+        if self.method.optimizer is None:
+            sketches = self.sketch(k, parameters, seen.sample, units)
+            each = [whitening(rows, seen.sample.weights.shape[1]) for rows in sketches]
+            coordinates = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        return self.fit(k, parameters, state, coordinates, seen.sample, units, seen.log_r)
+
+
+def _assess(objective: Objective, *arguments: PyTree) -> Assessment:
+    return objective.assess(*arguments)
+
+
+def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
+    objective, own = parts
+    optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
+    return fit(objective, optimizer, steps, *arguments)
+
+
+def _first_state(optimizer: Any, parameters: PyTree) -> PyTree:
+    return optimizer and optimizer[0](parameters)
+
+
+def _mapped(tree: PyTree, *arguments: PyTree, each: Any, **static: Any) -> PyTree:
+    function = functools.partial(each, tree, **static)
+    if length(arguments) == 1:
+        return take(function(*take(arguments, 0)), None)
+    return jax.vmap(function)(*arguments)
+
+
+def _batched(tree: PyTree, function: Callable[..., PyTree], **static: Any) -> Callable[..., PyTree]:
+    """``function(tree, *arguments, **static)`` over a first axis of the arguments."""
+    return functools.partial(Jitted(tree).call, _mapped, each=function, **static)
+
+
+def _draw(sampler: Sampler, jumps: float) -> tuple[Sample, np.ndarray]:
+    """Several snapshots as one sample, and the mean growth rate between them."""
+    parts = [
+        (sampler.advance(jumps / _SNAPSHOTS).value, sampler.sample()) for _ in range(_SNAPSHOTS)
+    ]
+    growths, samples = zip(*parts, strict=True)
+    pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
+    return pooled, np.mean(growths, axis=0)
+
+
+def _perfect(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the loss is down to rounding."""
+    first, last = history[0], history[-1]
+    return last.explored_loss <= np.maximum(1e-8 * first.explored_loss, (3e-6 * last.growth) ** 2)
+
+
+def _improving(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the last rounds still raised the growth rate or cut the loss."""
+    losses = np.array([each.explored_loss for each in history])
+    growths = np.array([each.growth for each in history])
+    imperfect = ~_perfect(history)
+    if len(history) <= USUAL_ROUNDS:
+        return imperfect
+    noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
+    # Slow modes make the growth wander by more than that noise, but little against the spread.
+    least = np.maximum(1.5 * noise, 0.1 * np.sqrt(losses[-1]))
+    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > least
+    falling = np.median(losses[-3:], axis=0) < 0.6 * np.median(losses[-7:-4], axis=0)
+    return imperfect & (climbing | falling)
+
+
+def _settled(history: list[_Round]) -> PyTree:
+    """The mean of the last rounds, which cancels their noise; the best count most."""
+    recent = history[-min(-(-len(history) // 2), 5) :]
+    losses = np.array([each.explored_loss for each in recent], np.float64) + 1e-300
+    weights = losses.min(axis=0) / losses
+
+    def mean(*leaves: np.ndarray) -> np.ndarray:
+        total = np.einsum("rk,rk...->k...", weights / weights.sum(axis=0), np.array(leaves))
+        return total.astype(leaves[0].dtype)
+
+    return jax.tree.map(mean, *(each.parameters for each in recent))
