@@ -1,6 +1,7 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
 from jaxclone import exact, guides, models, plot, selection
+from jaxclone.api.extrapolate import extrapolate
 from jaxclone.api.feynman_kac import feynman_kac
 from jaxclone.api.load import load
 from jaxclone.api.lower_bound import lower_bound
@@ -10,7 +11,8 @@ from jaxclone.api.studies import compare, convergence
 from jaxclone.api.sweep import sweep
 from jaxclone.api.trajectories import trajectories
 from jaxclone.base.checks import ReliabilityWarning
-from jaxclone.eigenfunctions.eigen import control, eigen
+from jaxclone.eigenfunctions.control import control
+from jaxclone.eigenfunctions.eigen import eigen
 from jaxclone.eigenfunctions.tail_probability import tail_probability
 from jaxclone.guides.guide import Guide
 from jaxclone.processes import observables
@@ -20,7 +22,6 @@ from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
-from jaxclone.results.extrapolation import extrapolate
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.run import Interrupted
 from jaxclone.training.learn_guide import learn_guide

@@ -86,14 +86,8 @@ def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
     colour, label = ax.containers[-1].lines[0].get_color(), "convex hull only"
     for left, hull in enumerate(rate.hull[:-1]):
         a = np.linspace(rate.a[left], rate.a[left + 1], 20)
-        ax.plot(
-            a,
-            rate(a),
-            "--" if hull else "-",
-            color=colour,
-            linewidth=1,
-            label=label if hull else None,
-        )
+        line = {"linestyle": "--", "label": label} if hull else {}
+        ax.plot(a, rate(a), color=colour, linewidth=1, **line)
         label = "" if hull else label
     return _legend(ax)
 

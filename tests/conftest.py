@@ -8,7 +8,7 @@ import jax
 import matplotlib
 import pytest
 
-from jaxclone.base.pytrees import float64
+from jaxclone.base.settings import float64
 
 # Workers and child processes share all that they compile, for this run only.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

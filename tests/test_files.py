@@ -15,7 +15,7 @@ import pytest
 from support import ROOT, assert_within, python, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.results.table import Diagnosed
 from jaxclone.storage import archive
 
 FORMAT_1, FORMAT_2 = (ROOT / "tests" / f"format_{version}" for version in (1, 2))

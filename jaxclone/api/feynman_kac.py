@@ -15,7 +15,8 @@ from jaxclone.results.feynman_kac import FeynmanKac, Measures
 from jaxclone.runtime.batch import Batch
 from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Options
-from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.runtime.request import Request
+from jaxclone.statistics import diagnostics
 from jaxclone.tracing.user_functions import as_node
 
 
@@ -55,9 +56,8 @@ def feynman_kac(
     potential = as_node("potential", potential, "lambda state: V")
     observable = Observable(per_time=potential, time_dependent=time_dependent)
     request = Request.read(model, observable, 1.0, guide, measure)
-    plan = request.plan(
-        dataclasses.replace(Options.read(time=time, **options), keep_population=True)
-    )
+    given = Options.read(time=time, **options)
+    plan = request.plan(dataclasses.replace(given, keep_population=True))
     wanted = np.atleast_1d(checks.finite_array("times", plan.time if times is None else times))
     whole = not (plan.discrete and (wanted % 1).any())
     if wanted.ndim > 1 or wanted.min() < 0 or wanted.max() > plan.time * (1 + 1e-6) or not whole:
@@ -88,5 +88,5 @@ def feynman_kac(
         return wanted, logs[kind], {n: x.reshape(logs.shape[1:] + shape) for (n, shape), x in named}
 
     run = request.run(plan, observe)
-    warn_if_unreliable(run)
+    diagnostics.warn(run.labels(), run.causes)
     return FeynmanKac(*measures(0), run, Measures(*measures(1)) if plan.discrete else None)

@@ -1,13 +1,14 @@
-"""The public pure functions beneath the drivers. They compose with jit, vmap and scan."""
+"""The public pure functions of one population. They compose with jit, vmap and scan."""
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from jaxclone.base import checks, compensated, streams
 from jaxclone.base.pytrees import real
-from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.problem import Problem, exercise
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Info, Stepper, choose_engine
@@ -21,18 +22,11 @@ def _stepper(
     model: Process, observable: Any, k: Any, clones: int, selection: Any, engine: str
 ) -> Stepper:
     observables, tilts = require_model(model).resolve(observable), jnp.atleast_1d(real(k))
-    if tilts.shape != (len(observables),):
-        raise ValueError(
-            f"k has shape {jnp.shape(k)}; pass one k for each observable, and vmap over more."
-        )
+    fix = "pass one k for each observable, and vmap over more"
+    with checks.saying(lambda: f"k has shape {jnp.shape(k)}; {fix}."):
+        chex.assert_shape(tilts, (len(observables),))
     problem = Problem(model, observables, tilts)
     return Stepper(problem, *choose_engine(problem, engine, selection), Layout.plan(clones))
-
-
-def _run_once(problem: Problem) -> Any:
-    """So that the user's functions are vetted, as in a driver."""
-    key = jax.random.key(0, impl="threefry2x32")
-    return problem.inspect(key, problem.model.start(key))
 
 
 def _watched(stepper: Stepper, population: Population) -> Population:
@@ -46,7 +40,7 @@ def _watched(stepper: Stepper, population: Population) -> Population:
 def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> Population:
     """One population at time 0, for ``step``."""
     stepper = _stepper(model, observable, k, checks.integer("clones", clones, 2), None, "lockstep")
-    identify(_run_once, stepper.problem)
+    identify(exercise, stepper.problem)
     return _watched(stepper, stepper.init(jnp.asarray(streams.seed_of(key))))
 
 
@@ -79,6 +73,10 @@ def step(
     if until is not None and isinstance(model, MarkovChain):
         raise ValueError(f"until={until!r} cannot cut a MarkovChain's step short; count the steps.")
     stepper = _stepper(model, observable, k, population.weights.shape[-1], selection, engine)
+    fix = "pass one that init made for this model and observable, and vmap over more"
+    with checks.saying(lambda: f"population has other shapes than this step needs; {fix}."):
+        needed = jax.eval_shape(stepper.init, jax.ShapeDtypeStruct((2,), "uint32"))
+        chex.assert_trees_all_equal_shapes(*map(jax.tree.leaves, (population, needed)))
     # With no end in sight, a population that is absorbed must still take finite steps.
     longest = 1e12 if until is None else jnp.inf
     stop = compensated.split(real(1e30 if until is None else until))

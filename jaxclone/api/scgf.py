@@ -9,7 +9,8 @@ from jaxclone.base.pytrees import PyTree
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.plan import Options
-from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.runtime.request import Request
+from jaxclone.statistics import diagnostics
 from jaxclone.storage import writing
 
 
@@ -86,10 +87,7 @@ def scgf(
             f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
         )
     else:
-        defaults: Any = {
-            "clones": 1024 if clones is None else clones,
-            "time": 100 if time is None else time,
-        }
-        result = request.run(request.plan(dataclasses.replace(options, **defaults)))
-    warn_if_unreliable(result)
+        clones, time = 1024 if clones is None else clones, 100 if time is None else time
+        result = request.run(request.plan(dataclasses.replace(options, clones=clones, time=time)))
+    diagnostics.warn(result.labels(), result.causes)
     return result

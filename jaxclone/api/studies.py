@@ -55,9 +55,8 @@ def compare(
                 f"algorithms[{name!r}]={own!r} is not a dict; pass {{'selection': ...}}."
             )
         given = options | dict(own)
-        request = Request.read(
-            model, observable, k, given.pop("guide", None), given.pop("measure", None)
-        )
+        guide, measure = given.pop("guide", None), given.pop("measure", None)
+        request = Request.read(model, observable, k, guide, measure)
         plans[name] = request, request.plan(Options.read(**given))
     if not plans:
         raise ValueError("algorithms={} names none; pass at least one, or None.")
@@ -67,10 +66,8 @@ def compare(
         results[name] = request.run(plan)
         seconds[name] = wall.perf_counter() - began
         if (factor := results[name].cloning_factor) is not None:
-            results[f"{name} cloning factor"], seconds[f"{name} cloning factor"] = (
-                factor,
-                seconds[name],
-            )
+            row = f"{name} cloning factor"
+            results[row], seconds[row] = factor, seconds[name]
     return Comparison(results, seconds)
 
 
@@ -110,16 +107,13 @@ def convergence(
     )
     values = np.zeros((sizes.size, lengths.size, replicas))
     for row, column in np.ndindex(values.shape[:2]):
-        own = streams.population_seeds(seed, np.array([row]), np.array([column]))[0]
+        own = streams.child_seed(seed, row, column)
         settings = {"clones": sizes[row], "time": lengths[column], "burn_in": burn_in, "key": own}
         result = request.run(request.plan(Options.read(replicas=replicas, **settings, **options)))
         values[row, column] = result.replica_values - truth
     spread, error = values.std(axis=-1, ddof=1), np.sqrt(np.mean(values**2, axis=-1))
-    recorded = result.settings | {
-        "seed": seed.tolist(),
-        "clones": sizes.tolist(),
-        "time": lengths.tolist(),
-    }
+    tried = {"seed": seed.tolist(), "clones": sizes.tolist(), "time": lengths.tolist()}
+    recorded = result.settings | tried
     bias = values.mean(axis=-1), spread / np.sqrt(replicas)
     study = Convergence(sizes.astype(int), lengths, truth, spread, *bias, error, recorded)
     labels = {name: study.columns()[name] for name in ("clones", "time")}

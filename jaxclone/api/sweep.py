@@ -18,8 +18,9 @@ from jaxclone.results.table import under_a_free_name
 from jaxclone.runtime.batch import Batch
 from jaxclone.runtime.plan import Options, Plan
 from jaxclone.runtime.problems import Problems, Varying
-from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted, collect
+from jaxclone.statistics import diagnostics
 from jaxclone.storage import writing
 
 
@@ -31,13 +32,8 @@ class FactoryCall(Node):
     def __init__(
         self, factory: Any, fixed: Any, observable: Any, measure: Any, parameters: Any, k: Any
     ):
-        self.factory, self.fixed, self.observable, self.measure = (
-            factory,
-            fixed,
-            observable,
-            measure,
-        )
-        self.parameters, self.k = parameters, k
+        self.factory, self.fixed, self.parameters = factory, fixed, parameters
+        self.observable, self.measure, self.k = observable, measure, k
 
     def build(self) -> Problem:
         model = self.factory(**dict(self.fixed), **self.parameters)
@@ -86,10 +82,8 @@ def sweep(
                 f"parameters[{name!r}]={parameters[name]!r} cannot be an axis; pass one or more "
                 "numbers or strings."
             )
-    columns = [values.tolist() for values in axes.values()]
-    grid = [
-        dict(parameters) | dict(zip(axes, row, strict=True)) for row in itertools.product(*columns)
-    ]
+    rows = itertools.product(*(values.tolist() for values in axes.values()))
+    grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
     requests = _ask_each(
         lambda point: Request.read(model(**point), observable, k, None, measure), grid
     )
@@ -102,49 +96,35 @@ def sweep(
 
     def factory_call(members: list[int], tilts: np.ndarray) -> FactoryCall:
         traced = {name for name, values in axes.items() if values.dtype.kind == "f"}
-        fixed = tuple(
-            (name, value) for name, value in grid[members[0]].items() if name not in traced
-        )
+        fixed = tuple(item for item in grid[members[0]].items() if item[0] not in traced)
         values = {name: _each([grid[m][name] for m in members], count) for name in traced}
         return FactoryCall(
             model, fixed, lambda: observable, lambda: measure, values, Varying(tilts)
         )
 
     common = Options.read(time=time, **options)
+    populations = len(grid) * count * int(common.replicas)
+    common = dataclasses.replace(common, checkpoint=checkpoint, merged_populations=populations)
     runs, places = [], []
-    for number, (members, points) in enumerate(_batches(requests, grid, factory_call)):
-        seed = np.asarray(streams.seed_of(common.key))
-        own = dataclasses.replace(
-            common,
-            key=streams.population_seeds(seed, np.array([number]), np.array([2**32 - 1]))[0]
-            if number
-            else seed,
-            checkpoint=f"{writing.as_path('checkpoint', checkpoint)}.{number}"
-            if number and checkpoint
-            else checkpoint,
-            merged_populations=len(grid) * count * int(common.replicas),
-        )
+    for number, (members, problems) in enumerate(_of_one_shape(requests, grid, factory_call)):
+        own = common
+        if number:
+            path = checkpoint and f"{writing.as_path('checkpoint', checkpoint)}.{number}"
+            own = dataclasses.replace(own, key=streams.child_seed(own.key, number), checkpoint=path)
         tilts = np.tile(first.tilts, (len(members), 1))
-        runs.append(
-            (dataclasses.replace(first, shape=(len(tilts),), tilts=tilts), Plan(points, own))
-        )
+        part = dataclasses.replace(first, shape=(len(tilts),), tilts=tilts)
+        runs.append((part, Plan(problems, own)))
         places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
 
     def merged(parts: list[Result]) -> Result:
         # The tilt keeps the name k.
         other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
-        labels = {name if name != "k" else other_k: x for name, x in axes.items()} | (
-            {"k": first.tilts if first.vector else first.tilts[:, 0]} if first.shape else {}
-        )
-        given = {
-            name: np.asarray(value).tolist()
-            for name, value in parameters.items()
-            if not callable(value)
-        }
-        settings = parts[0].settings | {
-            "model": getattr(model, "__name__", "model"),
-            "parameters": given,
-        }
+        labels = {name if name != "k" else other_k: x for name, x in axes.items()}
+        if first.shape:
+            labels["k"] = first.tilts if first.vector else first.tilts[:, 0]
+        given = {n: np.asarray(x).tolist() for n, x in parameters.items() if not callable(x)}
+        name = getattr(model, "__name__", "model")
+        settings = parts[0].settings | {"model": name, "parameters": given}
         shape = tuple(len(values) for values in labels.values())
         return merge(parts, places, shape, axes=labels, settings=settings)
 
@@ -156,7 +136,7 @@ def sweep(
         waiting = [q.summarise(p, collect(p, Batch.all_of(p))) for q, p in runs[len(parts) + 1 :]]
         raise Interrupted(merged([*parts, interrupted.result, *waiting])) from None
     result = merged(parts)
-    warn_if_unreliable(result)
+    diagnostics.warn(result.labels(), result.causes)
     return result
 
 
@@ -177,25 +157,23 @@ def _each(values: list[Any], repeats: int) -> Varying:
 
 
 def _group(items: Any, key: Callable[[Any], Any]) -> list[list[Any]]:
-    batches: dict[Any, list[Any]] = {}
+    found: dict[Any, list[Any]] = {}
     for item in items:
-        batches.setdefault(key(item), []).append(item)
-    return list(batches.values())
+        found.setdefault(key(item), []).append(item)
+    return list(found.values())
 
 
-def _batches(
+def _of_one_shape(
     requests: list[Request],
     grid: list[dict[str, Any]],
     factory_call: Callable[[list[int], np.ndarray], FactoryCall],
 ) -> list[tuple[list[int], Problems]]:
     """The sets of grid points that one compiled program can run."""
-    problems, tilts = (
-        [request.problem().replace(k=None) for request in requests],
-        requests[0].tilts,
-    )
+    unstacked = [request.problem().replace(k=None) for request in requests]
+    tilts = requests[0].tilts
 
     def form(member: int) -> Any:
-        leaves, structure = jax.tree.flatten(problems[member])
+        leaves, structure = jax.tree.flatten(unstacked[member])
         return structure, tuple(map(np.shape, leaves))
 
     def stacked(members: list[int]) -> Problems:
@@ -203,25 +181,23 @@ def _batches(
             same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
             return leaves[0] if same else _each(list(leaves), len(tilts))
 
-        problem = jax.tree.map(join, *(problems[member] for member in members))
+        problem = jax.tree.map(join, *(unstacked[member] for member in members))
         return Problems(problem.replace(k=Varying(np.tile(tilts, (len(members), 1)))))
 
     def discrete_values(member: int) -> str:
-        return repr(
-            [value for value in grid[member].values() if np.asarray(value).dtype.kind != "f"]
-        )
+        return repr([x for x in grid[member].values() if np.asarray(x).dtype.kind != "f"])
 
     alike = _group(range(len(grid)), form)
-    batches = [(members, stacked(members)) for members in alike if len(members) > 1]
+    found = [(members, stacked(members)) for members in alike if len(members) > 1]
     # Models made of new closures each time look unrelated, but the factory itself may trace.
     for members in _group((members[0] for members in alike if len(members) == 1), discrete_values):
         if len(members) > 1:
-            points = Problems(factory_call(members, np.tile(tilts, (len(members), 1))))
+            problems = Problems(factory_call(members, np.tile(tilts, (len(members), 1))))
             try:
-                _ = points.identity
-                batches.append((members, points))
+                _ = problems.identity
+                found.append((members, problems))
                 continue
             except (TypeError, ValueError):
                 pass  # It needs concrete values, and each model has already been made from them.
-        batches += [([member], stacked([member])) for member in members]
-    return batches
+        found += [([member], stacked([member])) for member in members]
+    return found

@@ -8,15 +8,17 @@ import numpy as np
 
 from jaxclone.api.tolerance_search import FIRST_CLONES, Search
 from jaxclone.base import checks, streams
+from jaxclone.base.pytrees import take
 from jaxclone.dynamics import counts_rules
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.scgf import Result, merge
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
+from jaxclone.runtime.run import execute
+from jaxclone.statistics.summary import Run
 from jaxclone.training import learn_guide
-from jaxclone.training.sampler import paced
 from jaxclone.training.scouting import scout, scouting_jumps
-from jaxclone.training.time_scales import time_scale
+from jaxclone.training.time_scale import TimeScale
 
 _DEFAULT_BUDGET = 2e9
 _MOST_ROUNDS = 12
@@ -37,63 +39,57 @@ def meet_tolerance(request: Request, options: Options, tolerance: Any, budget: A
                 f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
                 "tolerance makes several; leave one of them out."
             )
-    campaign = _Campaign(request, options, tolerance, budget)
+    searches = _Searches(request, options, tolerance, budget)
     for number in range(_MOST_ROUNDS):
-        for members in campaign.batches():
-            campaign.run(members)
+        for members in searches.alike():
+            searches.run(members)
         if number == 0:
-            campaign.scout()
-        campaign.consider_guide()
-        for search in campaign.active():
+            searches.scout()
+        searches.consider_guide()
+        for search in searches.active():
             search.fit_budget()
-    seed = campaign.seed.tolist()
-    return _merged(campaign.searches, request, tolerance=float(tolerance), budget=budget, seed=seed)
+    seed = np.asarray(streams.seed_of(options.key)).tolist()
+    return _merged(searches.all, request, tolerance=float(tolerance), budget=budget, seed=seed)
 
 
-class _Campaign:
-    """The searches of all the k."""
+class _Searches:
+    """One ``Search`` for each k, and the work that they share."""
 
     def __init__(self, request: Request, options: Options, tolerance: float, budget: float):
         self.request, self.options, self.tolerance = request, options, tolerance
         model, self.discrete = request.model, isinstance(request.model, MarkovChain)
         self.replicas = checks.integer("replicas", options.replicas, 1)
-        time = (
-            time_scale(model, 400, 40)
-            if options.time is None
-            else checks.positive("time", options.time)
-        )
-        clones = (
-            FIRST_CLONES if options.clones is None else checks.integer("clones", options.clones, 2)
-        )
+        self.scale = scale = TimeScale.of(model)
+        time, clones = max(400, 40 * scale.events) * scale.jump_time, FIRST_CLONES
+        time = time if options.time is None else checks.positive("time", options.time)
+        clones = clones if options.clones is None else checks.integer("clones", options.clones, 2)
         if not self.discrete:
-            time = min(time, budget / 4 / clones / self.replicas * time_scale(model, 1, 0))
-        self.first_time = time
-        self.searches = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
-        self.seed, self.runs = np.asarray(streams.seed_of(options.key)), itertools.count()
-        self.tallied = counts_rules(request.problem())
+            time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
+        self.all = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
+        self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         # A guide takes a lattice off its fast path.
-        self.slowdown = 20 if self.tallied else 4
+        self.slowdown = 20 if counts_rules(self.problem) else 4
         self.may_learn = request.guide is None and model.has_moves and options.engine == "lockstep"
         self.guides: dict[int, Any] = {}
+        self.scouted: Any = None
+        self.scouted_rows: dict[int, int] = {}
 
     def active(self) -> list[Search]:
-        return [search for search in self.searches if not (search.met or search.over)]
+        return [search for search in self.all if not (search.met or search.over)]
 
-    def batches(self) -> list[list[Search]]:
+    def alike(self) -> list[list[Search]]:
         """The active searches, with those together whose next runs are alike."""
-        batches: dict[Any, list[Search]] = {}
+        found: dict[Any, list[Search]] = {}
         for search in self.active():
             guide = id(self.guides[search.point]) if search.guided else None
             kind = guide, search.warm, search.clones, int(2 * np.log2(search.time))
-            batches.setdefault(kind, []).append(search)
-        return list(batches.values())
+            found.setdefault(kind, []).append(search)
+        return list(found.values())
 
     def _options(self, **settings: Any) -> Options:
         """With a key that no other run has."""
-        key = streams.population_seeds(
-            self.seed, np.array([next(self.runs)]), np.array([2**32 - 1])
-        )
-        return dataclasses.replace(self.options, key=key[0], **settings)
+        key = streams.child_seed(self.options.key, next(self.runs))
+        return dataclasses.replace(self.options, key=key, **settings)
 
     def _part(self, members: list[Search], guide: Any = None) -> Request:
         tilts = self.request.tilts[[search.point for search in members]]
@@ -104,11 +100,17 @@ class _Campaign:
         time = max(5 * int(time / 5), 400) if self.discrete else time
         guide: Any = self.guides[first.point] if first.guided else self.request.guide
         asked = self._part(members, guide.warm_start() if first.warm else guide)
-        merged = len(self.searches) * self.replicas
+        merged = len(self.all) * self.replicas
         options = self._options(
             clones=first.clones, time=time, burn_in=None, merged_populations=merged
         )
-        result, jumps = asked.run_counting(asked.plan(options))
+        plan, jumps = asked.plan(options), np.zeros(len(members), int)
+
+        def finish(run: Run) -> Result:
+            jumps[:] = run.recording.counts[:, 0].reshape(-1, plan.replicas).sum(axis=1)
+            return asked.summarise(plan, run)
+
+        result = execute(plan, finish)
         for row, search in enumerate(members):
             search.time = time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
@@ -117,34 +119,36 @@ class _Campaign:
     def scout(self) -> None:
         """Look for a phase that runs from the model's start would miss, where that is cheap."""
         model: Any = self.request.model
-        if not (self.may_learn and self.tallied and model.sites >= _LEAST_SCOUTED_SITES):
+        cheap = counts_rules(self.problem) and model.sites >= _LEAST_SCOUTED_SITES
+        if not (self.may_learn and cheap):
             return
-        options, mixing_jumps = paced(model, self._options(clones=FIRST_CLONES))
-        cost = FIRST_CLONES * scouting_jumps(self.request.problem(), mixing_jumps)
-        if members := [search for search in self.searches if search.left > 10 * cost]:
-            found = scout(
-                self._part(members).problem().replace(measures={}), options, mixing_jumps
-            ).growth
-            for search, floor in zip(members, found.value - 6 * found.stderr, strict=True):
-                search.floor, search.left = floor, search.left - cost
+        options = self._options(clones=FIRST_CLONES)
+        cost = FIRST_CLONES * scouting_jumps(self.problem, self.scale)
+        if members := [search for search in self.all if search.left > 10 * cost]:
+            problem = self._part(members).problem().replace(measures={})
+            self.scouted = scout(problem, options, self.scale)
+            floors = self.scouted.growth.value - 6 * self.scouted.growth.stderr
+            for row, search in enumerate(members):
+                search.floor, search.left = floors[row], search.left - cost
+                self.scouted_rows[search.point] = row
 
     def consider_guide(self) -> None:
         """Learn one for each k that is trapped, or whose next run would take longer."""
         training = _TRAINING_JUMPS * self.slowdown
-        hard = [
-            search
-            for search in self.active()
-            if search.point not in self.guides
-            and search.left > 1.2 * training
-            and (
-                search.trapped or search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
-            )
-        ]
-        if not (hard and self.may_learn):
+
+        def needs_one(search: Search) -> bool:
+            slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
+            affordable = search.point not in self.guides and search.left > 1.2 * training
+            return self.may_learn and affordable and (search.trapped or slow)
+
+        if not (hard := list(filter(needs_one, self.active()))):
             return
-        asked = dataclasses.replace(self._part(hard), measure=None)
-        guide = learn_guide.learn(asked, self._options(clones=learn_guide.CLONES))
-        floors = dataclasses.replace(asked, guide=guide).floor()
+        asked, scouted = dataclasses.replace(self._part(hard), measure=None), None
+        if None not in (rows := [self.scouted_rows.get(search.point) for search in hard]):
+            scouted = take(self.scouted, rows).with_clones(learn_guide.CLONES)
+        options = self._options(clones=learn_guide.CLONES)
+        guide: Any = learn_guide.learn(asked, options, scale=self.scale, scouted=scouted)
+        floors = guide.phase.floor
         for search, helps, gain, floor in zip(hard, guide.helps, guide.gain, floors, strict=True):
             self.guides[search.point], search.floor = guide, floor
             search.left -= training
@@ -160,10 +164,10 @@ def _merged(searches: list[Search], request: Request, **settings: Any) -> Result
         if not search.met:
             names = list(dict.fromkeys(["budget", *["trapped"] * search.trapped, *names]))
         causes = np.array([" ".join(names)])
-        parts.append(
-            dataclasses.replace(result, causes=causes, jumps=search.jumps, times=result.times[None])
-        )
+        changes: Any = {"causes": causes, "jumps": search.jumps, "times": result.times[None]}
+        parts.append(dataclasses.replace(result, **changes))
     for name in ("clones", "time", "burn_in", "guided", "warm_start"):
-        settings[name] = np.reshape([part.settings[name] for part in parts], request.shape).tolist()
+        each = [part.settings[name] for part in parts]
+        settings[name] = np.reshape(each, request.shape).tolist()
     places = [np.array([search.point]) for search in searches]
     return merge(parts, places, request.shape, settings=parts[0].settings | settings)

@@ -9,6 +9,7 @@ from jaxclone.results.scgf import Result
 
 FIRST_CLONES = 256
 _MOST_CLONES = 2**16
+_TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
 @dataclasses.dataclass
@@ -58,11 +59,7 @@ class Search:
         if self.trapped and self.guided and not self.warm:
             self.warm, self.comparable = True, False
             return
-        slow = (
-            self.trapped
-            or bool(causes & {"quiet", "periodic", "drift", "short", "replicas"})
-            or (earlier is not None and not agrees)
-        )
+        slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
         longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))
         effort = min((3.2 * stderr / tolerance) ** 2, 1e12)
         larger = max(effort / longer, 12 * abs(bias) / tolerance, 1)
@@ -72,12 +69,8 @@ class Search:
         if causes & {"collapse", "extinct"}:
             larger = max(larger, 4)
         # Powers of 4 keep the number of compilations small.
-        clones = int(
-            min(
-                self.clones * 4 ** np.ceil(np.log(larger) / np.log(4) - 0.25),
-                max(_MOST_CLONES, self.clones),
-            )
-        )
+        wanted = self.clones * 4 ** np.ceil(np.log(larger) / np.log(4) - 0.25)
+        clones = int(min(wanted, max(_MOST_CLONES, self.clones)))
         self.time *= max(longer, effort * self.clones / clones)
         self.clones = clones
 

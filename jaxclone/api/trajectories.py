@@ -13,7 +13,8 @@ from jaxclone.results.feynman_kac import Trajectories
 from jaxclone.runtime.batch import Batch
 from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Options
-from jaxclone.runtime.request import Request, warn_if_unreliable
+from jaxclone.runtime.request import Request
+from jaxclone.statistics import diagnostics
 
 
 class Genealogy:
@@ -80,7 +81,7 @@ def trajectories(
     def observe(batch: Batch, stop: float) -> Batch:
         if stop not in times:
             return batch
-        population, place = batch.population, plan.compiled.placement
+        population, place = batch.population, plan.placement
         assert population is not None
         seen, origins = batch.look(plan), fetch(population.lineage.origin)
         for row, member in enumerate(batch.members[: batch.size]):
@@ -95,7 +96,7 @@ def trajectories(
         raise ValueError(
             f"clones={plan.clones} all died, so no path reaches the end; use more clones."
         )
-    warn_if_unreliable(run)
+    diagnostics.warn(run.labels(), run.causes)
     generator, paths = np.random.default_rng(plan.seed), []
     for point, sample in np.ndindex(len(request.tilts), samples):
         member = point * plan.replicas + sample % plan.replicas

@@ -1,16 +1,20 @@
 """Checks of arguments. Each error names the argument, its value and the fix."""
 
+import contextlib
 import itertools
 import math
 import numbers
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import chex
 import jax
 import numpy as np
+
+from jaxclone.base.pytrees import Array, real
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -99,4 +103,29 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         known = ", ".join(map(repr, options))
         raise ValueError(f"{name}={value!r} is unknown; pass one of {known}.")
+    return value
+
+
+@contextlib.contextmanager
+def saying(message: Callable[[], str]) -> Iterator[None]:
+    """Around chex's assertions, whose own messages do not give the fix."""
+    switched_off = False
+    with contextlib.suppress(AssertionError):
+        chex.assert_rank(0, 1)
+        # A user's chex.disable_asserts() is meant for their own code, and must not admit bad input.
+        switched_off = True
+        chex.enable_asserts()
+    try:
+        yield
+    except AssertionError:
+        raise ValueError(message()) from None
+    finally:
+        if switched_off:
+            chex.disable_asserts()
+
+
+def one_number(name: str, value: Any, fix: str = "return one number") -> Array:
+    """What the function ``name`` returned, as a real."""
+    with saying(lambda: f"{name} returned shape {np.shape(value)}; {fix}."):
+        chex.assert_rank(value := real(value), 0)
     return value

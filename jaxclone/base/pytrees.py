@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -116,9 +115,3 @@ def length(tree: PyTree) -> int:
 
 def to_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)
-
-
-def float64(enabled: bool = True) -> Any:
-    """A context that sets JAX's precision for this thread alone."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(enabled)

@@ -158,6 +158,17 @@ def seed_of(key: Any) -> Any:
     raise TypeError(f"key={key!r} is not a seed; pass a 64-bit integer or one jax.random.key.")
 
 
-def population_seeds(seed: np.ndarray, points: np.ndarray, replicas: np.ndarray) -> np.ndarray:
+def population_seeds(key: Any, points: Any, replicas: Any) -> np.ndarray:
     """The seed of each (point, replica), which more points or replicas do not change."""
-    return np.stack(threefry(seed, points.astype(np.uint32), replicas.astype(np.uint32)), axis=-1)
+    counters = (np.array(each, np.uint32, ndmin=1) for each in (points, replicas))
+    return np.stack(threefry(np.asarray(seed_of(key)), *counters), axis=-1)
+
+
+def child_seed(key: Any, first: int, second: int = 2**32 - 1) -> np.ndarray:
+    """For one of the several runs that a call makes."""
+    return population_seeds(key, first, second)[0]
+
+
+def example_key() -> Array:
+    """To trace a function with, whichever generator is the default."""
+    return jax.random.key(0, impl="threefry2x32")

@@ -38,10 +38,8 @@ class Marked(Dynamics):
             event = self.model.draw(streams.as_key(jnp.stack([word, ~word])), state)
             moved = self.model.after(state, event)
             increments = [observable.g(state, event) for observable in self.problem.observables]
-            return moved, (
-                increments,
-                self.tilted(increments) + self.log_r(moved) - self.log_r(state),
-            )
+            log_weight = self.tilted(increments) + self.log_r(moved) - self.log_r(state)
+            return moved, (increments, log_weight)
 
         moved, earned = jax.vmap(take, -1, -1)(clones, events.astype(jnp.uint32))
         increments, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxclone.base import streams
 from jaxclone.base.pytrees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
@@ -63,7 +64,7 @@ class Problem(Node):
     def observes_anything(self) -> bool:
         """Whether A can differ between two paths."""
         state = self.state_shape()
-        return any(each.per_jump or varies(_flow, each, state) for each in self.observables)
+        return any(each.per_jump or varies(Observable.h, each, state) for each in self.observables)
 
     def log_r(self) -> Callable[[PyTree], Array]:
         return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
@@ -89,8 +90,13 @@ class Problem(Node):
         }
 
 
-def _flow(observable: Observable, state: PyTree) -> Array:
-    return observable.h(state)
+def exercise(buildable: Any) -> Any:
+    """Call each of a problem's functions once, so that tracing this identifies and vets them."""
+    problem, key = buildable.build(), streams.example_key()
+    state = problem.model.start(key)
+    pairs = [each.adapted for each in problem.observables if each.adapted]
+    adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
+    return problem.inspect(key, state, jnp.array(0)), adapted
 
 
 def _inspect_all(problem: Problem, keys: Array, states: PyTree, step: Array) -> dict[str, Any]:

@@ -10,10 +10,9 @@ from jaxclone.base import checks
 from jaxclone.base.pytrees import Formula, PyTree, real, take
 from jaxclone.eigenfunctions.eigen_result import EigenPair, log_mean
 from jaxclone.eigenfunctions.finished_passes import FinishedPasses, refuse_nan
-from jaxclone.eigenfunctions.twisted import Operator
+from jaxclone.eigenfunctions.operator import Operator
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.results.table import Tabular
-from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.results.table import Diagnosed
 from jaxclone.storage import archive
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.tracing.user_functions import as_node
@@ -21,27 +20,27 @@ from jaxclone.tracing.user_functions import as_node
 
 def reward(name: str, cost: Any) -> Formula | None:
     """log G for a cost."""
-    return (
-        None if cost is None else Formula(_negated, cost=as_node(name, cost, "lambda state: cost"))
-    )
+    if cost is None:
+        return None
+    return Formula(_negated, cost=as_node(name, cost, "lambda state: cost"))
 
 
 def _negated(state: PyTree, *, cost: Any) -> Any:
     return -real(cost(state))
 
 
-def _terminal_values(operator: Operator, points: PyTree) -> Any:
-    return operator.values(points, "terminal")
+def _terminal_values(operator: Operator, sources: PyTree) -> Any:
+    return operator.values(sources, "terminal")
 
 
 @archive.storable("control")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Control(Diagnosed, Tabular):
+class Control(Diagnosed):
     """The optimal ``cost`` with its ``stderr``: in all from the chain's start, or for each step."""
 
     cost: float
     stderr: float
-    particles: FinishedPasses
+    particles: FinishedPasses  # the papers' word for clones, which files keep
     settings: dict[str, Any]
     causes: Any = None
 
@@ -54,16 +53,16 @@ class Control(Diagnosed, Tabular):
         if self.settings["average"]:
             log_h, stderr = self._pair.log_eigenfunction_with_error(states, window)
             return -log_h, stderr
-        horizon, particles = self.settings["horizon"], self.particles
+        horizon, passes = self.settings["horizon"], self.particles
         step = checks.integer("step", step, 0, horizon)
-        shape, points = particles.read_points("states", states)
+        shape, sources = passes.read_states("states", states)
         if step == horizon:
-            log_h = np.asarray(particles.attached().call(_terminal_values, points), np.float64)
-            refuse_nan(log_h, points)
+            log_h = np.asarray(passes.attached().call(_terminal_values, sources), np.float64)
+            refuse_nan(log_h, sources)
             return -log_h.reshape(shape)[()], np.zeros(shape)[()]
-        # Each system scales h by its own eigenvalues; undone, exp(-V) averages over replicas.
-        scale = particles.log_lambda[0, :, step:].sum(axis=-1, dtype=np.float64)
-        logs = particles.evaluate(points, slice(step, step + 1))[0] + scale[:, None, None]
+        # Each replica scales h by its own eigenvalues; undone, exp(-V) averages over replicas.
+        scale = passes.log_lambda[0, :, step:].sum(axis=-1, dtype=np.float64)
+        logs = passes.evaluate(sources, slice(step, step + 1))[0] + scale[:, None, None]
         log_h, stderr = log_mean(np.moveaxis(logs, -1, 0))
         return -log_h.reshape(shape)[()], stderr.reshape(shape)[()]
 
@@ -80,7 +79,7 @@ class Control(Diagnosed, Tabular):
         """Optimally controlled paths, shaped (paths, 1 + steps, ...).
 
         By default they start as the chain does, and last for the horizon. Each state is one of
-        the particles, so a start far from all of them is served poorly.
+        the clones, so a start far from all of them is served poorly.
         """
         horizon = self.settings["horizon"]
         steps = horizon if steps is None else steps
@@ -94,8 +93,8 @@ class Control(Diagnosed, Tabular):
     ) -> "Control":
         """A loaded result with its functions put back."""
         operator = Operator(chain, reward("cost", cost), reward("terminal_cost", terminal_cost))
-        particles = dataclasses.replace(self.particles, operator=Jitted(operator.frozen()))
-        return dataclasses.replace(self, particles=particles)
+        passes = dataclasses.replace(self.particles, operator=Jitted(operator.frozen()))
+        return dataclasses.replace(self, particles=passes)
 
     def title(self) -> str:
         horizon = self.settings["horizon"]

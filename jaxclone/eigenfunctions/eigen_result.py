@@ -10,10 +10,9 @@ import numpy as np
 from jaxclone.base import checks
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.eigenfunctions.finished_passes import FinishedPasses
-from jaxclone.eigenfunctions.twisted import Operator
+from jaxclone.eigenfunctions.operator import Operator
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.results.table import Tabular
-from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.results.table import Diagnosed
 from jaxclone.statistics.series import estimate
 from jaxclone.storage import archive
 from jaxclone.tracing.jitted import Jitted
@@ -38,7 +37,7 @@ def safe_exp(logs: Any, name: str) -> Any:
 
 @archive.storable("eigen")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class EigenPair(Diagnosed, Tabular):
+class EigenPair(Diagnosed):
     """Estimates for Q(x, dy) = G(x) M(x, dy). Every array has the axes of ``tilts`` first.
 
     Attributes:
@@ -50,7 +49,7 @@ class EigenPair(Diagnosed, Tabular):
     tilts: Any
     log_eigenvalue: Any
     stderr: Any
-    particles: FinishedPasses
+    particles: FinishedPasses  # the papers' word for clones, which files keep
     settings: dict[str, Any]
     causes: Any = None
 
@@ -71,8 +70,8 @@ class EigenPair(Diagnosed, Tabular):
 
     def log_eigenfunction_with_error(self, states: PyTree, window: int | None = None) -> list[Any]:
         """``log_eigenfunction`` and its standard error."""
-        shape, points = self.particles.read_points("states", states)
-        logs = self.particles.evaluate(points, slice(1, 1 + self._window(window)))
+        shape, sources = self.particles.read_states("states", states)
+        logs = self.particles.evaluate(sources, slice(1, 1 + self._window(window)))
         return [
             x.reshape(np.shape(self.tilts) + shape)[()] for x in log_mean(np.moveaxis(logs, -1, 1))
         ]
@@ -123,8 +122,8 @@ class EigenPair(Diagnosed, Tabular):
     def attach(self, chain: MarkovChain, log_potential: Callable[[PyTree], Any]) -> "EigenPair":
         """A loaded result with its functions put back."""
         operator = Operator(chain, as_node("log_potential", log_potential, "lambda state: log G"))
-        particles = dataclasses.replace(self.particles, operator=Jitted(operator.frozen()))
-        return dataclasses.replace(self, particles=particles)
+        passes = dataclasses.replace(self.particles, operator=Jitted(operator.frozen()))
+        return dataclasses.replace(self, particles=passes)
 
     def title(self) -> str:
         shown = (f"{name}={self.settings[name]}" for name in ("clones", "horizon", "replicas"))

@@ -1,4 +1,4 @@
-"""Finished particle systems, from which h is evaluated and twisted paths are drawn."""
+"""The passes of all tilts and replicas, from which h is evaluated and twisted paths are drawn."""
 
 import dataclasses
 from typing import Any
@@ -17,7 +17,7 @@ from jaxclone.tracing.jitted import Jitted
 @archive.storable("particles")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FinishedPasses:
-    """Arrays have the axes (tilts, replicas) first, then those of ``twisted.Passes``."""
+    """Arrays have the axes (tilts, replicas) first, then those of ``Passes``."""
 
     tilts: np.ndarray
     states: PyTree
@@ -33,12 +33,12 @@ class FinishedPasses:
         return self.log_h.shape[1]
 
     def roughness(self) -> np.ndarray:
-        """The spread of log h over the particles, shaped (tilts, replicas, times)."""
+        """The spread of log h over the clones, shaped (tilts, replicas, times)."""
         top = self.log_h.max(axis=-1, keepdims=True)
         return np.maximum(self.log_h - top, -30).std(axis=-1, dtype=np.float64)
 
     def quiet(self) -> np.ndarray:
-        """For each tilt, whether the particles hardly saw the potential vary, though it can."""
+        """For each tilt, whether the clones hardly saw the potential vary, though it can."""
         eps = np.finfo(self.log_h.dtype).eps * (30 + 10 * np.abs(self.log_lambda).max())
         unseen = np.mean(self.roughness() > eps, axis=(1, 2)) < 1 / 16
         unseen &= self.tilts != 0
@@ -52,51 +52,52 @@ class FinishedPasses:
             )
         return self.operator
 
-    def read_points(self, name: str, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
+    def read_states(self, name: str, sources: PyTree) -> tuple[tuple[int, ...], PyTree]:
         """States with any leading axes, as those axes and a flat list."""
-        return read_states(name, take(self.states, (0, 0, 0, 0)), points)
+        return read_states(name, take(self.states, (0, 0, 0, 0)), sources)
 
-    def evaluate(self, points: PyTree, times: slice) -> np.ndarray:
-        """log h, shaped (tilts, replicas, times, points)."""
+    def evaluate(self, sources: PyTree, times: slice) -> np.ndarray:
+        """log h, shaped (tilts, replicas, times, sources)."""
         rows = [
             self.attached().call(
-                twisted.evaluate, self.tilts[system[0]], *self._kernels(system, times), points
+                twisted.evaluate, self.tilts[replica[0]], *self._kernels(replica, times), sources
             )
-            for system in np.ndindex(self.log_h.shape[:2])
+            for replica in np.ndindex(self.log_h.shape[:2])
         ]
-        values = np.array(rows, np.float64).reshape(*self.log_h.shape[:2], -1, length(points))
-        refuse_nan(values, points)
+        values = np.array(rows, np.float64).reshape(*self.log_h.shape[:2], -1, length(sources))
+        refuse_nan(values, sources)
         return values
 
-    def _kernels(self, system: tuple[int, ...], times: slice) -> tuple[PyTree, np.ndarray]:
-        return take(take(self.states, (*system, slice(1, None))), times), self.log_c[system][times]
+    def _kernels(self, replica: tuple[int, ...], times: slice) -> tuple[PyTree, np.ndarray]:
+        return take(take(self.states, (*replica, slice(1, None))), times), self.log_c[replica][
+            times
+        ]
 
     def sample(self, start: PyTree, times: np.ndarray, paths: int, key: Any) -> PyTree:
         """Paths (tilts, paths, 1 + steps, ...), dealt to the replicas in turn.
 
-        With ``start=None`` they begin at the replica's first particles.
+        With ``start=None`` they begin at the replica's first clones.
         """
         paths, seed = checks.integer("paths", paths, 1), np.asarray(streams.seed_of(key))
         used = min(self.replicas, paths)
         share, generator, drawn = -(-paths // used), np.random.default_rng(seed), []
         if start is not None:
             start = take(read_state("start", take(self.states, (0, 0, 0, 0)), start), None)
-        for system in np.ndindex(len(self.tilts), used):
+        for replica in np.ndindex(len(self.tilts), used):
             if start is None:
-                points = take(
-                    self.states, (*system, 0, generator.integers(self.log_h.shape[-1], size=share))
-                )
+                drawn_clones = generator.integers(self.log_h.shape[-1], size=share)
+                sources = take(self.states, (*replica, 0, drawn_clones))
             else:
-                points = take(start, np.zeros(share, int))
-            own = streams.population_seeds(seed, *np.array(system)[:, None])[0]
-            kernels = self._kernels(system, slice(times.max() + 1))
-            later, moved = self.attached().call(twisted.sample, *kernels, times, points, own)
+                sources = take(start, np.zeros(share, int))
+            own = streams.child_seed(seed, *replica)
+            kernels = self._kernels(replica, slice(times.max() + 1))
+            later, moved = self.attached().call(twisted.sample, *kernels, times, sources, own)
             if not moved:
                 raise ValueError(
-                    f"start={take(points, 0)} leads to a state that can reach no particle; start "
+                    f"start={take(sources, 0)} leads to a state that can reach no clone; start "
                     "where the chain spends its time, or use more clones."
                 )
-            drawn.append(jax.tree.map(lambda a, b: np.concatenate([a[None], b]), points, later))
+            drawn.append(jax.tree.map(lambda a, b: np.concatenate([a[None], b]), sources, later))
 
         def arrange(*leaves: np.ndarray) -> np.ndarray:
             stacked = np.moveaxis(np.reshape(leaves, (-1, used, *leaves[0].shape)), 3, 1)
@@ -105,9 +106,9 @@ class FinishedPasses:
         return jax.tree.map(arrange, *drawn)
 
 
-def refuse_nan(values: np.ndarray, points: PyTree) -> None:
-    for point in np.argwhere(~(values < np.inf))[:1, -1]:
+def refuse_nan(values: np.ndarray, sources: PyTree) -> None:
+    for source in np.argwhere(~(values < np.inf))[:1, -1]:
         raise ValueError(
-            f"the potential or log_density is NaN or +inf at the state {take(points, point)}; pass "
-            "states at which the chain is defined."
+            f"the potential or log_density is NaN or +inf at the state {take(sources, source)}; "
+            "pass states at which the chain is defined."
         )

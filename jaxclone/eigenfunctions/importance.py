@@ -8,11 +8,12 @@ from jax import lax
 
 from jaxclone.base import compensated, streams
 from jaxclone.base.pytrees import Array, PyTree, take
-from jaxclone.eigenfunctions import twisted
+from jaxclone.eigenfunctions import passes, twisted
+from jaxclone.eigenfunctions.operator import Operator
 
 
 class Paths(NamedTuple):
-    """Compensated pairs, shaped (2, paths); and what shows whether the system was sound."""
+    """Compensated pairs, shaped (2, paths); and what shows whether the passes were sound."""
 
     sums: Array
     log_weights: Array
@@ -22,51 +23,37 @@ class Paths(NamedTuple):
     own_density: Array
 
 
-def _begin(operator: twisted.Operator, seed: Array, start: PyTree, paths: int) -> PyTree:
-    if start is None:
-        return jax.vmap(operator.chain.start)(streams.as_key(streams.derive(seed, 0, paths)))
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *leaf.shape)), start)
-
-
 def _walk(
-    operator: twisted.Operator, move: Any, points: PyTree, along: PyTree, paths: int
+    operator: Operator, move: Any, states: PyTree, along: PyTree, paths: int
 ) -> tuple[Array, Array, Array, PyTree]:
     def step(carried: Any, given: Any) -> Any:
-        points, sums, log_weights = carried
-        points, log_factors = move(points, *given)
-        values = operator.values(points)
-        moved = points, compensated.add(sums, values), compensated.add(log_weights, log_factors)
-        return moved, (jnp.max(jnp.abs(values)), take(points, 0))
+        states, sums, log_weights = carried
+        states, log_factors = move(states, *given)
+        values = operator.values(states)
+        moved = states, compensated.add(sums, values), compensated.add(log_weights, log_factors)
+        return moved, (jnp.max(jnp.abs(values)), take(states, 0))
 
     zeros = jnp.zeros((2, paths))
-    (_, sums, log_weights), (largest, path) = lax.scan(step, (points, zeros, zeros), along)
+    (_, sums, log_weights), (largest, path) = lax.scan(step, (states, zeros, zeros), along)
     return sums, log_weights, jnp.max(largest), path
 
 
 def plain(
-    operator: twisted.Operator,
-    tilt: Array,
-    seed: Array,
-    start: PyTree,
-    *,
-    clones: int,
-    steps: int,
-    paths: int,
+    operator: Operator, tilt: Array, seed: Array, start: PyTree, *, steps: int, paths: int, **_: Any
 ) -> Paths:
     seeds = streams.derive(seed, 0, 2)
 
-    def move(points: PyTree, time: Array) -> tuple[PyTree, Array]:
-        keys = streams.as_key(streams.derive(seeds[1], time, paths))
-        return jax.vmap(operator.chain.draw)(keys, points), jnp.zeros(paths)
+    def move(states: PyTree, time: Array) -> tuple[PyTree, Array]:
+        keys = passes.keys(seeds[1], time, paths)
+        return jax.vmap(operator.chain.draw)(keys, states), jnp.zeros(paths)
 
-    walked = _walk(
-        operator, move, _begin(operator, seeds[0], start, paths), (jnp.arange(steps),), paths
-    )
+    first = passes.starts(operator, seeds[0], start, paths)
+    walked = _walk(operator, move, first, (jnp.arange(steps),), paths)
     return Paths(*walked, jnp.zeros(1), jnp.zeros(()))
 
 
 def conditional(
-    operator: twisted.Operator,
+    operator: Operator,
     tilt: Array,
     seed: Array,
     start: PyTree,
@@ -75,29 +62,23 @@ def conditional(
     steps: int,
     paths: int,
 ) -> Paths:
-    """Proposition 4 of Whiteley and Kantas, with particles that begin where the paths do.
+    """Proposition 4 of Whiteley and Kantas, with clones that begin where the paths do.
 
-    The weight of a step to the particle z is lambda_p sum_j m(x, z_j) c_j / h_{p+1}(z), and the
+    The weight of a step to the clone z is lambda_p sum_j m(x, z_j) c_j / h_{p+1}(z), and the
     product of these is their (48).
     """
     seeds = streams.derive(seed, 0, 3)
-    system = twisted.build(operator, tilt, seeds[2], start, clones=clones, discard=0, steps=steps)
+    made = passes.forward_and_back(operator, tilt, seeds[2], start, clones=clones, steps=steps)
 
     def move(
-        points: PyTree, time: Array, targets: PyTree, log_h: Array, log_c: Array, log_lambda: Array
+        states: PyTree, time: Array, targets: PyTree, log_h: Array, log_c: Array, log_lambda: Array
     ) -> Any:
         words = streams.derive(seeds[1], time, paths)
-        chosen, log_total = twisted.twisted_step(operator, targets, log_c, points, words)
-        log_factors = jnp.where(
-            log_total == -jnp.inf, log_total, log_lambda + log_total - log_h[chosen]
-        )
-        return take(targets, chosen), log_factors
+        chosen, log_total = twisted.twisted_step(operator, targets, log_c, states, words)
+        log_factors = log_lambda + log_total - log_h[chosen]
+        return take(targets, chosen), jnp.where(log_total == -jnp.inf, log_total, log_factors)
 
-    along = (
-        jnp.arange(steps),
-        *take((system.states, system.log_h), slice(1, None)),
-        system.log_c,
-        system.log_lambda,
-    )
-    walked = _walk(operator, move, _begin(operator, seeds[0], start, paths), along, paths)
-    return Paths(*walked, system.log_lambda, system.own_density)
+    later = take((made.states, made.log_h), slice(1, None))
+    along = jnp.arange(steps), *later, made.log_c, made.log_lambda
+    walked = _walk(operator, move, passes.starts(operator, seeds[0], start, paths), along, paths)
+    return Paths(*walked, made.log_lambda, made.own_density)

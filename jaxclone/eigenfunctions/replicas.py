@@ -1,6 +1,5 @@
-"""Running many forward-backward particle systems."""
+"""Running the passes for many tilts and replicas."""
 
-import concurrent.futures as futures
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +10,15 @@ from jaxclone.base import checks, streams
 from jaxclone.base.cores import cores
 from jaxclone.base.progress import progress_bar
 from jaxclone.base.pytrees import PyTree, length, real_dtype, take
-from jaxclone.eigenfunctions import twisted
 from jaxclone.eigenfunctions.finished_passes import FinishedPasses
+from jaxclone.eigenfunctions.operator import Operator
+from jaxclone.eigenfunctions.passes import forward_and_back
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable
-from jaxclone.runtime.placement import default_devices, device_memory
+from jaxclone.runtime import memory
+from jaxclone.runtime.placement import default_devices
+from jaxclone.runtime.scheduler import in_threads
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import as_kernel
 from jaxclone.selection.resamplers import Systematic
@@ -35,16 +37,8 @@ def require_chain(chain: Any, density: bool = True) -> MarkovChain:
     return chain
 
 
-def _mapped(
-    operator: Any, tilts: Any, seeds: Any, *shared: Any, function: Any, **static: Any
-) -> Any:
-    return jax.vmap(lambda tilt, seed: function(operator, tilt, seed, *shared, **static))(
-        tilts, seeds
-    )
-
-
 class Replicas:
-    """One operator, for which independent systems are run: in threads, or batched with vmap."""
+    """One operator, for which independent replicas are run: in threads, or batched with vmap."""
 
     def __init__(
         self,
@@ -61,16 +55,12 @@ class Replicas:
                 f"selection={type(kernel).__name__}(...) cannot resample; pass Multinomial()."
             )
         audited(kernel, "ancestors", 8)
-        self.operator = Jitted(twisted.Operator(chain, potential, terminal, kernel).frozen())
+        self.operator = Jitted(Operator(chain, potential, terminal, kernel).frozen())
         self.template = chain.state_shape()
         self._watched = holds_users_code((chain, potential, terminal))
         self.device, self.progress = default_devices()[0], progress
-        on_cpu = self.device.platform == "cpu"
-        self.batched = (
-            not on_cpu
-            if checks.choice("batched", batched, (None, True, False)) is None
-            else batched
-        )
+        checks.choice("batched", batched, (None, True, False))
+        self.batched = self.device.platform != "cpu" if batched is None else batched
 
     def run(
         self,
@@ -84,27 +74,22 @@ class Replicas:
         """``function(operator, tilt, seed, *shared, **static)``, for (tilts, replicas)."""
         count = len(tilts) * replicas
         point, replica = np.divmod(np.arange(count), replicas)
-        seeds = streams.population_seeds(np.asarray(streams.seed_of(key)), point, replica)
+        seeds = streams.population_seeds(key, point, replica)
         tilts = tilts[point].astype(real_dtype())
-        batch = int(np.clip(self._fitting(**static), 1, min(count, 64))) if self.batched else 1
+        need = self._bytes(static["clones"], static["steps"]) + 2**26
+        fitting = np.clip(memory.usable(self.device) / 1.6 / need, 1, min(count, 64))
+        batch, threads = (int(fitting), 1) if self.batched else (1, cores())
+        mapped = self.operator.mapped(function, *shared, **static)
 
         def work(first: int) -> PyTree:
-            if not self.batched:
-                own = tilts[first], seeds[first]
-                return take(self.operator.call(function, *own, *shared, **static), None)
             rows = np.minimum(first + np.arange(batch), count - 1)
-            own = tilts[rows], seeds[rows]
-            return self.operator.call(_mapped, *own, *shared, function=function, **static)
+            return mapped(tilts[rows], seeds[rows])
 
-        pool = futures.ThreadPoolExecutor(1 if self.batched else cores())
-        try:
-            with progress_bar(self.progress, count, "particle systems") as bar:
-                parts: list[PyTree] = []
-                for part in pool.map(work, range(0, count, batch)):
-                    bar.update(min(batch, count - batch * len(parts)))
-                    parts.append(part)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        def watch(number: int, part: PyTree) -> None:
+            bar.update(min(batch, count - batch * number))
+
+        with progress_bar(self.progress, count, "replicas") as bar:
+            parts = in_threads(work, range(0, count, batch), threads, watch)
         return jax.tree.map(
             lambda *x: np.concatenate(x)[:count].reshape(-1, replicas, *x[0].shape[1:]), *parts
         )
@@ -125,37 +110,27 @@ class Replicas:
         ranges.check(ranges.Subject(own.chain, observables), some)
 
     def _bytes(self, clones: int, steps: int) -> float:
-        state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.template))
-        return 3.0 * clones * (steps + 1) * (state + 4 * real_dtype().itemsize)
+        return 3.0 * clones * (steps + 1) * memory.estimate(4, (1, self.template))
 
-    def _fitting(self, clones: int, steps: int, **_: Any) -> float:
-        return 0.5 * device_memory(self.device) / (self._bytes(clones, steps) + 2**26)
+    def require_room(self, clones: int, steps: int, replicas: int) -> None:
+        need = self._bytes(clones, steps) * max(1, replicas / 2)
+        what = f"clones={clones} for {steps} steps in {replicas} replica(s) need"
+        memory.require(need, memory.usable(self.device), what, "pass fewer of them")
 
-    def require_room(self, clones: int, steps: int, systems: int) -> None:
-        need, memory = (
-            self._bytes(clones, steps) * max(1, systems / 2),
-            0.8 * device_memory(self.device),
-        )
-        if need > memory:
-            raise checks.TooLargeError(
-                f"clones={clones} for {steps} steps in {systems} system(s) need about "
-                f"{need / 1e9:.3g} GB of memory, of {memory / 1e9:.3g} GB; pass fewer of them."
-            )
-
-    def particles(
-        self, name: str, tilts: np.ndarray, replicas: int, key: Any, start: PyTree, **sizes: int
+    def passes(
+        self, name: str, tilts: np.ndarray, replicas: int, key: Any, **sizes: int
     ) -> FinishedPasses:
         """Algorithm 1. ``name`` is what the user calls the potential."""
         self.require_room(sizes["clones"], sizes["steps"], len(tilts) * replicas)
-        system = self.run(twisted.build, tilts, replicas, key, start, **sizes)
-        self.check_ranges(system.states, 4)
-        refuse_broken(name, system.log_lambda, system.own_density, np.all(system.log_h < np.inf))
+        made = self.run(forward_and_back, tilts, replicas, key, None, **sizes)
+        self.check_ranges(made.states, 4)
+        refuse_broken(name, made.log_lambda, made.own_density, np.all(made.log_h < np.inf))
         kept = Jitted(self.operator.tree.replace(kernel=None))
-        return FinishedPasses(tilts.astype(real_dtype()), *system[:4], kept)  # type: ignore[call-arg]
+        return FinishedPasses(tilts.astype(real_dtype()), *made[:4], kept)  # type: ignore[call-arg]
 
 
 def refuse_broken(name: str, log_lambda: Any, own_density: Any, sound: Any) -> None:
-    """Raise for the first thing that went wrong in any system."""
+    """Raise for the first thing that went wrong in any replica."""
     for index in np.argwhere(~np.isfinite(log_lambda))[:1]:
         if log_lambda[tuple(index)] == -np.inf:
             raise ValueError(

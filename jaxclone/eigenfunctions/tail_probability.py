@@ -9,9 +9,11 @@ from scipy.special import logsumexp
 
 from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import PyTree, real_dtype, take
-from jaxclone.eigenfunctions import importance, twisted
+from jaxclone.eigenfunctions import importance
 from jaxclone.eigenfunctions.eigen import read_settings
 from jaxclone.eigenfunctions.eigen_result import log_mean
+from jaxclone.eigenfunctions.operator import Operator
+from jaxclone.eigenfunctions.passes import forward_and_back
 from jaxclone.eigenfunctions.replicas import Replicas, refuse_broken, require_chain
 from jaxclone.eigenfunctions.tail_result import TailProbability
 from jaxclone.processes.chain import MarkovChain
@@ -39,9 +41,8 @@ def tail_probability(
 ) -> TailProbability:
     """P(U(X_1) + ... + U(X_steps) > steps * threshold), without bias.
 
-    Each replica is a particle system for G = exp(tilt * U), and paths are drawn from its twisted
-    kernels (Proposition 4 of Whiteley and Kantas). The error comes from the spread of the replicas,
-    so it includes that between systems.
+    Each replica makes the passes of ``eigen`` for G = exp(tilt * U), and draws paths from their
+    twisted kernels (Proposition 4 of Whiteley and Kantas). The error is the replicas' spread.
 
     Args:
         chain: a ``MarkovChain`` with a ``log_density``.
@@ -52,7 +53,7 @@ def tail_probability(
         tail: "upper" for >, or "lower" for <.
         tilt: alpha. Default: the solution of Lambda'(alpha) = threshold, or 0 if that is not rare.
         method: "twisted", or "plain" for plain Monte Carlo, which needs no density.
-        clones: the particles in each system. Keep them well above ``steps``.
+        clones: in each replica. Keep them well above ``steps``.
         paths: the paths of each replica. Default: 512, or 4,096 for plain Monte Carlo.
         replicas, key, selection, progress, batched: as for ``eigen``.
     """
@@ -64,29 +65,23 @@ def tail_probability(
     )
     if plain and tilt:
         raise ValueError(f"tilt={tilt!r} has no effect with method='plain'; leave one of them out.")
-    chain, function = (
-        require_chain(chain, not plain),
-        as_node("function", function, "lambda state: U"),
-    )
+    chain = require_chain(chain, not plain)
+    function = as_node("function", function, "lambda state: U")
     if plain:
         chain, tilt = chain.replace(log_density=as_node("", _no_density, "")), 0.0
-    systems = Replicas(chain, function, function, selection, progress, batched)
+    runs = Replicas(chain, function, function, selection, progress, batched)
     if start is not None:
-        start = read_state("start", systems.template, start)
-    systems.require_room(settings["clones"], settings["steps"], 1)
+        start = read_state("start", runs.template, start)
+    runs.require_room(settings["clones"], settings["steps"], 1)
     if tilt is None:
-        pilot = streams.population_seeds(
-            np.asarray(streams.seed_of(key)), *np.full((2, 1), 2**32 - 1)
-        )[0]
-        tilt = _find_tilt(systems, sign, threshold, settings["steps"], start, pilot)
+        pilot = streams.child_seed(key, 2**32 - 1)
+        tilt = _find_tilt(runs, sign, threshold, settings["steps"], start, pilot)
     tilt = float(checks.number("tilt", tilt))
     paths = checks.integer("paths", (512 if tilt else 4096) if paths is None else paths, 1)
     sizes = {"clones": settings["clones"], "steps": settings["steps"], "paths": paths}
     sampler = importance.conditional if tilt else importance.plain
-    drawn = take(
-        systems.run(sampler, np.array([tilt]), settings["replicas"], key, start, **sizes), 0
-    )
-    systems.check_ranges(drawn.first_path, 2)
+    drawn = take(runs.run(sampler, np.array([tilt]), settings["replicas"], key, start, **sizes), 0)
+    runs.check_ranges(drawn.first_path, 2)
     settings |= {"threshold": threshold, "tail": tail, "method": method, "paths": paths}
     return _estimate(drawn, sign, tilt, settings)
 
@@ -100,12 +95,8 @@ def _estimate(
 ) -> TailProbability:
     sums, log_weights = (np.sum(pairs, axis=1, dtype=np.float64) for pairs in drawn[:2])
     sound = np.all(log_weights < np.inf)
-    refuse_broken(
-        "function",
-        np.where(np.isfinite(sums).all(), drawn.log_lambda, np.nan),
-        drawn.own_density,
-        sound,
-    )
+    log_lambda = np.where(np.isfinite(sums).all(), drawn.log_lambda, np.nan)
+    refuse_broken("function", log_lambda, drawn.own_density, sound)
     # A sum that equals the threshold but for rounding has not passed it.
     rounding = settings["steps"] * np.finfo(real_dtype()).eps * float(drawn.largest.max())
     passed = sign * (sums - settings["steps"] * settings["threshold"]) > rounding
@@ -116,13 +107,10 @@ def _estimate(
     hits = int(np.isfinite(terms).sum())
     if not hits:
         relative = np.inf
+        need = "method='twisted'" if settings["method"] == "plain" else "another tilt"
         problem = (
             "no path passed the threshold, so the estimate is 0; either it cannot be reached, or "
-        )
-        problem += (
-            "it needs method='twisted'"
-            if settings["method"] == "plain"
-            else "it needs another tilt"
+            f"it needs {need}"
         )
     else:
         problem = f"a few paths carry the estimate (+-{relative:.0%}); use more clones and paths"
@@ -134,24 +122,24 @@ def _estimate(
 
 
 def _slope(
-    operator: twisted.Operator, tilt: Any, seed: Any, start: PyTree, *, clones: int, steps: int
+    operator: Operator, tilt: Any, seed: Any, start: PyTree, *, clones: int, steps: int
 ) -> Any:
-    """Lambda'(tilt) as eta(h U), over the later times of a system, and the spread of U."""
-    system = twisted.build(operator, tilt, seed, start, clones=clones, discard=0, steps=steps)
-    values = jax.vmap(operator.values)(system.states)[1:]
-    means = jax.numpy.sum(jax.nn.softmax(system.log_h[1:], axis=1) * values, axis=1)
+    """Lambda'(tilt) as eta(h U), over the later times, and the spread of U."""
+    made = forward_and_back(operator, tilt, seed, start, clones=clones, steps=steps)
+    values = jax.vmap(operator.values)(made.states)[1:]
+    means = jax.numpy.sum(jax.nn.softmax(made.log_h[1:], axis=1) * values, axis=1)
     middle = means[steps // 4 : steps - steps // 4]
-    return middle.mean(), values.std(), system.log_lambda, system.own_density
+    return middle.mean(), values.std(), made.log_lambda, made.own_density
 
 
 def _find_tilt(
-    systems: Replicas, sign: int, threshold: float, steps: int, start: PyTree, key: Any
+    runs: Replicas, sign: int, threshold: float, steps: int, start: PyTree, key: Any
 ) -> float:
     """Bracket and bisect. All trials use the same random numbers, so their slopes are smooth."""
-    progress, systems.progress = systems.progress, False
+    progress, runs.progress = runs.progress, False
 
     def trial(size: float) -> tuple[float, float]:
-        slope, spread, log_lambda, own = systems.run(
+        slope, spread, log_lambda, own = runs.run(
             _slope, np.array([sign * size]), 4, key, start, clones=512, steps=min(steps, 100)
         )
         refuse_broken("function", log_lambda, own, np.isfinite(slope))
@@ -161,7 +149,7 @@ def _find_tilt(
         below, spread = trial(0.0)
         if below >= 0:
             return 0.0
-        # If U never varied, no particle saw the rare states, and only the threshold sets a scale.
+        # If U never varied, no clone saw the rare states, and only the threshold sets a scale.
         low, high = 0.0, 0.25 / (spread or -below or 1)
         for _ in range(12):
             above = trial(high)[0]
@@ -180,4 +168,4 @@ def _find_tilt(
                 high, above = middle, gap
         return sign * (low + (high - low) * below / (below - above))
     finally:
-        systems.progress = progress
+        runs.progress = progress

@@ -19,8 +19,8 @@ class TailProbability(Tabular):
         relative_stderr: ``stderr / value``, and the error of ``log_value``; inf with no hit.
         tilt: the alpha that was used; 0 for plain Monte Carlo.
         hits: how many paths passed the threshold.
-        replica_log_values: each particle system's own estimate.
-        reliable: False with no hit, or if a few systems or paths carry the whole estimate.
+        replica_log_values: each replica's own estimate.
+        reliable: False with no hit, or if a few replicas or paths carry the whole estimate.
     """
 
     log_value: float

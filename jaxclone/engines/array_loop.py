@@ -66,11 +66,10 @@ def _run(dynamics: Dynamics, tile: _Tile, seed: Array, limit: Array, left: Any) 
         log_weights = lanes.log_weights + jnp.where(held > 0, rates.potential * held, 0)
         if dynamics.weighted:
             log_weights += jump.log_weight
+        terms = zip(lanes.increments, jump.increments, rates.per_time, strict=True)
         increments = [
-            total + increment if h is None else total + increment + jnp.where(held > 0, h * held, 0)
-            for total, increment, h in zip(
-                lanes.increments, jump.increments, rates.per_time, strict=True
-            )
+            total + g if h is None else total + g + jnp.where(held > 0, h * held, 0)
+            for total, g, h in terms
         ]
         lanes = Lanes(jump.clones, lanes.remaining - held, log_weights, increments, jumps)
         event = dynamics.choose(rates, streams.Draw(choice, timing).stirred())

@@ -150,11 +150,8 @@ def _event(
     def propose() -> tuple[Array, Array, Array]:
         rates = kernel.rate(row.potential, potentials, potentials)
         donor, summed = _choose(rates, words[8])
-        return (
-            donor,
-            streams.uniform(words[2, 0]) * replaced_at * count < summed,
-            jnp.min(rates) >= 0,
-        )
+        accepted = streams.uniform(words[2, 0]) * replaced_at * count < summed
+        return donor, accepted, jnp.min(rates) >= 0
 
     donor, selects, valid = lax.cond(proposes, propose, lambda: (index, False, True))
     totals = totals.fail(~valid, Fault.BAD_SELECTION)
@@ -219,11 +216,8 @@ def _overwrite(
         def read() -> tuple[Array, Array, CloneRows]:
             victim = jnp.where(get(taken, drawn), last, drawn)
             place = jnp.minimum(victim, count - 1)
-            return (
-                victim,
-                place,
-                where((victim == spared) | (victim >= count), rows.row(place), row),
-            )
+            untouched = (victim == spared) | (victim >= count)
+            return victim, place, where(untouched, rows.row(place), row)
 
         victim, place, new = before_writing(read, drawn)
         return rows.with_row(place, new), put(taken, victim, jnp.array(True))

@@ -1,7 +1,8 @@
 """The state of one population, and what an engine does to it in one step."""
 
 import enum
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -43,7 +44,7 @@ class Lineage(NamedTuple):
     covariance: Array  # (2, observables, observables)
     age: Array  # of the younger start
     family: Array  # each clone's ancestor when the families were last dealt
-    origin: Array  # each clone's ancestor when a driver last set this
+    origin: Array  # each clone's ancestor at the last frame of ``trajectories``
 
 
 class Population(NamedTuple):
@@ -87,17 +88,8 @@ class Move(NamedTuple):
     fault: Any = Fault.NONE
 
 
-class Engine(Protocol):
-    def __call__(
-        self,
-        dynamics: Dynamics,
-        kernel: Kernel,
-        layout: Layout,
-        population: Population,
-        seeds: Array,
-        horizon: Array,
-    ) -> Move:
-        """Advance by at most ``horizon``, with the two independent ``seeds``."""
+#: (dynamics, kernel, layout, population, two independent seeds, the most time to advance by)
+Engine = Callable[[Dynamics, Kernel, Layout, Population, Array, Array], Move]
 
 
 def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:

@@ -98,6 +98,9 @@ class Stepper:
     def _over_states(self, function: Any, clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
 
+    def pack(self, states: PyTree) -> PyTree:
+        return self.dynamics.pack(states)
+
     def init(self, seed: Array) -> Population:
         layout, model = self.layout, self.problem.model
         seeds = streams.derive(seed, 0, 2)
@@ -245,12 +248,6 @@ class Stepper:
         updated, log_update = weights, real(0.0)
         if isinstance(dynamics, ChainDynamics):
             updated, log_update = reweigh(weights, potentials)
-        averages = (jnp.mean(values * each, axis=-1) for each in (weights, updated))
-        return Snapshot(
-            dynamics.unpack(clones),
-            weights,
-            log_end_factor,
-            potentials,
-            *averages,
-            log_update,  # type: ignore[call-arg]
-        )
+        averages, after = (jnp.mean(values * each, axis=-1) for each in (weights, updated))
+        states = dynamics.unpack(clones)
+        return Snapshot(states, weights, log_end_factor, potentials, averages, after, log_update)

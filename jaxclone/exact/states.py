@@ -12,21 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import (
-    Array,
-    PyTree,
-    flatten,
-    float64,
-    length,
-    real,
-    take,
-    where,
-)
+from jaxclone.base import checks, settings
+from jaxclone.base.pytrees import Array, PyTree, flatten, length, real, take, where
 from jaxclone.processes import matrix, ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
-from jaxclone.processes.process import Process
+from jaxclone.processes.process import Process, start_of
 from jaxclone.processes.states import read_state
 from jaxclone.tracing.identity import cached_by_shape, varies
 from jaxclone.tracing.jitted import Jitted
@@ -56,7 +47,7 @@ class StateSpace:
 def host_precision() -> Iterator[None]:
     """float64 on the CPU, which not every accelerator has."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(float64())
+        stack.enter_context(settings.float64())
         with contextlib.suppress(RuntimeError):
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
@@ -119,10 +110,6 @@ def _draw_starts(model: Process, batch: Array, *, count: int) -> PyTree:
 
 def _log_initial(model: Process, states: PyTree) -> Array:
     return jax.vmap(lambda state: real(model.log_initial(state)))(states)
-
-
-def _start(model: Process, key: Array) -> PyTree:
-    return model.start(key)
 
 
 def _expand(subject: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
@@ -239,7 +226,7 @@ def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray | None]:
     traced, index = Jitted(model), search.index
     first = traced.call(_draw_starts, np.uint32(0), count=_START_DRAWS)
-    if not varies(_start, model, jax.random.key(0)):
+    if not varies(start_of, model, jax.random.key(0)):
         return _from_state(search, take(first, 0))
     starts, numbers = np.unique(index.add(first)), sum(leaf.size for leaf in index.leaves)
     count = int(np.clip(2**21 // numbers, _START_DRAWS, 2**16))

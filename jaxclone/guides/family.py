@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
+from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, Node, PyTree, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.storage import archive
 from jaxclone.tracing.frozen import Frozen
-from jaxclone.tracing.user_functions import as_node
+from jaxclone.tracing.user_functions import as_node, real_value
 
 
 class Family(Node):
@@ -65,19 +67,12 @@ class Function(Family):
                 "guide was loaded without its log_r, since files hold no code; pass "
                 "guide.with_function(log_r)."
             )
-        value = real(self.function(parameters, state))
-        if jnp.shape(value) != ():
-            raise ValueError(f"the guide's log_r returned shape {value.shape}; return one number.")
-        return value
+        return checks.one_number("the guide's log_r", self.function(parameters, state))
 
     def frozen(self, parameters: PyTree, state: PyTree) -> "Function":
         """With the values that it captures now, for arguments of these shapes."""
-        kept = Frozen(_call, self.function, parameters, state)
+        kept = Frozen(real_value, self.function, parameters, state)
         return self.replace(function=Formula(_kept_or_live, kept=kept, live=self.function))
-
-
-def _call(function: Any, parameters: PyTree, state: PyTree) -> Array:
-    return real(function(parameters, state))
 
 
 def _kept_or_live(parameters: PyTree, state: PyTree, *, kept: Frozen, live: Any) -> Array:
@@ -155,11 +150,9 @@ def require_lattice(family: Family, model: Process) -> Lattice:
 
 
 def require_shape(parameter: Array, shape: tuple[int, ...]) -> Array:
-    if jnp.shape(parameter) != shape:
-        raise ValueError(
-            f"guide has parameters of shape {jnp.shape(parameter)} where this model needs {shape}; "
-            "learn a guide for this model."
-        )
+    found = f"guide has parameters of shape {jnp.shape(parameter)} where this model needs {shape}"
+    with checks.saying(lambda: f"{found}; learn a guide for this model."):
+        chex.assert_shape(parameter, shape)
     return real(parameter)
 
 

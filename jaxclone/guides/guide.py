@@ -142,10 +142,8 @@ def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], Any]) 
     """The model, with the guide's start. ``select`` takes the wanted k of an array."""
     if not guide.warm or guide.phase is None:
         return model
-    (shapes, structure), stored = (
-        flatten(model.state_shape()),
-        jax.tree.leaves(guide.phase.states),
-    )
+    shapes, structure = flatten(model.state_shape())
+    stored = jax.tree.leaves(guide.phase.states)
     have, need = [leaf.shape[2:] for leaf in stored], [leaf.shape for leaf in shapes]
     if have != need:
         raise ValueError(

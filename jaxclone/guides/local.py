@@ -47,12 +47,8 @@ class Local(Family):
         raise NotImplementedError
 
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
-        return jnp.sum(
-            sum(
-                term.look_up(lambda offset: jnp.roll(state, -offset))
-                for term in self.terms(model, parameters)
-            )
-        )
+        terms = self.terms(model, parameters)
+        return jnp.sum(sum(term.look_up(lambda offset: jnp.roll(state, -offset)) for term in terms))
 
     def remember(self, model: Any, parameters: PyTree, state: PyTree) -> list[Array]:
         terms = self.terms(model, parameters)

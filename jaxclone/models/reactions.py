@@ -46,10 +46,8 @@ def reaction_network(
     if (labels := labels_of(stoichiometry)) and len(labels) == 2:
         rates = aligned("rates", rates, labels[:1])
         reactants = aligned("reactants", reactants, labels)
-        start, capacity = (
-            aligned("start", start, labels[1:]),
-            aligned("capacity", capacity, labels[1:]),
-        )
+        start = aligned("start", start, labels[1:])
+        capacity = aligned("capacity", capacity, labels[1:])
     changes = _whole("stoichiometry", stoichiometry, None)
     if changes.ndim != 2:
         raise ValueError(

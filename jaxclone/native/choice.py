@@ -1,7 +1,6 @@
 """Choosing between the native loop and the array program, without loading Numba unless needed."""
 
 import importlib
-import warnings
 
 from jaxclone.base import checks
 from jaxclone.dynamics import counts_rules, tilt
@@ -28,10 +27,9 @@ def choose_loop(
     if lacking is None and (trouble := _trouble_with_numba()):
         lacking = f"a working Numba ({trouble})"
         if loop is None:
-            warnings.warn(
+            checks.warn(
                 f"The native loop needs {lacking}, so the much slower array program runs. "
-                "Reinstall numba, or pass loop='array'.",
-                stacklevel=2,
+                "Reinstall numba, or pass loop='array'."
             )
     if lacking and loop == "native":
         raise ValueError(f"loop='native' needs {lacking}; leave loop out, or pass loop='array'.")

@@ -75,14 +75,10 @@ class Tabled:
 
     def _site_runs(self, links: Links) -> np.ndarray:
         sites = np.flatnonzero(links.owners >= 0)
-        leaves, worth = (
-            links.owners[sites],
-            self.counts.row * self.sizes.base ** links.owner_places[sites],
-        )
-        first_codes, order = (
-            self.counts.row * (1 + links.first_codes[leaves]),
-            np.arange(sites.size),
-        )
+        leaves = links.owners[sites]
+        worth = self.counts.row * self.sizes.base ** links.owner_places[sites]
+        first_codes = self.counts.row * (1 + links.first_codes[leaves])
+        order = np.arange(sites.size)
         first = _run_starts(sites - order, leaves - order, first_codes, worth)
         lengths = np.diff(first, append=sites.size)
         return np.column_stack(

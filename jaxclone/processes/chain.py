@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import streams
+from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import Array, Formula, PyTree, real, take
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
@@ -91,12 +92,14 @@ class MarkovChain(Process):
             return super().moves(state)
         targets, probabilities = self.listed_moves(state, *self._clock(step))
         targets, probabilities = jax.tree.map(jnp.asarray, targets), real(probabilities)
-        shapes = {leaf.shape[:1] for leaf in jax.tree.leaves(targets)}
-        if probabilities.ndim != 1 or shapes != {probabilities.shape}:
-            raise ValueError(
-                f"moves returned probabilities of shape {probabilities.shape} for states with "
-                f"first axes {sorted(shapes)}; return one probability for each state."
+        with checks.saying(
+            lambda: (
+                f"moves returned probabilities of shape {probabilities.shape} for states of shape "
+                f"{jax.tree.map(jnp.shape, targets)}; return one probability for each state."
             )
+        ):
+            chex.assert_rank(probabilities, 1)
+            chex.assert_tree_shape_prefix(jax.tree.leaves(targets), probabilities.shape)
         return jax.vmap(lambda target: same_kind("moves", state, target))(targets), probabilities
 
     def draw(self, key: Array, state: PyTree, step: Any = 0) -> PyTree:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
@@ -73,11 +75,10 @@ class JumpProcess(Process):
 
     def moves(self, state: PyTree) -> tuple[Array, Array]:
         rates = real(self.rates(state))
-        if rates.ndim != 1 or rates.size == 0:
-            raise ValueError(
-                f"rates returned shape {rates.shape}; return a vector with one rate for each "
-                "event (flatten it with .ravel() if needed)."
-            )
+        fix = "return a vector with one rate for each event (flatten it with .ravel() if needed)"
+        with checks.saying(lambda: f"rates returned shape {rates.shape}; {fix}."):
+            chex.assert_rank(rates, 1)
+            chex.assert_axis_dimension_gt(rates, 0, 0)
         return jnp.arange(rates.size), rates
 
     def event_at(self, state: PyTree, index: Array) -> Array:
@@ -153,10 +154,7 @@ class MarkedJumpProcess(Process):
         self.jump = as_node("jump", jump, "lambda state, event: state")
 
     def exit_rate(self, state: PyTree) -> Array:
-        rate = real(self.rate(state))
-        if rate.shape != ():
-            raise ValueError(f"rate returned shape {rate.shape}; return the one total exit rate.")
-        return rate
+        return checks.one_number("rate", self.rate(state), "return the one total exit rate")
 
     def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
         return alone(self.draw(key, state), self.exit_rate(state))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,11 +153,10 @@ class Lattice(JumpProcess):
     def start(self, key: Array) -> PyTree:
         with explained("init"):
             state = jnp.asarray(self.init(key))
-        if state.shape != self.grid.shape or state.dtype.kind not in "biu":
-            raise ValueError(
-                f"init returned {state.dtype}{list(state.shape)}; return integers of shape "
-                f"{self.grid.shape}."
-            )
+        fix = f"return integers of shape {self.grid.shape}"
+        with checks.saying(lambda: f"init returned {state.dtype}{list(state.shape)}; {fix}."):
+            chex.assert_shape(state, self.grid.shape)
+            chex.assert_type(state, bool if state.dtype == bool else int)
         return state.astype(jnp.int32)
 
     def admits(self, state: Array) -> Array:

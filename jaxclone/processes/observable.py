@@ -59,13 +59,9 @@ class Observable(Node):
         function = getattr(self, name)
         if function is None:
             return real(0.0)
-        value = real(function(*arguments, step) if self.time_dependent else function(*arguments))
-        if value.shape != ():
-            raise ValueError(
-                f"{name} returned shape {value.shape}; return one number. To tilt several "
-                "observables at once, pass a list of them and a vector k."
-            )
-        return value
+        value = function(*arguments, step) if self.time_dependent else function(*arguments)
+        fix = "To tilt several observables at once, pass a list of them and a vector k"
+        return checks.one_number(name, value, f"return one number. {fix}")
 
 
 def all_g(

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, Node, PyTree, flatten, like
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, Node, PyTree, like
 from jaxclone.processes.observable import Observable
 from jaxclone.tracing.identity import cached_by_shape
 from jaxclone.tracing.user_functions import as_node, explained, optional_node
@@ -86,6 +88,10 @@ class Process(Node):
         )
 
 
+def start_of(model: Process, key: Array) -> PyTree:
+    return model.start(key)
+
+
 def _state_shape(model: Process) -> PyTree:
     return jax.eval_shape(lambda model: model.start(jax.random.key(0)), model)
 
@@ -115,10 +121,12 @@ def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:
     def describe(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: f"{jnp.result_type(x)}{list(jnp.shape(x))}", tree)
 
-    (old, structure), (new, new_structure) = flatten(before), flatten(after)
-    if structure != new_structure or list(map(kind, old)) != list(map(kind, new)):
-        raise ValueError(
+    with checks.saying(
+        lambda: (
             f"{name} changed the state's shape or type (dtype) from {describe(before)} to "
             f"{describe(after)}; make {name} return what init returns, with .astype if needed."
         )
+    ):
+        chex.assert_trees_all_equal_structs(before, after)
+        chex.assert_equal(*(list(map(kind, jax.tree.leaves(tree))) for tree in (before, after)))
     return like(before, after)

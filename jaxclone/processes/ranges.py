@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import Array, PyTree, length, real, real_dtype, take, where
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
@@ -144,5 +144,5 @@ def check(subject: Subject, states: PyTree) -> None:
 
 
 def _with_keys(subject: Subject, states: PyTree) -> Array:
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), length(states))
+    keys = jax.random.split(streams.example_key(), length(states))
     return out_of_range(subject, keys, states)

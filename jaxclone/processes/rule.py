@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node, real
+from jaxclone.base.pytrees import Array, Node
 from jaxclone.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
@@ -69,13 +69,7 @@ class Rule(Node):
     def rates(self, values: Sequence[Any]) -> Array:
         """The rate, elementwise over equally shaped arrays of values."""
 
-        def one(*site_values: Array) -> Array:
-            rate = real(self.rate(*site_values))
-            if rate.shape != ():
-                raise ValueError(f"rate returned shape {rate.shape}; return one number.")
-            return rate
-
-        return _elementwise(one, values)
+        return _elementwise(lambda *own: checks.one_number("rate", self.rate(*own)), values)
 
     def updated(self, values: Sequence[Any]) -> list[Array]:
         """The new values, elementwise."""

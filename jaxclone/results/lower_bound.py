@@ -3,16 +3,13 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
-from jaxclone.results.table import Tabular, components
-from jaxclone.statistics.diagnostics import Diagnosed
+from jaxclone.results.table import Diagnosed
 from jaxclone.storage import archive
 
 
 @archive.storable("lower_bound")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LowerBound(Diagnosed, Tabular):
+class LowerBound(Diagnosed):
     """lambda(k) >= value, to within ``stderr``, where it is ``reliable``."""
 
     k: Any
@@ -23,9 +20,6 @@ class LowerBound(Diagnosed, Tabular):
 
     def title(self) -> str:
         return "Variational lower bound on the SCGF"
-
-    def labels(self) -> dict[str, Any]:
-        return components("k", self.k, np.shape(self.value))
 
     def columns(self) -> dict[str, Any]:
         return self.labels() | {"value": self.value, "stderr": self.stderr} | self._verdicts()

@@ -2,14 +2,14 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxclone.base.pytrees import PyTree
 from jaxclone.results.rate_function import RateFunction, legendre
-from jaxclone.results.table import Tabular, components, under_a_free_name
+from jaxclone.results.table import Diagnosed, components, under_a_free_name
 from jaxclone.storage import archive, writing
 
 #: What a dataset holds beside the columns.
@@ -19,7 +19,7 @@ _OF_SERIES = "series", "replica", "window_end"
 
 @archive.storable("scgf")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result(Tabular):
+class Result(Diagnosed):
     """Estimates in float64, shaped like k, or like the axes of a sweep.
 
     Attributes:
@@ -73,9 +73,7 @@ class Result(Tabular):
     potentials: Any = None
     axes: dict[str, np.ndarray] | None = None
 
-    @property
-    def reliable(self) -> Any:
-        return np.asarray(self.causes) == ""
+    _added: ClassVar = {}
 
     def rate_function(self) -> RateFunction:
         """The Legendre transform, at the slopes that were sampled."""
@@ -105,9 +103,8 @@ class Result(Tabular):
 
     def map_points(self, function: Any, *others: "Result", **fields: Any) -> "Result":
         """A copy with a function applied to every array that has the points' axes first."""
-        shared = ["jumps", "settings", "axes", "cloning_factor"] + ["times"] * (
-            self.times.ndim == 1
-        )
+        shared = ["jumps", "settings", "axes", "cloning_factor"]
+        shared += ["times"] * (self.times.ndim == 1)
         trees = [
             {name: value for name, value in vars(result).items() if name not in shared}
             for result in (self, *others)
@@ -145,7 +142,7 @@ class Result(Tabular):
             extras[f"bulk_{name}"] = self.bulk[name], self.bulk_stderr[name]
         for name, pair in extras.items():
             columns |= under_a_free_name(name, "measure_", columns, np.shape(self.value), *pair)
-        return columns | {"reliable": self.reliable, "causes": self.causes}
+        return columns | self._verdicts()
 
     def columns(self) -> dict[str, Any]:
         return self.labels() | self._estimates()
@@ -186,10 +183,8 @@ class Result(Tabular):
         for name in _BY_REPLICA:
             data[name] = ((*dims, "replica"), getattr(self, name))
         if self.times.ndim == 1:
-            data["series"], coords["window_end"] = (
-                ((*dims, "replica", "window_end"), self.series),
-                self.times,
-            )
+            data["series"] = (*dims, "replica", "window_end"), self.series
+            coords["window_end"] = self.times
         settings = json.dumps(self.settings, default=lambda array: array.tolist())
         return xarray.Dataset(data, coords, {"jumps": self.jumps, "settings": settings})
 

@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Container
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -96,6 +96,27 @@ class Tabular(archive.Saved):
             with writing.replacing(path) as file:
                 file.write(text.getvalue().encode())
         return text.getvalue()
+
+
+class Diagnosed(Tabular):
+    """A result with ``causes``: for each point, the names of the diagnostics that fired.
+
+    They are None in a file from before this kind of result had any.
+    """
+
+    causes: Any
+    _added: ClassVar[dict[str, Any]] = {"causes": (3, None)}
+
+    @property
+    def reliable(self) -> Any:
+        return np.asarray(self.causes if self.causes is not None else "") == ""
+
+    def labels(self) -> dict[str, Any]:
+        fields = vars(self)
+        return components("k", fields["k"], np.shape(fields["value"])) if "k" in fields else {}
+
+    def _verdicts(self) -> dict[str, Any]:
+        return {} if self.causes is None else {"reliable": self.reliable, "causes": self.causes}
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,24 +1,21 @@
-"""A batch of populations on its way through a run."""
+"""A batch: the populations that one compiled call advances."""
 
 import dataclasses
 import math
-import time as wall
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxclone.base import compensated, streams
+from jaxclone.base import streams
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
 from jaxclone.runtime.faults import explain
-from jaxclone.runtime.placement import agree, fetch
+from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Plan
 from jaxclone.statistics.diagnostics import seems_quiet
 from jaxclone.statistics.recording import SUMMED, Recording
-
-_CALL_SECONDS = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,18 +35,16 @@ class Batch:
     population: Population | None = None  # on the devices
     host_copy: Population | None = None  # on the host, with plain states
     snapshot: Snapshot | None = None
-    steps: int = 1
+    steps: int = 1  # for the next compiled call
     finished: bool = False
 
     @staticmethod
     def all_of(plan: Plan) -> list["Batch"]:
-        width, info = plan.compiled.placement.batch, plan.compiled.shapes[1]
+        width, (_, info, snapshot) = plan.placement.batch_size, plan.compiled.shapes
         channels = sum(getattr(info, name).size for name in SUMMED)
-        numbers = sum(
-            math.prod(x.shape[1:]) for x in jax.tree.leaves(plan.compiled.shapes[2].states)
-        )
+        numbers = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(snapshot.states))
         empty = Recording.empty(width, plan.windows.edges.size, channels)
-        steps = max(1, 2**22 // (width * plan.clones * max(numbers, 64)))
+        steps = 2**22 // (width * plan.clones * max(numbers, 64))
         return [
             Batch(
                 np.minimum(np.arange(first, first + width), plan.populations - 1),
@@ -58,19 +53,17 @@ class Batch:
                 np.zeros(width, int),
                 np.zeros(width, bool),
                 np.zeros(width),
-                steps=steps,
+                steps=int(np.clip(steps, 1, plan.compiled.most_steps)),
             )
             for first in range(0, plan.populations, width)
         ]
 
     def loaded(self, plan: Plan) -> "Batch":
-        """With its populations on the devices: new ones, or those that were host_copy."""
+        """With its populations on the devices: new ones, or those of ``host_copy``."""
         compiled = plan.compiled
         inputs = compiled.inputs(self.members // plan.replicas)
         seeds = streams.population_seeds(plan.seed, *np.divmod(self.members, plan.replicas))
-        population = compiled.start(
-            inputs, compiled.placement.put(seeds, compiled.placement.by_population)
-        )
+        population = compiled.start(inputs, plan.placement.put(seeds, plan.placement.by_population))
         compiled.check_ranges(inputs, population)
         batch = dataclasses.replace(self, inputs=inputs, population=population, host_copy=None)
         if self.host_copy is None:
@@ -80,11 +73,9 @@ class Batch:
         def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             return np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), old, new)
 
-        merged = (
-            self.host_copy
-            if begun.all()
-            else jax.tree.map(merge, self.host_copy, batch.on_host(plan))
-        )
+        merged = self.host_copy
+        if not begun.all():
+            merged = jax.tree.map(merge, merged, batch.on_host(plan))
         return dataclasses.replace(batch, population=compiled.restore(inputs, merged))
 
     def next_stop(self, plan: Plan) -> float | None:
@@ -92,43 +83,12 @@ class Batch:
         ahead = plan.stops[plan.stops > running.min(initial=np.inf)]
         return float(ahead[0]) if ahead.size else None
 
-    def advanced(self, plan: Plan, stop: float) -> "Batch":
-        """After one compiled call, which is kept short enough for Ctrl-C and the progress bar."""
-        compiled = plan.compiled
-        steps = min(self.steps, compiled.most_steps)
-        controls = compiled.controls(stop, plan.longest_step(stop), plan.lag, steps)
-        began = wall.monotonic()
-        taken, population, records = compiled.advance(self.inputs, self.population, controls)
-        summary = taken, records, population.clock, population.growth, population.fault
-        taken, records, clock, growth, fault = fetch(summary)
-        seconds = max(wall.monotonic() - began, 1e-6)
-        records = take(records, (slice(None), slice(max(taken.max(), 1))))
-        arrived = np.all(clock == compensated.split(stop), axis=-1)
-        recording = self.recording.extended(records, plan.windows.edges, stop, arrived)
-        # Steps this short against the time so far would never reach the end.
-        stalled = (taken >= 16) & (records.duration.max(axis=1) < 1e-11 * recording.now)
-        fault = np.where(stalled & (fault == Fault.NONE), Fault.EXPLODED, fault)
-        if taken.max() == steps:
-            steps = agree(int(np.clip(steps * _CALL_SECONDS / seconds, 1, 4 * steps)))
-        batch = dataclasses.replace(
-            self,
-            population=population,
-            recording=recording,
-            fault=fault,
-            log_normalizer=growth.astype(np.float64).sum(axis=-1),
-            steps=steps,
-        )
-        measured = np.isfinite(np.concatenate([records.final_mean, records.line_mean], axis=-1))
-        unsound = ~measured.all(axis=(1, 2)) & (fault == Fault.NONE)
-        batch.raise_faults(plan, np.where(unsound, Fault.BAD_NUMBER, fault))
-        return batch
-
-    def raise_faults(self, plan: Plan, fault: np.ndarray) -> None:
-        for row in np.flatnonzero((fault != Fault.NONE) & (fault != Fault.EXTINCT))[:1]:
+    def raise_faults(self, plan: Plan) -> None:
+        for row in np.flatnonzero((self.fault != Fault.NONE) & (self.fault != Fault.EXTINCT))[:1]:
             population = take(self.on_host(plan), row)
-            problem = plan.points.problem(self.members[row] // plan.replicas)
-            time, suspects = self.recording.now[row], np.isnan(population.weights)
-            explain(problem, fault[row], time, population.clones, suspects)
+            problem = plan.problems.problem(self.members[row] // plan.replicas)
+            time, suspects = population.clock.sum(dtype=float), np.isnan(population.weights)
+            explain(problem, self.fault[row], time, population.clones, suspects)
 
     def look(self, plan: Plan, states: bool = True) -> Snapshot:
         """The populations now, on the host."""
@@ -143,10 +103,10 @@ class Batch:
         return fetch(self.population._replace(clones=()))._replace(clones=self.look(plan).states)
 
     def _is_quiet(self, plan: Plan) -> np.ndarray:
-        k = plan.points.tilts[self.members // plan.replicas]
-        added = self.recording.increments(plan.windows.first, k.shape[1], plan.measure_size)
+        k = plan.problems.tilts[self.members // plan.replicas]
+        added = self.recording.per_window(plan.windows.first, k.shape[1], plan.measure_size)
         quiet = seems_quiet(*added, k, self.recording.counts[:, 0] / plan.clones)  # type: ignore[call-arg]
-        if not quiet.any() or not plan.points.problem(0).observes_anything():
+        if not quiet.any() or not plan.problems.problem(0).observes_anything():
             return np.zeros_like(quiet)
         return quiet & plan.compiled.can_move(self.inputs, self.population)
 
@@ -161,9 +121,7 @@ class Batch:
             log_normalizer=log_normalizer,
             quiet=self._is_quiet(plan),
             snapshot=snapshot if keep else None,
-            host_copy=self.on_host(plan)
-            if plan.options.checkpoint or plan.options.resumable
-            else None,
+            host_copy=self.on_host(plan) if plan.options.checkpoint else None,
             population=None,
             inputs=None,
             finished=True,

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import hashlib
 import time as wall
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxclone.base import streams
+from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.population import Lineage, Population, Timing
 from jaxclone.processes.lattice import Lattice
@@ -57,18 +56,15 @@ class Checkpoint:
         self.due, self.failed = wall.monotonic() + _LEAST_SECONDS_APART, False
         self.probe: tuple[list[np.ndarray], dict[str, Any]] | None = None
 
-    def _identity(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """What must be equal for a run to be the same one."""
 
         def brief(array: np.ndarray) -> Any:
             digest = hashlib.sha256(array.tobytes()).hexdigest()[:12]
-            return (
-                array.squeeze().tolist()
-                if array.size <= 64
-                else f"array{list(array.shape)}:{digest}"
-            )
+            small = array.size <= 64
+            return array.squeeze().tolist() if small else f"array{list(array.shape)}:{digest}"
 
-        settings, points = self.plan.settings(), self.plan.points
+        settings, problems = self.plan.settings(), self.plan.problems
         names = "model", "precision", "clones", "replicas", "engine", "selection", "guided"
         states = jax.tree.leaves(self.plan.compiled.shapes[2].states)
         return {
@@ -76,12 +72,15 @@ class Checkpoint:
             "key": settings["seed"],
             "the model's state": [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in states],
             "measure": {name: list(shape) for name, shape in self.plan.measure_shapes.items()},
-            **{name: brief(leaf) for name, leaf in zip(points.names, points.leaves, strict=True)},
+            **{
+                name: brief(leaf)
+                for name, leaf in zip(problems.names, problems.leaves, strict=True)
+            },
         }
 
     def _inspect(self, leaves: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
         """What the model's functions say about some states."""
-        problem = self.plan.points.problem(0)
+        problem = self.plan.problems.problem(0)
         states = jax.tree.unflatten(jax.tree.structure(problem.state_shape()), leaves)
         keys = streams.as_key(np.zeros((_PROBES, 2), np.uint32))
         found = problem.inspect_all(keys, states)
@@ -96,7 +95,7 @@ class Checkpoint:
         )
 
     def _difference(self, stored: SavedRun) -> str | None:
-        now, plan = self._identity(), self.plan
+        now, plan = self._arguments(), self.plan
         # Another release may build the same observable from other numbers; the probes judge that.
         renamed = {name for name in now.keys() ^ stored.identity.keys() if ".per_jump." in name}
         excused = renamed if stored.tracer != tracer() else set()
@@ -151,7 +150,7 @@ class Checkpoint:
 
     def _verify_states(self, population: Population) -> None:
         """Narrow storage would silently change a value that the lattice cannot hold."""
-        model, states = self.plan.points.problem(0).model, population.clones
+        model, states = self.plan.problems.problem(0).model, population.clones
         largest = model.largest_value if isinstance(model, Lattice) else None
         if largest is not None and (states.min() < 0 or states.max() > largest):
             found = f"{states.min()} to {states.max()}"
@@ -210,7 +209,7 @@ class Checkpoint:
         )._asdict()
         fields[_TIMING] = fields.pop("timing")._asdict()
         stored = SavedRun(
-            self._identity(),
+            self._arguments(),
             plan.code,
             tracer(),
             self.probe[0],
@@ -225,10 +224,9 @@ class Checkpoint:
             archive.write(self.path, stored)
         except OSError as error:
             if not self.failed:
-                warnings.warn(
+                checks.warn(
                     f"checkpoint={str(self.path)!r} could not be written ({error}); the run goes "
-                    "on, and any earlier checkpoint is intact. Free some space.",
-                    stacklevel=2,
+                    "on, and any earlier checkpoint is intact. Free some space."
                 )
             self.failed = True
         self.due = wall.monotonic() + max(

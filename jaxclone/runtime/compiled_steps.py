@@ -1,6 +1,7 @@
 """The compiled functions that advance a batch of populations."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxclone.native.coverage import coverage
 from jaxclone.processes import ranges
 from jaxclone.runtime.placement import Placement, fetch
 from jaxclone.runtime.problems import Problems
+from jaxclone.runtime.scheduler import in_threads
 from jaxclone.runtime.table_watch import TableWatch
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import Kernel
@@ -28,15 +30,16 @@ from jaxclone.tracing.cache import cached
 class CompiledSteps:
     """Each function takes the ``inputs`` of a batch first, and arrays with populations first."""
 
-    def __init__(self, points: Problems, engine: Engine, kernel: Kernel, placement: Placement):
-        self.points, self.engine, self.kernel, self.placement = points, engine, kernel, placement
-        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"  # type: ignore[attr-defined]
+    def __init__(self, problems: Problems, engine: Engine, kernel: Kernel, placement: Placement):
+        self.problems, self.placement = problems, placement
+        self.engine, self.kernel = engine, kernel
+        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"
         selection = audited(kernel, method, placement.layout.clones)
-        self._identity: Any = points.identity, engine, selection, placement
+        self._identity: Any = problems.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
 
         def covered() -> Any:
-            model: Any = points.problem(0).model
+            model: Any = problems.problem(0).model
             return coverage(model, placement.layout.clones) if placement.loop == "native" else None
 
         self.table = TableWatch(self._once("coverage", covered))
@@ -46,27 +49,32 @@ class CompiledSteps:
             self._built[name] = cached((name, self._identity), make)
         return self._built[name]
 
-    def inputs_for(self, points: Problems) -> PyTree:
-        """Those of other points of the same structure, one for each population of a batch."""
-        own = points.select(np.arange(self.placement.batch)), self._host_inputs(0)[1]
+    def prepare(self, snapshots: bool) -> None:
+        """Compile now, in threads: the programs overlap, and this one is free for Ctrl-C."""
+        names = ["steps", "start", "out_of_range"] + ["snapshot"] * snapshots
+        in_threads(functools.partial(getattr, self), names, max(self.placement.threads, 2))
+
+    def inputs_for(self, problems: Problems) -> PyTree:
+        """Those of other problems of the same structure, one for each population of a batch."""
+        own = problems.select(np.arange(self.placement.batch_size)), self._host_inputs(0)[1]
         return jax.tree.map(self.placement.put, own, self._input_specs)
 
     def _stepper(self, inputs: PyTree) -> Stepper:
         leaves, kernel = inputs
         kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
         place = self.placement
-        return Stepper(self.points.build(leaves), self.engine, kernel, place.layout, place.loop)
+        return Stepper(self.problems.build(leaves), self.engine, kernel, place.layout, place.loop)
 
     def _host_inputs(self, index: Any) -> PyTree:
         kernel = [np.asarray(leaf) for leaf in jax.tree.leaves(self.kernel)]
         narrow = [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in kernel]
-        return self.points.select(index), narrow
+        return self.problems.select(index), narrow
 
     @property
     def _input_specs(self) -> PyTree:
         shared, own = PartitionSpec(), self.placement.by_population
         kernel = [shared for _ in jax.tree.leaves(self.kernel)]
-        return [own if varies else shared for varies in self.points.varies], kernel
+        return [own if varies else shared for varies in self.problems.varies], kernel
 
     def inputs(self, points: np.ndarray) -> PyTree:
         return jax.tree.map(self.placement.put, self._host_inputs(points), self._input_specs)
@@ -87,7 +95,7 @@ class CompiledSteps:
 
         return self._once("shapes", traced)
 
-    @property
+    @functools.cached_property
     def population_specs(self) -> Population:
         place, shapes = self.placement, self.shapes[0]
         specs = jax.tree.map(lambda _: place.by_population, shapes)
@@ -99,17 +107,17 @@ class CompiledSteps:
         """A batch's arrays, from one population's."""
 
         def one(leaf: Any, spec: PartitionSpec) -> Any:
-            shape = [self.placement.batch, *leaf.shape]
+            shape = [self.placement.batch_size, *leaf.shape]
             if len(spec) > 1:
                 shape[len(spec) - 1] *= self.placement.layout.devices
-            return jax.ShapeDtypeStruct(
-                tuple(shape), leaf.dtype, sharding=self.placement.sharding(spec)
-            )
+            sharding = self.placement.sharding(spec)
+            return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype, sharding=sharding)
 
         return jax.tree.map(one, shapes, specs)
 
-    def _compile(self, *program: Any) -> Any:
-        return self._lower(*program).compile()
+    def _program(self, function: Callable[..., PyTree], *signature: PyTree) -> Any:
+        """``_lower``, compiled once."""
+        return self._once(function.__name__, lambda: self._lower(function, *signature).compile())
 
     def _lower(
         self,
@@ -120,7 +128,7 @@ class CompiledSteps:
         *shared: Any,
     ) -> Any:
         """``function(stepper, argument, *shared)`` for a whole batch."""
-        place, varies = self.placement, self.points.varies
+        place, varies = self.placement, self.problems.varies
 
         def for_group(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
             def one(own: list[Any], argument: PyTree) -> PyTree:
@@ -138,20 +146,20 @@ class CompiledSteps:
             whole = jax.shard_map(
                 whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
             )
-        inputs = self.inputs(np.zeros(place.batch, int))
+        inputs = self.inputs(np.zeros(place.batch_size, int))
         return jax.jit(whole).lower(inputs, self._abstract(argument, specs), *shared)
 
     @property
     def start(self) -> Any:
         """(inputs, seeds) -> populations"""
         seed, own = jax.ShapeDtypeStruct((2,), np.uint32), self.placement.by_population
-        return self._once(
-            "start", lambda: self._compile(Stepper.init, seed, own, self.population_specs)
-        )
+        return self._program(Stepper.init, seed, own, self.population_specs)
 
     @property
     def most_steps(self) -> int:
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1])) * self.placement.batch
+        size = (
+            sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1])) * self.placement.batch_size
+        )
         return int(np.clip(2**20 // size, 16, 512))
 
     def controls(self, until: float, longest: float, lag: float, steps: int) -> Array:
@@ -172,14 +180,12 @@ class CompiledSteps:
     def _query(self, method: Callable[[Stepper, Population], Array]) -> Any:
         """(inputs, populations) -> one answer for each"""
         specs, own = self.population_specs, self.placement.by_population
-        return self._once(
-            method.__name__, lambda: self._compile(method, self.shapes[0], specs, own)
-        )
+        return self._program(method, self.shapes[0], specs, own)
 
     @functools.cached_property
     def out_of_range(self) -> Any:
         """None if there is nothing to watch."""
-        if ranges.needs_watching(self.points.problem(0).subject):
+        if ranges.needs_watching(self.problems.problem(0).subject):
             with ranges.if_possible():
                 return self._query(Stepper.out_of_range)
         return None
@@ -227,9 +233,10 @@ class CompiledSteps:
             lowered = self._lower(run, self.shapes[0], specs, (own, specs, own), controls)
             if covered is None:
                 return lowered.compile()
-            from jaxclone.native.compiler.bridge import compile_with_loops
+            from jaxclone.native.compiler.bridge import compile_loops
 
-            return compile_with_loops(lowered)
+            # XLA and Numba each take seconds, so they overlap.
+            return in_threads(operator.call, [lowered.compile, compile_loops], 2)[0]
 
         return self._once(f"steps {beyond}", make)
 
@@ -238,27 +245,15 @@ class CompiledSteps:
         """(inputs, populations) -> snapshots"""
         own = self.placement.by_population
         outputs = Snapshot._make([self.placement.by_lane(1), *[own] * 6])
-        return self._once(
-            "snapshot",
-            lambda: self._compile(Stepper.snapshot, self.shapes[0], self.population_specs, outputs),
-        )
+        return self._program(Stepper.snapshot, self.shapes[0], self.population_specs, outputs)
 
     def restore(self, inputs: PyTree, populations: Population) -> Population:
         """Device populations from host ones whose ``clones`` are plain states."""
         place, specs = self.placement, self.population_specs
-        lanes = np.minimum(
-            np.arange(place.layout.lanes * place.layout.devices), place.layout.clones - 1
-        )
+        layout = place.layout
+        lanes = np.minimum(np.arange(layout.lanes * layout.devices), layout.clones - 1)
         spec = jax.tree.map(lambda _: place.by_lane(1), self.shapes[2].states)
-        pack = self._once(
-            "pack",
-            lambda: self._compile(
-                lambda stepper, states: stepper.dynamics.pack(states),
-                self.shapes[2].states,
-                spec,
-                specs.clones,
-            ),
-        )
+        pack = self._program(Stepper.pack, self.shapes[2].states, spec, specs.clones)
         states = jax.tree.map(place.put, take(populations.clones, (slice(None), lanes)), spec)
         rest = jax.tree.map(place.put, populations._replace(clones=()), specs._replace(clones=()))
         return rest._replace(clones=pack(inputs, states))

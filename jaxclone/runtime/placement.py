@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxclone.base import checks, limits
 from jaxclone.base.cores import cores
-from jaxclone.base.pytrees import PyTree, real_dtype
+from jaxclone.base.pytrees import PyTree
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import AXIS, Layout
 from jaxclone.native.choice import choose_loop, dynamics_on
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.runtime import memory
 from jaxclone.tracing.identity import cached_by_shape
 
 _MOST_CLONES = 2**28
@@ -22,11 +22,11 @@ _MOST_CLONES = 2**28
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """A compiled call advances one batch of ``batch`` populations."""
+    """A compiled call advances one batch of ``batch_size`` populations."""
 
     devices: tuple[Any, ...]
     layout: Layout
-    batch: int
+    batch_size: int
     batched: bool  # whether a device maps over its populations with vmap, or loops over them
     loop: str
     threads: int = dataclasses.field(compare=False)
@@ -45,9 +45,7 @@ class Placement:
 
     def by_lane(self, axis: int) -> PartitionSpec:
         """For an array with populations first and lanes on ``axis``."""
-        return (
-            PartitionSpec(*[None] * axis, AXIS) if self.layout.devices > 1 else PartitionSpec(AXIS)
-        )
+        return PartitionSpec(*[None] * axis * (self.layout.devices > 1), AXIS)
 
     def put(self, array: Any, spec: PartitionSpec) -> Any:
         """Every process holds the whole host array, and places its own part."""
@@ -79,21 +77,6 @@ def agree(value: Any) -> Any:
     return type(value)(multihost_utils.broadcast_one_to_all(np.asarray(value)))
 
 
-def device_memory(device: Any) -> float:
-    """The bytes that a device has, within any container's limit."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit
-    return limits.memory() / len(jax.local_devices(backend=device.platform))
-
-
-def host_memory(memory: float | None) -> float:
-    """The bytes that the host may use. On CPUs, the ``memory`` of each device is the host's."""
-    platform = default_devices()[0].platform
-    if memory is not None and platform == "cpu":
-        return memory * len(jax.local_devices(backend=platform))
-    return agree(float(0.8 * limits.memory()))
-
-
 def default_devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
@@ -102,7 +85,7 @@ def default_devices() -> list[Any]:
 
 
 def _bytes_per_clone(problem: Problem, tiled: bool, loop: str) -> tuple[int, float]:
-    """The tile width, and a generous estimate of the memory that one clone needs."""
+    """The tile width, and the memory that one clone needs."""
     width = []
 
     def shapes(problem: Problem, state: PyTree) -> Any:
@@ -112,12 +95,9 @@ def _bytes_per_clone(problem: Problem, tiled: bool, loop: str) -> tuple[int, flo
         rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
         return stored, (state, rates), problem.measure_flat(state)
 
-    stored, working, measures = (
-        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
-        for part in jax.eval_shape(shapes, problem, problem.state_shape())
-    )
-    scalars = (32 + 8 * len(problem.observables) ** 2) * real_dtype().itemsize
-    return width[0], 6 * stored + 10 * measures + scalars + working * (0.25 if tiled else 3)
+    stored, working, measures = jax.eval_shape(shapes, problem, problem.state_shape())
+    held = (6, stored), (10, measures), (0.25 if tiled else 3, working)
+    return width[0], memory.estimate(32 + 8 * len(problem.observables) ** 2, *held)
 
 
 def place(
@@ -129,10 +109,10 @@ def place(
     loop: str | None,
     batched: bool | None,
     shard_clones: bool | None,
-    memory: float | None,
+    limit: float | None,
     recorded: float,
 ) -> Placement:
-    """``recorded`` is the memory that the host needs beside that of the populations."""
+    """``limit`` is each device's memory, and ``recorded`` what the host needs for the series."""
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
@@ -140,26 +120,19 @@ def place(
     shardable = engine == "lockstep"
     tiled = shardable and not batched and not isinstance(problem.model, MarkovChain)
     tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop)
-    if memory is None:
-        memory = agree(
-            float(0.8 * device_memory(jax.local_devices(backend=devices[0].platform)[0]))
-        )
-    if on_cpu:
-        memory -= recorded / len(jax.local_devices(backend="cpu"))
+    local = jax.local_devices(backend=devices[0].platform)
+    limit = (limit or agree(float(memory.usable(local[0])))) - on_cpu * recorded / len(local)
     if shard_clones and not shardable:
         raise ValueError("shard_clones=True needs engine='lockstep'; leave one of them out.")
     if shard_clones is None:
-        shard_clones = shardable and per_clone * clones > memory
+        shard_clones = shardable and per_clone * clones > limit
     shards = len(devices) if shard_clones else 1
-    scalars = 32 * real_dtype().itemsize
-    need = clones * ((per_clone - scalars) / shards + scalars)
-    if need > memory or clones > _MOST_CLONES:
-        most = min(int(clones * memory / need), _MOST_CLONES)
-        raise checks.TooLargeError(
-            f"clones={clones} needs about {need / 1e9:.3g} GB of memory on a device that has "
-            f"{memory / 1e9:.3g} GB; pass at most clones={most}, and more replicas or time instead."
-        )
-    fit = int(min(memory / need, 2**30))
+    shared = memory.estimate(32)
+    need = clones * ((per_clone - shared) / shards + shared)
+    most = min(int(clones * limit / need), _MOST_CLONES)
+    fix = f"pass at most clones={most}, and more replicas or time instead"
+    memory.require(need, min(limit, need / clones * _MOST_CLONES), f"clones={clones} needs", fix)
+    fit = int(min(limit / need, 2**30))
     spread = len(devices) if shards == 1 and (populations > 1 or jax.process_count() > 1) else 1
     devices = devices[: max(spread, shards)]
     threads = cores() if on_cpu and len(devices) == 1 else 1

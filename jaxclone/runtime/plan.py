@@ -1,4 +1,4 @@
-"""The checked settings of one run."""
+"""A plan: the checked settings of one run, with its placement and its compiled steps."""
 
 import dataclasses
 from typing import Any
@@ -11,8 +11,9 @@ from jaxclone.base.pytrees import Formula, Node, real_dtype
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
+from jaxclone.runtime import memory
 from jaxclone.runtime.compiled_steps import CompiledSteps
-from jaxclone.runtime.placement import host_memory, place
+from jaxclone.runtime.placement import agree, default_devices, place
 from jaxclone.runtime.problems import Problems
 from jaxclone.statistics.recording import Windows
 from jaxclone.storage import archive, writing
@@ -21,7 +22,7 @@ from jaxclone.tracing.user_functions import UserFunction
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments that all cloning drivers share, as the user gave them."""
+    """The arguments that all cloning functions share, as the user gave them."""
 
     clones: Any = 1024
     time: Any = 100
@@ -37,14 +38,12 @@ class Options:
     loop: str | None = None
     checkpoint: writing.Path | None = None
     keep_population: bool = False
-    #: Keep finished populations on the host, to go on with them later.
-    resumable: bool = False
     #: The populations of all the runs whose results will be merged, and so must share windows.
     merged_populations: int = 0
 
     @staticmethod
     def read(**given: Any) -> "Options":
-        """From the keywords that a driver passes on."""
+        """From the keywords that a public function passes on."""
         known = [field.name for field in dataclasses.fields(Options)]
         known = known[: known.index("checkpoint")]
         for name in given.keys() - known:
@@ -57,13 +56,13 @@ class Options:
 class Plan:
     """What to run, where, and at which times to stop."""
 
-    def __init__(self, points: Problems, options: Options):
-        self.points, self.options = points, options
-        problem = points.problem(0)
+    def __init__(self, problems: Problems, options: Options):
+        self.problems, self.options = problems, options
+        problem = problems.problem(0)
         self.discrete = isinstance(problem.model, MarkovChain)
         self.clones = checks.integer("clones", options.clones, 2)
         self.replicas = checks.integer("replicas", options.replicas, 1)
-        self.populations = points.count * self.replicas
+        self.populations = problems.count * self.replicas
         self.set_times(options.burn_in)
         self.seed = np.asarray(streams.seed_of(options.key))
         self.engine, self.kernel = choose_engine(problem, options.engine, options.selection)
@@ -71,12 +70,12 @@ class Plan:
             checks.choice(name, getattr(options, name), (None, True, False))
         if isinstance(problem.model, Lattice):
             problem.model.check_levels()
-        self.code = points.definition.digest
+        self.code = problems.definition.digest
         measures = jax.eval_shape(lambda state: problem.measure(state), problem.state_shape())
         self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
         self.measure_size = sum(shape.size for shape in measures.values())
         self.memory = None if options.memory is None else checks.positive("memory", options.memory)
-        placement = place(
+        self.placement = place(
             problem,
             self.populations,
             self.clones,
@@ -84,25 +83,20 @@ class Plan:
             loop=options.loop,
             batched=options.batched,
             shard_clones=options.shard_clones,
-            memory=self.memory,
+            limit=self.memory,
             recorded=self.require_room_for_measures(),
         )
-        self.compiled = CompiledSteps(points, self.engine, self.kernel, placement)
+        self.compiled = CompiledSteps(problems, self.engine, self.kernel, self.placement)
         self.guided = problem.guide is not None
         self.model_name = type(problem.model).__name__
 
     def set_times(self, burn_in: Any) -> None:
         """With no ``burn_in``, the first fifth of the time is discarded."""
-        if self.discrete:
-            self.time: Any = checks.integer("time", self.options.time, 1, 2**31 - 1)
-            self.burn_in: Any = checks.integer(
-                "burn_in", self.time // 5 if burn_in is None else burn_in
-            )
-        else:
-            self.time = float(checks.number("time", self.options.time, 1e-30, 1e30))
-            self.burn_in = float(
-                checks.number("burn_in", self.time / 5 if burn_in is None else burn_in, 0)
-            )
+        read: Any = checks.integer if self.discrete else lambda *given: float(checks.number(*given))
+        span = (1, 2**31 - 1) if self.discrete else (1e-30, 1e30)
+        self.time = read("time", self.options.time, *span)
+        fifth = self.time // 5 if self.discrete else self.time / 5
+        self.burn_in = read("burn_in", fifth if burn_in is None else burn_in, 0)
         if self.burn_in >= self.time:
             raise ValueError(
                 f"burn_in={burn_in!r} leaves nothing of time={self.options.time!r}, which includes "
@@ -116,15 +110,18 @@ class Plan:
 
     def require_room_for_measures(self, times: int = 0) -> float:
         """The bytes that the host needs for their series, and for their values at ``times``."""
+        if not self.measure_size:
+            return 0.0
         # Two averages in float64; the series is copied as it is joined and as it is summarised.
-        rows = 4 * self.windows.edges.size + 2 * times
-        need, memory = 16.0 * self.populations * self.measure_size * rows, host_memory(self.memory)
-        if need > memory:
-            raise checks.TooLargeError(
-                f"measure gives {self.measure_size:,} numbers, whose series in {self.populations} "
-                f"population(s) need about {need / 1e9:.3g} GB of memory, of {memory / 1e9:.3g} "
-                "GB; measure fewer numbers, pass fewer k or replicas at a time, or raise memory."
-            )
+        copies = 2 * self.populations * (4 * self.windows.edges.size + 2 * times)
+        need = memory.estimate(0, (copies, jax.ShapeDtypeStruct((self.measure_size,), np.float64)))
+        if self.memory and default_devices()[0].platform == "cpu":
+            available = self.memory * len(jax.local_devices(backend="cpu"))
+        else:
+            available = agree(float(memory.usable()))
+        what = f"{self.measure_size:,} numbers, whose series in {self.populations} population(s)"
+        fix = "measure fewer numbers, pass fewer k or replicas at a time, or raise memory"
+        memory.require(need, available, f"measure gives {what} need", fix)
         return need
 
     def longest_step(self, stop: float) -> float:
@@ -136,12 +133,11 @@ class Plan:
 
     def settings(self) -> dict[str, Any]:
         """What a result records. Large arrays of parameters are left out."""
-        named = zip(self.points.names, self.points.given, strict=True)
+        named = zip(self.problems.names, self.problems.given, strict=True)
+        parameters = {n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64}
         return {
             "model": self.model_name,
-            "parameters": {
-                n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64
-            },
+            "parameters": parameters,
             "clones": self.clones,
             "time": self.time,
             "burn_in": self.burn_in,
@@ -151,8 +147,8 @@ class Plan:
             "selection": describe(self.kernel),
             "guided": self.guided,
             "precision": real_dtype().name,
-            "backend": self.compiled.placement.devices[0].platform,
-            "loop": self.compiled.placement.loop,
+            "backend": self.placement.devices[0].platform,
+            "loop": self.placement.loop,
             "libraries": archive.library_versions(),
         }
 
@@ -161,14 +157,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Formula | UserFunction):
         return getattr(value.function, "__name__", "function")
     if isinstance(value, Node):
-        fields = (
-            describe(field)
-            for field in vars(value).values()
-            if field is not None and field is not False
-        )
-        return (
-            ", ".join(fields)
-            if type(value).__name__ == "Level"
-            else f"{type(value).__name__}({', '.join(fields)})"
-        )
+        kept = (field for field in vars(value).values() if field is not None and field is not False)
+        name, fields = type(value).__name__, ", ".join(map(describe, kept))
+        return fields if name == "Level" else f"{name}({fields})"
     return "function" if callable(value) else str(value)

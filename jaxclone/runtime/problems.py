@@ -1,4 +1,4 @@
-"""Many problems of one structure, such as a sweep of k, as one object."""
+"""The problems of all the points of a run, as one object. They differ only in numbers."""
 
 import dataclasses
 import functools
@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxclone.base import streams
 from jaxclone.base.pytrees import Node, take
-from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.problem import Problem, exercise
 from jaxclone.guides.family import Guiding, Switched
 from jaxclone.guides.guide import Guide
 from jaxclone.processes.jump import JumpProcess
@@ -37,17 +38,16 @@ def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
     return Guiding(Switched(guide.family), (parameters, Varying(helps)))
 
 
-def _canonical(path: Any, value: Any) -> np.ndarray:
+def _canonical(name: str, value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{jax.tree_util.keystr(path)[1:]}={value!r} is not a number or an array.")
+        raise TypeError(f"{name}={value!r} is not a number or an array.")
     with np.errstate(over="ignore"):
         narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
     lost = np.isfinite(array) & ~np.isfinite(narrow) if array.dtype.kind == "f" else array != narrow
     if lost.any():
         raise ValueError(
-            f"{jax.tree_util.keystr(path)[1:]}={value!r} overflows {narrow.dtype}; rescale it, or "
-            "switch on float64."
+            f"{name}={value!r} overflows {narrow.dtype}; rescale it, or switch on float64."
         )
     return narrow
 
@@ -63,10 +63,8 @@ class Problems:
         named, self.structure = jax.tree_util.tree_flatten_with_path(problem)
         self.names = [jax.tree_util.keystr(path)[1:] for path, _ in named]
         self.varies = tuple(isinstance(leaf, Varying) for _, leaf in named)
-        self.given = [
-            np.asarray(leaf.values if isinstance(leaf, Varying) else leaf) for _, leaf in named
-        ]
-        self.leaves = [_canonical(path, x) for (path, _), x in zip(named, self.given, strict=True)]
+        self.given = [np.asarray(x.values if isinstance(x, Varying) else x) for _, x in named]
+        self.leaves = list(map(_canonical, self.names, self.given))
         self.count = len(self.leaves[self.varies.index(True)])
         self.tilts = self.leaves[self.names.index("k")]
 
@@ -82,13 +80,13 @@ class Problems:
     def problem(self, index: int) -> Problem:
         return self.build(self.select(index))
 
-    def _identify(self, exercise: Any) -> Identity:
-        return identify(exercise, self.structure.unflatten(self.select(0)))
+    def _identify(self, calls: Any) -> Identity:
+        return identify(calls, self.structure.unflatten(self.select(0)))
 
     @functools.cached_property
     def definition(self) -> Identity:
         """Of the model, the observables, log r and the measures. Tracing checks their shapes."""
-        return self._identify(_inspect)
+        return self._identify(exercise)
 
     @functools.cached_property
     def identity(self) -> Hashable:
@@ -96,19 +94,11 @@ class Problems:
         return self.definition, self._identify(_shortcuts), self.varies
 
 
-def _inspect(buildable: Any) -> Any:
-    problem, key = buildable.build(), jax.random.key(0, impl="threefry2x32")
-    state = problem.model.start(key)
-    pairs = [each.adapted for each in problem.observables if each.adapted]
-    adapted = [(f(problem.k[0], state), g(key, problem.k[0], state)) for f, g in pairs]
-    return problem.inspect(key, state, jax.numpy.array(0)), adapted
-
-
 def _shortcuts(buildable: Any) -> Any:
     """The methods that a step calls in place of the plain definitions, and the problem's form."""
     problem = buildable.build()
     model, guide = problem.model, problem.guide
-    state = model.start(jax.random.key(0, impl="threefry2x32"))
+    state = model.start(streams.example_key())
     found, jumps = [problem, model.admits(state)], isinstance(model, JumpProcess)
     if jumps:
         found.append(model.event_at(state, jax.numpy.int32(0)))

@@ -1,4 +1,4 @@
-"""One cloning run over a set of tilts, with fixed settings."""
+"""A request: the model, observables and k that the user passed, once checked."""
 
 import dataclasses
 import hashlib
@@ -11,17 +11,17 @@ from jaxclone.guides.guide import Guide, as_guide, starting
 from jaxclone.processes.observable import Observable, read_tilts
 from jaxclone.processes.process import Process, require_model
 from jaxclone.results.scgf import Result
+from jaxclone.runtime.advance import Observer
 from jaxclone.runtime.plan import Options, Plan
 from jaxclone.runtime.problems import Problems, Varying, guiding
-from jaxclone.runtime.run import Interrupted, Observer, execute
-from jaxclone.statistics import diagnostics
+from jaxclone.runtime.run import execute
 from jaxclone.statistics.summary import Run, summarise
 from jaxclone.tracing.identity import tracer
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What is asked, once checked: a model, its observables and the tilts."""
+    """A *point* is one k, or one k of one model in a sweep."""
 
     model: Process
     observables: tuple[Observable, ...]
@@ -39,10 +39,8 @@ class Request:
         observables = require_model(model).resolve(observable)
         shape, tilts = read_tilts(observable, len(observables), k)
         vector = isinstance(observable, list | tuple)
-        names = (
-            each if isinstance(each, str) else "Observable"
-            for each in (observable if vector else [observable])
-        )
+        given = observable if vector else [observable]
+        names = (each if isinstance(each, str) else "Observable" for each in given)
         guide = None if guide is None else as_guide(guide)
         return Request(model, observables, shape, tilts, vector, ", ".join(names), guide, measure)
 
@@ -55,18 +53,17 @@ class Request:
 
     def digest(self, plan: Plan | None = None) -> str:
         """Of the model and its observables. A ``plan`` that has nothing more saves a trace."""
-        points = Problems(
-            Problem(self.model, self.observables, Varying(np.zeros_like(self.tilts[:1])))
-        )
+        zero = Varying(np.zeros_like(self.tilts[:1]))
+        untilted = Problems(Problem(self.model, self.observables, zero))
         plain = plan is not None and self.guide is None and not self.measure
-        code = (plan.points if plan and plain else points).definition.digest
-        numbers = b"".join(leaf.tobytes() for leaf in points.leaves)
+        code = (plan.problems if plan and plain else untilted).definition.digest
+        numbers = b"".join(leaf.tobytes() for leaf in untilted.leaves)
         return hashlib.sha256(code.encode() + numbers).hexdigest()
 
-    def floor(self) -> np.ndarray:
+    def floor(self, digest: str) -> np.ndarray:
         """For each point, a value that the guide's training showed the SCGF to exceed."""
         guide = self.guide
-        if guide is None or guide.phase is None or guide.phase.problem != self.digest():
+        if guide is None or guide.phase is None or guide.phase.problem != digest:
             return np.full(len(self.tilts), -np.inf)
         nearest = guide.nearest(self.tilts)
         same = np.isclose(guide.tilts[nearest], self.tilts, rtol=1e-6, atol=0).all(axis=1)
@@ -76,27 +73,12 @@ class Request:
         return Plan(Problems(self.problem()), options)
 
     def summarise(self, plan: Plan, run: Run) -> Result:
-        warm = self.guide is not None and self.guide.warm
+        warm, digest = self.guide is not None and self.guide.warm, self.digest(plan)
         settings = plan.settings() | {"observable": self.name, "warm_start": warm}
-        settings["problem"] = {"digest": self.digest(plan), "tracer": tracer()}
+        settings["problem"] = {"digest": digest, "tracer": tracer()}
         asked = self.shape, self.tilts, self.vector
-        return summarise(run, *asked, settings, self.floor(), plan.discrete)
+        fields, by_factor = summarise(run, *asked, settings, self.floor(digest), plan.discrete)
+        return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def run(self, plan: Plan, observer: Observer | None = None) -> Result:
         return execute(plan, lambda run: self.summarise(plan, run), observer)
-
-    def run_counting(self, plan: Plan) -> tuple[Result, np.ndarray]:
-        """The result, and the jumps of each point."""
-
-        def finish(run: Run) -> tuple[Result, np.ndarray]:
-            jumps = run.recording.counts[:, 0].reshape(-1, plan.replicas).sum(axis=1)
-            return self.summarise(plan, run), jumps
-
-        try:
-            return execute(plan, finish)
-        except Interrupted as interrupted:
-            raise Interrupted(interrupted.result[0]) from None
-
-
-def warn_if_unreliable(result: Result) -> None:
-    diagnostics.warn(result.labels(), result.causes)

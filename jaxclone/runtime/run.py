@@ -1,23 +1,16 @@
-"""The host loop: it deals short compiled calls to threads until every batch has finished."""
+"""One run of a plan: from its checkpoint or its start, through the scheduler, to its record."""
 
-import collections
-import concurrent.futures as futures
-import heapq
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxclone.base.progress import progress_bar
-from jaxclone.base.pytrees import float64, real_dtype
 from jaxclone.engines.population import Fault
+from jaxclone.runtime.advance import Observer, ThroughTheStops, advance
 from jaxclone.runtime.batch import Batch, joined
 from jaxclone.runtime.checkpoint import Checkpoint
 from jaxclone.runtime.plan import Plan
+from jaxclone.runtime.scheduler import Task, schedule
 from jaxclone.statistics.summary import Run
-
-#: Called with each batch at time 0 and at each stop; it returns the batch to go on with.
-Observer = Callable[[Batch, float], Batch]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -37,7 +30,7 @@ def execute(plan: Plan, finish: Callable[[Run], Any], observer: Observer | None 
     checkpoint = None if plan.options.checkpoint is None else Checkpoint(plan)
     batches = Batch.all_of(plan) if checkpoint is None else checkpoint.resume()
     try:
-        schedule(plan, batches, observer, checkpoint)
+        _to_the_end(plan, batches, observer or (lambda batch, stop: batch), checkpoint)
     except KeyboardInterrupt:
         if checkpoint is not None:
             checkpoint.save_alone(batches)
@@ -47,67 +40,29 @@ def execute(plan: Plan, finish: Callable[[Run], Any], observer: Observer | None 
     return finish(collect(plan, batches))
 
 
-def schedule(
-    plan: Plan,
-    batches: list[Batch],
-    observer: Observer | None = None,
-    checkpoint: Checkpoint | None = None,
+def _to_the_end(
+    plan: Plan, batches: list[Batch], observer: Observer, checkpoint: Checkpoint | None
 ) -> None:
-    """Advance ``batches`` in place, the hindmost first, so that all end together."""
-    compiled, double = plan.compiled, real_dtype() == np.float64
-    threads, resident = compiled.placement.threads, compiled.placement.resident
+    """``batches`` is kept up to date, so that an interrupted run has its work so far."""
 
-    def submit(function: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
-        def call() -> Any:
-            with float64(double):  # JAX's precision is local to a thread.
-                return function(*arguments)
-
-        return pool.submit(call)
-
-    def turn(batch: Batch) -> Batch:
-        if batch.population is None:
-            batch = batch.loaded(plan)
-            if observer is not None:
-                batch = observer(batch, 0.0)
-        if (stop := batch.next_stop(plan)) is not None:
-            batch = batch.advanced(plan, stop)
-            if observer is not None and batch.next_stop(plan) != stop:
-                batch = observer(batch, stop)
-        return batch.ended(plan) if batch.next_stop(plan) is None else batch
+    def task(batch: Batch) -> Task[Batch]:
+        goal = ThroughTheStops(plan, observer)
+        return (yield from advance(plan, observer(batch.loaded(plan), 0.0), goal)).ended(plan)
 
     def covered(batch: Batch) -> float:
         return batch.size * plan.time if batch.finished else batch.recording.now[: batch.size].sum()
 
-    waiting = collections.deque(range(len(batches)))
-    ready = [(0.0, waiting.popleft()) for _ in range(min(resident, len(batches), 256))]
-    running: dict[futures.Future[Any], int] = {}
-    pool = futures.ThreadPoolExecutor(max(threads, 2))
-    bar = progress_bar(plan.options.progress, plan.populations * plan.time, "cloning")
-    try:
-        # Compiling in threads overlaps the compiled, and leaves this one free for Ctrl-C.
-        names = ["steps", "start", "out_of_range"] + ["snapshot"] * (checkpoint is not None)
-        for compiling in [submit(getattr, compiled, name) for name in names]:
-            compiling.result()
+    def watch(number: int, batch: Batch) -> float:
+        before, batches[number] = batches[number], batch
+        bar.update(min(covered(batch) - covered(before), getattr(bar, "total", 0) - bar.n))
+        if checkpoint is not None and checkpoint.is_due():
+            checkpoint.save(batches)
+        return batch.recording.now.min()
+
+    with progress_bar(plan.options.progress, plan.populations * plan.time, "cloning") as bar:
+        plan.compiled.prepare(snapshots=checkpoint is not None)
         bar.update(sum(map(covered, batches)))
-        while ready or running:
-            while ready and len(running) < threads:
-                index = heapq.heappop(ready)[1]
-                running[submit(turn, batches[index])] = index
-            for done in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
-                index = running.pop(done)
-                before, batches[index] = batches[index], done.result()
-                bar.update(
-                    min(covered(batches[index]) - covered(before), getattr(bar, "total", 0) - bar.n)
-                )
-                if not batches[index].finished:
-                    heapq.heappush(ready, (batches[index].recording.now.min(), index))
-                elif waiting:
-                    heapq.heappush(ready, (0.0, waiting.popleft()))
-                if checkpoint is not None and checkpoint.is_due():
-                    checkpoint.save(batches)
-    finally:
-        bar.close()
-        pool.shutdown(wait=False, cancel_futures=True)
+        schedule(list(map(task, batches)), plan.placement.threads, plan.placement.resident, watch)
 
 
 def collect(plan: Plan, batches: list[Batch]) -> Run:

@@ -1,9 +1,8 @@
 """Noticing that clones have left the native loop's table."""
 
-import warnings
-
 import numpy as np
 
+from jaxclone.base import checks
 from jaxclone.base.pytrees import Array
 from jaxclone.engines.population import Fault
 from jaxclone.native.coverage import Coverage
@@ -31,5 +30,5 @@ class TableWatch:
             return False
         if went_beyond and not bad and not self._warned:
             self._warned = True
-            warnings.warn(self.coverage.shortfall(), stacklevel=3)
+            checks.warn(self.coverage.shortfall())
         return True

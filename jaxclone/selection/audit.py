@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import streams
 from jaxclone.base.pytrees import real
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel, Rate, Resampler, Span
@@ -33,7 +34,7 @@ def audited(kernel: Kernel, method: str, clones: int) -> Identity:
 
 
 def _exercise(kernel: Kernel, method: str, clones: int) -> Any:
-    key, values = jax.random.key(0, impl="threefry2x32"), jnp.ones(clones)
+    key, values = streams.example_key(), jnp.ones(clones)
     if isinstance(kernel, Cloning):
         return kernel.sizes(key, values[0])
     if not _is_users(kernel):
@@ -50,7 +51,7 @@ def _is_users(kernel: Kernel) -> bool:
 
 
 def _keys() -> jax.Array:
-    return jax.random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS)
+    return jax.random.split(streams.example_key(), _DRAWS)
 
 
 def _draw_ancestors(kernel: Kernel, weights: jax.Array) -> jax.Array:

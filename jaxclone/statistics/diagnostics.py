@@ -1,6 +1,6 @@
 """Signs that an estimate is further from the truth than its error bar says."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,10 +34,10 @@ ADVICE = {
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",
 }
-#: For the particle systems of ``eigen`` and ``control``.
+#: For ``eigen`` and ``control``.
 HORIZON_ADVICE = ADVICE | {
-    "extinct": "some particles found no path of finite cost (use more clones, or a softer cost)",
-    "quiet": "the potential was the same wherever the particles went (raise clones and horizon)",
+    "extinct": "some clones found no path of finite cost (use more clones, or a softer cost)",
+    "quiet": "the potential was the same wherever the clones went (raise clones and horizon)",
     "periodic": (
         "the chain is periodic, so its passes never settle (let it stay put at times, or take a "
         "whole period as one step)"
@@ -53,23 +53,6 @@ _LEAST_CORRELATION_TIMES = 20
 _LEAST_TURNOVER = 10
 _LEAST_JUMPS = 2
 _LINE_OVER_NOISE = 50
-
-
-class Diagnosed:
-    """A result with ``causes``: for each point, the names of the diagnostics that fired.
-
-    They are None in a file from before this kind of result had any.
-    """
-
-    causes: Any
-    _added: ClassVar = {"causes": (3, None)}
-
-    @property
-    def reliable(self) -> Any:
-        return np.asarray(self.causes if self.causes is not None else "") == ""
-
-    def _verdicts(self) -> dict[str, Any]:
-        return {} if self.causes is None else {"reliable": self.reliable, "causes": self.causes}
 
 
 def examine(

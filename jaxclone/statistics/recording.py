@@ -1,4 +1,4 @@
-"""Running totals of a group of populations, in float64, on a fixed grid of times."""
+"""Running totals of a batch of populations, in float64, on a fixed grid of times."""
 
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class Recording(NamedTuple):
         order = np.r_[3, 1 : self.totals.shape[1]]
         return self._replace(totals=self.totals[:, order], at_edges=self.at_edges[..., order])
 
-    def increments(self, first: int, observables: int, measures: int) -> list[np.ndarray]:
+    def per_window(self, first: int, observables: int, measures: int) -> list[np.ndarray]:
         """In each window from ``first`` on: the growth, and each observable's mean and variance."""
         spreads = 3 + observables + measures + np.arange(observables) * (observables + 1)
         channels = 0, 3 + np.arange(observables), spreads

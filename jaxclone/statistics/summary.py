@@ -1,4 +1,4 @@
-"""From the recording of a run to its ``Result``."""
+"""From the recording of a run to its estimates."""
 
 import dataclasses
 import math
@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxclone.base.pytrees import real_dtype
-from jaxclone.results.scgf import Result
 from jaxclone.statistics import diagnostics
 from jaxclone.statistics.recording import Recording, Windows
 from jaxclone.statistics.series import estimate, noise
@@ -35,9 +34,10 @@ def summarise(
     settings: dict[str, Any],
     floor: Any,
     discrete: bool,
-) -> Result:
-    """``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
+) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The fields of a ``Result``, and those of its ``cloning_factor`` if it has one.
 
+    ``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
     ``floor`` is a value that the SCGF is known to exceed.
     """
     recording, (edges, first) = run.recording, run.windows
@@ -63,7 +63,9 @@ def summarise(
     extinct = by_point(run.extinct)
     died = extinct.any(axis=1)
     # A run that stopped within its first few windows has recorded too little for an error bar.
-    unknown = died | (by_point(share).min(axis=1) < 0.25)
+    no_error_bar = extinct | by_point(share < 0.25)
+    unknown = no_error_bar.any(axis=1)
+    after_extinction = extinct[..., None] & (edges[1:] > by_point(recording.now)[..., None])
 
     def average(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # In parts, as an estimate needs many times the memory of its series.
@@ -102,33 +104,24 @@ def summarise(
             "causes": shaped(diagnostics.causes(verdicts)),
             "log_normalizer": shaped(by_point(log_normalizer)),
             "replica_values": shaped(np.where(extinct, -np.inf, alone.value)),
-            "replica_stderr": shaped(
-                np.where(extinct | by_point(share < 0.25), np.inf, alone.stderr)
-            ),
-            "series": shaped(
-                np.where(
-                    extinct[..., None] & (edges[1:] > by_point(recording.now)[..., None]),
-                    -np.inf,
-                    series,
-                )
-            ),
+            "replica_stderr": shaped(np.where(no_error_bar, np.inf, alone.stderr)),
+            "series": shaped(np.where(after_extinction, -np.inf, series)),
             "correlation_time": shaped(noise(late).correlation * measured / late.shape[-1]),
         }
 
     mean, mean_stderr = average(slopes)
     # The variance of A is that within the population plus that of the population's mean.
-    pairs = (slopes[:, None] + np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1) * slopes[None])[
-        ..., first:
-    ]
-    plus, minus = (
-        noise(pairs).variance * measured if pairs.shape[-1] > 1 else np.zeros(pairs.shape[:4])
-    )
+    late, signs = slopes[..., first:], np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1)
+    pairs = late[:, None] + signs * late[None]
+    plus, minus = np.zeros(pairs.shape[:4])
+    if late.shape[-1] > 1:
+        plus, minus = noise(pairs).variance * measured
     wandering = ((plus - minus) / 4).reshape(observables**2, points).T
     within, within_stderr = average(spreads)
-    wandering_stderr = wandering * np.sqrt(2 / noise(slopes[0, ..., first:]).freedom)[:, None]
+    wandering_stderr = wandering * np.sqrt(2 / noise(late[0]).freedom)[:, None]
     (bulk_mean, bulk_stderr), (final_mean, final_stderr) = average(bulk), average(final)
     one, two = ((observables,), (observables,) * 2) if vector else ((), ())
-    result = Result(
+    fields = dict(
         k=shaped(tilts, one),
         **growth_fields(growth[0], run.log_normalizer),
         mean=shaped(mean, one),
@@ -145,13 +138,11 @@ def summarise(
         extinct=shaped(extinct),
         settings=settings,
     )
+    by_factor = None
     if settings["selection"].startswith("Cloning"):
         log_normalizer = run.log_normalizer + recording.totals[:, 1] - recording.totals[:, 0]
-        other = dataclasses.replace(result, **growth_fields(factor[0], log_normalizer))
-        result = dataclasses.replace(result, cloning_factor=other)
-    if run.snapshot is None:
-        return result
-    kept = jax.tree.map(lambda leaf: shaped(by_point(leaf)), run.snapshot)
-    return dataclasses.replace(
-        result, population=kept.states, weights=kept.weights, potentials=kept.potentials
-    )
+        by_factor = fields | growth_fields(factor[0], log_normalizer)
+    if run.snapshot is not None:
+        kept = jax.tree.map(lambda leaf: shaped(by_point(leaf)), run.snapshot)
+        fields.update(population=kept.states, weights=kept.weights, potentials=kept.potentials)
+    return fields, by_factor

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxclone.base import settings
 from jaxclone.base.pytrees import PyTree, flatten, shapes_of
 from jaxclone.tracing import jaxprs
 from jaxclone.tracing.cache import cached
@@ -19,15 +20,6 @@ from jaxclone.tracing.user_functions import explained, is_ours, recording_calls
 from jaxclone.tracing.vetting import unrepeatable, vet
 
 _USERS = "<code of a user>"
-#: Those of JAX that change what a trace computes, or where.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_device",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_numpy_dtype_promotion",
-    "jax_threefry_partitionable",
-)
 
 
 class Identity(NamedTuple):
@@ -37,10 +29,6 @@ class Identity(NamedTuple):
     attachments: Hashable
     outlines: Hashable  # of the arguments and of the results
     settings: Hashable
-
-
-def settings() -> tuple[Any, ...]:
-    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 def outline(tree: PyTree) -> Hashable:
@@ -76,7 +64,7 @@ def cached_by_shape(function: Callable[..., Any], tree: PyTree, *static: Hashabl
     if _mentions_users(form):
         with explained():
             return function(shapes, *static)
-    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings()
+    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings.of_a_trace()
     return cached(key, lambda: function(shapes, *static))
 
 
@@ -93,9 +81,8 @@ def trace(
     with recording_calls() as calls:
         found = [traced()]
     outlines = outline(shapes), outline(found[0].out_info)
-    identity = Identity(
-        jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr), outlines, settings()
-    )
+    code = jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr)
+    identity = Identity(*code, outlines, settings.of_a_trace())
 
     def vet_all() -> None:
         # While a trace lives, JAX reuses its 32-bit copy of a NumPy array, even with float64 on.

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 
-from jaxclone.base.pytrees import PyTree, flatten, float64, real_dtype, shapes_of, to_numpy
+from jaxclone.base import settings
+from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take, to_numpy
 from jaxclone.tracing.cache import cached
-from jaxclone.tracing.identity import cached_by_shape, settings, trace
+from jaxclone.tracing.identity import cached_by_shape, trace
 
 
 class Jitted:
@@ -23,13 +24,25 @@ class Jitted:
 
     def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
         """``function(tree, *arguments, **static)``, with the results on the host."""
-        with float64(self._double):
+        with settings.float64(self._double):
             whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
             shapes, structure = flatten(shapes_of(arguments))
-            signature = function, fixed, structure, tuple(shapes), settings()
+            signature = function, fixed, structure, tuple(shapes), settings.of_a_trace()
             if signature not in self._programs:
                 self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
             return to_numpy(self._programs[signature](jax.tree.leaves(whole)))
+
+    def mapped(self, function: Callable[..., Any], *shared: PyTree, **static: Any) -> Any:
+        """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis."""
+        return lambda *arguments: self.call(_mapped, arguments, shared, each=function, **static)
+
+
+def _mapped(tree: PyTree, arguments: PyTree, shared: PyTree, *, each: Any, **static: Any) -> Any:
+    def one(own: PyTree) -> PyTree:
+        return each(tree, *own, *shared, **static)
+
+    single = length(arguments) == 1
+    return take(one(take(arguments, 0)), None) if single else jax.vmap(one)(arguments)
 
 
 def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import jax
 
-from jaxclone.base.pytrees import Node, shapes_of
+from jaxclone.base.pytrees import Array, Node, real, shapes_of
 
 _LIBRARIES = ("jaxclone", "jax", "jaxlib", "numpy", "scipy", "optax", "contextlib")
 _NUMPY = "passes a traced value to NumPy, or to a list as its index; use jax.numpy (jnp) instead"
@@ -75,6 +75,10 @@ def as_node(name: str, function: Any, signature: str) -> Any:
 
 def optional_node(name: str, function: Any, signature: str) -> Any:
     return None if function is None else as_node(name, function, signature)
+
+
+def real_value(function: Any, *arguments: Any) -> Array:
+    return real(function(*arguments))
 
 
 def is_ours(function: Any) -> bool:

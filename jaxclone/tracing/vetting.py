@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree, float64, real_dtype
+from jaxclone.base.pytrees import PyTree, real_dtype
+from jaxclone.base.settings import float64
 from jaxclone.tracing import jaxprs
 from jaxclone.tracing.user_functions import UserFunction
 

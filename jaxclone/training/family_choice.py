@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, real_dtype, take, to_numpy
+from jaxclone.base.pytrees import Array, PyTree, length, real_dtype, take, to_numpy
 from jaxclone.exact import doob
 from jaxclone.exact.states import explore
 from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Table
@@ -41,11 +41,9 @@ def starting_parameters(family: Family, model: Process, key: Array, points: int)
     return take(take(start, None), np.zeros(points, int))
 
 
-def default_family(
-    model: Process, key: Array, states: PyTree, points: int
-) -> tuple[Family, PyTree]:
+def default_family(model: Process, key: Array, states: PyTree) -> tuple[Family, PyTree]:
     """What suits the model and the ``states`` found at each k, with its starting parameters."""
-    family = _for_model(model)
+    family, points = _for_model(model), length(states)
     if isinstance(family, Pairs) and _piles_up(model, states):
         # In a condensate, terms that are quadratic in the occupations give wild rates.
         fluid = ~_condensed(states)

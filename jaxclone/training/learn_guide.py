@@ -1,6 +1,5 @@
 """Learning a guide: scout for the phase, train in it, and judge what that gained."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -13,9 +12,9 @@ from jaxclone.base.pytrees import take, where_rows
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import Guide, Phase
 from jaxclone.processes.process import Process
-from jaxclone.runtime.plan import Options, Plan
-from jaxclone.runtime.problems import Problems
+from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
+from jaxclone.runtime.scheduler import Task
 from jaxclone.storage import archive
 from jaxclone.training.family_choice import (
     default_family,
@@ -24,8 +23,9 @@ from jaxclone.training.family_choice import (
     starting_parameters,
 )
 from jaxclone.training.rounds import USUAL_ROUNDS, Method, Trained, Trainer, guided
-from jaxclone.training.sampler import GrowthRate, Sampler, over_herds, paced
+from jaxclone.training.sampler import GrowthRate, Sampler, with_samplers
 from jaxclone.training.scouting import Scouted, scout
+from jaxclone.training.time_scale import TimeScale
 
 CLONES = 512
 _KEPT_STATES = 64
@@ -85,12 +85,17 @@ def read_method(
 
 
 def learn(
-    request: Request, options: Options, family: Family | None = None, method: Method | None = None
+    request: Request,
+    options: Options,
+    family: Family | None = None,
+    method: Method | None = None,
+    scale: TimeScale | None = None,
+    scouted: Scouted | None = None,
 ) -> Guide:
-    """The guide, without warnings about it."""
+    """The guide, without warnings about it. The caller may have found the last two already."""
     model, tilts, problem = request.model, request.tilts, request.problem()
     method, seed = method or read_method(), np.asarray(streams.seed_of(options.key))
-    (options, mixing_jumps), key = paced(model, options), streams.as_key(seed)
+    scale, key = scale or TimeScale.of(model), streams.as_key(seed)
     if family is not None:
         start = starting_parameters(family, model, key, len(tilts))
     stages = 2 + (method.rounds or USUAL_ROUNDS)
@@ -101,21 +106,23 @@ def learn(
             bar.total = max(bar.total, bar.n + points)
             bar.update(points)
 
-        def train(sampler: Sampler) -> Trained:
-            own = take((tilts, start, scouted.states, solved), sampler.points)
+        def train(sampler: Sampler) -> Task[Trained]:
+            own = take((tilts, start, states, solved), sampler.points)
             return trainer.train(sampler, *own, lambda: tick(sampler.batch.size))  # type: ignore[call-arg]
 
-        scouted = scout(problem, options, mixing_jumps, tick)
+        scouted = scouted or scout(problem, options, scale, tick)
+        states = scouted.states
         if family is None:
-            family, start = default_family(model, key, scouted.states, len(tilts))
+            family, start = default_family(model, key, states)
         solved = None if method.optimizer else exact_table(request, family)
-        trainer = Trainer(problem, family, method, mixing_jumps)
-        trained = over_herds(Plan(Problems(guided(problem, family, tilts, start)), options), train)
+        trainer = Trainer(problem, family, method, scale.mixing_jumps)
+        own_problem = guided(problem, family, tilts, start)
+        trained = with_samplers(own_problem, options, scale, train)
         tick(max(bar.total - bar.n, 0))
 
     if isinstance(family, Function):
         family = family.frozen(take(start, 0), model.state_shape())
-    guide = _assembled(request, family, scouted, trained, options.time)
+    guide = _assembled(request, family, scouted, trained, scale.jump_time)
     guide.settings = {
         "clones": int(options.clones),
         "rounds": guide.loss.shape[-1] - 1,
@@ -175,16 +182,11 @@ def _report(guide: Guide) -> None:
         if where.any():
             tilts = guide.tilts[where]
             k = (tilts[:, 0] if tilts.shape[1] == 1 else tilts).tolist()
-            warnings.warn(f"At k={k}, {finding}.", stacklevel=4)
+            checks.warn(f"At k={k}, {finding}.")
 
     useless = ~np.ravel(guide.helps) & guide.tilts.any(axis=1)
     say(useless, "the guide does not help, so none is used; another family or more rounds might")
-    say(
-        np.ravel(guide.diverged),
-        "training diverged, so the last good guide was kept; lower the optimiser's step, and keep "
-        "log_r and its gradient finite",
-    )
-    say(
-        np.array(guide.settings["unsettled"]),
-        "the guide was still improving when training ended; pass more rounds",
-    )
+    fix = "lower the optimiser's step, and keep log_r and its gradient finite"
+    say(np.ravel(guide.diverged), f"training diverged, so the last good guide was kept; {fix}")
+    unsettled = np.array(guide.settings["unsettled"])
+    say(unsettled, "the guide was still improving when training ended; pass more rounds")

@@ -1,6 +1,5 @@
 """The rounds of training: draw from the guided population, then fit the guide to that sample."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +7,12 @@ import jax
 import numpy as np
 import optax
 
-from jaxclone.base.pytrees import PyTree, length, take, where_rows
+from jaxclone.base.pytrees import PyTree, where_rows
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.runtime.problems import Varying
+from jaxclone.runtime.scheduler import Task
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.training.fitting import Fit, fit
 from jaxclone.training.objective import Assessment, Objective, Sample, Units
@@ -61,19 +61,15 @@ class Trainer:
     """Holds what all batches share. Each compiled function is batched over a batch's k."""
 
     def __init__(self, problem: Problem, family: Family, method: Method, mixing_jumps: float):
-        self.problem, self.family, self.method, self.mixing_jumps = (
-            problem,
-            family,
-            method,
-            mixing_jumps,
-        )
+        self.problem, self.family, self.method = problem, family, method
+        self.mixing_jumps = mixing_jumps
         objective = Objective(problem.model, problem.observables, family)
         # An optimiser is a pair of functions, which may capture values as any others do.
         optimizer = method.optimizer and tuple(map(jax.tree_util.Partial, method.optimizer))
-        self.assess = _batched(objective, _assess)
-        self.sketch = _batched(objective, sketch)
-        self.fit = _batched((objective, optimizer), _fit, steps=method.steps)
-        self.first_state = _batched(optimizer, _first_state)
+        self.assess = Jitted(objective).mapped(Objective.assess)
+        self.sketch = Jitted(objective).mapped(sketch)
+        self.fit = Jitted((objective, optimizer)).mapped(_fit, steps=method.steps)
+        self.first_state = Jitted(optimizer).mapped(_first_state)
 
     def train(
         self,
@@ -83,7 +79,7 @@ class Trainer:
         states: PyTree,
         solved: PyTree,
         tick: Callable[[], Any],
-    ) -> Trained:
+    ) -> Task[Trained]:
         """From those parameters and states. The first round goes straight to ``solved``, if any."""
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
@@ -92,12 +88,13 @@ class Trainer:
         for number in range((limit or MOST_ROUNDS) + 1):
             sampler.steer(guided(self.problem, self.family, k, parameters))
             # Later rounds are longer, as it is slow modes that keep the training going.
-            sample, growth = _draw(sampler, self.mixing_jumps * max(2, 2 * number / 3 - 4))
+            jumps = self.mixing_jumps * max(2, 2 * number / 3 - 4)
+            sample, growth = yield from _draw(sampler, jumps)
             if not history:
-                sampler.raise_faults()
+                sampler.batch.raise_faults(sampler.plan)
             seen = self.assess(k, parameters, sample)
-            broken = (sampler.fault != Fault.NONE) | ~np.isfinite(seen.loss)
-            failures += broken & (sampler.fault != Fault.EXTINCT)
+            broken = ~sampler.sound | ~np.isfinite(seen.loss)
+            failures += broken & (sampler.batch.fault != Fault.EXTINCT)
             latest = _Round(
                 parameters, *np.where(broken, 0, [seen.loss, seen.explored_loss, growth])
             )
@@ -130,9 +127,9 @@ class Trainer:
                 sampler.restart(where_rows(wild, earlier_states, states))
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
         sampler.steer(guided(self.problem, self.family, k, parameters))
-        sampler.advance(2 * self.mixing_jumps)
-        trial = sampler.measure(16 * self.mixing_jumps)
-        states = where_rows(sampler.fault != Fault.NONE, states, sampler.states())
+        yield from sampler.advance(2 * self.mixing_jumps)
+        trial = yield from sampler.measure(16 * self.mixing_jumps)
+        states = where_rows(sampler.sound, sampler.states(), states)
         losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
         losses[:, : len(history)] = np.transpose([each.loss for each in history])
         return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
@@ -151,10 +148,6 @@ class Trainer:
         return self.fit(k, parameters, state, coordinates, seen.sample, units, seen.log_r)
 
 
-def _assess(objective: Objective, *arguments: PyTree) -> Assessment:
-    return objective.assess(*arguments)
-
-
 def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
     objective, own = parts
     optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
@@ -165,24 +158,12 @@ def _first_state(optimizer: Any, parameters: PyTree) -> PyTree:
     return optimizer and optimizer[0](parameters)
 
 
-def _mapped(tree: PyTree, *arguments: PyTree, each: Any, **static: Any) -> PyTree:
-    function = functools.partial(each, tree, **static)
-    if length(arguments) == 1:
-        return take(function(*take(arguments, 0)), None)
-    return jax.vmap(function)(*arguments)
-
-
-def _batched(tree: PyTree, function: Callable[..., PyTree], **static: Any) -> Callable[..., PyTree]:
-    """``function(tree, *arguments, **static)`` over a first axis of the arguments."""
-    return functools.partial(Jitted(tree).call, _mapped, each=function, **static)
-
-
-def _draw(sampler: Sampler, jumps: float) -> tuple[Sample, np.ndarray]:
+def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
     """Several snapshots as one sample, and the mean growth rate between them."""
-    parts = [
-        (sampler.advance(jumps / _SNAPSHOTS).value, sampler.sample()) for _ in range(_SNAPSHOTS)
-    ]
-    growths, samples = zip(*parts, strict=True)
+    growths, samples = [], []
+    for _ in range(_SNAPSHOTS):
+        growths.append((yield from sampler.advance(jumps / _SNAPSHOTS)).value)
+        samples.append(sampler.sample())
     pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
     return pooled, np.mean(growths, axis=0)
 

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree, where_rows
+from jaxclone.base.pytrees import PyTree, length, take, where_rows
 from jaxclone.dynamics import counts_rules
 from jaxclone.dynamics.problem import Problem
-from jaxclone.runtime.plan import Options, Plan
-from jaxclone.runtime.problems import Problems, Varying
-from jaxclone.training.sampler import GrowthRate, Sampler, over_herds
+from jaxclone.runtime.plan import Options
+from jaxclone.runtime.problems import Varying
+from jaxclone.runtime.scheduler import Task
+from jaxclone.training.sampler import GrowthRate, Sampler, with_samplers
+from jaxclone.training.time_scale import TimeScale
 
 #: Multiples of k to pass through. A weak tilt lets a glassy phase coarsen, and a strong one
 #: nucleates a phase that has a barrier.
@@ -21,45 +23,51 @@ class Scouted(NamedTuple):
     states: PyTree  # shaped (points, clones, ...)
     growth: GrowthRate
 
+    def with_clones(self, clones: int) -> "Scouted":
+        """As if it had had that many. The noise falls as 1 / clones."""
+        had = length(take(self.states, 0))
+        states = take(self.states, (slice(None), np.arange(clones) * had // clones))
+        return Scouted(states, self.growth._replace(noise=self.growth.noise * had / clones))
 
-def _schedule(problem: Problem, mixing_jumps: float) -> tuple[Any, float, float]:
+
+def _stages(problem: Problem, scale: TimeScale) -> tuple[Any, float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
     # Only on the fast lattice paths are detours cheap against the training.
     if not counts_rules(problem):
-        return (), 4 * mixing_jumps, 16 * mixing_jumps
-    stage = max(12 * mixing_jumps, 6000)
+        return (), 4 * scale.mixing_jumps, 16 * scale.mixing_jumps
+    stage = max(12 * scale.mixing_jumps, 6000)
     return _DETOURS, stage, 2 * stage
 
 
-def scouting_jumps(problem: Problem, mixing_jumps: float) -> float:
+def scouting_jumps(problem: Problem, scale: TimeScale) -> float:
     """About how many jumps ``scout`` takes for each clone."""
-    detours, stage, measured = _schedule(problem, mixing_jumps)
+    detours, stage, measured = _stages(problem, scale)
     return stage * sum(map(len, detours)) + (len(detours) + 1) * (stage + measured)
 
 
 def scout(
-    problem: Problem, options: Options, mixing_jumps: float, done: Callable[[int], Any] = int
+    problem: Problem, options: Options, scale: TimeScale, done: Callable[[int], Any] = int
 ) -> Scouted:
     """For each k, the population that grows fastest of those that came there by different ways."""
-    detours, stage, measured = _schedule(problem, mixing_jumps)
+    detours, stage, measured = _stages(problem, scale)
 
-    def search(sampler: Sampler) -> Scouted:
-        def arrive_by(factors: tuple[float, ...]) -> Scouted:
-            sampler.restart()
-            for factor in (*factors, 1.0):
-                sampler.retilt(
-                    problem.replace(k=Varying(factor * problem.k.values[sampler.points]))
-                )
-                sampler.advance(stage)
-            growth = sampler.measure(measured)
-            return Scouted(sampler.states(), growth)
+    def arrive_by(sampler: Sampler, factors: tuple[float, ...]) -> Task[Scouted]:
+        sampler.restart()
+        for factor in (*factors, 1.0):
+            k = factor * problem.k.values[sampler.points]
+            sampler.steer(problem.replace(k=Varying(k)), retilted=True)
+            yield from sampler.advance(stage)
+        growth = yield from sampler.measure(measured)
+        return Scouted(sampler.states(), growth)
 
-        best = arrive_by(())
-        sampler.raise_faults()
-        for other in map(arrive_by, detours):
+    def search(sampler: Sampler) -> Task[Scouted]:
+        best = yield from arrive_by(sampler, ())
+        sampler.batch.raise_faults(sampler.plan)
+        for detour in detours:
+            other = yield from arrive_by(sampler, detour)
             higher = other.growth.value - 2 * other.growth.stderr > best.growth.value
             best = where_rows(higher, other, best)
         done(sampler.batch.size)
         return best
 
-    return over_herds(Plan(Problems(problem), options), search)
+    return with_samplers(problem, options, scale, search)

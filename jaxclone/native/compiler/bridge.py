@@ -1,6 +1,5 @@
 """Calling a Numba loop from a JAX program."""
 
-import concurrent.futures as futures
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -75,16 +74,8 @@ def call(
     return type(made)(*function(order, *given, *(made[place] for place in kept)))
 
 
-def compile_with_loops(lowered: Any) -> Any:
-    """Compile a program that uses ``call``. XLA and Numba each take seconds, so they overlap."""
-    with futures.ThreadPoolExecutor(1) as pool:
-        loops = pool.submit(_compile_loops)
-        program = lowered.compile()
-        loops.result()
-    return program
-
-
-def _compile_loops() -> None:
+def compile_loops() -> None:
+    """Those that ``call`` was traced with. It must end before their programs run."""
     with _compiler_lock:
         for (loop, signature), number in list(_numbers.items())[len(_compiled) :]:
             _compiled.append(compile_c(loop, types.int64, types.int64, Known(signature)))

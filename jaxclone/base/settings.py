@@ -1,0 +1,47 @@
+"""JAX's settings. A ``with`` block changes one for its own thread alone."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.experimental
+
+#: Those that change what a trace computes, or where.
+_OF_A_TRACE = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "numpy_dtype_promotion",
+    "threefry_partitionable",
+)
+
+
+def _read(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}", None)
+
+
+def of_a_trace() -> tuple[Any, ...]:
+    return tuple(map(_read, _OF_A_TRACE))
+
+
+def float64(enabled: bool = True) -> Any:
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(enabled)
+
+
+def carried(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, to be called in any thread under the settings that this one has now."""
+    # The option jax_name has the context manager jax.name, if it has one at all.
+    managers = vars(jax) | {"enable_x64": float64}
+    wanted = {name: _read(name) for name in managers if hasattr(jax.config, f"jax_{name}")}
+
+    def call(*arguments: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in wanted.items():
+                if _read(name) != value:
+                    stack.enter_context(managers[name](value))
+            return function(*arguments)
+
+    return call
