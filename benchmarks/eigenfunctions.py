@@ -34,7 +34,7 @@ def numpy_algorithm_one(alpha: float, clones: int, horizon: int) -> tuple[float,
 
 
 def against_numpy() -> None:
-    """One system of Algorithm 1 with horizon 50 and alpha = 6; the best of 5 runs."""
+    """One replica of Algorithm 1 with horizon 50 and alpha = 6; the best of 5 runs."""
     header("clones", "ours, s", "NumPy, s", "times as fast", "our log eigenvalue", "NumPy's")
     for clones in (500, 2000):
         run = functools.partial(

@@ -15,10 +15,10 @@ learn = functools.partial(jc.learn_guide, progress=False)
 
 
 def _unguided_for(
-    seconds: float, *question: Any, time: float, **options: Any
+    seconds: float, *request: Any, time: float, **options: Any
 ) -> tuple[jc.Result, float]:
     """The unguided run of that length with as many clones as the seconds allow, and its seconds."""
-    run = functools.partial(scgf, *question, **options)
+    run = functools.partial(scgf, *request, **options)
     run(clones=4096, time=time / 1e3)
     clones = 4096 * seconds / timed(run, clones=4096, time=time)[1]
     return timed(run, clones=256 * max(1, round(clones / 256)), time=time)
@@ -84,17 +84,17 @@ def other_models() -> None:
         "seconds; clones",
     )
     open_chain = jc.models.open_exclusion(50, 0.5, 0.9, 0.7, 0.1, 0.2)
-    for name, question, time in (
+    for name, request, time in (
         ("open exclusion, 50 sites", (open_chain, "current", [-0.3, 0.3]), 6000.0),
         ("East, 64 sites", (jc.models.east(64, 0.3), "activity", [-0.1, 0.2]), 4000.0),
         ("inclusion, 64 sites", (INCLUSION, "current", [-0.79, -0.4]), 300.0),
     ):
-        guide, training = timed(learn, *question)
-        guided, running = timed(scgf, *question, clones=512, time=time, guide=guide.warm_start())
-        alike = scgf(*question, clones=512, time=time)
-        plain, spent = _unguided_for(training + running, *question, time=time)
+        guide, training = timed(learn, *request)
+        guided, running = timed(scgf, *request, clones=512, time=time, guide=guide.warm_start())
+        alike = scgf(*request, clones=512, time=time)
+        plain, spent = _unguided_for(training + running, *request, time=time)
         seconds = f"{training:.0f} + {running:.0f} against {spent:.0f}; {plain.settings['clones']}"
-        for i, k in enumerate(question[2]):
+        for i, k in enumerate(request[2]):
             gains = ((other.stderr[i] / guided.stderr[i]) ** 2 for other in (alike, plain))
             row(name, k, _text(guided, i), _text(plain, i), *gains, seconds)
     localised = jc.exact.scgf(jc.models.east(16, 0.3), "activity", -0.1)
@@ -103,25 +103,25 @@ def other_models() -> None:
 
 def condensate() -> None:
     """The inclusion process at k = 0.1, where a travelling condensate forms."""
-    question = INCLUSION, "current", 0.1
+    request = INCLUSION, "current", 0.1
     header("method", "clones", "time", "seconds", "SCGF")
 
     def report(name: str, result: jc.Result, seconds: float) -> None:
         row(name, result.settings["clones"], result.settings["time"], round(seconds), _text(result))
 
-    guide, training = timed(learn, *question)
+    guide, training = timed(learn, *request)
     row("training", 512, "", round(training), "")
-    warm, run = guide.warm_start(), functools.partial(timed, scgf, *question, replicas=2)
+    warm, run = guide.warm_start(), functools.partial(timed, scgf, *request, replicas=2)
     guided, running = run(clones=256, time=30.0, guide=warm)
     report("guided, with a warm start", guided, running)
     report("guided", *run(clones=256, time=50.0, burn_in=30.0, guide=guide))
     report("unguided", *run(clones=2048, time=100.0, burn_in=50.0))
     report(
         "unguided, the same seconds",
-        *_unguided_for(training + running, *question, time=200.0, replicas=2),
+        *_unguided_for(training + running, *request, time=200.0, replicas=2),
     )
     bound, seconds = timed(
-        jc.lower_bound, *question, warm, clones=64, time=100.0, replicas=2, progress=False
+        jc.lower_bound, *request, warm, clones=64, time=100.0, replicas=2, progress=False
     )
     row("variational bound", 64, 100, round(seconds), f"{bound.value:.2f} +- {bound.stderr:.2f}")
 

@@ -135,7 +135,7 @@ def scaling() -> None:
 
     header("case", "time", "ns/jump", "against the first", "compile, s")
     costs = []
-    for name, question, k, clones, time in (
+    for name, request, k, clones, time in (
         ("inclusion, 64 sites", inclusion(64, 128), CONVERGENT, 2048, 30.0),
         ("one k", inclusion(64, 128), [-0.5], 2048, 120.0),
         ("1,024 sites", inclusion(1024, 2048), CONVERGENT, 2048, 4.0),
@@ -144,7 +144,7 @@ def scaling() -> None:
         ("20,480 clones", inclusion(64, 128), CONVERGENT, 20480, 10.0),
         ("beyond the table", inclusion(16, 5000), CONVERGENT, 2048, 1e-3),
     ):
-        cost, compiling = _cost(*question, k, clones, time)
+        cost, compiling = _cost(*request, k, clones, time)
         costs.append(cost)
         row(name, f"{time:g}", cost, cost / costs[0], compiling)
 

@@ -3,6 +3,7 @@ import os
 import shutil
 import tempfile
 
+import chex
 import hypothesis
 import jax
 import matplotlib
@@ -30,9 +31,14 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+@pytest.fixture(autouse=True)
+def _fresh_trace_counts():
+    chex.clear_trace_counter()
+
+
 @pytest.fixture
 def compilations():
-    """A function that counts the programs compiled so far."""
+    """Counts all the programs compiled so far, where chex counts the traces of one function."""
     return lambda: len(_compiled)
 
 

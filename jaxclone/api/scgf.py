@@ -40,6 +40,9 @@ def scgf(
 ) -> Result:
     """Estimate lambda(k) = lim log E[exp(k A_T)] / T by cloning.
 
+    Clones jump at the tilted rates and are selected by their potential, as in Angeli, Grosskinsky,
+    Johansen and Pizzoferrato, J. Stat. Phys. 176 (2019). docs/introduction.md defines the terms.
+
     Args:
         model: a built-in model or the user's.
         observable: a name that the model offers or an ``Observable``; or a list of them, with the
@@ -52,7 +55,7 @@ def scgf(
         replicas: independent populations for each k.
         selection: a kernel from ``jaxclone.selection``, or a function (key, weights) -> ancestors.
             Default: ``Residual()``, or ``Pairwise()`` in the event engine.
-        engine: "lockstep", or "event" for the papers' N-particle process itself.
+        engine: "lockstep", or "event" for one jump or replacement at a time.
         guide: from ``learn_guide``; or ``Guide(log_r, parameters)``; or a function log_r(state).
         measure: named functions of a state, to average into ``result.final`` and ``result.bulk``.
         tolerance: a target absolute error. It chooses clones, time, burn-in and guide; ``clones``

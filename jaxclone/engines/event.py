@@ -1,4 +1,4 @@
-"""The N-particle Markov process itself, one event at a time with exponential waiting times."""
+"""The population as one Markov process: one jump or replacement at a time, as in the papers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

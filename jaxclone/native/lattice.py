@@ -36,7 +36,7 @@ class NativeLattice(Dynamics):
         exponents = self.tilted([real(counter.counts) for counter in self.counters])
         self.tilt = Tilt(exponents, any(counter.occupation for counter in self.counters))
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
-        # Planting a tree costs O(sites), which an interval should have the jumps to pay for.
+        # Building a tree costs O(sites), which an interval should have the jumps to pay for.
         self.most_ticks = int(np.clip(self.model.sites, 256, 2048))
 
     def prepare(self, coverage: Coverage, beyond: bool) -> None:

@@ -20,20 +20,20 @@ if processes > 1:
 from support import small_inclusion  # noqa: E402
 
 import jaxclone as jc  # noqa: E402
-from jaxclone.runtime import batch  # noqa: E402
+from jaxclone.runtime import advance  # noqa: E402
 
 shares = {}
-advanced = batch.Batch.advanced
+record = advance.ThroughTheStops.record
 
 
-def watched(self, plan, stop):
-    clones = self.population.clones
+def watched(self, batch, call):
+    clones = batch.population.clones
     share = clones.addressable_shards[0].data.size / clones.size
-    shares[str(plan.options.shard_clones)] = len(clones.sharding.device_set), share
-    return advanced(self, plan, stop)
+    shares[str(self.plan.options.shard_clones)] = len(clones.sharding.device_set), share
+    return record(self, batch, call)
 
 
-batch.Batch.advanced = watched
+advance.ThroughTheStops.record = watched
 settings = {"clones": 250, "time": 30.0, "progress": True}
 spread = jc.scgf(
     small_inclusion, "current", [-0.4, 0.1, 0.5], replicas=2, checkpoint=f"{folder}/run", **settings

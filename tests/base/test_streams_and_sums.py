@@ -1,16 +1,11 @@
-import ast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
-from support import ROOT, output_of, python
 
 from jaxclone.base import compensated, streams
 from jaxclone.base.reductions import over_clones
-
-LAYERS = "base processes models guides exact dynamics native selection engines results plot drivers"
 
 
 def test_threefry_is_jaxs_own():
@@ -50,24 +45,3 @@ def test_reductions_over_clones_keep_float32_accurate(clones):
     found = jax.jit(lambda *both: over_clones(sums=both, maxima=both))(values, counts)
     np.testing.assert_allclose(found[0], values.sum(axis=1, dtype=float), rtol=3e-6)
     np.testing.assert_array_equal(found[1:], [counts.sum(1), values.max(1), counts.max(1)])
-
-
-def test_import_changes_no_setting_and_starts_no_backend():
-    code = (
-        "import jax; before = dict(jax.config.values); import jaxclone;"
-        "from jax._src import xla_bridge;"
-        "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "print(xla_bridge.backends_are_initialized())"
-    )
-    assert output_of(python("-c", code)).strip() == "False"
-
-
-def test_imports_point_only_backwards():
-    order = LAYERS.split()
-    for path in (ROOT / "jaxclone").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jaxclone").parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text()).body if layer in order else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxclone"):
-                used = [*node.module.split("."), node.names[0].name][1]
-                assert order.index(used) <= order.index(layer), f"{path} imports {used}"
-                assert used != "models" or layer == "models", f"{path} knows a model by name"

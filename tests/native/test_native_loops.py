@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lattices import CASES, cycle, random_levels, spread, trade
 from support import ROOT, output_of, python
-from test_dynamics import CASES, cycle, random_levels, spread, trade
 
 import jaxclone as jc
 from jaxclone.dynamics.problem import Problem
@@ -62,7 +62,8 @@ def native(problem, clones):
         return lanes._replace(clones=dynamics.unpack(lanes.clones))
 
     states = np.zeros((clones, *problem.model.grid.shape), np.int32)
-    program = bridge.compile_with_loops(jax.jit(run).lower(states, 1.0, np.int32(1)))
+    program = jax.jit(run).lower(states, 1.0, np.int32(1)).compile()
+    bridge.compile_loops()
     return lambda states, time, limit: jax.device_get(
         program(np.asarray(states, np.int32), float(time), np.int32(limit))
     )
@@ -169,7 +170,10 @@ def test_no_input_leads_out_of_bounds_and_nothing_is_written_to_the_package():
         files = (ROOT / "jaxclone").rglob("*")
         return {path for path in files if path.is_file() and ".pyc" not in path.name}
 
-    before, code = listing(), "import test_native_loops as t; t.check_bounds(); print('checked')"
+    before, code = (
+        listing(),
+        "import native.test_native_loops as t; t.check_bounds(); print('checked')",
+    )
     assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "checked"
     assert listing() == before
 
@@ -190,5 +194,5 @@ def check_rare_events():
 
 
 def test_an_event_with_a_billionth_of_the_exit_rate_keeps_its_probability():
-    code = "import test_native_loops as t; t.check_rare_events(); print('checked')"
+    code = "import native.test_native_loops as t; t.check_rare_events(); print('checked')"
     assert output_of(python("-c", code)).strip() == "checked"

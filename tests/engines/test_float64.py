@@ -16,7 +16,8 @@ import jaxclone as jc
 from jaxclone.base.pytrees import Formula
 from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
-from jaxclone.eigenfunctions import importance, twisted
+from jaxclone.eigenfunctions import importance
+from jaxclone.eigenfunctions.operator import Operator
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.guides.family import Guiding
@@ -74,7 +75,7 @@ def test_steps(x64, model, observable, engine, kernel, family):
 
 
 @pytest.mark.parametrize("chain", [m.cox_ingersoll_ross(), m.double_integrator()])
-def test_particle_systems(x64, chain):
-    operator = twisted.Operator(chain, Formula(jnp.sum), Formula(jnp.sum), s.Systematic())
+def test_the_passes_of_eigen(x64, chain):
+    operator = Operator(chain, Formula(jnp.sum), Formula(jnp.sum), s.Systematic())
     run = functools.partial(importance.conditional, clones=300, steps=3, paths=70)
     assert jax.eval_shape(run, operator, 1.0, SEED, None).log_weights.dtype == np.float64

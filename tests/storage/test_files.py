@@ -208,11 +208,12 @@ def test_a_failed_write_keeps_the_old_file_and_the_result(tmp_path, monkeypatch)
 
 
 CHILD = """
-import signal, sys, jaxclone as jc, test_files
+import signal, sys, jaxclone as jc
+from storage import test_files
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxclone.runtime import checkpoint
-from jaxclone.runtime import batch
-checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, batch._CALL_SECONDS = 0, 0, 0.01
+from jaxclone.runtime import advance
+checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, advance._CALL_SECONDS = 0, 0, 0.01
 try:
     test_files.run(time=20000.0, checkpoint=sys.argv[1])
 except jc.Interrupted as stopped:

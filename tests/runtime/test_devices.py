@@ -16,7 +16,7 @@ def test_many_devices_give_one_devices_results(processes, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    script = ROOT / "tests" / "devices_child.py"
+    script = ROOT / "tests" / "runtime" / "devices_child.py"
     children = [python(script, tmp_path, processes, rank, port) for rank in range(processes)]
     try:
         outputs = [child.communicate(timeout=400) for child in children]

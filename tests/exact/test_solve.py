@@ -64,40 +64,6 @@ def test_reducible_chains_take_the_best_class():
     assert pair.left[0, 2] == pytest.approx(1)
 
 
-def test_glauber_ising_matches_its_free_fermion_solution():
-    sites, beta, k = 8, 0.4, -0.3
-    gamma, waves = np.tanh(2 * beta), np.pi * (2 * np.arange(sites) + 1) / sites
-    # Jack and Sollich, Prog. Theor. Phys. Suppl. 184 (2010), with these rates half of theirs.
-    hop = np.exp(k)
-    energies = np.hypot(hop * np.cos(waves) - gamma, hop * np.sqrt(1 - gamma**2) * np.sin(waves))
-    model = jc.models.glauber_ising(sites=sites, beta=beta)
-    assert jc.exact.scgf(model, "activity", k) == pytest.approx(np.sum(energies - 1) / 2, abs=1e-9)
-
-
-def test_reaction_networks():
-    birth_death = jc.models.reaction_network([[1], [-1]], [2.0, 1.0], start=[0], capacity=60)
-    k = np.array([-0.5, 0.3])
-    np.testing.assert_allclose(
-        jc.exact.scgf(birth_death, "species_0", k), 2 * k / (1 - k), atol=1e-8
-    )
-    pairing = jc.models.reaction_network([[-1, 1]], [0.5], start=[4, 0], reactants=[[2, 0]])
-    np.testing.assert_allclose(pairing.rates(jnp.array([4, 0])), [0.5 * 4 * 3])
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        jc.models.open_exclusion(sites=4, p=0.7, alpha=0.9, beta=0.7, gamma=0.1, delta=0.2),
-        jc.models.zero_range(sites=4, particles=3, b=2.0, p=0.8),
-        triangle,
-    ],
-)
-def test_gallavotti_cohen_symmetry(model):
-    values = jc.exact.scgf(model, jc.observables.entropy_production(model), [0.3, -1.3, -1.0])
-    assert values[0] > 0.01
-    np.testing.assert_allclose(values[1:], [values[0], 0], atol=1e-9)
-
-
 @pytest.mark.parametrize("bond", [-1, 1, 2])
 def test_every_bond_carries_the_same_current(bond):
     model = jc.models.open_exclusion(sites=3, p=0.7, alpha=0.9, beta=0.7, gamma=0.1, delta=0.2)

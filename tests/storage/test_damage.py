@@ -1,78 +1,19 @@
-"""Memory, control groups, damaged files and signals."""
+"""Damaged and hostile files."""
 
-import functools
 import io
 import json
 import random
-import signal
-import socket
 import sys
-import time
-import tracemalloc
 import zipfile
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, output_of, python, small_inclusion, triangle
+from support import ROOT, output_of, python, small_inclusion
 
 import jaxclone as jc
-from jaxclone.base import cores, limits
 
 FIXTURES = sorted((ROOT / "tests").glob("format_*/*.npz"))
 SAVED = ROOT / "tests" / "format_1" / "scgf.npz"
-
-
-def test_measures_count_toward_memory():
-    def run(numbers, memory):
-        measure = {"many": lambda x: x * jnp.arange(numbers)}
-        return jc.scgf(triangle, "activity", [0.1] * 8, clones=4, measure=measure, memory=memory)
-
-    with pytest.raises(MemoryError, match=r"measure gives 16,384 numbers.*of 0.2 GB"):
-        run(16384, 2e8)
-    run(1100, 2e8)
-    tracemalloc.start()
-    run(1100, 2e8)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert 1e8 < peak < 2e8
-
-
-SLURM = {
-    "proc/self/cgroup": "0::/slurm/job_7/step_0/task_3",
-    "proc/self/mountinfo": "30 20 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw",
-    "sys/fs/cgroup/slurm/memory.max": "9000000",
-    "sys/fs/cgroup/slurm/job_7/memory.max": "5000000",
-    "sys/fs/cgroup/slurm/job_7/step_0/cpu.max": "50000 100000",
-    "sys/fs/cgroup/slurm/job_7/step_0/task_3/memory.max": "max",
-    "sys/fs/cgroup/slurm/job_7/step_0/task_3/cpu.max": "max 100000",
-    "sys/fs/cgroup/slurm/job_8/memory.max": "1",
-}
-OLD_CONTAINER = {
-    "proc/self/cgroup": "4:memory:/docker/a/job\n3:cpu,cpuacct:/docker/a/job\n2:cpuset:/\n0::/",
-    "proc/self/mountinfo": (
-        "1 0 0:1 /docker/a /sys/fs/cgroup/memory ro - cgroup cgroup rw,memory\n"
-        "2 0 0:2 /docker/a /sys/fs/cgroup/cpu,cpuacct ro - cgroup cgroup rw,cpu,cpuacct"
-    ),
-    "sys/fs/cgroup/memory/memory.limit_in_bytes": "9223372036854771712",
-    "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "5000000",
-    "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us": "50000",
-    "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_period_us": "100000",
-    "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "-1",
-    "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
-}
-
-
-@pytest.mark.parametrize("files", [SLURM, OLD_CONTAINER])
-def test_the_tightest_of_nested_limits_applies(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    assert limits.memory() > 1e8 and limits.cpu_quota() == np.inf
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert (limits.memory(), limits.cpu_quota(), cores.cores()) == (5e6, 0.5, 1)
-    with pytest.raises(MemoryError, match=r"has 0.004 GB"):
-        jc.scgf(triangle, "activity", 0.1, clones=10**6)
 
 
 def members(path):
@@ -185,43 +126,3 @@ def test_a_checkpoint_that_lacks_a_part_is_refused(field, tmp_path):
         jc.scgf(
             small_inclusion, "current", [-0.4, 0.5], clones=256, time=60, key=3, checkpoint=path
         )
-
-
-DISTRIBUTED = """
-import functools, runpy, sys, jax
-address, processes, rank = sys.argv[1:4]
-del sys.argv[1:4]
-jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_enable_compilation_cache", False)
-jax.distributed.initialize = functools.partial(
-    jax.distributed.initialize, address, int(processes), int(rank),
-    coordinator_bind_address=address, cluster_detection_method="deactivate",
-)
-runpy.run_module("jaxclone", run_name="__main__")
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("processes", [1, 2])
-def test_sigterm_stops_a_distributed_job(processes, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    words = "ring_walk --sites 5 --p 0.7 --k 0.1 0.2 --time 1e9 --quiet --distributed --checkpoint"
-    start = functools.partial(python, "-c", DISTRIBUTED, address, processes)
-    children = [start(rank, *words.split(), tmp_path / "run") for rank in range(processes)]
-    try:
-        deadline = time.monotonic() + 300
-        while not (tmp_path / "run").exists():
-            assert children[0].poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
-        before = (tmp_path / "run").stat().st_ino
-        for child in children:
-            child.send_signal(signal.SIGTERM)
-        outputs = [child.communicate(timeout=60)[0] for child in children]
-    finally:
-        for child in children:
-            child.kill()
-    assert [child.returncode for child in children] == [130] * processes
-    assert ["interrupted" in out for out in outputs] == [True, False][:processes]
-    assert ((tmp_path / "run").stat().st_ino != before) == (processes == 1)

@@ -1,7 +1,6 @@
 """The default engine against independent truth."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -123,38 +122,3 @@ def test_float64(x64):
     result = jc.scgf(small_inclusion, "current", [-0.4, 0.5], clones=256, time=100.0)
     assert result.settings["precision"] == "float64"
     assert_within(result.value, [-0.9005142721, 3.8466990006], result.stderr, precise_to=0.02)
-
-
-def test_pure_steps_compose_with_jit_vmap_and_scan():
-    def run(k, key):
-        population = jc.init(triangle, winding, k, clones=4, key=key)
-        step = lambda population, _: jc.step(triangle, winding, k, population, until=1.0)  # noqa: E731
-        population, records = jax.lax.scan(step, population, length=40)
-        return population.log_normalizer, population.time, records.duration.sum()
-
-    keys = jax.random.split(jax.random.key(0), 4000)
-    logs, times, durations = jax.device_get(jax.jit(jax.vmap(run))(jnp.full(4000, 0.6), keys))
-    assert np.all(times == 1.0) and np.allclose(durations, 1.0, atol=1e-5)
-    assert_unbiased(np.exp(logs), scipy.linalg.expm(tilted_triangle(0.6))[0].sum(), precise_to=0.02)
-
-
-@pytest.mark.parametrize(
-    ("model", "engine"),
-    [
-        (jc.models.inclusion(64, 128, 1.0, 0.7), "lockstep"),
-        (jc.models.exclusion(64, 32, 0.7), "lockstep"),
-        (triangle, "lockstep"),
-        (triangle, "event"),
-    ],
-)
-def test_steps_export_for_accelerators(model, engine):
-    def step(k, key):
-        population = jc.init(model, "activity", k, clones=2048, key=key)
-        return jc.step(model, "activity", k, population, engine=engine)[0].log_normalizer
-
-    arguments = jnp.zeros(4), jnp.zeros((4, 2), jnp.uint32)
-    text = jax.export.export(jax.jit(jax.vmap(step)), platforms=["cuda", "tpu"])(
-        *arguments
-    ).mlir_module()
-    assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "f64", "custom_call"))

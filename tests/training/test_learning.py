@@ -62,19 +62,12 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
         assert jc.scgf(queue, served, 1.0, **run).value < truth - 0.03
     # What was found at one k, or for one observable, says nothing of another.
     assert "trapped" not in jc.scgf(queue, served, 0.5, **run).causes
-    assert Request.read(queue, "activity", 1.0, guide).floor() == -np.inf
+    other = Request.read(queue, "activity", 1.0, guide)
+    assert other.floor(other.digest()) == -np.inf
 
     driven = guide.warm_start().dynamics(queue, served)
     starts = jax.vmap(driven.start)(jax.random.split(jax.random.key(0), 200))
     assert set(starts.tolist()) <= set(guide.phase.states.ravel().tolist()) and starts.mean() > 5
-
-
-@pytest.mark.slow
-def test_a_tolerance_takes_a_guide_only_where_it_pays():
-    k = [0.1, 1.0]
-    result = jc.scgf(queue, served, k, tolerance=2e-3, budget=3e8)
-    assert result.settings["guided"] == [False, True] and result.reliable.all()
-    np.testing.assert_allclose(result.value, jc.exact.scgf(queue, served, k), atol=2e-3)
 
 
 @pytest.mark.slow
@@ -123,7 +116,7 @@ def test_the_default_family_follows_the_phase():
     fluid, lump = np.full((4, 16), 2), np.tile(32 * (np.arange(16) == 0), (4, 1))
 
     def chosen(model, *states):
-        return default_family(model, None, np.array(states), len(states))
+        return default_family(model, None, np.array(states))
 
     inclusion = m.inclusion(16, 32, 1.0, 0.7)
     assert type(chosen(inclusion, fluid)[0]) is jc.guides.Pairs

@@ -1,6 +1,6 @@
 import gc
-import shlex
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ import xarray
 from support import assert_within, principal
 
 import jaxclone as jc
-from jaxclone.__main__ import main
+from jaxclone.engines.stepper import Stepper
 
 GRID = {"sites": [6, 8], "particles": 3, "p": [0.5, 0.7, 1.0]}
 SETTINGS = {"clones": 256, "time": 200.0}
@@ -49,7 +49,8 @@ def truth(up, k=0.5):
     return principal([[-up, up * np.exp(k)], [np.exp(k), -1]])
 
 
-def test_a_factory_of_closures_compiles_once(compilations):
+def test_a_factory_of_closures_compiles_once(compilations, monkeypatch):
+    monkeypatch.setattr(Stepper, "step", chex.assert_max_traces(Stepper.step, n=1))
     before, ups = compilations(), np.linspace(0.5, 3, 12)
     result = jc.sweep(telegraph, "activity", 0.5, {"up": ups}, **SETTINGS)
     assert compilations() - before < 12
@@ -77,29 +78,15 @@ def test_a_hundred_calls_neither_recompile_nor_grow(compilations):
 
 
 @pytest.mark.slow
-def test_programs_follow_what_functions_compute_not_their_identity(compilations):
+def test_programs_follow_what_functions_compute_not_their_identity(monkeypatch):
     captured = {"up": 2.0}
     model = jc.JumpProcess(
         lambda key: 0, lambda x: jnp.array([jnp.where(x, 1.0, captured["up"])]), lambda x, e: 1 - x
     )
     jc.scgf(model, "activity", 0.5, **SETTINGS)
-    before = compilations()
-    jc.scgf(telegraph(2.0), "activity", 0.5, **SETTINGS)
-    assert compilations() == before
+    with monkeypatch.context() as patch:
+        patch.setattr(Stepper, "step", chex.assert_max_traces(Stepper.step, n=0))
+        jc.scgf(telegraph(2.0), "activity", 0.5, **SETTINGS)
     captured["up"] = 5.0
     result = jc.scgf(model, "activity", 0.5, **SETTINGS)
     assert_within(result.value, truth(5.0), result.stderr, precise_to=0.02)
-
-
-def test_the_command_line(tmp_path, capsys):
-    words = shlex.split("exclusion --sites 6 --particles 3 --p 0.5 1 --k -0.4:0.4:3 --clones 256")
-    files = [f"--{name}={tmp_path / name}" for name in ("csv", "save", "checkpoint")]
-    assert main(words + files) == 0
-    result = jc.load(tmp_path / "save")
-    assert str(result) in capsys.readouterr().out and result.value.shape == (2, 3)
-    assert (tmp_path / "csv").read_text() == result.to_csv() and (tmp_path / "checkpoint").exists()
-    assert main([*words, "--observable", "heat"]) == 2
-    assert "'activity', 'current'" in capsys.readouterr().err
-    assert main([*words, "--csv", str(tmp_path / "missing" / "table.csv")]) == 2
-    with pytest.raises(SystemExit):
-        main([*words, "--k", "0:1"])

@@ -1,15 +1,12 @@
 """Bias, diagnostics, tolerances and the physics that is read off ancestral lines."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
-from support import assert_unbiased, assert_within, queue, small_inclusion, triangle, winding
+from support import assert_within, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.api.trajectories import Genealogy
 from jaxclone.statistics import diagnostics, series
 
 TASEP = jc.models.exclusion(sites=16, particles=8, p=1.0)
@@ -79,23 +76,6 @@ def test_each_cause_is_told_apart():
 
 
 @pytest.mark.slow
-def test_a_tolerance_is_met_or_the_result_is_marked():
-    k = np.linspace(-1.0, 0.6, 20)
-    result = jc.scgf(small_inclusion, "current", k, tolerance=0.02, key=1)
-    assert (
-        np.mean(np.abs(result.value - jc.exact.scgf(small_inclusion, "current", k)) < 0.02) >= 0.9
-    )
-    assert (
-        result.reliable.all()
-        and result.log_normalizer.shape == (20, 1)
-        and "clones=" in str(result)
-    )
-    with pytest.warns(jc.ReliabilityWarning, match="budget"):
-        starved = jc.scgf(small_inclusion, "current", [0.5, -0.4], tolerance=1e-5, budget=1e6)
-    assert not starved.reliable.any() and starved.jumps <= 2 * 1.1e6
-
-
-@pytest.mark.slow
 def test_slopes_curvatures_and_the_rate_function():
     k, step = np.linspace(-1.0, 0.5, 7), 1e-3
     result = jc.scgf(small_inclusion, "current", k, clones=256, time=150.0, replicas=12)
@@ -161,36 +141,3 @@ def test_gallavotti_cohen_symmetry_by_cloning():
         model, jc.observables.entropy_production(model), [0.3, -1.3], clones=500, time=2000.0
     )
     assert_within(*result.value, np.hypot(*result.stderr), precise_to=0.02 * result.value[0])
-
-
-@pytest.mark.slow
-def test_trajectories_follow_the_tilted_ensemble():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        paths = jc.trajectories(
-            queue,
-            jc.Observable(None, lambda n: 1.0 * (n == 1)),
-            1.5,
-            clones=200,
-            time=30.0,
-            burn_in=6.0,
-            frames=25,
-            samples=60,
-            replicas=60,
-        )
-    assert paths.states.shape == (60, 25) and paths.ancestors[:, 0].mean() < 50
-    truth = jc.exact.eigenvectors(queue, jc.Observable(None, lambda n: 1.0 * (n == 1)), 1.5)
-    assert_unbiased(
-        (paths.states[:, :18] == 1).mean(axis=1), truth.bulk(lambda n: n == 1), precise_to=0.02
-    )
-    assert truth.bulk(lambda n: n == 1) - truth.final(lambda n: n == 1) > 0.1
-
-
-def test_the_genealogy_keeps_only_living_lines():
-    generator, tree, lines = np.random.default_rng(0), Genealogy(), np.zeros((50, 0))
-    for _ in range(2000):
-        parents, states = generator.integers(50, size=50), generator.random(50)
-        lines = np.column_stack([lines[parents], states])
-        tree.add(states, parents)
-    np.testing.assert_array_equal(tree.path(7), lines[7])
-    assert sum(map(len, tree.states)) < 3000

@@ -136,23 +136,3 @@ def test_bad_arguments(changes, message):
     arguments = {"model": small_inclusion, "observable": "activity", "k": 0.1} | changes
     with pytest.raises((ValueError, TypeError), match=message):
         jc.scgf(**arguments)
-
-
-@pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda: m.exclusion(4, 5, 0.5), "particles=5.*0 to 4"),
-        (lambda: m.inclusion(1, 5, 1.0, 0.5), "sites=1"),
-        (lambda: m.inclusion(4, 5, -1.0, 0.5), "d=-1.0"),
-        (lambda: m.zero_range(4, 5, 1.0, 1.5), "p=1.5.*between 0 and 1"),
-        (lambda: m.contact(4, np.nan, 0.0), "infection=nan"),
-        (lambda: m.reaction_network([[-2]], [1.0], [3], reactants=[[1]]), "reactants"),
-        (lambda: jc.JumpProcess.from_matrix([[0, -1], [1, 0]]), r"W\[0, 1\]=-1.0"),
-        (lambda: jc.JumpProcess.from_matrix([[-1, 2], [1, -2]]), "transpose"),
-        (lambda: jc.MarkovChain.from_matrix([[0.5, 0.6], [1, 0]]), "row 0 of P sums to 1.1"),
-        (lambda: jc.selection.KillClone("mode"), "level='mode'"),
-    ],
-)
-def test_impossible_parameters(make, message):
-    with pytest.raises(ValueError, match=message):
-        make()

@@ -1,0 +1,66 @@
+"""``python -m jaxclone``."""
+
+import functools
+import shlex
+import signal
+import socket
+import time
+
+import pytest
+from support import python
+
+import jaxclone as jc
+from jaxclone.__main__ import main
+
+DISTRIBUTED = """
+import functools, runpy, sys, jax
+address, processes, rank = sys.argv[1:4]
+del sys.argv[1:4]
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_enable_compilation_cache", False)
+jax.distributed.initialize = functools.partial(
+    jax.distributed.initialize, address, int(processes), int(rank),
+    coordinator_bind_address=address, cluster_detection_method="deactivate",
+)
+runpy.run_module("jaxclone", run_name="__main__")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_sigterm_stops_a_distributed_job(processes, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    words = "ring_walk --sites 5 --p 0.7 --k 0.1 0.2 --time 1e9 --quiet --distributed --checkpoint"
+    start = functools.partial(python, "-c", DISTRIBUTED, address, processes)
+    children = [start(rank, *words.split(), tmp_path / "run") for rank in range(processes)]
+    try:
+        deadline = time.monotonic() + 300
+        while not (tmp_path / "run").exists():
+            assert children[0].poll() is None and time.monotonic() < deadline
+            time.sleep(0.05)
+        before = (tmp_path / "run").stat().st_ino
+        for child in children:
+            child.send_signal(signal.SIGTERM)
+        outputs = [child.communicate(timeout=60)[0] for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert [child.returncode for child in children] == [130] * processes
+    assert ["interrupted" in out for out in outputs] == [True, False][:processes]
+    assert ((tmp_path / "run").stat().st_ino != before) == (processes == 1)
+
+
+def test_the_command_line(tmp_path, capsys):
+    words = shlex.split("exclusion --sites 6 --particles 3 --p 0.5 1 --k -0.4:0.4:3 --clones 256")
+    files = [f"--{name}={tmp_path / name}" for name in ("csv", "save", "checkpoint")]
+    assert main(words + files) == 0
+    result = jc.load(tmp_path / "save")
+    assert str(result) in capsys.readouterr().out and result.value.shape == (2, 3)
+    assert (tmp_path / "csv").read_text() == result.to_csv() and (tmp_path / "checkpoint").exists()
+    assert main([*words, "--observable", "heat"]) == 2
+    assert "'activity', 'current'" in capsys.readouterr().err
+    assert main([*words, "--csv", str(tmp_path / "missing" / "table.csv")]) == 2
+    with pytest.raises(SystemExit):
+        main([*words, "--k", "0:1"])
