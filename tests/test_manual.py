@@ -1,7 +1,7 @@
 """The examples in the README, the docs, the docstrings and the notebooks all run."""
 
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 
@@ -13,6 +13,7 @@ from support import ROOT
 import jaxclone as jc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 EXAMPLES = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
 
 
@@ -57,16 +58,35 @@ def test_links_lead_somewhere_and_the_api_page_is_whole():
     assert [name for name in jc.__all__ if f"`{name}" not in api] == []
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
+def code_cells(path):
+    return [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+
+
+def test_notebooks_are_stored_with_their_outputs():
+    assert sum(path.stat().st_size for path in NOTEBOOKS) < 3e6
+    for path in NOTEBOOKS:
+        cells = code_cells(path)
+        assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+        assert all(cell.outputs for cell in cells[1:]) and "image/png" in path.read_text()
+        assert not re.search(r"ipykernel_|site-packages|Traceback", path.read_text())
+
+
+def test_a_notebook_says_what_to_set_where_jaxclone_is_missing(monkeypatch):
+    (first,) = {code_cells(path)[0].source for path in NOTEBOOKS}
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(RuntimeError, match=r"not installed. Set SOURCE"):
+        exec(first, {})
+    with pytest.raises(RuntimeError, match=r"could not install './absent'. Set SOURCE.*\n."):
+        exec(first.replace('SOURCE = ""', 'SOURCE = "./absent"'), {})
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXCLONE_SIZE", "tiny")
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    run_cells([cell.source for cell in notebook.cells if cell.cell_type == "code"], path.name)
+    nbformat.validate(nbformat.read(path, as_version=4))
+    run_cells([cell.source for cell in code_cells(path)], path.name)
     axes = [ax for number in plt.get_fignums() for ax in plt.figure(number).axes]
     assert axes and all(ax.has_data() and ax.get_xlabel() for ax in axes)
     plt.close("all")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, PyTree, length, real_dtype, take, to_numpy
 from jaxclone.exact import doob
-from jaxclone.exact.states import explore
+from jaxclone.exact.states import MAX_STATES, explore
 from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Table
 from jaxclone.guides.family import Sum
 from jaxclone.guides.guide import Guide
@@ -30,7 +30,7 @@ def read_family(model: Process, family: Any) -> Family | None:
     if isinstance(family, Guide) and isinstance(family.family, Function) and family.tilts is None:
         return family.family.replace(start=family.parameters)
     name = checks.choice("family", family, ("table", *_NAMED))
-    return Table(explore(model, (), 500_000).states) if name == "table" else _NAMED[name]()
+    return Table(explore(model, (), MAX_STATES).states) if name == "table" else _NAMED[name]()
 
 
 def starting_parameters(family: Family, model: Process, key: Array, points: int) -> PyTree:
@@ -57,23 +57,30 @@ def default_family(model: Process, key: Array, states: PyTree) -> tuple[Family, 
     return family, starting_parameters(family, model, key, points)
 
 
-def exact_table(request: Request, family: Family) -> PyTree:
-    """The parameters of a small table by diagonalisation, or None.
+def exact_table(request: Request, family: Family | None) -> tuple[Family | None, PyTree]:
+    """The family, if it is known by now, and its parameters if it is a table that can be solved.
 
     Training moves a table only at the states that it has seen, so it crosses a long chain slowly.
     """
-    if not isinstance(family, Table) or family.order.size > _MOST_DIAGONALISED:
-        return None
+    model = request.model
+    by_default = family is None and model.has_moves and not isinstance(model, Lattice)
+    if not (by_default or (isinstance(family, Table) and family.order.size <= _MOST_DIAGONALISED)):
+        return family, None
     try:
-        exact: Any = doob(request.model, list(request.observables), request.tilts)
+        most = _MOST_TABLE_STATES if by_default else MAX_STATES
+        exact: Any = doob(model, list(request.observables), request.tilts, max_states=most)
+    except checks.TooLargeError:
+        return family or Network(), None
     except ValueError:
-        return None
+        return family, None
+    table: Any = family or exact.family
     listed = (
-        np.array_equal(getattr(exact.family, n), getattr(family, n)) for n in ("first", "second")
+        np.array_equal(getattr(exact.family, n), getattr(table, n)) for n in ("first", "second")
     )
     if not all(listed) or not np.isfinite(exact.parameters).all():
-        return None
-    return exact.parameters[:, exact.family.order[np.argsort(family.order)]].astype(real_dtype())
+        return table, None
+    order = exact.family.order[np.argsort(table.order)]
+    return table, exact.parameters[:, order].astype(real_dtype())
 
 
 def _for_model(model: Process) -> Family:

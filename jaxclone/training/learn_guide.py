@@ -96,6 +96,7 @@ def learn(
     model, tilts, problem = request.model, request.tilts, request.problem()
     method, seed = method or read_method(), np.asarray(streams.seed_of(options.key))
     scale, key = scale or TimeScale.of(model), streams.as_key(seed)
+    family, solved = (family, None) if method.optimizer else exact_table(request, family)
     if family is not None:
         start = starting_parameters(family, model, key, len(tilts))
     stages = 2 + (method.rounds or USUAL_ROUNDS)
@@ -114,7 +115,6 @@ def learn(
         states = scouted.states
         if family is None:
             family, start = default_family(model, key, states)
-        solved = None if method.optimizer else exact_table(request, family)
         trainer = Trainer(problem, family, method, scale.mixing_jumps)
         own_problem = guided(problem, family, tilts, start)
         trained = with_samplers(own_problem, options, scale, train)

@@ -46,7 +46,11 @@ def test_every_format_opens_whole_and_saves_again(path, tmp_path):
         contents = [json.loads(file["header"].tobytes())["content"] for file in (old, new)]
         if path.parent == FORMAT_1 and isinstance(loaded, jc.Guide):
             contents[0]["fields"] += [["phase", None], ["warm", False]]
-        if path.parent == FORMAT_1 and isinstance(loaded, Diagnosed):
+        if (
+            path.parent == FORMAT_1
+            and isinstance(loaded, Diagnosed)
+            and not isinstance(loaded, jc.Result)
+        ):
             contents[0]["fields"] += [["causes", None]]
             assert loaded.reliable
         assert contents[0] == contents[1]
