@@ -109,18 +109,17 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
 @contextlib.contextmanager
 def saying(message: Callable[[], str]) -> Iterator[None]:
     """Around chex's assertions, whose own messages do not give the fix."""
-    switched_off = False
-    with contextlib.suppress(AssertionError):
-        chex.assert_rank(0, 1)
-        # A user's chex.disable_asserts() is meant for their own code, and must not admit bad input.
-        switched_off = True
+    # A user's chex.disable_asserts() is meant for their own code, and must not admit bad input.
+    compared: list[Any] = []
+    chex.assert_trees_all_equal_comparator(lambda *pair: not compared.append(pair), max, 0, 0)  # type: ignore[func-returns-value]
+    if not compared:
         chex.enable_asserts()
     try:
         yield
     except AssertionError:
         raise ValueError(message()) from None
     finally:
-        if switched_off:
+        if not compared:
             chex.disable_asserts()
 
 

@@ -35,6 +35,7 @@ def carried(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function``, to be called in any thread under the settings that this one has now."""
     # The option jax_name has the context manager jax.name, if it has one at all.
     managers = vars(jax) | {"enable_x64": float64}
+    del managers["disable_jit"]  # It would forbid the compiled calls that the threads are for.
     wanted = {name: _read(name) for name in managers if hasattr(jax.config, f"jax_{name}")}
 
     def call(*arguments: Any) -> Any:

@@ -130,7 +130,7 @@ class CompiledSteps:
         """``function(stepper, argument, *shared)`` for a whole batch."""
         place, varies = self.placement, self.problems.varies
 
-        def for_group(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
+        def for_batch(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
             def one(own: list[Any], argument: PyTree) -> PyTree:
                 leaves = [a if v else b for a, b, v in zip(own, inputs[0], varies, strict=True)]
                 return function(self._stepper((leaves, inputs[1])), argument, *shared)
@@ -140,7 +140,7 @@ class CompiledSteps:
                 return take(one(*take(mapped, 0)), None)
             return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
 
-        whole: Any = for_group
+        whole: Any = for_batch
         if len(place.devices) > 1:
             in_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
             whole = jax.shard_map(
@@ -157,10 +157,8 @@ class CompiledSteps:
 
     @property
     def most_steps(self) -> int:
-        size = (
-            sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1])) * self.placement.batch_size
-        )
-        return int(np.clip(2**20 // size, 16, 512))
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
+        return int(np.clip(2**20 // (size * self.placement.batch_size), 16, 512))
 
     def controls(self, until: float, longest: float, lag: float, steps: int) -> Array:
         limits = np.minimum([longest, lag, steps], np.finfo(real_dtype()).max)

@@ -17,7 +17,7 @@ from jaxclone.base.pytrees import PyTree, flatten, shapes_of
 from jaxclone.tracing import jaxprs
 from jaxclone.tracing.cache import cached
 from jaxclone.tracing.user_functions import explained, is_ours, recording_calls
-from jaxclone.tracing.vetting import unrepeatable, vet
+from jaxclone.tracing.vetting import refuse_stale_arrays, unrepeatable, vet
 
 _USERS = "<code of a user>"
 
@@ -80,6 +80,8 @@ def trace(
 
     with recording_calls() as calls:
         found = [traced()]
+    for _, (given, _) in calls.values():
+        refuse_stale_arrays(given, found[0].jaxpr)
     outlines = outline(shapes), outline(found[0].out_info)
     code = jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr)
     identity = Identity(*code, outlines, settings.of_a_trace())

@@ -1,6 +1,7 @@
 """Refusing a function that tracing would change without a word."""
 
 import contextlib
+import functools
 import inspect
 import pickle
 import random
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base.pytrees import PyTree, real_dtype
@@ -52,12 +54,31 @@ def _trace(given: UserFunction, arguments: PyTree) -> Any:
     return jax.make_jaxpr(lambda given, arguments: given(*arguments))(given, arguments)
 
 
-def _generator_states(function: Any) -> bytes:
-    """Of the global generators, and of those that the function names."""
-    named: list[Any] = []
+def _named_by(function: Any) -> dict[str, Any]:
     with contextlib.suppress(TypeError, ValueError):
         found = inspect.getclosurevars(getattr(function, "func", function))
-        named = [*found.nonlocals.values(), *found.globals.values()]
+        return {**found.globals, **found.nonlocals}
+    return {}
+
+
+def refuse_stale_arrays(given: UserFunction, trace: Any) -> None:
+    """While any trace lives, even in an old error, JAX reuses its 32-bit copy of a NumPy array."""
+    for name, array in _named_by(given.function).items():
+        if type(array) is not np.ndarray or array.dtype not in (np.float64, np.int64):
+            continue
+        with np.errstate(all="ignore"):
+            copies = jaxprs.constants(jax.make_jaxpr(functools.partial(jnp.asarray, array))())
+            stale = {x.tobytes() for x in copies if x.tobytes() != array.astype(x.dtype).tobytes()}
+        if stale and stale & {x.tobytes() for x in jaxprs.constants(trace)}:
+            raise ValueError(
+                f"The function {given.name} reads the array {name}, which was changed in place "
+                f"while JAX kept its old values; write {name} = {name}.copy()."
+            )
+
+
+def _generator_states(function: Any) -> bytes:
+    """Of the global generators, and of those that the function names."""
+    named = _named_by(function).values()
     own = [x for x in named if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom]
     return pickle.dumps((np.random.get_state(), random.getstate(), own))
 

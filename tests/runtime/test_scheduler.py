@@ -25,7 +25,7 @@ def test_threads_get_all_of_the_callers_settings():
         jax.threefry_partitionable(False),
         jax.transfer_guard("log"),
         jax.debug_nans(True),
-        jax.disable_jit(),
+        jax.log_compiles(True),
     ):
         changed, seen = read(None), in_threads(read, range(3), 2)
     assert sum(changed[name] != usual[name] for name in usual) >= 8
@@ -60,6 +60,12 @@ def test_what_the_threads_compile_has_the_callers_precision(call, monkeypatch):
     with jax.default_matmul_precision("float32"):
         call(jc.models.ring_walk(3, 0.7), lambda x: jnp.full(2, 1.0 * x) @ jnp.ones(2))
     assert set(lowered) == {"float32"}
+
+
+def test_a_run_is_compiled_even_where_jit_is_disabled():
+    with jax.disable_jit():
+        result = jc.scgf(jc.models.gaussian_walk(), "displacement", 0.5, clones=4, time=5)
+    assert result.value == pytest.approx(0.5**2 / 2)
 
 
 def test_the_hindmost_goes_next_and_only_some_are_under_way():

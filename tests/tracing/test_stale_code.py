@@ -1,6 +1,7 @@
 """No compiled program, and no result, may outlive the values that a function captured."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +171,36 @@ def test_any_sequence_of_calls_gives_what_empty_caches_give(calls, values):
     for value in values:
         for name, model in calls:
             assert call(name, model, value) == with_empty_caches(name, model, value)
+
+
+@pytest.mark.every_stack
+def test_no_trace_waits_for_the_garbage_collector():
+    """It would keep JAX's copy of a captured array."""
+    table = np.ones(1)
+    poisson = jc.JumpProcess(lambda key: 0, lambda n: jnp.asarray(table), lambda n, event: n)
+    gc.disable()
+    try:
+        for table[0] in (1.0, 2.0):
+            found = jc.scgf(poisson, "activity", 0.3, **SMALL).value
+            assert found == pytest.approx(table[0] * np.expm1(0.3), 1e-5)
+    finally:
+        gc.enable()
+
+
+@pytest.mark.every_stack
+def test_an_array_that_an_old_error_keeps_stale_is_refused():
+    table = np.ones(1)
+    poisson = jc.JumpProcess(lambda key: 0, lambda n: jnp.asarray(table), lambda n, event: n)
+    misspelt = jc.JumpProcess(poisson.init, lambda n: jnp.asarray(table).summ(), poisson.jump)
+    with pytest.raises(AttributeError) as kept:
+        jc.scgf(misspelt, "activity", 0.3)
+    table[0] = 2.0
+    if jnp.asarray(table)[0] != 2:  # JAX 0.7 keeps no copies.
+        with pytest.raises(ValueError, match=r"rates reads the array table.*table.copy"):
+            jc.scgf(poisson, "activity", 0.3, **SMALL)
+        table = table.copy()
+    found = jc.scgf(poisson, "activity", 0.3, **SMALL).value
+    assert kept and found == pytest.approx(2 * np.expm1(0.3), 1e-5)
 
 
 def test_a_sweep_whose_models_share_a_variable_is_refused():
