@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxclone.base import settings
 from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take, to_numpy
@@ -30,7 +31,9 @@ class Jitted:
             signature = function, fixed, structure, tuple(shapes), settings.of_a_trace()
             if signature not in self._programs:
                 self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
-            return to_numpy(self._programs[signature](jax.tree.leaves(whole)))
+            # For an array that some live trace captured, JAX would pass on its old 32-bit copy.
+            leaves = [x.view() if type(x) is np.ndarray else x for x in jax.tree.leaves(whole)]
+            return to_numpy(self._programs[signature](leaves))
 
     def mapped(self, function: Callable[..., Any], *shared: PyTree, **static: Any) -> Any:
         """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis."""

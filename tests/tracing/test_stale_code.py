@@ -203,6 +203,14 @@ def test_an_array_that_an_old_error_keeps_stale_is_refused():
     assert kept and found == pytest.approx(2 * np.expm1(0.3), 1e-5)
 
 
+@pytest.mark.every_stack
+def test_a_model_that_a_users_own_program_holds_keeps_its_64_bits():
+    model = jc.JumpProcess.from_matrix([[0, 0.1], [0.1, 0]])
+    kept = jax.jit(lambda state: model.rates(state))
+    assert kept(0).dtype == np.float32
+    assert jc.exact.scgf(model, "activity", 0.3) == pytest.approx(0.1 * np.expm1(0.3), 1e-12)
+
+
 def test_a_sweep_whose_models_share_a_variable_is_refused():
     shared = {}
 
