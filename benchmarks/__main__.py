@@ -3,9 +3,11 @@
 import argparse
 import warnings
 
+import jax
+
 import jaxclone as jc
-from benchmarks import algorithms, eigenfunctions, guides, speed, trust
-from benchmarks.common import hardware
+from benchmarks import algorithms, array_program, eigenfunctions, gpu, guides, speed, trust
+from jaxclone.base.devices import hardware
 
 BENCHMARKS = {
     "speed": speed.against_c,
@@ -13,6 +15,11 @@ BENCHMARKS = {
     "scaling": speed.scaling,
     "rules": speed.local_rules,
     "event": speed.event_engine,
+    "array": array_program.against_c,
+    "uniformized": array_program.sizes,
+    "variance": array_program.variance,
+    "idle": array_program.idle_ticks,
+    "gpu": gpu.kernel_counts,
     "kernels": algorithms.kernels,
     "papers": algorithms.papers_comparison,
     "clock": algorithms.shared_clock,
@@ -37,7 +44,7 @@ def main() -> None:
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(BENCHMARKS)}")
     warnings.simplefilter("ignore", jc.ReliabilityWarning)
-    print(hardware())
+    print(f"{hardware()}; jaxclone {jc.__version__}; JAX {jax.__version__}")
     for name in names:
         print(f"\n## {name}: {(BENCHMARKS[name].__doc__ or '').strip()}\n", flush=True)
         BENCHMARKS[name]()

@@ -3,7 +3,6 @@
 import functools
 import json
 import pathlib
-import platform
 import resource
 import subprocess
 import sys
@@ -27,14 +26,6 @@ def ours_on() -> str:
     if jax.default_backend() == "cpu":
         return f"{cores()} cores"
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
-
-
-def hardware() -> str:
-    info, name = pathlib.Path("/proc/cpuinfo"), platform.processor()
-    for line in info.read_text().splitlines() if info.exists() else ():
-        if line.startswith("model name"):
-            name = line.split(":")[1].strip()
-    return f"{name}; jaxclone {jc.__version__} on {ours_on()}; JAX {jax.__version__}"
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:

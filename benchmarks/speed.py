@@ -33,12 +33,23 @@ def plain_inclusion(sites: int = 64) -> jc.JumpProcess:
     return jc.JumpProcess(init, rates, jump, observables={"current": current})
 
 
+def three_states(side: int) -> jc.Lattice:
+    """On a grid, each state invades the one before it."""
+    invade = jc.Rule(
+        [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)],
+        lambda s, *n: 0.1 + sum(each == (s + 1) % 3 for each in n),
+        lambda s, *n: ((s + 1) % 3, *n),
+    )
+    shape = side, side
+    return jc.Lattice(shape, [invade], lambda key: jax.random.randint(key, shape, 0, 3), levels=3)
+
+
 def _compiling(run: Any, time: float) -> float:
     """The seconds by which a first call exceeds the second."""
     return timed(run, time=time / 1e4)[1] - timed(run, time=time / 1e4)[1]
 
 
-def _side_by_side(
+def side_by_side(
     title: str, model: Any, c: tuple[str, int, float], k: list[float], time: float, **options: Any
 ) -> None:
     run = functools.partial(scgf, model, "current", k, clones=2048, **options)
@@ -55,7 +66,7 @@ def _side_by_side(
     row(title, f"{time:g}", ours, theirs, *per_jump, speed, compiling)
 
 
-_COLUMNS = (
+COLUMNS = (
     "case",
     "time",
     "ours, s",
@@ -69,24 +80,24 @@ _COLUMNS = (
 
 def against_c() -> None:
     """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
-    header(*_COLUMNS)
+    header(*COLUMNS)
     inclusion = "inclusion", 128, 0.7
-    _side_by_side("inclusion", INCLUSION, inclusion, CONVERGENT, 30.0)
+    side_by_side("inclusion", INCLUSION, inclusion, CONVERGENT, 30.0)
     peak = peak_gigabytes()
     for title, p, k, time in (
         ("exclusion, p = 0.7, k < 0", 0.7, CONVERGENT, 1000.0),
         ("TASEP, k > 0", 1.0, [0.1, 0.2, 0.3, 0.5], 400.0),
     ):
-        _side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, time)
-    _side_by_side("as a plain JumpProcess", plain_inclusion(), inclusion, CONVERGENT, 30.0)
+        side_by_side(title, jc.models.exclusion(64, 32, p), ("exclusion", 32, p), k, time)
+    side_by_side("as a plain JumpProcess", plain_inclusion(), inclusion, CONVERGENT, 30.0)
     print(f"\nPeak memory after the first sweep: {peak:.2f} GB")
 
 
 def event_engine() -> None:
     """Algorithms 1 and 2 in the event engine, beside the same algorithms in C."""
-    header(*_COLUMNS)
+    header(*COLUMNS)
     options = {"engine": "event", "selection": jc.selection.Rejection()}
-    _side_by_side(
+    side_by_side(
         "inclusion", INCLUSION, ("inclusion", 128, 0.7), [-0.8, -0.4, -0.2, 0.02], 3.0, **options
     )
 
@@ -120,15 +131,6 @@ def _cost(
 
 def scaling() -> None:
     """The cost of a jump against sites, clones and the number of k."""
-    cross = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)]
-    invade = jc.Rule(
-        cross,
-        lambda s, *n: 0.1 + sum(each == (s + 1) % 3 for each in n),
-        lambda s, *n: ((s + 1) % 3, *n),
-    )
-    grid = jc.Lattice(
-        (32, 32), [invade], lambda key: jax.random.randint(key, (32, 32), 0, 3), levels=3
-    )
 
     def inclusion(sites: int, particles: int) -> tuple[Any, str]:
         return jc.models.inclusion(sites, particles, 1.0, 0.7), "current"
@@ -140,7 +142,13 @@ def scaling() -> None:
         ("one k", inclusion(64, 128), [-0.5], 2048, 120.0),
         ("1,024 sites", inclusion(1024, 2048), CONVERGENT, 2048, 4.0),
         ("4,096 sites", inclusion(4096, 8192), CONVERGENT, 2048, 2.0),
-        ("three states, 32 x 32", (grid, "activity"), [0.02, 0.05, 0.1, 0.2], 2048, 20.0),
+        (
+            "three states, 32 x 32",
+            (three_states(32), "activity"),
+            [0.02, 0.05, 0.1, 0.2],
+            2048,
+            20.0,
+        ),
         ("20,480 clones", inclusion(64, 128), CONVERGENT, 20480, 10.0),
         ("beyond the table", inclusion(16, 5000), CONVERGENT, 2048, 1e-3),
     ):

@@ -1,10 +1,10 @@
-"""``python -m jaxclone``: a sweep of a built-in model, for batch jobs."""
+"""``python -m jaxclone``: a sweep of a built-in model, or a check of the devices."""
 
 import argparse
 import inspect
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,8 @@ import numpy as np
 
 import jaxclone as jc
 from jaxclone.base import signals
+from jaxclone.device_check import check
+from jaxclone.engines.stepper import ENGINES
 from jaxclone.storage import writing
 
 _KERNELS = {
@@ -48,14 +50,18 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--burn-in", type=float, help="default: a fifth of the time")
     add("--replicas", type=int, default=1)
     add("--key", type=int, default=0, help="the seed")
-    add("--engine", choices=("lockstep", "event"), default="lockstep")
+    add("--engine", choices=ENGINES, default="lockstep")
     add("--selection", choices=_KERNELS)
     add("--loop", choices=("native", "array"), help="default: native, for a lattice on a CPU")
-    add("--float64", action="store_true")
     add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
     add("--csv", metavar="PATH", help="also write the table as CSV")
     add("--save", metavar="PATH", help="also write the whole result, for jaxclone.load")
     add("--quiet", action="store_true", help="no progress bar")
+    _add_jax_options(add)
+
+
+def _add_jax_options(add: Callable[..., Any]) -> None:
+    add("--float64", action="store_true")
     add("--distributed", action="store_true", help="call jax.distributed.initialize() first")
 
 
@@ -66,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
         epilog="example: python -m jaxclone exclusion --sites 32 --particles 16 --p 1 --k 0:1:6",
     )
     models = parser.add_subparsers(dest="model", required=True, metavar="MODEL")
+    summary = "Not a model: run each engine against exact answers, to prove this device."
+    _add_jax_options(models.add_parser("check", help=summary, description=summary).add_argument)
     for name in sorted(set(jc.models.__all__) - set(_WITHOUT_OBSERVABLES)):
         factory = getattr(jc.models, name)
         summary = factory.__doc__.splitlines()[0]
@@ -137,6 +145,8 @@ def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
         # A scheduler pre-empts with SIGTERM; like Ctrl-C, it then saves the checkpoint.
         signals.stop_on_sigterm()
     try:
+        if arguments.model == "check":
+            return 0 if check() else 1
         for name in ("csv", "save"):
             if path := getattr(arguments, name):
                 writing.require_writable(f"--{name}", path)

@@ -41,6 +41,16 @@ def principal(matrix):
     return np.linalg.eigvals(matrix).real.max()
 
 
+def particle_systems():
+    """One number from each function of Whiteley and Kantas. Six replicas do not fill 4 devices."""
+    chain, sizes = jc.models.truncated_ar1(2.0), {"clones": 64, "replicas": 6}
+    return [
+        float(jc.eigen(chain, jnp.tanh, horizon=8, batched=True, **sizes).log_eigenvalue),
+        float(jc.control(chain, jnp.square, horizon=4, **sizes).cost),
+        jc.tail_probability(chain, jnp.tanh, threshold=0.5, steps=4, tilt=1.0, **sizes).log_value,
+    ]
+
+
 def build(row):
     return getattr(jc.models, row["model"])(**row["params"])
 

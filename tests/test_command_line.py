@@ -10,6 +10,7 @@ import pytest
 from support import python
 
 import jaxclone as jc
+from jaxclone import device_check
 from jaxclone.__main__ import main
 
 DISTRIBUTED = """
@@ -64,3 +65,23 @@ def test_the_command_line(tmp_path, capsys):
     assert main([*words, "--csv", str(tmp_path / "missing" / "table.csv")]) == 2
     with pytest.raises(SystemExit):
         main([*words, "--k", "0:1"])
+
+
+@pytest.mark.slow
+def test_the_check_passes_on_this_device(capsys):
+    assert main(["check"]) == 0
+    hardware, _, *rows, summary = capsys.readouterr().out.splitlines()
+    assert "CPU core" in hardware and summary == f"{len(rows)} of {len(rows)} passed."
+    assert {row.split()[0] for row in rows} == {"lockstep", "uniformized", "event"}
+    assert all(row.endswith("pass") and float(row.split()[-2]) > 0 for row in rows)
+
+
+def test_the_check_fails_a_wrong_answer_and_an_error(capsys, monkeypatch):
+    *_, products = device_check.cases()
+    rounded = products._replace(truth=lambda k: k)
+    broken = products._replace(observable="heat")
+    monkeypatch.setattr(device_check, "cases", lambda: [rounded, broken, products])
+    assert main(["check"]) == 1
+    *_, wrong, error, right, summary = capsys.readouterr().out.splitlines()
+    assert wrong.endswith("FAIL") and "FAIL: ValueError" in error and right.endswith("pass")
+    assert summary.startswith("1 of 3 passed. Do not trust")

@@ -34,6 +34,10 @@ def test_folders_are_small_and_the_tests_mirror_them():
     def folders(root, pattern):
         return {path.parent.name for path in root.glob(f"*/{pattern}")}
 
-    assert folders(PACKAGE, "*.py") == folders(ROOT / "tests", "test_*.py") == {*LAYERS} - {"plot"}
+    assert (
+        folders(PACKAGE, "*.py")
+        == folders(ROOT / "tests", "test_*.py")
+        == {*LAYERS} - {"plot", "device_check"}
+    )
     for start in PACKAGE.rglob("__init__.py"):
         assert len(list(start.parent.glob("*.py"))) <= 16, start.parent

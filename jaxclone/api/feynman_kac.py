@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base import checks
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import FeynmanKac, Measures
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
 from jaxclone.statistics import diagnostics

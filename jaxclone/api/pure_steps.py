@@ -6,7 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base import checks, compensated, streams
+from jaxclone.base import checks, compensated, settings, streams
 from jaxclone.base.pytrees import real
 from jaxclone.dynamics.problem import Problem, exercise
 from jaxclone.engines.layout import Layout
@@ -37,6 +37,7 @@ def _watched(stepper: Stepper, population: Population) -> Population:
     return population
 
 
+@settings.full_precision()
 def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> Population:
     """One population at time 0, for ``step``."""
     stepper = _stepper(model, observable, k, checks.integer("clones", clones, 2), None, "lockstep")
@@ -44,6 +45,7 @@ def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> P
     return _watched(stepper, stepper.init(jnp.asarray(streams.seed_of(key))))
 
 
+@settings.full_precision()
 def step(
     model: Process,
     observable: Any,

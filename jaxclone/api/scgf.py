@@ -55,7 +55,8 @@ def scgf(
         replicas: independent populations for each k.
         selection: a kernel from ``jaxclone.selection``, or a function (key, weights) -> ancestors.
             Default: ``Residual()``, or ``Pairwise()`` in the event engine.
-        engine: "lockstep", or "event" for one jump or replacement at a time.
+        engine: "lockstep"; "uniformized", which tries one event a tick and suits a large lattice
+            on an accelerator; or "event", for one jump or replacement at a time.
         guide: from ``learn_guide``; or ``Guide(log_r, parameters)``; or a function log_r(state).
         measure: named functions of a state, to average into ``result.final`` and ``result.bulk``.
         tolerance: a target absolute error. It chooses clones, time, burn-in and guide; ``clones``

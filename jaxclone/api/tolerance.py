@@ -69,7 +69,7 @@ class _Searches:
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         # A guide takes a lattice off its fast path.
         self.slowdown = 20 if counts_rules(self.problem) else 4
-        self.may_learn = request.guide is None and model.has_moves and options.engine == "lockstep"
+        self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
         self.guides: dict[int, Any] = {}
         self.scouted: Any = None
         self.scouted_rows: dict[int, int] = {}

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import Trajectories
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
 from jaxclone.statistics import diagnostics

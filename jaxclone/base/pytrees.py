@@ -62,6 +62,11 @@ def real(value: ArrayLike) -> Array:
     return jnp.asarray(value).astype(real_dtype())
 
 
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
+    """``left @ right``, which an accelerator would take in less than full precision."""
+    return jnp.matmul(real(left), real(right), precision=jax.lax.Precision.HIGHEST)
+
+
 def like(template: PyTree, tree: PyTree) -> PyTree:
     """``tree`` with the element types of ``template``."""
     return jax.tree.map(lambda old, new: jnp.asarray(new).astype(old.dtype), template, tree)

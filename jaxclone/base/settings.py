@@ -1,7 +1,7 @@
 """JAX's settings. A ``with`` block changes one for its own thread alone."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +29,16 @@ def of_a_trace() -> tuple[Any, ...]:
 def float64(enabled: bool = True) -> Any:
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(enabled)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For the matrix products in a user's functions, unless the user has chosen a precision.
+
+    JAX's default rounds their factors to 8 bits on a TPU, and to 11 on a recent GPU.
+    """
+    with jax.default_matmul_precision(_read("default_matmul_precision") or "highest"):
+        yield
 
 
 def carried(function: Callable[..., Any]) -> Callable[..., Any]:

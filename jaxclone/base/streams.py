@@ -89,6 +89,12 @@ class Draw(NamedTuple):
         return Draw(first, self.second * np.uint32(0x2C9277B5) + first * np.uint32(0x93D765DD))
 
 
+def finest(draw: Draw) -> Array:
+    """Uniform on [0, 1), with 62 bits near 0."""
+    high, low = ((word >> 1).astype(np.int32).astype(real_dtype()) for word in draw)
+    return (high + low * 2.0**-31) * (2.0**-31 * (1 - 2.0**-23))
+
+
 def exponential(bits: Array, spare: Any = _HALF) -> Array:
     """Exponential with mean 1, finite and never negative. ``spare`` bits resolve a short wait."""
     high, low = ((word >> 1).astype(np.int32).astype(real_dtype()) for word in (~bits, spare))

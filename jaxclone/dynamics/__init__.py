@@ -8,6 +8,8 @@ from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.marked import Marked
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.dynamics.thinned import Thinned
+from jaxclone.dynamics.thinned_lattice import ThinnedLattice
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.jump import MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice, RuleCounts
@@ -35,3 +37,10 @@ def counts_rules(problem: Problem) -> bool:
 
 def tilt(problem: Problem) -> Dynamics:
     return dynamics_type(problem)(problem)
+
+
+def thin(dynamics: Dynamics) -> Dynamics:
+    """The same on uniformized clocks. With no bound, each state's own exit rate is the tightest."""
+    if isinstance(dynamics, LatticeDynamics):
+        return ThinnedLattice(dynamics)
+    return dynamics if dynamics.problem.model.rate_bound is None else Thinned(dynamics)

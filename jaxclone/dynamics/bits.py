@@ -1,5 +1,6 @@
 """Lattices of two-state sites, 32 to a word."""
 
+import copy
 import functools
 import itertools
 import math
@@ -12,36 +13,61 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.pytrees import Array
+from jaxclone.base.pytrees import Array, real
 from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, TiltedRates, poison_negative
-from jaxclone.dynamics.search import SumTree, draw_row, row_of, select
+from jaxclone.dynamics.search import SumTree, draw_row, row_of, rows_of, select, total
 from jaxclone.processes.lattice import Lattice
 
 _ONES = np.uint32(0xFFFFFFFF)
 _MOST_PATTERNS = 64
+#: Up to this many words are arrays of their own. A GPU then runs a whole tick as one kernel.
+_MOST_APART = 4
+
+#: An array with a row for each word, or a list of those rows.
+Words = Any
+_each = jax.tree.map
 
 
-def _words(flags: np.ndarray) -> np.ndarray:
-    """A column of words from one flag for each site."""
+def _words(flags: np.ndarray) -> Words:
+    """From one flag for each site."""
     padded = np.append(flags, np.zeros(-len(flags) % 32, bool))
-    return np.packbits(padded, bitorder="little").view("<u4")[:, None]
+    return _apart(np.packbits(padded, bitorder="little").view("<u4")[:, None])
 
 
-def _fetch(words: Array, sources: np.ndarray) -> Array:
+def _apart(words: Any) -> Words:
+    return rows_of(words) if len(words) <= _MOST_APART else words
+
+
+def _fetch(words: Words, sources: np.ndarray) -> Words:
     """Words whose bit x is bit ``sources[x]`` of the given ones, or 0 where that is -1."""
-    sites, count = np.arange(len(sources)), words.shape[0]
+    sites, count = np.arange(len(sources)), len(words)
     if np.array_equal(sources, sites):
         return words
     # Bits that come from the same distance in words, and in bits, move together.
     hops = np.stack([(sources // 32 - sites // 32) % count, sources % 32 - sites % 32], axis=1)
-    fetched = jnp.zeros_like(words)
+    fetched = _each(jnp.zeros_like, words)
     for rows, bits in np.unique(hops[sources >= 0], axis=0).tolist():
-        moved = words[(np.arange(count) + rows) % count] if rows else words
-        moved = moved >> bits if bits >= 0 else moved << -bits
-        fetched |= moved & _words((sources >= 0) & (hops == (rows, bits)).all(axis=1))
+        if isinstance(words, list):
+            moved = words[rows:] + words[:rows]
+        else:
+            moved = words[(np.arange(count) + rows) % count] if rows else words
+        wanted = _words((sources >= 0) & (hops == (rows, bits)).all(axis=1))
+        fetched = _each(functools.partial(_shift_in, bits), fetched, moved, wanted)
     return fetched
+
+
+def _shift_in(bits: int, into: Array, word: Array, wanted: Array) -> Array:
+    return into | (word >> bits if bits >= 0 else word << -bits) & wanted
+
+
+def _all(*words: Array) -> Array:
+    return functools.reduce(operator.and_, words)
+
+
+def _count(word: Array) -> Array:
+    return lax.population_count(word).astype(jnp.int32)
 
 
 def pack_bits(states: Array, words: int) -> Array:
@@ -105,8 +131,14 @@ class Bits(LatticeDynamics):
         if not rules:
             raise ValueError("rules never keep the values within levels=2; check their updates.")
         self.allowed = [_words(self.grid.allowed(self.model.rules[rule])) for rule in rules]
+        self.rule_of, self.rates = rules, rates
         self.set_channels(rules, rates)
         self.tile = 1024 if len(rules) * self.grid.size <= 1024 else 256
+
+    def for_accelerators(self) -> "Bits":
+        other = copy.copy(self)
+        other.unroll = 4
+        return other if self.grid.size <= 32 * _MOST_APART else self
 
     def pack(self, states: Array) -> Array:
         return pack_bits(states, -(-self.grid.size // 32)).T
@@ -114,23 +146,44 @@ class Bits(LatticeDynamics):
     def unpack(self, clones: Array) -> Array:
         return unpack_bits(clones.T, self.grid.shape)
 
-    def _neighbours(self, clones: Array, offset: Any) -> Array:
-        sources = self.grid.neighbours(offset)
-        return _fetch(clones, sources) | _words((sources < 0) & (self.grid.outside == 1))
+    def begin(self, clones: Array) -> Words:
+        return _apart(clones)
 
-    def tilted_rates(self, clones: Array) -> TiltedRates:
+    def end(self, clones: Words) -> Array:
+        return jnp.asarray(clones)
+
+    def _neighbours(self, clones: Words, offset: Any) -> Words:
+        sources = self.grid.neighbours(offset)
+        beyond = _words((sources < 0) & (self.grid.outside == 1))
+        return _each(operator.or_, _fetch(clones, sources), beyond)
+
+    def tilted_rates(self, clones: Words) -> TiltedRates:
         seen = {at: self._neighbours(clones, at) if any(at) else clones for at in self.offsets}
 
-        def sites(channel: int) -> Array:
+        def sites(channel: int) -> Words:
             needs = self.patterns[channel].items()
-            matches = (seen[at] if value else ~seen[at] for at, value in needs)
-            return functools.reduce(operator.and_, matches) & self.allowed[channel]
+            matches = [seen[at] if value else _each(operator.inv, seen[at]) for at, value in needs]
+            return _each(_all, *matches, self.allowed[channel])
 
         masks = [sites(channel) for channel in range(len(self.patterns))]
-        counts = [lax.population_count(mask).astype(jnp.int32) for mask in masks]
+        counts = _each(_count, masks)
         totals = [SumTree(count).total for count in counts]
-        occupation = SumTree(lax.population_count(clones)).total
+        occupation = SumTree(_each(_count, clones)).total
         return self.channel_rates(totals, occupation, (masks, counts, totals))
+
+    def survey(self, clones: Array) -> tuple[Array, list[Array], Array]:
+        totals = self.tilted_rates(self.begin(clones)).detail[1][2]
+        bounds = [jnp.zeros(clones.shape[1])] * len(self.model.rules)
+        for rule, rate, count in zip(self.rule_of, self.rates, totals, strict=True):
+            bounds[rule] = jnp.maximum(bounds[rule], jnp.where(count > 0, rate, 0))
+        excess = total(each * real(n) for each, n in zip(self.excesses, totals, strict=True))
+        return excess, bounds, SumTree(_count(clones)).total
+
+    def read(self, sites: Array, places: Array) -> Array:
+        return (super().read(sites, places >> 5) >> (places & 31)) & 1
+
+    def add(self, sites: Array, places: Array, changes: Array) -> Array:
+        return super().add(sites, places >> 5, changes << (places & 31))
 
     def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
         channel = draw_row(rates.detail[0], draw)
@@ -140,11 +193,12 @@ class Bits(LatticeDynamics):
         place = nth_set_bit(row_of(masks, word), rank.astype(np.uint32)).astype(jnp.int32)
         return self.event(channel, 32 * word + place)
 
-    def jump(self, clones: Array, events: Array, active: Array) -> Jump:
+    def jump(self, clones: Words, events: Array, active: Array) -> Jump:
         (channel, site), words = self.read_event(events), len(clones)
         chosen = jnp.where(active, site, -1)
-        rows = jnp.arange(words, dtype=jnp.int32)[:, None]
-        anchor = jnp.where(rows == chosen >> 5, np.uint32(1) << (chosen & 31).astype(np.uint32), 0)
+        rows = _apart(np.arange(words, dtype=np.int32)[:, None])
+        bit = np.uint32(1) << (chosen & 31).astype(np.uint32)
+        anchor = _each(lambda row: jnp.where(row == chosen >> 5, bit, 0), rows)
         for at in self.offsets:
             flips = [each.get(at, np.False_) for each in self.flips]
             known = all(isinstance(flip, np.bool_) for flip in flips)
@@ -152,6 +206,7 @@ class Bits(LatticeDynamics):
                 continue
             flipped = _fetch(anchor, self.grid.neighbours(tuple(-step for step in at)))
             if not (known and all(flips)):
-                flipped &= select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
-            clones ^= flipped
+                ones = select([jnp.where(flip, _ONES, 0) for flip in flips], channel)
+                flipped = _each(functools.partial(_all, ones), flipped)
+            clones = _each(operator.xor, clones, flipped)
         return Jump(clones, self.increments(channel, active))

@@ -1,23 +1,29 @@
 """Lattices of small integers, searched block by block."""
 
+import copy
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxclone.base.pytrees import Array, real
 from jaxclone.base.streams import Draw
 from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Jump, TiltedRates, poison_negative
-from jaxclone.dynamics.search import draw_row, row_of, select, total
+from jaxclone.dynamics.search import draw_row, row_of, rows_of, select, total
 from jaxclone.processes.gas import Attraction, LatticeGas
 from jaxclone.processes.lattice import Lattice
-from jaxclone.processes.rule import Point
+from jaxclone.processes.rule import Point, Rule
 
 Reader = Callable[[Point], Array]
+_MOST_ROWS_APART = 160
 
 
 def narrowest(most: int | None, dtypes: Sequence[Any]) -> Any:
@@ -32,13 +38,25 @@ class Blocks(LatticeDynamics):
     No array of all the rates is ever stored.
     """
 
+    #: Whether each row is read as an array of its own, so that one GPU thread does a whole search.
+    apart = False
+
     def __init__(self, problem: Problem):
         super().__init__(problem)
         self._lay_out()
         self.dtype = narrowest(self.model.largest_value, (np.uint8, np.int16))
         self.index_dtype = narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
         self.tile = 256 if len(self.site_of_row) <= 128 else 64
+        self.small = len(self.site_of_row) <= _MOST_ROWS_APART
         self._define_channels()
+        # XLA decodes an event again for each row that it updates, so bytes are 4 times as fast.
+        last = self.event(len(self.scales) - 1, self.blocks * self.block - 1)
+        self.event_dtype = narrowest(last, (np.uint8, np.int16))
+
+    def for_accelerators(self) -> "Blocks":
+        other = copy.copy(self)
+        other.apart = self.small
+        return other if other.apart else self
 
     def _define_channels(self) -> None:
         #: For each channel, its rule and which of the weights it uses.
@@ -68,12 +86,10 @@ class Blocks(LatticeDynamics):
         self.allowed[:, cells - cells[0]] = [grid.allowed(rule) for rule in self.model.rules]
 
     def pack(self, states: Array) -> Array:
-        rows = states.reshape(states.shape[0], -1).T[self.site_of_row]
-        outside = (self.site_of_row < 0)[:, None]
-        return jnp.where(outside, self.grid.outside or 0, rows).astype(self.dtype)
+        return self.from_sites(states.reshape(states.shape[0], -1).T).astype(self.dtype)
 
     def unpack(self, clones: Array) -> Array:
-        return clones[self.row_of_site].T.reshape(-1, *self.grid.shape).astype(jnp.int32)
+        return self.by_site(clones).T.reshape(-1, *self.grid.shape).astype(jnp.int32)
 
     def _masked(self, weights: list[Array], mask: Callable[[np.ndarray], Any]) -> list[Array]:
         """Zero each weight where its rule does not act."""
@@ -83,34 +99,90 @@ class Blocks(LatticeDynamics):
             for weight, acts in zip(weights, allowed, strict=True)
         ]
 
+    def _of_each_block(self, clones: Array, row: int) -> Array:
+        # Older JAX turns an index with a stride into a gather, which XLA does not fuse.
+        return lax.slice_in_dim(clones, row, row + (self.blocks - 1) * self.block + 1, self.block)
+
     def _block_sums(self, clones: Array) -> list[Array]:
         def column(place: int) -> list[Array]:
-            span = (self.blocks - 1) * self.block + 1
-            weights = self.weights(lambda at: clones[place + self.shift[at] :][: span : self.block])
+            weights = self.weights(lambda at: self._of_each_block(clones, place + self.shift[at]))
             return self._masked(weights, lambda acts: acts[place :: self.block, None])
 
         return [total(parts) for parts in zip(*map(column, range(self.block)), strict=True)]
 
+    def _row_by_row(self, rows: Any, mask: Callable[[np.ndarray], Any]) -> list[Any]:
+        """For each weight, a list of its values along the rows of one block."""
+
+        def of(place: int) -> list[Array]:
+            weights = self.weights(lambda at: rows[place + self.shift[at]])
+            return self._masked(weights, lambda acts: mask(acts[place :: self.block]))
+
+        return [list(each) for each in zip(*map(of, range(self.block)), strict=True)]
+
+    def _windows(self, rows: Any) -> list[Any]:
+        """The rows that each block reads."""
+        starts = range(0, self.blocks * self.block, self.block)
+        return [rows[start : start + self.block + self.halo] for start in starts]
+
     def tilted_rates(self, clones: Array) -> TiltedRates:
-        sums = self._block_sums(clones)
+        windows = self._windows(rows_of(clones) if self.small else clones)
+        if self.apart:
+            blocks = [self._row_by_row(w, operator.itemgetter(b)) for b, w in enumerate(windows)]
+            sums: list[Any] = [list(map(total, each)) for each in zip(*blocks, strict=True)]
+        else:
+            sums = self._block_sums(clones)
         totals = [total(each) for each in sums]
         return self.channel_rates(
             [totals[weight] for weight in self.weight_of],
-            jnp.sum(clones[self.row_of_site], axis=0, dtype=jnp.int32),
-            (clones, sums),
+            jnp.sum(self.by_site(clones), axis=0, dtype=jnp.int32),
+            (windows, sums),
         )
 
-    def _for_channel(self, weights: Sequence[Array], which: Array) -> Array:
-        common = jnp.result_type(*weights)
-        return select([weight.astype(common) for weight in weights], which)
+    def survey(self, clones: Array) -> tuple[Array, list[Array], Array]:
+        rules, zeros = self.model.rules, jnp.zeros(clones.shape[1])
+
+        # A loop keeps each block in the cache, and no array of all the rates is needed.
+        def include(found: Any, start: Array) -> Any:
+            def rows(table: Any, shift: int = 0) -> Array:
+                return lax.dynamic_slice_in_dim(
+                    table, start + shift, self.block, allow_negative_indices=False
+                )
+
+            def of(rule: Rule, acts: np.ndarray, before: Any) -> Any:
+                rates = poison_negative(
+                    rule.rates([rows(clones, self.shift[at]) for at in rule.offsets])
+                )
+                rates = rates if acts.all() else jnp.where(rows(acts[:, None]), rates, 0)
+                return before[0] + total(rates), functools.reduce(
+                    jnp.maximum, rows_of(rates), before[1]
+                )
+
+            return list(map(of, rules, self.allowed, found)), None
+
+        starts = self.block * jnp.arange(self.blocks, dtype=jnp.int32)
+        sums, bounds = zip(
+            *lax.scan(include, [(zeros, zeros)] * len(rules), starts)[0], strict=True
+        )
+        growths = jnp.expm1(self.tilted([real(counter.counts) for counter in self.counters]))
+        excess = total(jnp.where(x == 0, 0, x * y) for x, y in zip(sums, growths, strict=True))
+        return excess, list(bounds), jnp.sum(self.by_site(clones), axis=0, dtype=jnp.int32)
+
+    def by_site(self, clones: Array) -> Array:
+        return clones[self.row_of_site]
+
+    def from_sites(self, sites: Array) -> Array:
+        outside = (self.site_of_row < 0)[:, None]
+        return jnp.where(outside, self.grid.outside or 0, sites[self.site_of_row])
+
+    def _for_channel(self, weights: Sequence[Any], which: Array) -> Any:
+        common = jnp.result_type(*jax.tree.leaves(weights))
+        return select(jax.tree.map(lambda weight: weight.astype(common), weights), which)
 
     def choose(self, rates: TiltedRates, draw: Draw) -> Array:
-        (clones, sums), channel = rates.detail[1], draw_row(rates.detail[0], draw)
+        (windows, sums), channel = rates.detail[1], draw_row(rates.detail[0], draw)
         which = (select(self.weight_of, channel) + 0 * channel).astype(np.int8)
         block = draw_row(self._for_channel(sums, which), draw.stirred(), self.index_dtype)
-        starts = range(0, self.blocks * self.block, self.block)
-        size = self.block + self.halo
-        window = select([clones[start : start + size] for start in starts], block)
+        window = select(windows, block)
 
         def in_window(at: Point) -> Array:
             return window[self.shift[at] :][: self.block]
@@ -118,29 +190,41 @@ class Blocks(LatticeDynamics):
         def mask(acts: np.ndarray) -> Array:
             return select(acts.reshape(self.blocks, self.block, 1), block)
 
-        weights = self._for_channel(self._masked(self.weights(in_window), mask), which)
-        place = draw_row(weights, draw.stirred().stirred(), self.index_dtype)
-        return self.event(channel, block.astype(jnp.int32) * self.block + place)
+        if self.small:
+            weights = self._row_by_row(window, lambda acts: select(acts, block))
+        else:
+            weights = self._masked(self.weights(in_window), mask)
+        place = draw_row(
+            self._for_channel(weights, which), draw.stirred().stirred(), self.index_dtype
+        )
+        return self.event(channel, block.astype(jnp.int32) * self.block + place).astype(
+            self.event_dtype
+        )
+
+    def no_event(self, zeros: Array) -> Array:
+        return zeros.astype(self.event_dtype)
 
     def jump(self, clones: Array, events: Array, active: Array) -> Jump:
         channel, anchor = self.read_event(events)
-        rule = select(self.rule_of, channel)
-        increments = self._increments(rule, lambda at: row_of(clones, anchor + self.shift[at]))
+        increments = self._increments(
+            channel, lambda at: row_of(clones, anchor.astype(jnp.int32) + self.shift[at])
+        )
         rows = self.site_of_row.astype(self.index_dtype)[:, None]
         for at, increment in increments.items():
             site, change = self._write(anchor.astype(self.index_dtype), at, increment, active)
             clones = jnp.where(rows == site, clones + change, clones)
         return Jump(clones, self.increments(channel, active))
 
-    def _increments(self, rule: Array, read: Reader) -> dict[Point, Any]:
+    def _increments(self, channel: Array, read: Reader) -> dict[Point, Any]:
         if isinstance(self.model, LatticeGas):
-            return {(0,): 2 * rule - 1, (1,): 1 - 2 * rule}
+            leftward = (channel & 1).astype(self.dtype)
+            return {(0,): 2 * leftward - 1, (1,): 1 - 2 * leftward}
         old = {at: read(at).astype(jnp.int32) for at in self.offsets}
         increments: dict[Point, Any] = dict.fromkeys(self.offsets, 0)
         for number, each in enumerate(self.model.rules):
             updated = each.updated([old[at] for at in each.offsets])
             for at, new in zip(each.offsets, updated, strict=True):
-                increments[at] = jnp.where(rule == number, new - old[at], increments[at])
+                increments[at] = jnp.where(channel == number, new - old[at], increments[at])
         return increments
 
     def _write(self, anchor: Array, at: Point, increment: Any, active: Array) -> Any:
@@ -183,4 +267,5 @@ class AttractingGas(Blocks):
         if not self.allowed.all():
             return [products, left, right]
         # A block's right-hand sites are its left-hand ones moved on by one, which saves a pass.
-        return [products, left, left - clones[: -1 : self.block] + clones[self.block :: self.block]]
+        first, beyond = (self._of_each_block(clones, row) for row in (0, self.block))
+        return [products, left, left - first + beyond]

@@ -30,7 +30,7 @@ class ChainDynamics(Dynamics):
     def tilted_moves(self, state: PyTree, step: Array) -> tuple[PyTree, Array, Array]:
         """The next states, their probabilities and the logarithm of each one's tilt."""
         targets, probabilities = self.model.moves(state, step)
-        exponent = jax.vmap(lambda y: self.k @ all_g(self.observables, state, y, step))(targets)
+        exponent = jax.vmap(lambda y: self.tilted(all_g(self.observables, state, y, step)))(targets)
         if (guide := self.problem.guide) is not None:
             parameters = guide.family.prepare(self.model, guide.parameters)
             exponent += guide.family.log_ratios(self.model, parameters, (), state, targets)
@@ -44,7 +44,7 @@ class ChainDynamics(Dynamics):
     def _log_mean_weight(self, state: PyTree, step: Array) -> Array:
         if self.pair is not None:
             return real(self.pair[0](self.k[0], state))
-        own = self.k @ all_h(self.observables, state, step)
+        own = self.tilted(all_h(self.observables, state, step))
         if not self.listed:
             return own
         _, probabilities, exponent = self.tilted_moves(state, step)
@@ -63,7 +63,7 @@ class ChainDynamics(Dynamics):
         increments = all_g(self.observables, state, moved, step)
         log_weight = real(0.0) if self.listed else self.log_r(moved) - self.log_r(state)
         if not self.listed and self.pair is None:
-            log_weight += self.k @ increments
+            log_weight += self.tilted(increments)
         if not self.problem.selects:
             return Jump(moved, 0 * increments + self._log_mean_weight(state, step), log_weight)
         return Jump(moved, increments + all_h(self.observables, state, step), log_weight)

@@ -12,6 +12,13 @@ from jaxclone.dynamics.protocol import Dynamics, TiltedRates
 from jaxclone.dynamics.search import select, total
 from jaxclone.processes.lattice import Lattice, RuleCounts
 
+_IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _cells(table: Array, rows: Array) -> Any:
+    lanes = table.shape[1]
+    return table.ravel().at[rows * lanes + jnp.arange(lanes, dtype=jnp.int32)]
+
 
 class LatticeDynamics(Dynamics):
     """Events come in channels. Each channel belongs to one rule and has one tilt."""
@@ -43,7 +50,27 @@ class LatticeDynamics(Dynamics):
         per_time = [real(occupation) if counter.occupation else None for counter in self.counters]
         return self.summarise(total(rates), total(excess), per_time, (rates, detail))
 
-    def event(self, channel: Array, place: Array) -> Array:
+    def survey(self, clones: Array) -> tuple[Array, list[Array], Array]:
+        """The excess of the tilted exit rate, each rule's highest rate, and the occupation."""
+        raise NotImplementedError
+
+    def by_site(self, clones: Array) -> Array:
+        """The form for ``read`` and ``add``, in which each site is stored once."""
+        return clones
+
+    def from_sites(self, sites: Array) -> Array:
+        return sites
+
+    def read(self, sites: Array, places: Array) -> Array:
+        """The last axis of ``places`` runs over the clones."""
+        return _cells(sites, places).get(**_IN_BOUNDS).astype(jnp.int32)
+
+    def add(self, sites: Array, places: Array, changes: Array) -> Array:
+        """In place."""
+        added = _cells(sites, places).add(changes.astype(sites.dtype), **_IN_BOUNDS)
+        return added.reshape(sites.shape)
+
+    def event(self, channel: Any, place: Any) -> Any:
         return place << (len(self.scales) - 1).bit_length() | channel
 
     def read_event(self, event: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
 from jaxclone.processes.ranges import Subject
+from jaxclone.processes.rate_bound import exit_and_bound
 from jaxclone.tracing.identity import varies
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.tracing.user_functions import as_node
@@ -80,7 +81,8 @@ class Problem(Node):
     def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
         """Everything that the plain definitions say about one state and its moves."""
         model, (events, rates) = self.model, self.model.possible_events(key, state, step)
-        return {
+        bounded = {} if model.rate_bound is None else {"rate_bound": exit_and_bound(model, state)}
+        return bounded | {
             "rates": rates,
             "g": jax.vmap(lambda event: all_g(self.observables, state, event, step))(events),
             "h": all_h(self.observables, state, step),

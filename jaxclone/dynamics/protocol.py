@@ -1,6 +1,6 @@
 """The tilted-dynamics protocol: all that an engine knows of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxclone.dynamics.problem import Problem
 class TiltedRates(NamedTuple):
     """Each clone's tilted exit rate and potential, in its present state.
 
+    In dynamics that thin, the exit rate is that of the clock, and includes the rejected events.
     A NaN potential marks a state with a bad rate, and -inf a state that kills.
     """
 
@@ -27,6 +28,7 @@ class Jump(NamedTuple):
     clones: PyTree
     increments: Any  # g of each observable; 0 for an idle clone
     log_weight: Any = None  # the part of the tilt that the rates do not carry
+    rejected: Any = None  # in dynamics that thin, whether an active clone stayed where it was
 
 
 class Lanes(NamedTuple):
@@ -36,14 +38,20 @@ class Lanes(NamedTuple):
     remaining: Array
     log_weights: Array
     increments: list[Array]
-    jumps: Array
+    ticks: Array  # the events that each has tried
+    rejected: Any = None  # those of them that were not taken, in dynamics that thin
+
+    def running(self, limit: Array) -> Array:
+        return (self.remaining > 0) & (self.ticks < limit)
 
 
 class Dynamics:
     """Clones that jump at W exp(k g) and carry the potential V."""
 
-    #: How many clones a CPU should advance at once, so that they stay in its cache.
-    tile = 256
+    #: How many clones a CPU should advance at once, so that they stay in its cache; None for all.
+    tile: int | None = 256
+    #: Whether a tick's event may be rejected.
+    thins = False
     #: Whether jumps carry a weight.
     weighted = False
     #: The axis that runs over the clones, in the stored form and in the one that ``begin`` gives.
@@ -52,11 +60,17 @@ class Dynamics:
     native = False
     #: Whether an interval is a small program.
     compiles_fast = False
-    #: About the most jumps that a clone should make between selections.
+    #: About the most ticks that a clone should make between selections.
     most_ticks = 256
+    #: How many ticks an accelerator should run as one piece of code.
+    unroll = 1
 
     def __init__(self, problem: Problem):
         self.problem, self.k = problem, real(problem.k)
+
+    def for_accelerators(self) -> "Dynamics":
+        """The same, in a form that takes fewer kernels a tick."""
+        return self
 
     def pack(self, states: PyTree) -> PyTree:
         """The stored form of plain states that are stacked on a first axis."""
@@ -75,11 +89,14 @@ class Dynamics:
     def tilted_rates(self, clones: PyTree) -> TiltedRates:
         raise NotImplementedError
 
-    def choose(self, rates: TiltedRates, draw: Draw) -> Array:
-        """Each clone's next event, as one int32."""
+    def choose(self, rates: TiltedRates, draw: Draw) -> PyTree:
+        """Each clone's next event: one int32, unless ``no_event`` gives another form."""
         raise NotImplementedError
 
-    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
+    def no_event(self, zeros: Array) -> PyTree:
+        return zeros
+
+    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
         """Let the active clones take their events."""
         raise NotImplementedError
 
@@ -87,7 +104,7 @@ class Dynamics:
         """Of clones in the stored form."""
         return self.tilted_rates(self.begin(clones)).potential
 
-    def tilted(self, values: Sequence[Any]) -> Any:
+    def tilted(self, values: Iterable[Any]) -> Any:
         """k . values"""
         return sum(self.k[axis] * value for axis, value in enumerate(values) if value is not None)
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.pytrees import Array, real
+from jaxclone.base.pytrees import Array, real, where
 
 _MOST_UNROLLED, _UNITS = 16, 2.0**30 * (1 - 2.0**-21)
 
 Rows = Array | Sequence[Array]
 
 
-def _rows(table: Any, axis: int = 0) -> list[Array]:
+def rows_of(table: Any, axis: int = 0) -> list[Array]:
     if not isinstance(table, Array):
         return list(table)
     # Iterating over an array would split it in one operation, which XLA does not fuse as well.
@@ -26,7 +26,7 @@ def _rows(table: Any, axis: int = 0) -> list[Array]:
 
 def total(rows: Any) -> Array:
     """In pairs. If it shared its partial sums with ``pick``, XLA would store each of them."""
-    rows = _rows(rows)
+    rows = rows_of(rows)
     while len(rows) > 1:
         half = len(rows) // 2
         rows = [a + b for a, b in zip(rows[:half], rows[half:], strict=False)] + rows[2 * half :]
@@ -38,7 +38,7 @@ def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
 
     So a zero weight is never taken, even if the target is 0 or beyond the rounded sum.
     """
-    start, *others = _rows(weights)
+    start, *others = rows_of(weights)
     index = jnp.zeros(target.shape, start.dtype if target.dtype.kind == "i" else jnp.int32)
     for row, weight in enumerate(others, 1):
         index = jnp.where((start <= target) & (weight > 0), row, index)
@@ -52,7 +52,7 @@ def draw_row(weights: Rows, draw: streams.Draw, dtype: Any = jnp.int32) -> Array
     A running sum of floats would lose a small weight. So each is rounded at random to a whole
     number of units, which keeps its mean.
     """
-    rows = [real(row) for row in _rows(weights)]
+    rows = [real(row) for row in rows_of(weights)]
     if len(rows) == 1:
         return jnp.zeros(draw.first.shape, dtype)
     inverse, dither = 1 / total(rows), streams.fine(draw.second)
@@ -65,15 +65,15 @@ def draw_row(weights: Rows, draw: streams.Draw, dtype: Any = jnp.int32) -> Array
 def remainder(weights: Rows, target: Array, index: Array) -> Array:
     """How far into the chosen row the target lies."""
     # The last row is never skipped. But were it left out, XLA would sum the others again here.
-    skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(_rows(weights)))
+    skipped = sum(jnp.where(index > row, weight, 0) for row, weight in enumerate(rows_of(weights)))
     return jnp.maximum(target - skipped, 0)
 
 
 def select(options: Any, index: Array) -> Array:
     """``options[index]`` for each clone."""
-    chosen, *others = _rows(options)
+    chosen, *others = rows_of(options)
     for row, option in enumerate(others, 1):
-        chosen = jnp.where(index == row, option, chosen)
+        chosen = where(index == row, option, chosen)
     return chosen
 
 
@@ -95,12 +95,12 @@ class SumTree:
     Each level is the sum of equal slices of the one below. ``axis`` runs over the rows.
     """
 
-    def __init__(self, *tables: Array, function: Callable[..., Array] = _same, axis: int = 0):
+    def __init__(self, *tables: Any, function: Callable[..., Array] = _same, axis: int = 0):
         self.axis, self.levels = axis, []
-        while tables[0].shape[axis] > _MOST_UNROLLED:
+        while not isinstance(tables[0], list) and tables[0].shape[axis] > _MOST_UNROLLED:
             self.levels.append((function, tables))
             function, tables = _same, (self._fold(function, tables),)
-        self.top = _rows(function(*tables), axis)
+        self.top = rows_of(function(*tables), axis)
         self.total = total(self.top)
 
     def _fold(self, function: Callable[..., Array], tables: Sequence[Array]) -> Array:
@@ -144,8 +144,10 @@ class SumTree:
         return index, target
 
 
-def row_of(table: Array, index: Array, axis: int = 0) -> Array:
+def row_of(table: Any, index: Array, axis: int = 0) -> Array:
     """Each clone's row, of those along ``axis``. A table without clones has only that axis."""
+    if isinstance(table, list):
+        return select(table, index)
     if table.ndim > 1:
         rows, clones = table.shape[axis], jnp.arange(index.size, dtype=index.dtype)
         if axis == 0 and rows <= 2 * _MOST_UNROLLED and index.size > 1:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.pytrees import Array, PyTree, take
+from jaxclone.base.pytrees import Array, PyTree, dot, take
 from jaxclone.eigenfunctions.operator import Operator, in_blocks, log_sum
 from jaxclone.engines.population import reweigh
 from jaxclone.selection.kernel import Span
@@ -115,8 +115,8 @@ def _step_back(
             return jnp.exp(log_m + log_g - scale)
 
         q = jax.vmap(row)(targets, scales)
-        sums = jnp.dot(q, jnp.ones(clones), precision=lax.Precision.HIGHEST)
-        return h + jnp.dot(ahead / sums, q, precision=lax.Precision.HIGHEST), sums
+        sums = dot(q, jnp.ones(clones))
+        return h + dot(ahead / sums, q), sums
 
     h, sums = lax.scan(block, jnp.zeros_like(log_g), blocks)
     log_c = log_h - scales - jnp.log(sums.ravel()[:clones])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxclone.base import checks, streams
 from jaxclone.base.cores import cores
+from jaxclone.base.devices import agree, default_devices
 from jaxclone.base.progress import progress_bar
 from jaxclone.base.pytrees import PyTree, length, real_dtype, take
 from jaxclone.eigenfunctions.finished_passes import FinishedPasses
@@ -17,7 +18,6 @@ from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable
 from jaxclone.runtime import memory
-from jaxclone.runtime.placement import default_devices
 from jaxclone.runtime.scheduler import in_threads
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import as_kernel
@@ -38,7 +38,7 @@ def require_chain(chain: Any, density: bool = True) -> MarkovChain:
 
 
 class Replicas:
-    """One operator, for which independent replicas are run: in threads, or batched with vmap."""
+    """One operator, whose independent replicas are spread over the devices, or else the cores."""
 
     def __init__(
         self,
@@ -58,9 +58,11 @@ class Replicas:
         self.operator = Jitted(Operator(chain, potential, terminal, kernel).frozen())
         self.template = chain.state_shape()
         self._watched = holds_users_code((chain, potential, terminal))
-        self.device, self.progress = default_devices()[0], progress
+        self.devices, self.progress = default_devices(), progress
+        local = jax.local_devices(backend=self.devices[0].platform)[0]
+        self.memory = agree(float(memory.usable(local)))
         checks.choice("batched", batched, (None, True, False))
-        self.batched = self.device.platform != "cpu" if batched is None else batched
+        self.batched = local.platform != "cpu" if batched is None else batched
 
     def run(
         self,
@@ -77,9 +79,13 @@ class Replicas:
         seeds = streams.population_seeds(key, point, replica)
         tilts = tilts[point].astype(real_dtype())
         need = self._bytes(static["clones"], static["steps"]) + 2**26
-        fitting = np.clip(memory.usable(self.device) / 1.6 / need, 1, min(count, 64))
-        batch, threads = (int(fitting), 1) if self.batched else (1, cores())
-        mapped = self.operator.mapped(function, *shared, **static)
+        # Every process must take part in a call.
+        devices = self.devices if jax.process_count() > 1 else self.devices[:count]
+        share = -(-count // len(devices))
+        fitting = int(np.clip(self.memory / 1.6 / need, 1, 64)) if self.batched else 1
+        batch = len(devices) * -(-share // -(-share // fitting))
+        threads = 1 if self.batched or len(devices) > 1 else cores()
+        mapped = self.operator.mapped(function, *shared, devices=devices, **static)
 
         def work(first: int) -> PyTree:
             rows = np.minimum(first + np.arange(batch), count - 1)
@@ -113,9 +119,10 @@ class Replicas:
         return 3.0 * clones * (steps + 1) * memory.estimate(4, (1, self.template))
 
     def require_room(self, clones: int, steps: int, replicas: int) -> None:
-        need = self._bytes(clones, steps) * max(1, replicas / 2)
+        one = self._bytes(clones, steps)
         what = f"clones={clones} for {steps} steps in {replicas} replica(s) need"
-        memory.require(need, memory.usable(self.device), what, "pass fewer of them")
+        memory.require(one, self.memory, what, "pass fewer of them")
+        memory.require(one * replicas / 2, agree(memory.usable()), what, "pass fewer of them")
 
     def passes(
         self, name: str, tilts: np.ndarray, replicas: int, key: Any, **sizes: int

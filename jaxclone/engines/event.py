@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -89,7 +90,8 @@ def run_events(one: Callable[[Array, Any], Any], start: tuple[Any, ...], clones:
     def turn(loop: Any) -> Any:
         return loop[0] + 1, one(*loop)
 
-    return lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1]
+    with jax.named_scope("ticks"):
+        return lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1]
 
 
 def event(

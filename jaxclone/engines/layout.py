@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxclone.base.devices import AXIS
 from jaxclone.base.pytrees import Array, PyTree, where
 
-AXIS = "devices"
+#: A GPU waits for the host whenever a loop tests whether to go on, unless its length is fixed.
+_BLOCK = 16
+_MOST_ROWS_A_COLUMN = 96
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +27,15 @@ class Layout:
     tile: int
     tiles: int = 1
     devices: int = 1
+    block: int = 1  # the ticks between two tests of whether all lanes have ended
 
     @staticmethod
     def plan(clones: int, tile: int | None = None, devices: int = 1) -> "Layout":
+        """``tile`` is for a CPU's cache. Without it, all lanes tick together."""
         share = -(-clones // devices)
-        if tile is None or share <= 16:
+        if tile is None:
+            return Layout(clones, share, 1, devices, _BLOCK)
+        if share <= 16:
             return Layout(clones, share, 1, devices)
         tiles = max(1, round(share / tile))
         width = -(-share // tiles)
@@ -80,6 +87,10 @@ def pick_clones(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
     """Along the first axis or the last."""
 
     def of(leaf: Array) -> Array:
+        if axis and leaf.ndim == 2 and _MOST_ROWS_A_COLUMN < len(leaf) < 2**31 / leaf.shape[1]:
+            # XLA would gather whole columns and then transpose them, missing the cache in both.
+            starts = leaf.shape[1] * jnp.arange(len(leaf), dtype=jnp.int32)
+            return pick_clones(leaf.ravel(), starts[:, None] + index)
         places = leaf.at[..., index] if axis else leaf.at[index]
         return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
 

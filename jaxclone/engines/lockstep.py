@@ -61,9 +61,8 @@ def lockstep(
         limit,
     )
     cut_short = first | (duration < jnp.minimum(interval, horizon))
-    log_weights, increments, jumps = layout.collect(
-        (lanes.log_weights, lanes.increments, lanes.jumps)
-    )
+    jumps = lanes.ticks if lanes.rejected is None else lanes.ticks - lanes.rejected
+    log_weights, increments, jumps = layout.collect((lanes.log_weights, lanes.increments, jumps))
     return Move(
         clones=lanes.clones,
         parents=parents,
@@ -107,7 +106,7 @@ def _evolve(
     duration: Array,
     limit: Array,
 ) -> tuple[Array, Lanes, Array]:
-    """Run the parents' copies for ``duration``, or until the first has made ``limit`` jumps.
+    """Run the parents' copies for ``duration``, or until the first has made ``limit`` ticks.
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
     """
@@ -122,16 +121,17 @@ def _evolve(
         start = lax.cond(selected, copies, lambda: clones) if layout.devices > 1 else copies()
         remaining = jnp.where(numbers < layout.clones, duration, 0)
         lanes = advance(dynamics, layout, start, remaining, seed, limit)
-        jumps, unfinished = map(layout.largest, over_clones(maxima=[lanes.jumps, lanes.remaining]))
+        ticks, unfinished = map(layout.largest, over_clones(maxima=[lanes.ticks, lanes.remaining]))
         again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
         # A moment far earlier than the end is known only roughly, so find it again.
         next_limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
         duration = jnp.where(again, jnp.minimum(reached, duration), duration)
-        return duration, next_limit, again, lanes, jnp.minimum(jumps + 1, limit)
+        return duration, next_limit, again, lanes, jnp.minimum(ticks + 1, limit)
 
-    blank = jax.tree.map(jnp.zeros_like, clones)
-    lanes = Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, jnp.zeros_like(numbers))
+    blank, none = jax.tree.map(jnp.zeros_like, (clones, numbers))
+    rejected = none if dynamics.thins else None
+    lanes = Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, none, rejected)
     first = duration, limit, True, lanes, jnp.int32(0)
     if dynamics.compiles_fast:
         # This compiles it twice, but spares every step the filling of a blank population.

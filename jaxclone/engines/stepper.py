@@ -19,12 +19,15 @@ from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.population import Engine, Fault, Population, Timing, reweigh
 from jaxclone.engines.rejection import rejection
+from jaxclone.engines.uniformized import uniformized, warn_if_ticks_are_long
 from jaxclone.native.choice import dynamics_on
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.selection.cloning import Rejection
 from jaxclone.selection.kernel import Kernel, as_kernel
 from jaxclone.selection.mckean import Pairwise, Residual
+
+ENGINES = ("lockstep", "event", "uniformized")
 
 
 class Info(NamedTuple):
@@ -58,18 +61,21 @@ class Snapshot(NamedTuple):
 
 def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
     """The engine and its kernel, once they are known to fit the problem and each other."""
-    checks.choice("engine", name, ("lockstep", "event"))
-    default = Residual() if name == "lockstep" else Pairwise()
+    checks.choice("engine", name, ENGINES)
+    default = Pairwise() if name == "event" else Residual()
     kernel = default if selection is None else as_kernel(selection)
     title = f"selection={type(kernel).__name__}(...)"
     chain = isinstance(problem.model, MarkovChain)
-    if name == "lockstep":
+    if chain and name != "lockstep":
+        raise ValueError(f"engine={name!r} needs continuous time; leave it out for a MarkovChain.")
+    if name != "event":
         if not kernel.offers("ancestors"):
             fix = "pass a resampling kernel" if chain else "pass engine='event'"
             raise ValueError(f"{title} acts one event at a time in continuous time; {fix}.")
+        if name == "uniformized":
+            warn_if_ticks_are_long(problem)
+            return uniformized, kernel
         return discrete if chain else lockstep, kernel
-    if chain:
-        raise ValueError("engine='event' needs continuous time; leave it out for a MarkovChain.")
     if isinstance(kernel, Rejection):
         timed = any(observable.per_time for observable in problem.observables)
         if timed or problem.guide is not None or not problem.model.has_moves:

@@ -252,15 +252,17 @@ def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray
     return starts, None
 
 
+def in_the_state(states: PyTree, row: int) -> str:
+    with np.printoptions(threshold=40):
+        return f"in the state {jax.tree.map(str, take(states, row))}".replace("'", "")
+
+
 def refuse_bad_numbers(
     model: Process, states: PyTree, rates: np.ndarray, g: np.ndarray, h: np.ndarray
 ) -> None:
     """Raise for the first of these states whose rates or observables are unusable."""
 
-    def at(row: int) -> str:
-        with np.printoptions(threshold=40):
-            return f"in the state {jax.tree.map(str, take(states, row))}".replace("'", "")
-
+    at = functools.partial(in_the_state, states)
     chain = isinstance(model, MarkovChain)
     for row, slot in np.argwhere(~(rates >= 0) | np.isinf(rates))[:1]:
         raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real
+from jaxclone.base.pytrees import Array, dot, real
 from jaxclone.guides.family import require_shape
 from jaxclone.processes.lattice import Lattice
 
@@ -44,7 +44,7 @@ def fields_and_couplings(lattice: Lattice, parameters: dict[str, Array]) -> tupl
     gaps = places[:, None] - places
     if _translation_invariant(lattice):
         profile = require_shape(parameters["couplings"], grid.shape) / 4
-        profile = (profile + real(_periodic_tails(grid.shape)) @ parameters["tails"]).ravel()
+        profile = (profile + dot(_periodic_tails(grid.shape), parameters["tails"])).ravel()
         couplings = profile[grid.site_at(gaps.reshape(sites**2, -1)).reshape(sites, sites)]
         return jnp.full(sites, real(parameters["field"])), couplings
     field, couplings = require_shape(parameters["field"], (sites,)), jnp.zeros((sites, sites))
@@ -86,17 +86,17 @@ def _between_reservoirs(sites: int, tails: Array) -> Array:
     """The same on a chain with open ends, whose waves are sines."""
     numbers = np.arange(1, sites + 1)
     modes = np.sqrt(2 / (sites + 1)) * np.sin(np.pi * np.outer(numbers, numbers) / (sites + 1))
-    spectrum = _tails(2 - 2 * np.cos(np.pi * numbers / (sites + 1))) @ tails
-    return (real(modes) * spectrum) @ real(modes)
+    spectrum = dot(_tails(2 - 2 * np.cos(np.pi * numbers / (sites + 1))), tails)
+    return dot(real(modes) * spectrum, modes)
 
 
 def _along_chain(sites: int, parameters: dict[str, Array]) -> Array:
     """What depends on where a pair is: its mirror image, the longest waves, and near neighbours."""
     x = np.arange(sites)
     modes = real(np.sqrt((2 - (x == 0)) / sites) * np.cos(np.pi * np.outer(x + 0.5, x) / sites))
-    spectrum = real(_tails(2 - 2 * np.cos(np.pi * x / sites))) @ parameters["cosine_tails"]
+    spectrum = dot(_tails(2 - 2 * np.cos(np.pi * x / sites)), parameters["cosine_tails"])
     longest = modes[:, :_WAVES]
-    waves = (modes * spectrum) @ modes.T + 4 * longest @ parameters["waves"] @ longest.T
+    waves = dot(modes * spectrum, modes.T) + dot(dot(4 * longest, parameters["waves"]), longest.T)
     near = sum(
         parameters["near"][:, gap - 1, None] * (x - x[:, None] == gap)
         for gap in range(1, _NEAR + 1)

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, Formula, PyTree, real
+from jaxclone.base import settings
+from jaxclone.base.pytrees import Array, Formula, PyTree, dot, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.jump import JumpProcess
@@ -13,6 +14,7 @@ from jaxclone.processes.observable import Observable, all_g
 from jaxclone.processes.process import Process
 
 
+@settings.full_precision()
 def _tilted_moves(
     state: PyTree, *, model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding
 ) -> tuple[PyTree, Array]:
@@ -20,7 +22,7 @@ def _tilted_moves(
     parameters = guide.family.prepare(model, guide.parameters)
     memory = guide.family.remember(model, parameters, state)
     exponent = guide.family.log_ratios(model, parameters, memory, state, events)
-    exponent += jax.vmap(lambda event: real(k) @ all_g(observables, state, event))(events)
+    exponent += jax.vmap(lambda event: dot(k, all_g(observables, state, event)))(events)
     if isinstance(model, MarkovChain):
         return events, jax.nn.softmax(jnp.where(rates > 0, jnp.log(rates) + exponent, -jnp.inf))
     return events, jnp.where(rates == 0, 0, rates * jnp.exp(exponent))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from jaxclone.base import settings
 from jaxclone.base.pytrees import Array, Formula, PyTree, flatten, length, take, to_numpy
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
@@ -114,6 +115,7 @@ class Guide(archive.Saved):
             return tilt, Guiding(Function(flat), None)
         return tilt, Guiding(self.family, take(self.parameters, index))
 
+    @settings.full_precision()
     def log_r(self, model: Process, states: PyTree, k: Any = None) -> np.ndarray:
         """log r of states that are stacked on a first axis."""
         guiding = self._at(0.0 if self.tilts is None else k)[1]

@@ -1,11 +1,10 @@
 """Smooth functions of pairs of nearby occupation numbers, for condensates."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone.base.pytrees import Array, PyTree, dot, real
 from jaxclone.guides.family import require_lattice, require_shape
 from jaxclone.guides.local import Local, Term
 from jaxclone.processes.process import Process
@@ -59,10 +58,9 @@ class Occupations(Local):
         levels = self._levels(model)
         n, bumps = real(np.arange(levels)), real(_bumps(levels))
         weights = require_shape(parameters["pairs"], (self.reach, _KNOTS, _KNOTS))
-        highest = jax.lax.Precision.HIGHEST
-        smooth = jnp.einsum("na,dab,mb->dmn", bumps, weights, bumps, precision=highest)
+        smooth = dot(bumps, dot(bumps, weights).mT)
         first, *others = smooth * n[:, None] * n / jnp.maximum(n[:, None] + n, 1)
-        alone = n * jnp.dot(bumps, real(parameters["sites"]), precision=highest)
+        alone = n * dot(bumps, parameters["sites"])
         return [table.ravel() for table in (first + alone, *others)]
 
     def terms(self, model: Process, parameters: list[Array]) -> list[Term]:

@@ -3,10 +3,9 @@
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone.base.pytrees import Array, PyTree, dot, real
 from jaxclone.guides.couplings import fields_and_couplings, parameter_shapes
 from jaxclone.guides.family import Family, require_lattice
 from jaxclone.processes.lattice import at_sites
@@ -49,10 +48,7 @@ class Pairs(Family):
         return jnp.sum(real(state).ravel() * (parameters.field + fields)) / 2
 
     def remember(self, model: Process, parameters: _Terms, state: PyTree) -> Array:
-        highest = jax.lax.Precision.HIGHEST
-        return parameters.field + jnp.dot(
-            parameters.couplings, real(state).ravel(), precision=highest
-        )
+        return parameters.field + dot(parameters.couplings, jnp.ravel(state))
 
     def update(
         self, model: Any, parameters: _Terms, memory: Array, state: PyTree, event: Array

@@ -13,6 +13,7 @@ from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
+from jaxclone.processes.rate_bound import read_bound
 from jaxclone.tracing.user_functions import as_node
 
 
@@ -33,6 +34,8 @@ class JumpProcess(Process):
         observables: names to offer beside ``"activity"``.
         log_initial: log-probability of a state under ``init``. Only exact finite-time values of
             a model with a random start need it.
+        rate_bound: for ``engine="uniformized"``, a number or a function of the state that no
+            sum of the rates exceeds.
 
     Example:
         >>> queue = JumpProcess(
@@ -53,9 +56,11 @@ class JumpProcess(Process):
         *,
         observables: Mapping[str, Observable] | None = None,
         log_initial: Callable[[PyTree], Any] | None = None,
+        rate_bound: float | Callable[[PyTree], Any] | None = None,
     ):
         super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
         self.rates = as_node("rates", rates, "lambda state: array of rates")
+        self.rate_bound = read_bound(rate_bound)
         self.jump = as_node("jump", jump, "lambda state, event: state")
 
     @staticmethod
@@ -137,6 +142,7 @@ class MarkedJumpProcess(Process):
         draw: ``draw(key, state)`` gives the event, any pytree of arrays.
         jump: ``jump(state, event)`` gives the next state.
         observables: names to offer beside ``"activity"``.
+        rate_bound: as for ``JumpProcess``.
     """
 
     def __init__(
@@ -147,8 +153,10 @@ class MarkedJumpProcess(Process):
         jump: Callable[[PyTree, PyTree], PyTree],
         *,
         observables: Mapping[str, Observable] | None = None,
+        rate_bound: float | Callable[[PyTree], Any] | None = None,
     ):
         super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, None)
+        self.rate_bound = read_bound(rate_bound)
         self.rate = as_node("rate", rate, "lambda state: exit rate")
         self.draw = as_node("draw", draw, "lambda key, state: event")
         self.jump = as_node("jump", jump, "lambda state, event: state")

@@ -18,6 +18,8 @@ from jaxclone.tracing.user_functions import as_node, explained, optional_node
 class Process(Node):
     """The base of every model. States are pytrees of arrays of a fixed shape and type."""
 
+    rate_bound: Any = None
+
     def __init__(
         self,
         init: Callable[..., PyTree],

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxclone.base import compensated
+from jaxclone.base.devices import agree, fetch
 from jaxclone.base.pytrees import take
 from jaxclone.engines.population import Fault
+from jaxclone.engines.uniformized import warn_if_ticks_are_wasted
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.placement import agree, fetch
 from jaxclone.runtime.plan import Plan
 from jaxclone.runtime.scheduler import Task
 
@@ -80,6 +81,10 @@ class ThroughTheStops(NamedTuple):
         fault = np.select(causes, [batch.fault, Fault.EXPLODED, Fault.BAD_NUMBER], Fault.NONE)
         batch = dataclasses.replace(batch, recording=recording, fault=fault)
         batch.raise_faults(plan)
+        if plan.options.engine == "uniformized":
+            last = records.counts[np.arange(call.steps.size), call.steps - 1, :2] @ [256.0, 1.0]
+            ticks = fetch(batch.population.timing.ticks) * (call.steps > 0)  # type: ignore[union-attr]
+            warn_if_ticks_are_wasted(ticks, last, plan.clones)
         if batch.next_stop(plan) != stop:
             batch = self.observer(batch, stop)
         full = call.steps.max() == batch.steps

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxclone.base import streams
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
 from jaxclone.runtime.faults import explain
-from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Plan
 from jaxclone.statistics.diagnostics import seems_quiet
 from jaxclone.statistics.recording import SUMMED, Recording

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks, streams
+from jaxclone.base.devices import agree
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.population import Lineage, Population, Timing
 from jaxclone.processes.lattice import Lattice
 from jaxclone.runtime.batch import Batch, joined
-from jaxclone.runtime.placement import agree
 from jaxclone.runtime.plan import Plan
 from jaxclone.statistics.recording import Recording
 from jaxclone.storage import archive, writing

@@ -12,13 +12,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxclone.base import compensated, cores
+from jaxclone.base import compensated, cores, settings
+from jaxclone.base.devices import AXIS, fetch
 from jaxclone.base.pytrees import Array, PyTree, real, real_dtype, take
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
 from jaxclone.native.coverage import coverage
 from jaxclone.processes import ranges
-from jaxclone.runtime.placement import Placement, fetch
+from jaxclone.runtime.placement import Placement
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.scheduler import in_threads
 from jaxclone.runtime.table_watch import TableWatch
@@ -90,7 +91,7 @@ class CompiledSteps:
             return population, stepper.blank_info(), Snapshot(states, *[real(0.0)] * 6)
 
         def traced() -> Any:
-            axes = [("devices", self.placement.layout.devices)]
+            axes = [(AXIS, self.placement.layout.devices)]
             return jax.make_jaxpr(run, axis_env=axes, return_shape=True)(self._host_inputs(0))[1]
 
         return self._once("shapes", traced)
@@ -119,6 +120,7 @@ class CompiledSteps:
         """``_lower``, compiled once."""
         return self._once(function.__name__, lambda: self._lower(function, *signature).compile())
 
+    @settings.full_precision()
     def _lower(
         self,
         function: Callable[..., PyTree],
@@ -146,7 +148,8 @@ class CompiledSteps:
             whole = jax.shard_map(
                 whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
             )
-        inputs = self.inputs(np.zeros(place.batch_size, int))
+        inputs = self._host_inputs(np.zeros(place.batch_size, int))
+        inputs = jax.tree.map(place.abstract, inputs, self._input_specs)
         return jax.jit(whole).lower(inputs, self._abstract(argument, specs), *shared)
 
     @property
@@ -222,12 +225,13 @@ class CompiledSteps:
             floats, unravel = ravel_pytree(blank)
             records = tuple(jnp.zeros((self.most_steps, x.size), x.dtype) for x in (floats, counts))
             start = jnp.int32(0), population, records
-            count, population, (floats, counts) = lax.while_loop(goes_on, step, start)
+            with jax.named_scope("steps"):
+                count, population, (floats, counts) = lax.while_loop(goes_on, step, start)
             return count, population, Info._make([*jax.vmap(unravel)(floats), counts])
 
         def make() -> Any:
             specs, own = self.population_specs, self.placement.by_population
-            controls = self.controls(1, 1, 1, 1)
+            controls = self.placement.abstract(np.zeros(5, real_dtype()), PartitionSpec())
             lowered = self._lower(run, self.shapes[0], specs, (own, specs, own), controls)
             if covered is None:
                 return lowered.compile()

@@ -6,7 +6,8 @@ import numpy as np
 from jaxclone.base.pytrees import PyTree, real_dtype, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
-from jaxclone.exact.states import refuse_bad_numbers
+from jaxclone.exact.states import in_the_state, refuse_bad_numbers
+from jaxclone.processes.rate_bound import holds
 
 _MESSAGES = {
     Fault.EXPLODED: (
@@ -47,6 +48,14 @@ def explain(
         refuse_bad_numbers(problem.model, states, found["rates"], found["g"], found["h"])
     except ValueError as error:
         raise ValueError(f"{where}, {error}") from None
+    if "rate_bound" in found:
+        exit_rates, bounds = found["rate_bound"]
+        for row in np.flatnonzero(~holds(exit_rates, bounds))[:1]:
+            raise ValueError(
+                f"{where}, rate_bound is {bounds[row]:.7g} {in_the_state(states, row)}, whose exit "
+                f"rate is {exit_rates[row]:.7g}; pass a finite bound that no sum of the rates "
+                "exceeds, or leave rate_bound out."
+            )
     if np.any(np.isinf(found["h"]) & (np.asarray(problem.k) <= 0)):
         raise ValueError(f"{where}, the observable's per_time is -inf; killing needs k > 0.")
     if not np.isfinite(found["measures"]).all():

@@ -9,9 +9,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxclone.base.cores import cores
+from jaxclone.base.devices import AXIS, agree, default_devices
 from jaxclone.base.pytrees import PyTree
+from jaxclone.dynamics import thin
 from jaxclone.dynamics.problem import Problem
-from jaxclone.engines.layout import AXIS, Layout
+from jaxclone.engines.layout import Layout
 from jaxclone.native.choice import choose_loop, dynamics_on
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.runtime import memory
@@ -47,6 +49,10 @@ class Placement:
         """For an array with populations first and lanes on ``axis``."""
         return PartitionSpec(*[None] * axis * (self.layout.devices > 1), AXIS)
 
+    def abstract(self, array: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
+        """What ``put`` would give."""
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=self.sharding(spec))
+
     def put(self, array: Any, spec: PartitionSpec) -> Any:
         """Every process holds the whole host array, and places its own part."""
         array = np.asarray(array)
@@ -55,48 +61,21 @@ class Placement:
         return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
 
 
-def fetch(tree: PyTree) -> PyTree:
-    """Host copies, gathered from other processes where needed."""
-
-    def one(leaf: Any) -> np.ndarray:
-        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
-            return np.asarray(leaf)
-        from jax.experimental import multihost_utils
-
-        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
-
-    return jax.tree.map(one, tree)
-
-
-def agree(value: Any) -> Any:
-    """The first process's value, so that decisions made from the wall clock are the same in all."""
-    if jax.process_count() == 1:
-        return value
-    from jax.experimental import multihost_utils
-
-    return type(value)(multihost_utils.broadcast_one_to_all(np.asarray(value)))
-
-
-def default_devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return jax.devices(chosen)
-    return [chosen]
-
-
-def _bytes_per_clone(problem: Problem, tiled: bool, loop: str) -> tuple[int, float]:
+def _bytes_per_clone(
+    problem: Problem, tiled: bool, loop: str, engine: str
+) -> tuple[int | None, float]:
     """The tile width, and the memory that one clone needs."""
     width = []
 
     def shapes(problem: Problem, state: PyTree) -> Any:
         dynamics = dynamics_on(loop, problem)
-        width.append(dynamics.tile)
+        width.append((thin(dynamics) if engine == "uniformized" else dynamics).tile)
         stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
         rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
         return stored, (state, rates), problem.measure_flat(state)
 
     stored, working, measures = jax.eval_shape(shapes, problem, problem.state_shape())
-    held = (6, stored), (10, measures), (0.25 if tiled else 3, working)
+    held = (6, stored), (10, measures), (0.25 if tiled and width[0] else 3, working)
     return width[0], memory.estimate(32 + 8 * len(problem.observables) ** 2, *held)
 
 
@@ -117,13 +96,13 @@ def place(
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
     loop = choose_loop(loop, problem, engine, batched, devices[0].platform)
-    shardable = engine == "lockstep"
-    tiled = shardable and not batched and not isinstance(problem.model, MarkovChain)
-    tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop)
+    shardable = engine != "event"
+    tiled = shardable and on_cpu and not batched and not isinstance(problem.model, MarkovChain)
+    tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop, engine)
     local = jax.local_devices(backend=devices[0].platform)
     limit = (limit or agree(float(memory.usable(local[0])))) - on_cpu * recorded / len(local)
     if shard_clones and not shardable:
-        raise ValueError("shard_clones=True needs engine='lockstep'; leave one of them out.")
+        raise ValueError("shard_clones=True rules out engine='event'; leave one of them out.")
     if shard_clones is None:
         shard_clones = shardable and per_clone * clones > limit
     shards = len(devices) if shard_clones else 1

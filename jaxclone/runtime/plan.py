@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks, streams
+from jaxclone.base.devices import agree, default_devices
 from jaxclone.base.pytrees import Formula, Node, real_dtype
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
 from jaxclone.runtime import memory
 from jaxclone.runtime.compiled_steps import CompiledSteps
-from jaxclone.runtime.placement import agree, default_devices, place
+from jaxclone.runtime.placement import place
 from jaxclone.runtime.problems import Problems
 from jaxclone.statistics.recording import Windows
 from jaxclone.storage import archive, writing

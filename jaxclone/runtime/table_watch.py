@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxclone.base import checks
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import Array
 from jaxclone.engines.population import Fault
 from jaxclone.native.coverage import Coverage
-from jaxclone.runtime.placement import fetch
 
 
 class TableWatch:

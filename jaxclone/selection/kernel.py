@@ -17,7 +17,7 @@ class Span(NamedTuple):
 
 
 class Kernel(Node):
-    """A selection rule. The lockstep engine calls ``ancestors`` and the event engine ``rate``.
+    """A selection rule. The event engine calls ``rate``, and the others ``ancestors``.
 
     A subclass gives either or both. Its attributes must be numbers or arrays.
     """

@@ -45,7 +45,12 @@ def locate(ends: Array, strata: Array, count: Array | int, offsets: Array) -> Ar
         probe = ends.at[found + half - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(probe <= positions, found + half, found), None
 
-    return lax.scan(narrow, jnp.zeros_like(positions), jnp.array(halves, jnp.int32))[0]
+    def search(unroll: bool) -> Array:
+        start = jnp.zeros_like(positions)
+        return lax.scan(narrow, start, jnp.array(halves, jnp.int32), unroll=unroll)[0]
+
+    # An accelerator pays for each pass of a loop, and a CPU for what XLA repeats without one.
+    return lax.platform_dependent(cpu=lambda: search(False), default=lambda: search(True))
 
 
 def independent(key: Array, weights: Array) -> Array:
@@ -78,10 +83,11 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
 
 
 def _donors(ends: Array, rank: Array, offset: Array) -> Array:
-    """For the vacancy of each rank, from 1. Most clones stay, so few need the search."""
-    if rank.size <= _SEARCHED_AT_ONCE:
-        return locate(ends, rank - 1, rank[-1], offset)
+    """For the vacancy of each rank, from 1."""
     width = -(-rank.size // 8)
+
+    def at_once() -> Array:
+        return locate(ends, rank - 1, rank[-1], offset)
 
     def search(part: Array, found: Array) -> Array:
         strata = part * width + jnp.arange(width, dtype=jnp.int32)
@@ -89,5 +95,11 @@ def _donors(ends: Array, rank: Array, offset: Array) -> Array:
             found, locate(ends, strata, rank[-1], offset), part, 0
         )
 
-    found = lax.fori_loop(0, -(-rank[-1] // width), search, jnp.zeros((8, width), jnp.int32))
-    return found.ravel().at[rank - 1].get(mode="clip", wrap_negative_indices=False)
+    def in_parts() -> Array:
+        """Most clones stay, so few need the search. But a GPU would wait for their number."""
+        found = lax.fori_loop(0, -(-rank[-1] // width), search, jnp.zeros((8, width), jnp.int32))
+        return found.ravel().at[rank - 1].get(mode="clip", wrap_negative_indices=False)
+
+    if rank.size <= _SEARCHED_AT_ONCE:
+        return at_once()
+    return lax.platform_dependent(cpu=in_parts, default=at_once)

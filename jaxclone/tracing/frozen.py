@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import settings
 from jaxclone.base.pytrees import Node, PyTree, flatten, real_dtype
 from jaxclone.tracing import jaxprs
 from jaxclone.tracing.identity import Identity, cached_by_shape, trace
@@ -48,6 +49,7 @@ class Frozen(Node):
         return code.results.unflatten(map(jnp.asarray, results))
 
 
+@settings.full_precision()
 def _code(shapes: PyTree, function: Callable[..., Any]) -> _Code:
     identity, get_trace = trace(lambda whole: function(whole[0], *whole[1]), shapes)
     traced = get_trace()

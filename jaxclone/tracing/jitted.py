@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxclone.base import settings
-from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take, to_numpy
+from jaxclone.base.devices import AXIS, fetch
+from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take
 from jaxclone.tracing.cache import cached
 from jaxclone.tracing.identity import cached_by_shape, trace
 
@@ -33,21 +35,38 @@ class Jitted:
                 self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
             # For an array that some live trace captured, JAX would pass on its old 32-bit copy.
             leaves = [x.view() if type(x) is np.ndarray else x for x in jax.tree.leaves(whole)]
-            return to_numpy(self._programs[signature](leaves))
+            return fetch(self._programs[signature](leaves))
 
-    def mapped(self, function: Callable[..., Any], *shared: PyTree, **static: Any) -> Any:
-        """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis."""
-        return lambda *arguments: self.call(_mapped, arguments, shared, each=function, **static)
+    def mapped(
+        self, function: Callable[..., Any], *shared: PyTree, devices: Any = (), **static: Any
+    ) -> Any:
+        """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis.
 
-
-def _mapped(tree: PyTree, arguments: PyTree, shared: PyTree, *, each: Any, **static: Any) -> Any:
-    def one(own: PyTree) -> PyTree:
-        return each(tree, *own, *shared, **static)
-
-    single = length(arguments) == 1
-    return take(one(take(arguments, 0)), None) if single else jax.vmap(one)(arguments)
+        With several ``devices``, each takes an equal share of it.
+        """
+        static |= {"each": function, "devices": tuple(devices) if len(devices) > 1 else ()}
+        return lambda *arguments: self.call(_mapped, arguments, shared, **static)
 
 
+def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any) -> Any:
+    def on_a_device(tree: PyTree, arguments: PyTree, shared: PyTree) -> PyTree:
+        def one(own: PyTree) -> PyTree:
+            return each(tree, *own, *shared, **static)
+
+        if devices:
+            share = length(arguments) // len(devices)
+            arguments = take(arguments, jax.lax.axis_index(AXIS) * share + np.arange(share))
+        single = length(arguments) == 1
+        return take(one(take(arguments, 0)), None) if single else jax.vmap(one)(arguments)
+
+    if not devices:
+        return on_a_device(*inputs)
+    mesh, whole, split = Mesh(np.array(devices), (AXIS,)), PartitionSpec(), PartitionSpec(AXIS)
+    spread = jax.shard_map(on_a_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    return spread(*inputs)
+
+
+@settings.full_precision()
 def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
     identity, traced = trace(lambda whole: function(whole[0], *whole[1], **dict(static)), shapes)
     return cached(("program", identity), lambda: traced().lower().compile())

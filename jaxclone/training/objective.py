@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, ArrayLike, PyTree, length, real, take, where
+from jaxclone.base.pytrees import Array, ArrayLike, PyTree, dot, length, real, take, where
 from jaxclone.guides.family import Family
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
@@ -87,14 +87,14 @@ class Objective(NamedTuple):
         def one(keyed: tuple[Array, PyTree]) -> tuple[Array, Array]:
             key, state = keyed
             events, rates = _moves(model, key, state)
-            exponent = jax.vmap(lambda event: k @ all_g(observables, state, event))(events)
+            exponent = jax.vmap(lambda event: dot(k, all_g(observables, state, event)))(events)
             exponent += log_ratios(state, events, rates)
             exponent = jnp.where(rates > 0, exponent, 0)
             if isinstance(model, MarkovChain):
                 moving = jax.nn.logsumexp(exponent, b=rates)
             else:
                 moving = jnp.sum(rates * (jnp.exp(exponent) - 1))
-            potential = moving + k @ all_h(observables, state)
+            potential = moving + dot(k, all_h(observables, state))
             return potential, family.log_r(model, prepared, state)
 
         count = length(states)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.runtime.advance import Call, advance
 from jaxclone.runtime.batch import Batch, joined
-from jaxclone.runtime.placement import fetch
 from jaxclone.runtime.plan import Options, Plan
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.scheduler import Task, schedule

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base.pytrees import Array, ArrayLike, PyTree, real_dtype, take
+from jaxclone.base.pytrees import Array, ArrayLike, PyTree, dot, real_dtype, take
 from jaxclone.training.objective import Objective, Sample, Units
 
 _MOST_ROWS = 1024
@@ -28,9 +28,7 @@ class Whitening(NamedTuple):
     ridge: ArrayLike
 
     def change(self, z: Array) -> Array:
-        highest = jax.lax.Precision.HIGHEST
-        along = self.scales * jnp.dot(z, self.basis, precision=highest)
-        return jnp.dot(self.basis, along, precision=highest) + self.rest * z
+        return dot(self.basis, self.scales * dot(z, self.basis)) + self.rest * z
 
 
 def sketch(

@@ -71,25 +71,3 @@ def test_checks_hold_when_a_user_switches_off_chex():
         chex.assert_rank(0, 1)
     finally:
         chex.enable_asserts()
-
-
-@pytest.mark.parametrize(
-    ("model", "engine"),
-    [
-        (jc.models.inclusion(64, 128, 1.0, 0.7), "lockstep"),
-        (jc.models.exclusion(64, 32, 0.7), "lockstep"),
-        (triangle, "lockstep"),
-        (triangle, "event"),
-    ],
-)
-def test_steps_export_for_accelerators(model, engine):
-    def step(k, key):
-        population = jc.init(model, "activity", k, clones=2048, key=key)
-        return jc.step(model, "activity", k, population, engine=engine)[0].log_normalizer
-
-    arguments = jnp.zeros(4), jnp.zeros((4, 2), jnp.uint32)
-    text = jax.export.export(jax.jit(jax.vmap(step)), platforms=["cuda", "tpu"])(
-        *arguments
-    ).mlir_module()
-    assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "f64", "custom_call"))

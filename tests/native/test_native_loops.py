@@ -87,7 +87,7 @@ def test_jumps_and_potentials_match_the_plain_model(case):
     time = 30 / rates.sum()
     once = run(states, time, 1)
     waits = time - once.remaining
-    assert np.all(once.jumps == 1) and abs(waits.mean() * rates.sum() - 1) < 4 / clones**0.5
+    assert np.all(once.ticks == 1) and abs(waits.mean() * rates.sum() - 1) < 4 / clones**0.5
     np.testing.assert_allclose(
         once.log_weights, potential * waits, atol=3e-5 * (1 + abs(potential * time))
     )
@@ -102,7 +102,7 @@ def test_jumps_and_potentials_match_the_plain_model(case):
 
     # The same draws, one jump further, show the rates that 150 local updates have left.
     before, after = (run(states, 300 * time, limit) for limit in (150, 151))
-    assert np.all(after.jumps == 151)
+    assert np.all(after.ticks == 151)
     for clone in np.argsort(after.remaining - before.remaining)[:8]:
         found, rates, potential = plain(before.clones[clone])
         held = float(before.remaining[clone]) - after.remaining[clone]
@@ -155,7 +155,7 @@ def check_bounds():
         run, jumps = native(problem_of(model, "occupation"), 37), 0
         for low, high in ((0, 1), (0, 2), (0, 41), (-3, 300), (-(2**31), 2**31)):
             states = generator.integers(low, high, (37, model.sites))
-            jumps += sum(run(states, time, 200).jumps.sum() for time in (5.0, np.nan, np.inf, -1))
+            jumps += sum(run(states, time, 200).ticks.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
     from jaxclone.native import sum_trees, tabled
 

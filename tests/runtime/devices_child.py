@@ -17,7 +17,7 @@ if processes > 1:
         cluster_detection_method="deactivate",
     )
 
-from support import small_inclusion  # noqa: E402
+from support import particle_systems, small_inclusion  # noqa: E402
 
 import jaxclone as jc  # noqa: E402
 from jaxclone.runtime import advance  # noqa: E402
@@ -43,4 +43,18 @@ sharded = jc.scgf(
     small_inclusion, "current", 0.5, shard_clones=True, keep_population=True, **settings
 )
 sharded.save(f"{folder}/sharded{rank}")
-print(json.dumps({"shares": shares, "values": spread.value.tolist()}))
+ticking = jc.scgf(
+    small_inclusion, "current", 0.5, shard_clones=True, engine="uniformized", **settings
+)
+
+meshes, shard_map = [], jax.shard_map
+
+
+def counted(function, *, mesh, **specs):
+    meshes.append(mesh.size)
+    return shard_map(function, mesh=mesh, **specs)
+
+
+jax.shard_map = counted
+report = {"shares": shares, "values": spread.value.tolist(), "systems": particle_systems()}
+print(json.dumps(report | {"meshes": meshes, "ticking": ticking.series[0, :4].tolist()}))

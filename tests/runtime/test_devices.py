@@ -5,7 +5,7 @@ import socket
 
 import numpy as np
 import pytest
-from support import ROOT, python, small_inclusion
+from support import ROOT, particle_systems, python, small_inclusion
 
 import jaxclone as jc
 
@@ -46,5 +46,9 @@ def test_many_devices_give_one_devices_results(processes, tmp_path):
         jc.scgf(small_inclusion, "current", [0.5, 0], **settings).series[0, 0, :4],
         rtol=0.02,
     )
+    ticking = jc.scgf(small_inclusion, "current", 0.5, engine="uniformized", **settings)
+    np.testing.assert_allclose(reports[0]["ticking"], ticking.series[0, :4], rtol=0.02)
+    assert reports[0]["meshes"] == [4, 4, 4]
+    np.testing.assert_allclose(reports[0]["systems"], particle_systems(), rtol=1e-3)
     assert abs(sharded.value - 3.8466990006) < 4 * sharded.stderr < 0.2
     assert sharded.population.shape == (1, 250, 5) and np.all(sharded.population.sum(axis=-1) == 6)

@@ -1,0 +1,54 @@
+"""The devices that a call may use, which may belong to several processes."""
+
+import pathlib
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone.base.cores import cores
+from jaxclone.base.pytrees import PyTree
+
+#: The name of a mesh's one axis.
+AXIS = "devices"
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """Host copies, gathered from other processes where needed."""
+
+    def one(leaf: Any) -> np.ndarray:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        from jax.experimental import multihost_utils
+
+        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+
+    return jax.tree.map(one, tree)
+
+
+def agree(value: Any) -> Any:
+    """The first process's value, so that decisions made from the wall clock are the same in all."""
+    if jax.process_count() == 1:
+        return value
+    from jax.experimental import multihost_utils
+
+    return type(value)(multihost_utils.broadcast_one_to_all(np.asarray(value)))
+
+
+def default_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.devices(chosen)
+    return [chosen]
+
+
+def hardware() -> str:
+    devices = default_devices()
+    if devices[0].platform != "cpu":
+        return f"{len(devices)} x {devices[0].device_kind}"
+    info, name = pathlib.Path("/proc/cpuinfo"), platform.processor() or platform.machine()
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            name = line.partition(":")[2].strip()
+    return f"{cores()} CPU core(s), {name}"

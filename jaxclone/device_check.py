@@ -1,0 +1,98 @@
+"""``python -m jaxclone check``: each engine against exact answers, on the user's own devices."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxclone as jc
+from jaxclone.base.devices import default_devices, hardware
+from jaxclone.base.pytrees import Array, real_dtype
+
+_SIGMAS, _ROUNDING, _WIDEST = 5, 1e-5, 0.03
+_ROW = "{:<14}{:<38}{:>10}{:>10}{:>9}{:>11}  {}"
+
+
+class Case(NamedTuple):
+    title: str
+    model: Any
+    observable: Any
+    k: float
+    options: dict[str, Any]
+    truth: Callable[[float], float] | None = None  # by default, from diagonalisation
+
+
+def _glauber(k: float, sites: int = 64, beta: float = 0.25) -> float:
+    """The SCGF of the activity of a Glauber ring, which maps to free fermions."""
+    g, q = np.tanh(2 * beta), (2 * np.arange(sites) + 1) * np.pi / sites
+    squares = (g - np.exp(k) * np.cos(q)) ** 2 + np.exp(2 * k) * (1 - g**2) * np.sin(q) ** 2
+    return (np.sqrt(squares).sum() - sites) / 2
+
+
+def _products() -> tuple[jc.MarkovChain, jc.Observable]:
+    """A chain that earns 1 + 2^-12 a step, or just 1 if matrix products drop the later bits."""
+
+    def step(key: Array, state: Array) -> Array:
+        return jnp.full((64, 64), 1 / 64) @ state
+
+    chain = jc.MarkovChain(lambda key: jnp.full(64, 1 + 2.0**-12), step)
+    return chain, jc.Observable(per_time=jnp.mean)
+
+
+def cases() -> Iterator[Case]:
+    on_cpu = default_devices()[0].platform == "cpu"
+    replicas = max(len(default_devices()), 2) if on_cpu else 16 * len(default_devices())
+    usual = {"clones": 2048, "time": 100.0, "replicas": replicas}
+    array, uniformized = usual | {"loop": "array"}, usual | {"engine": "uniformized"}
+    spins = jc.models.glauber_ising(64, 0.25, 1, 0), "activity", 0.1
+    gas = jc.models.inclusion(6, 8, 1.0, 0.7), "current", -0.3
+    matrix = jc.JumpProcess.from_matrix([[0, 1, 0.4], [0.3, 0, 2], [1.5, 0.2, 0]]), "activity", 0.5
+    if on_cpu:
+        yield Case("Glauber, 64 sites, native loop", *spins, usual | {"time": 1000.0}, _glauber)
+    yield Case("Glauber, 64 sites", *spins, array | {"time": 400.0}, _glauber)
+    yield Case("inclusion, 6 sites", *gas, array)
+    yield Case("a matrix, with a guide", *matrix, array | {"guide": jnp.sin, "time": 1000.0})
+    yield Case("Glauber, 64 sites", *spins, uniformized, _glauber)
+    yield Case("inclusion, 6 sites", *gas, uniformized)
+    yield Case("a matrix", *matrix, {"clones": 32, "time": 60.0, "replicas": 32, "engine": "event"})
+    yield Case("a chain on a ring", jc.models.ring_walk(5, 0.7), "current", 0.5, usual)
+    yield Case("a chain of matrix products", *_products(), 1.0, usual, lambda k: k + k * 2.0**-12)
+
+
+def _measure(case: Case) -> tuple[list[str], bool]:
+    problem = case.model, case.observable, case.k
+    truth = float(jc.exact.scgf(*problem) if case.truth is None else case.truth(case.k))
+    run = functools.partial(jc.scgf, *problem, **case.options, progress=False)
+    run(time=2)  # Compiles.
+    began = time.perf_counter()
+    result = run()
+    speed = result.jumps / (time.perf_counter() - began)
+    value, stderr = float(result.value - result.bias), float(result.stderr)
+    agrees = abs(value - truth) <= _SIGMAS * stderr + _ROUNDING * abs(truth)
+    cells = [f"{truth:.5f}", f"{value:.5f}", f"{stderr:.5f}", f"{speed:.2e}"]
+    return cells, agrees and stderr <= _WIDEST * abs(truth)
+
+
+def check() -> bool:
+    """Print a line for each case, and return whether all passed."""
+    print(f"{hardware()}; JAX {jax.__version__}; {real_dtype()}")
+    print(_ROW.format("engine", "model", "exact", "found", "stderr", "jumps/s", "").rstrip())
+    verdicts = []
+    for case in cases():
+        try:
+            with warnings.catch_warnings(action="ignore", category=jc.ReliabilityWarning):
+                cells, passed = _measure(case)
+            verdict = "pass" if passed else "FAIL"
+        except Exception as error:  # The other cases still help to find the cause.
+            cells, verdict = ["-"] * 4, f"FAIL: {type(error).__name__}: {error}"
+        engine = case.options.get("engine", "lockstep")
+        print(_ROW.format(engine, case.title, *cells, verdict), flush=True)
+        verdicts.append(verdict == "pass")
+    advice = "" if all(verdicts) else " Do not trust results from this device and version of JAX."
+    print(f"{sum(verdicts)} of {len(verdicts)} passed.{advice}")
+    return all(verdicts)
