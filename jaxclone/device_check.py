@@ -60,7 +60,7 @@ def cases() -> Iterator[Case]:
     yield Case("Glauber, 64 sites", *spins, uniformized, _glauber)
     yield Case("inclusion, 6 sites", *gas, uniformized)
     yield Case("a matrix", *matrix, {"clones": 32, "time": 60.0, "replicas": 32, "engine": "event"})
-    yield Case("a chain on a ring", jc.models.ring_walk(5, 0.7), "current", 0.5, usual)
+    yield Case("a chain on a ring", jc.models.ring_walk(5, 0.7), "occupation", 0.5, usual)
     yield Case("a chain of matrix products", *_products(), 1.0, usual, lambda k: k + k * 2.0**-12)
 
 

@@ -22,7 +22,7 @@ def _build(rates: Array) -> Array:
     """A binary heap of sums: node n has the children 2 n and 2 n + 1, and the root is 1."""
     levels = [jnp.pad(rates, (0, (1 << (rates.size - 1).bit_length()) - rates.size))]
     while levels[0].size > 1:
-        levels.insert(0, levels[0][::2] + levels[0][1::2])
+        levels.insert(0, levels[0].reshape(-1, 2).sum(axis=1))
     return jnp.concatenate([levels[0], *levels])
 
 

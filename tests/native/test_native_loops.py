@@ -132,7 +132,7 @@ def test_results_do_not_depend_on_the_number_of_cores(case, monkeypatch):
     for cores in (1, 7):
         monkeypatch.setattr(bridge, "cores", lambda cores=cores: cores)
         results.append(native(problem, 3000)(states, 5.0, 100))
-    assert results[0].jumps.min() > 20
+    assert results[0].ticks.min() > 20
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
