@@ -48,6 +48,8 @@ class Blocks(LatticeDynamics):
         self.index_dtype = narrowest(len(self.site_of_row) + 1, (np.int8, np.int16))
         self.tile = 256 if len(self.site_of_row) <= 128 else 64
         self.small = len(self.site_of_row) <= _MOST_ROWS_APART
+        # With a wider halo, older JAX selects each row again for every site that reads it.
+        self.chooses_by_row = self.small and self.halo <= 1
         self._define_channels()
         # XLA decodes an event again for each row that it updates, so bytes are 4 times as fast.
         last = self.event(len(self.scales) - 1, self.blocks * self.block - 1)
@@ -55,7 +57,7 @@ class Blocks(LatticeDynamics):
 
     def for_accelerators(self) -> "Blocks":
         other = copy.copy(self)
-        other.apart = self.small
+        other.apart = other.chooses_by_row = self.small
         return other if other.apart else self
 
     def _define_channels(self) -> None:
@@ -125,7 +127,7 @@ class Blocks(LatticeDynamics):
         return [rows[start : start + self.block + self.halo] for start in starts]
 
     def tilted_rates(self, clones: Array) -> TiltedRates:
-        windows = self._windows(rows_of(clones) if self.small else clones)
+        windows = self._windows(rows_of(clones) if self.chooses_by_row else clones)
         if self.apart:
             blocks = [self._row_by_row(w, operator.itemgetter(b)) for b, w in enumerate(windows)]
             sums: list[Any] = [list(map(total, each)) for each in zip(*blocks, strict=True)]
@@ -190,7 +192,7 @@ class Blocks(LatticeDynamics):
         def mask(acts: np.ndarray) -> Array:
             return select(acts.reshape(self.blocks, self.block, 1), block)
 
-        if self.small:
+        if self.chooses_by_row:
             weights = self._row_by_row(window, lambda acts: select(acts, block))
         else:
             weights = self._masked(self.weights(in_window), mask)
