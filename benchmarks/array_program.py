@@ -27,23 +27,25 @@ def against_c() -> None:
 
 
 def sizes() -> None:
-    """Nanoseconds for a jump on the array back end, with 4 k and 2,048 clones; the best of 3."""
+    """Nanoseconds for a jump on the array back end, with 4 k; the best of 3."""
     header("model", "engine", "128 sites", "4,096 sites", "ratio")
-    for name, build, site_time in (
-        ("exclusion", lambda sites: jc.models.exclusion(sites, sites // 2, 0.7), 2.0**15),
-        ("inclusion", lambda sites: jc.models.inclusion(sites, 2 * sites, 1.0, 0.7), 2.0**7),
+    for name, build, time in (
+        ("exclusion", lambda sites: jc.models.exclusion(sites, sites // 2, 0.7), 1024.0),
+        ("inclusion", lambda sites: jc.models.inclusion(sites, 2 * sites, 1.0, 0.7), 8.0),
     ):
-        for engine in ENGINES:
+        # A lockstep tick reads every site, so a large run of the same length would take hours.
+        for engine, clones, shorter in (("lockstep", 256, 512), ("uniformized", 2048, 32)):
             runs = [
-                _timer(build(sites), site_time / min(sites, 1024), engine) for sites in (128, 4096)
+                _timer(build(128), time, engine, 2048),
+                _timer(build(4096), time / shorter, engine, clones),
             ]
             # In turn, as the machine's speed drifts.
             small, large = np.min([[run() for run in runs] for _ in range(3)], axis=0)
             row(name, engine, small, large, large / small)
 
 
-def _timer(model: Any, time: float, engine: str) -> Any:
-    run = functools.partial(scgf, model, "current", CONVERGENT, clones=2048, engine=engine)
+def _timer(model: Any, time: float, engine: str, clones: int) -> Any:
+    run = functools.partial(scgf, model, "current", CONVERGENT, clones=clones, engine=engine)
     run(time=time / 1e4, loop="array")
 
     def cost() -> float:
