@@ -92,7 +92,7 @@ def shared_clock() -> None:
         ("inclusion, 5 sites, 6 particles", jc.models.inclusion(5, 6, 1.0, 0.7), 0.5),
         ("TASEP, 10 sites, 5 particles", jc.models.exclusion(10, 5, 1.0), 1.0),
     ):
-        matrix = Tilted(model, "current", k, 1000).matrix(np.array([k])).toarray()
+        matrix = Tilted(model, "current", k, 1000).generator(np.array([k])).matrix().toarray()
         potentials = matrix.sum(axis=1)
         rate = np.max(potentials - matrix.diagonal())
         tick = np.eye(len(matrix)) + (matrix - np.diag(potentials)) / rate
