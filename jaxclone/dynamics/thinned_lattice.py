@@ -96,6 +96,8 @@ class ThinnedLattice(LatticeDynamics):
         for number, anchors in enumerate(near.affected):
             for anchor in anchors:
                 before, after = (near.rate(number, centre, anchor, each) for each in (old, new))
+                # The window of ``no_event`` is made up, and its rates may be anything.
+                before, after = jnp.where(accepted, before, 0), jnp.where(accepted, after, 0)
                 gained.append(_times(after - before, self.excesses[number]))
                 bounds[number] = jnp.maximum(bounds[number], after)
         if changes:

@@ -214,3 +214,12 @@ def test_rates_that_outgrow_any_bound_and_lattices_that_stop(x64):
     result = scgf(dying, "activity", 0.3, clones=16, time=1e9, replicas=400)
     assert result.jumps == pytest.approx(3 * 16 * 400, rel=0.1)
     assert_unbiased(np.exp(result.log_normalizer), np.exp(0.9), precise_to=0.03)
+
+
+def test_a_rate_may_be_infinite_at_a_level_that_never_occurs():
+    turn = jc.Rule([0], lambda level: 1.0 / level, lambda level: (level % 3 + 1,))
+    model = jc.Lattice(3, [turn], lambda key: jnp.ones(3, int), levels=None)
+    result = scgf(model, "activity", 0.5, clones=256, time=400.0)
+    # Each site cycles by itself through the rates 1, 1/2 and 1/3.
+    one_site = np.diag([1, 1 / 2, 1 / 3]) @ (np.exp(0.5) * np.roll(np.eye(3), 1, 1) - np.eye(3))
+    assert_within(result.value, 3 * principal(one_site), result.stderr, precise_to=0.003)
