@@ -6,7 +6,7 @@ import warnings
 import jax
 
 import jaxclone as jc
-from benchmarks import algorithms, array_program, eigenfunctions, gpu, guides, speed, trust
+from benchmarks import algorithms, array_program, eigenfunctions, gpu, guides, native, speed, trust
 from jaxclone.base.devices import hardware
 
 BENCHMARKS = {
@@ -14,6 +14,10 @@ BENCHMARKS = {
     "spread": speed.spread,
     "scaling": speed.scaling,
     "rules": speed.local_rules,
+    "local": native.local_observables,
+    "guided": native.guided_jumps,
+    "vilar": native.vilar,
+    "networks": native.networks_and_matrices,
     "event": speed.event_engine,
     "array": array_program.against_c,
     "uniformized": array_program.sizes,

@@ -120,7 +120,7 @@ def spread() -> None:
         row(name, k, f"{time:g}", ours, np.std(runs), ours / np.std(runs))
 
 
-def _cost(
+def cost_of_a_jump(
     model: Any, observable: str, k: list[float], clones: int, time: float
 ) -> tuple[float, float]:
     """Nanoseconds of wall time for a jump, at best of 2; and seconds to compile."""
@@ -152,7 +152,7 @@ def scaling() -> None:
         ("20,480 clones", inclusion(64, 128), CONVERGENT, 20480, 10.0),
         ("beyond the table", inclusion(16, 5000), CONVERGENT, 2048, 1e-3),
     ):
-        cost, compiling = _cost(*request, k, clones, time)
+        cost, compiling = cost_of_a_jump(*request, k, clones, time)
         costs.append(cost)
         row(name, f"{time:g}", cost, cost / costs[0], compiling)
 
@@ -173,7 +173,10 @@ def long_sums() -> None:
 def local_rules() -> None:
     """The cost of a jump under local rules on 64 sites, for 4 k with 2,048 clones."""
     header("model", "ns/jump", "against inclusion")
-    base, small = _cost(INCLUSION, "current", CONVERGENT, 2048, 20.0)[0], [0.02, 0.05, 0.1, 0.2]
+    base, small = (
+        cost_of_a_jump(INCLUSION, "current", CONVERGENT, 2048, 20.0)[0],
+        [0.02, 0.05, 0.1, 0.2],
+    )
     cross = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)]
     infect = jc.Rule(
         cross, lambda s, *n: jnp.where(s > 0, 1.0, 0.1 + 0.6 * sum(n)), lambda s, *n: (1 - s, *n)
@@ -200,7 +203,7 @@ def local_rules() -> None:
             100.0,
         ),
     ):
-        cost = _cost(model, observable, small, 2048, time)[0]
+        cost = cost_of_a_jump(model, observable, small, 2048, time)[0]
         row(name, cost, cost / base)
 
 

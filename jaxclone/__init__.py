@@ -1,6 +1,6 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
-from jaxclone import exact, guides, models, plot, selection
+from jaxclone import exact, guides, models, observables, plot, selection
 from jaxclone.api.extrapolate import extrapolate
 from jaxclone.api.feynman_kac import feynman_kac
 from jaxclone.api.load import load
@@ -15,7 +15,6 @@ from jaxclone.eigenfunctions.control import control
 from jaxclone.eigenfunctions.eigen import eigen
 from jaxclone.eigenfunctions.tail_probability import tail_probability
 from jaxclone.guides.guide import Guide
-from jaxclone.processes import observables
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess

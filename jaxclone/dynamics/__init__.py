@@ -25,13 +25,15 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
     counters = all(isinstance(observable, RuleCounts) for observable in problem.observables)
     if not isinstance(model, Lattice) or not counters or problem.guide is not None:
         return General
+    if model.has_factors:
+        return General
     if Bits.suits(model):
         return Bits
     return AttractingGas if AttractingGas.suits(model) else Blocks
 
 
 def counts_rules(problem: Problem) -> bool:
-    """Whether it is a lattice whose observables are all ``RuleCounts``, as the fast paths need."""
+    """Whether it is a lattice whose observables are all ``RuleCounts``, as the array paths need."""
     return issubclass(dynamics_type(problem.replace(guide=None)), LatticeDynamics)
 
 

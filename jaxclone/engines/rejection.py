@@ -4,6 +4,8 @@ They need V = (Q - 1) w, with w the original exit rate. A sum tree over the clon
 one in O(log N). Waiting times are true exponentials, where the paper takes their means.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -46,6 +48,26 @@ def _set(tree: Array, index: Array, rate: Array) -> Array:
     return lax.fori_loop(0, leaves.bit_length(), ascend, (tree, index + leaves, rate))[0]
 
 
+def _natively(dynamics: Any, population: Population, seed: Array, horizon: Array) -> Move:
+    events = dynamics.events(population.clones, seed, horizon)
+    (left, passed, growth), (jumps, selections, proportional) = events.times, events.counts
+    sound, first = jnp.isfinite(events.rates), jnp.arange(events.parents.size) == 0
+    fault = jnp.where(proportional > 0, Fault.NONE, Fault.NOT_PROPORTIONAL)
+    return Move(
+        clones=events.clones,
+        parents=events.parents,
+        weights=jnp.ones_like(population.weights),
+        log_weights=jnp.where(sound, 0, jnp.nan),
+        increments=events.increments,
+        duration=jnp.where(left > 0, passed, horizon),
+        jumps=first * jumps,
+        selections=first * selections,
+        timing=population.timing,
+        log_growth=growth,
+        fault=fault,
+    )
+
+
 def rejection(
     dynamics: Dynamics,
     kernel: Kernel,
@@ -54,6 +76,8 @@ def rejection(
     seeds: Array,
     horizon: Array,
 ) -> Move:
+    if dynamics.native:
+        return _natively(dynamics, population, seeds[1], horizon)
     count = layout.clones
     rows = to_rows(dynamics, population.clones, jnp.arange(count, dtype=jnp.int32))
     # V / (tilted exit rate) = 1 - 1 / Q. Events come at max(1, 1 / Q) times the tilted rates.

@@ -99,13 +99,17 @@ class Stepper:
         self, problem: Problem, engine: Engine, kernel: Kernel, layout: Layout, loop: str = "array"
     ):
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
-        self.dynamics = dynamics_on(loop, problem)
+        self.dynamics = dynamics_on(loop, problem, engine.__name__)
 
     def _over_states(self, function: Any, clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
 
     def pack(self, states: PyTree) -> PyTree:
         return self.dynamics.pack(states)
+
+    def adopt(self, population: Population, other: "Stepper") -> Population:
+        """One that was on the other back end."""
+        return population._replace(clones=self.pack(other.dynamics.unpack(population.clones)))
 
     def init(self, seed: Array) -> Population:
         layout, model = self.layout, self.problem.model

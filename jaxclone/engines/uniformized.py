@@ -35,7 +35,7 @@ def warn_if_ticks_are_long(problem: Problem) -> None:
     model, local = problem.model, problem.guide is None and counts_rules(problem)
     if isinstance(model, Lattice) and model.sites >= _MANY_SITES and not local:
         checks.warn(
-            "With a guide, or an observable that is not named in the rules' counts, a tick of "
+            "With a guide, factors, or an observable that the rules' counts do not name, a tick of "
             f"engine='uniformized' reads all {model.sites} sites. That is exact, but slower."
         )
 

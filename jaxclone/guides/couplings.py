@@ -4,10 +4,11 @@ A sample cannot determine a free coupling for each pair of sites. So most parame
 that many pairs share.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxclone.base.pytrees import Array, dot, real
 from jaxclone.guides.family import require_shape
@@ -18,7 +19,8 @@ _WAVES = 10
 
 
 def _translation_invariant(model: Lattice) -> bool:
-    return model.grid.periodic and all(rule.at is None for rule in model.rules)
+    uniform = all(rule.at is None for rule in model.rules) and not model.has_factors
+    return model.grid.periodic and uniform
 
 
 def parameter_shapes(lattice: Lattice) -> dict[str, tuple[int, ...]]:
@@ -37,16 +39,75 @@ def parameter_shapes(lattice: Lattice) -> dict[str, tuple[int, ...]]:
     }
 
 
-def fields_and_couplings(lattice: Lattice, parameters: dict[str, Array]) -> tuple[Array, Array]:
+class Dense(NamedTuple):
+    """Symmetric couplings, shaped (sites, sites)."""
+
+    matrix: Array
+
+    def times(self, values: Array) -> Array:
+        return dot(self.matrix, values)
+
+    def between(self, first: Any, second: Any) -> Array:
+        return self.matrix[first, second]
+
+    def row(self, site: Array) -> Array:
+        return self.matrix[site]
+
+    def rows(self, columns: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Each site's couplings with those, somewhere in one flat array; and where they start."""
+        return self.matrix[:, columns].ravel(), np.arange(len(self.matrix)) * columns.size
+
+
+class Circulant(NamedTuple):
+    """The same, if they depend only on the displacement, by which ``profile`` is indexed."""
+
+    profile: Array
+
+    def times(self, values: Array) -> Array:
+        shape = self.profile.shape
+        spectrum = jnp.fft.rfftn(self.profile).real * jnp.fft.rfftn(real(values).reshape(shape))
+        return jnp.fft.irfftn(spectrum, shape).ravel()
+
+    def between(self, first: Any, second: Any) -> Array:
+        shape = self.profile.shape
+        ends = zip(np.unravel_index(first, shape), np.unravel_index(second, shape), strict=True)
+        gaps = np.ravel_multi_index(tuple(a - b for a, b in ends), shape, mode="wrap")
+        if np.all(gaps == gaps[..., :1]):  # The gradient of a broadcast needs no scatter.
+            return jnp.broadcast_to(self.profile.ravel()[gaps[..., :1]], gaps.shape)
+        return self.profile.ravel()[gaps]
+
+    def row(self, site: Array) -> Array:
+        shape = self.profile.shape
+        doubled, shifts = jnp.tile(self.profile, (2,) * len(shape)), jnp.unravel_index(site, shape)
+        starts = [size - shift for size, shift in zip(shape, shifts, strict=True)]
+        return lax.dynamic_slice(doubled, starts, shape).ravel()
+
+    def rows(self, columns: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Along a ring, all are parts of one row, which stays in the cache."""
+        sites = np.arange(self.profile.size)
+        along = (columns[0] + np.arange(-sites.size, columns.size)) % sites.size
+        if self.profile.ndim == 1 and np.array_equal(along[sites.size :], columns):
+            return self.profile[along], sites.size - sites
+        return self.between(sites[:, None], columns).ravel(), sites * columns.size
+
+
+def fields_and_couplings(
+    lattice: Lattice, parameters: dict[str, Array]
+) -> tuple[Array, Dense | Circulant]:
+    grid = lattice.grid
+    if not _translation_invariant(lattice):
+        field, matrix = _by_site(lattice, parameters)
+        return field, Dense((matrix + matrix.T) / 2)
+    profile = require_shape(parameters["couplings"], grid.shape) / 4
+    profile += dot(_periodic_tails(grid.shape), parameters["tails"])
+    mirrored = jnp.roll(jnp.flip(profile), 1, tuple(range(profile.ndim)))
+    return jnp.full(grid.size, real(parameters["field"])), Circulant((profile + mirrored) / 2)
+
+
+def _by_site(lattice: Lattice, parameters: dict[str, Array]) -> tuple[Array, Array]:
     """Shaped (sites,) and (sites, sites). The couplings are not yet symmetric."""
-    grid, sites = lattice.grid, lattice.sites
-    places = grid.coordinates()
+    grid, sites, places = lattice.grid, lattice.sites, lattice.grid.coordinates()
     gaps = places[:, None] - places
-    if _translation_invariant(lattice):
-        profile = require_shape(parameters["couplings"], grid.shape) / 4
-        profile = (profile + dot(_periodic_tails(grid.shape), parameters["tails"])).ravel()
-        couplings = profile[grid.site_at(gaps.reshape(sites**2, -1)).reshape(sites, sites)]
-        return jnp.full(sites, real(parameters["field"])), couplings
     field, couplings = require_shape(parameters["field"], (sites,)), jnp.zeros((sites, sites))
     # A saved guide may have free couplings in place of the shared shapes.
     if "couplings" in parameters:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, PyTree, dot, real
-from jaxclone.guides.couplings import fields_and_couplings, parameter_shapes
+from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone.guides.couplings import Circulant, Dense, fields_and_couplings, parameter_shapes
 from jaxclone.guides.family import Family, require_lattice
 from jaxclone.processes.lattice import at_sites
 from jaxclone.processes.process import Process
 from jaxclone.storage import archive
 
 
-class _Terms(NamedTuple):
+class PairTerms(NamedTuple):
     field: Array
-    couplings: Array
+    couplings: Dense | Circulant
     #: For each rule, the couplings among the sites that it touches: (offsets, offsets, sites).
     local: list[Array]
 
@@ -33,31 +33,34 @@ class Pairs(Family):
         shapes = parameter_shapes(require_lattice(self, model))
         return {name: jnp.zeros(shape) for name, shape in shapes.items()}
 
-    def prepare(self, model: Process, parameters: PyTree) -> _Terms:
+    def prepare(self, model: Process, parameters: PyTree) -> PairTerms:
         lattice = require_lattice(self, model)
         field, couplings = fields_and_couplings(lattice, parameters)
-        couplings = (couplings + couplings.T) / 2
         if lattice.levels == 2:
             # Centred on half filling, the pair terms disturb the one-body terms least.
-            field = field - couplings.sum(axis=1) / 2
+            field = field - couplings.times(jnp.ones(lattice.sites)) / 2
         footprints = [lattice.footprint(rule) for rule in lattice.rules]
-        return _Terms(field, couplings, [couplings[f[:, None], f[None]] for f in footprints])
+        return PairTerms(
+            field, couplings, [couplings.between(f[:, None], f[None]) for f in footprints]
+        )
 
-    def log_r(self, model: Process, parameters: _Terms, state: PyTree) -> Array:
+    def log_r(self, model: Process, parameters: PairTerms, state: PyTree) -> Array:
         fields = self.remember(model, parameters, state)
         return jnp.sum(real(state).ravel() * (parameters.field + fields)) / 2
 
-    def remember(self, model: Process, parameters: _Terms, state: PyTree) -> Array:
-        return parameters.field + dot(parameters.couplings, jnp.ravel(state))
+    def remember(self, model: Process, parameters: PairTerms, state: PyTree) -> Array:
+        return parameters.field + parameters.couplings.times(jnp.ravel(state))
 
     def update(
-        self, model: Any, parameters: _Terms, memory: Array, state: PyTree, event: Array
+        self, model: Any, parameters: PairTerms, memory: Array, state: PyTree, event: Array
     ) -> Array:
         changes = model.changes(state, event)
-        return memory + sum(real(change) * parameters.couplings[site] for site, change in changes)
+        return memory + sum(
+            real(change) * parameters.couplings.row(site) for site, change in changes
+        )
 
     def log_ratios(
-        self, model: Any, parameters: _Terms, memory: Array, state: PyTree, events: PyTree
+        self, model: Any, parameters: PairTerms, memory: Array, state: PyTree, events: PyTree
     ) -> Array:
         ratios = []
         for (footprint, steps), local in zip(

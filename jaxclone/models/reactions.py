@@ -8,9 +8,10 @@ import numpy as np
 import scipy.special
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone.base.pytrees import Array, Formula
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
+from jaxclone.processes.mass_action import MassAction, count, react
 from jaxclone.processes.observable import Observable
 
 
@@ -82,12 +83,11 @@ def reaction_network(
     if (counts < 0).any() or (counts > most).any():
         raise ValueError(f"start={start!r} is not allowed; pass counts from 0 to the capacity.")
     observables = {f"reaction_{j}": Observable(Formula(_fired, j)) for j in range(reactions)}
-    observables |= {f"species_{i}": Observable(None, Formula(_count, i)) for i in range(species)}
-    table = {"constants": constants, "needs": needs, "changes": changes, "most": most}
+    observables |= {f"species_{i}": Observable(None, Formula(count, i)) for i in range(species)}
     return JumpProcess(
         Formula(_start, counts=counts),
-        Formula(_propensities, int(needs.max()), capacity is not None, **table),
-        Formula(_react, changes=changes),
+        MassAction(constants, needs, changes, most, capacity is not None),
+        Formula(react, changes=changes),
         observables=observables,
     )
 
@@ -104,24 +104,5 @@ def _start(key: Array, *, counts: Array) -> Array:
     return counts
 
 
-def _propensities(
-    order: int, capped: bool, state: Array, *, constants: Any, needs: Any, changes: Any, most: Any
-) -> Array:
-    ways = jnp.ones(needs.shape)
-    for taken in range(order):
-        ways = ways * jnp.where(needs > taken, real(jnp.maximum(state - taken, 0)), 1)
-    fits = jnp.all(state <= most - changes, axis=1)
-    # With no capacity, a count that would overflow int32 must stop the run.
-    return jnp.where(fits, real(constants) * jnp.prod(ways, axis=1), 0 if capped else jnp.nan)
-
-
-def _react(state: Array, event: Array, *, changes: Any) -> Array:
-    return state + jnp.asarray(changes)[event, jnp.arange(state.size)]
-
-
 def _fired(reaction: int, state: Array, event: Array) -> Array:
     return event == reaction
-
-
-def _count(species: int, state: Array) -> Array:
-    return state[species]

@@ -1,5 +1,6 @@
 """Rings of two-state sites that flip one at a time."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone.observables.local import Local, Terms, reading
 from jaxclone.processes.lattice import Lattice
-from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
 
 
@@ -51,8 +52,8 @@ def glauber_ising(sites: int, beta: float, coupling: float = 1.0, field: float =
     }
     rate = Formula(_glauber, beta=checks.number("beta", beta, 0), **terms)
     observables = {
-        "energy": Observable(per_time=Formula(_energy, **terms)),
-        "magnetisation": Observable(per_time=_magnetisation),
+        "energy": _Energy(per_time=Formula(_energy, **terms)),
+        "magnetisation": _Magnetisation(per_time=_magnetisation),
     }
     rules = [Rule((0, -1, 1), rate, _flip)]
     return Lattice(sites, rules, observables=observables, **coin_start(sites))
@@ -95,6 +96,21 @@ def _energy(state: Array, *, coupling: Any, field: Any) -> Array:
 
 def _magnetisation(state: Array) -> Array:
     return jnp.sum(2 * state - 1)
+
+
+def _bond_energy(n: Array, right: Array, *, coupling: Any, field: Any) -> Array:
+    return -(2 * n - 1) * (coupling * (2 * right - 1) + field)
+
+
+class _Energy(Local):
+    def terms(self, model: Lattice) -> Terms | None:
+        bond = reading((0, 1), functools.partial(_bond_energy, **self.per_time.parameters))
+        return Terms((), [bond]) if model.grid.periodic and len(model.grid.shape) == 1 else None
+
+
+class _Magnetisation(Local):
+    def terms(self, model: Lattice) -> Terms | None:
+        return Terms((), [reading([(0,) * len(model.grid.shape)], _magnetisation)])
 
 
 def _all_up(sites: int, key: Array) -> Array:

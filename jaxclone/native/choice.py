@@ -1,29 +1,47 @@
-"""Choosing between the native loop and the array program, without loading Numba unless needed."""
+"""Choosing between the native loops and the array program, without loading Numba unless needed."""
 
 import importlib
+from typing import Any
+
+import jax
 
 from jaxclone.base import checks
-from jaxclone.dynamics import counts_rules, tilt
+from jaxclone.dynamics import tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
+from jaxclone.native.coverage import COMPLETE, Coverage, coverage, fits_one_word
+from jaxclone.native.guide_forms import has_lattice_terms, is_table
+from jaxclone.native.lattices.pieces import Pieces
+from jaxclone.observables.local import terms_of
+from jaxclone.processes.jump import JumpProcess, MatrixProcess
 from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.mass_action import counted_species, is_network
+from jaxclone.processes.observable import Observable
+from jaxclone.tracing.identity import varies
+
+#: Each compiled call tabulates a matrix anew, which must take far less than its half second.
+_MOST_ENTRIES = 2**21
+_MOST_GUIDED_REACTIONS = 64
 
 
 def choose_loop(
-    loop: str | None, problem: Problem, engine: str, batched: bool, platform: str
+    loop: str | None, problem: Problem, engine: str, batched: bool, platform: str, clones: int
 ) -> str:
-    """The one that the user asked for, or else the native one wherever it can run."""
+    """The one that the user asked for, or else the native one wherever it can run.
+
+    ``engine`` is "rejection" for the event engine with that kernel.
+    """
     if checks.choice("loop", loop, (None, "native", "array")) == "array":
         return "array"
-    needs = {
-        "a CPU": platform == "cpu",
-        "a Lattice or LatticeGas": isinstance(problem.model, Lattice),
-        "observables that are named 'activity', 'occupation' or in counts": counts_rules(problem),
-        "a run without a guide": problem.guide is None,
-        "engine='lockstep'": engine == "lockstep",
-        "batched=False": not batched,
-    }
-    lacking = next((need for need, met in needs.items() if not met), None)
+    if platform != "cpu" or batched:
+        lacking: str | None = "batched=False" if platform == "cpu" else "a CPU"
+    else:
+        lacking = lacks(problem, engine)
+    if lacking is None and not (covered := coverage_of(problem, engine, clones)).base:
+        if covered.by_arrays:
+            lacking = "a lattice whose patterns fit in a table, for a guide or for Rejection()"
+        if covered.by_arrays and loop is None:
+            checks.warn(covered.shortfall())
     if lacking is None and (trouble := _trouble_with_numba()):
         lacking = f"a working Numba ({trouble})"
         if loop is None:
@@ -36,6 +54,51 @@ def choose_loop(
     return "array" if lacking else "native"
 
 
+def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
+    """What keeps the problem off the native loops, if anything."""
+    model: Any = problem.model
+    family = problem.guide and problem.guide.family
+    if engine != "lockstep" and not (engine == "rejection" and isinstance(model, Lattice)):
+        return "engine='lockstep', or selection=Rejection() on a lattice"
+    if isinstance(model, Lattice):
+        if any(terms_of(observable, model) is None for observable in problem.observables):
+            return "observables that the lattice names, or local ones from jaxclone.observables"
+        if family and not has_lattice_terms(family):
+            return "no guide, or one of pairs, occupations or clusters"
+    elif type(model) is MatrixProcess:
+        states, longest = model.rows.targets.shape
+        if states * max(longest, 8) > _MOST_ENTRIES:
+            return f"at most {_MOST_ENTRIES:,} for the states times the longest row, taken as 8 or more"
+    elif type(model) is JumpProcess and is_network(model):
+        if not all(_counts_reactions(observable, problem) for observable in problem.observables):
+            return "observables that the network names, or a per_jump that reads only the event"
+        if family and not (is_table(family) and len(model.rates.needed) <= _MOST_GUIDED_REACTIONS):
+            return f"no guide, or a table guide and at most {_MOST_GUIDED_REACTIONS} reactions"
+    else:
+        return "a Lattice, a reaction_network or a from_matrix chain in continuous time"
+    return None
+
+
+def _counts_reactions(observable: Observable, problem: Problem) -> bool:
+    if observable.per_time is not None and counted_species(observable) is None:
+        return False
+    event = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+    return not varies(_gain, (observable, event), problem.state_shape())
+
+
+def _gain(asked: tuple[Observable, Any], state: Any) -> Any:
+    return asked[0].g(state, asked[1])
+
+
+def coverage_of(problem: Problem, engine: str, clones: int) -> Coverage:
+    if not isinstance(problem.model, Lattice):
+        return COMPLETE
+    pieces, plain = Pieces(problem), problem.guide is None and engine == "lockstep"
+    if plain and fits_one_word(pieces):
+        return COMPLETE
+    return coverage(pieces, clones)._replace(by_arrays=not plain)
+
+
 def _trouble_with_numba() -> str | None:
     try:
         numba = importlib.import_module("numba")
@@ -44,9 +107,17 @@ def _trouble_with_numba() -> str | None:
     return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None
 
 
-def dynamics_on(loop: str, problem: Problem) -> Dynamics:
+def dynamics_on(loop: str, problem: Problem, engine: str = "lockstep") -> Dynamics:
     if loop == "array":
         return tilt(problem)
-    from jaxclone.native.lattice import NativeLattice
+    from jaxclone.native.guided.dynamics import GuidedLattice
+    from jaxclone.native.lattices.dynamics import NativeLattice
+    from jaxclone.native.lattices.rejection import NativeRejection
+    from jaxclone.native.matrix import NativeMatrix
+    from jaxclone.native.network import NativeNetwork
 
-    return NativeLattice(problem)
+    if not isinstance(problem.model, Lattice):
+        return (NativeNetwork if is_network(problem.model) else NativeMatrix)(problem)
+    if engine == "rejection":
+        return NativeRejection(problem)
+    return (NativeLattice if problem.guide is None else GuidedLattice)(problem)

@@ -1,15 +1,13 @@
 """Each clone's own random numbers and waiting times, in a buffer shaped (rows, lanes)."""
 
-import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxclone.base.streams import LOG_SERIES
 from jaxclone.native.compiler.buffers import Buffer
-from jaxclone.native.compiler.inlining import inlined
-from jaxclone.native.compiler.loops import each
+from jaxclone.native.compiler.functions import polynomial
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     FLOAT_32,
@@ -17,7 +15,6 @@ from jaxclone.native.compiler.numbers import (
     Number,
     as_floats,
     halves,
-    lowest_bit,
     multiply_add,
     reinterpret,
     rotate_left,
@@ -39,15 +36,37 @@ _FINE_SERIES = (
 )
 
 # Seen as int32, the first four rows are the state of xoshiro128++ (Blackman and Vigna).
-_JUMPS_LEFT = 4
-# Seen as float64.
-_REMAINING, _LOG_WEIGHT, _OCCUPATION, ROWS = range(3, 7)
-#: What a loop reports: the time left, the integral of the tilted exit rate less the original one,
-#: and the integral of the sum of the values.
-SUMS = _REMAINING, _LOG_WEIGHT, _OCCUPATION
+_JUMPS_LEFT, _JUMPS_MADE = 4, 5
+# Seen as float64: the time left, and the integral of the tilted exit rate less the original one.
+_REMAINING, _LOG_WEIGHT, _FIRST_GAIN = 3, 4, 5
 
 
-def start(clocks: Buffer, lane: Any, seed: Buffer, clone: Any, jumps: Any, time: Any) -> None:
+class Tally(NamedTuple):
+    """The rows that follow: each observable's sum of g; then, for each that has an h, its
+    integral; and then each h itself, which the loop keeps up to date."""
+
+    observables: int
+    timed: int
+
+    def gain(self, observable: int) -> int:
+        return _FIRST_GAIN + observable
+
+    def flow(self, timed: int) -> int:
+        return _REMAINING + self.sums + timed
+
+    @property
+    def sums(self) -> int:
+        """How many rows, from the time left on, a loop reports."""
+        return 2 + self.observables + self.timed
+
+    @property
+    def rows(self) -> int:
+        return self.flow(self.timed)
+
+
+def start(
+    clocks: Buffer, tally: Tally, lane: Any, seed: Buffer, clone: Any, jumps: Any, time: Any
+) -> None:
     """The draws depend on the seed and the clone's number alone, through SplitMix64."""
     words: list[Number] = []
     for number in range(2):
@@ -55,27 +74,25 @@ def start(clocks: Buffer, lane: Any, seed: Buffer, clone: Any, jumps: Any, time:
         bits = (bits ^ (bits >> 30)) * _MIX_1
         bits = (bits ^ (bits >> 27)) * _MIX_2
         words += halves(bits ^ (bits >> 31))
-    for row, word in enumerate([*words, jumps]):
+    for row, word in enumerate([*words, jumps, 0]):
         clocks.view(np.int32)[row * clocks.lanes + lane] = word
-    for row, value in zip(SUMS, (time, 0.0, 0.0), strict=True):
-        clocks[row * clocks.lanes + lane] = value
+    for row in range(_REMAINING, tally.rows):
+        clocks[row * clocks.lanes + lane] = time if row == _REMAINING else 0.0
 
 
-def report(
-    made: Any, clocks: Buffer, fired: Buffer, lane: Any, clone: Any, clones: Any, rules: Any
-) -> None:
-    """Fill in a clone's ``Outcome``. ``fired`` is shaped (rules, lanes), and starts afresh."""
-    for place, row in enumerate(SUMS):
-        made.sums[place * clones + clone] = clocks[row * clocks.lanes + lane]
-    for rule in each(0, rules):
-        made.fired[rule * clones + clone] = fired[rule * clocks.lanes + lane]
-        fired[rule * clocks.lanes + lane] = 0
+def report(made: Any, clocks: Buffer, tally: Tally, lane: Any, clone: Any) -> None:
+    """Fill in a clone's ``Outcome``; with no lane, those of all lanes from that clone on."""
+
+    def read(rows: Buffer, row: int) -> Number:
+        return rows.row(row) if lane is None else rows[row * rows.lanes + lane]
+
+    for place in range(tally.sums):
+        made.sums[place * made.jumps.size + clone] = read(clocks, _REMAINING + place)
+    made.jumps[clone] = read(clocks.view(np.int32), _JUMPS_MADE)
 
 
-@inlined
-def lowest_lane(lanes: Any) -> tuple[Any, Any]:
-    """Of a set of lanes as bits; and the rest of them."""
-    return lowest_bit(lanes), lanes & (lanes - 1)
+def add(clocks: Buffer, row: int, lane: Any, value: Number) -> None:
+    clocks[row * clocks.lanes + lane] += value.to(FLOAT)
 
 
 def _random_bits(clocks: Buffer) -> Number:
@@ -102,37 +119,34 @@ def below(clocks: Buffer, count: Number) -> Number:
     return ((bits >> 16) * count + (((bits & 0xFFFF) * count) >> 16)) >> 16
 
 
-def _polynomial(coefficients: Any, x: Number) -> Number:
-    return functools.reduce(lambda total, term: multiply_add(total, x, term), coefficients)
-
-
 def exponential(clocks: Buffer, precision: np.dtype) -> Number:
     """With mean 1. A uniform draw is 2^e m with m near 1, and log m has a short series."""
     if precision == np.float32:
         draw = (_random_bits(clocks) >> 1).to(FLOAT_32) + 0.5
         bits = reinterpret(draw) + (_ONE_32 - _ROOT_HALF_32)
         x = reinterpret((bits & (2**23 - 1)) + _ROOT_HALF_32) - 1
-        return (158 - (bits >> 23)).to(FLOAT_32) * math.log(2) - x * _polynomial(LOG_SERIES, x)
+        return (158 - (bits >> 23)).to(FLOAT_32) * math.log(2) - x * polynomial(LOG_SERIES, x)
     bits = reinterpret(1 - uniform(clocks)) + (_ONE - _ROOT_HALF)
     mantissa = reinterpret((bits & (2**52 - 1)) + _ROOT_HALF)
     s = (1 - mantissa) / (1 + mantissa)
-    return (1023 - as_floats(bits >> 52)) * math.log(2) + s * _polynomial(_FINE_SERIES, s * s)
+    return (1023 - as_floats(bits >> 52)) * math.log(2) + s * polynomial(_FINE_SERIES, s * s)
 
 
-def tick(clocks: Buffer, draw: Number, rate: Number, excess: Number, total: Any) -> Number:
+def tick(clocks: Buffer, tally: Tally, draw: Number, rate: Number, excess: Number) -> Number:
     """Wait for the next jump, by an exponential ``draw``, or the end. Returns which lanes jump.
 
-    A lane whose rate or excess is not finite stands still, with its time left. ``total`` is the sum
-    of the values, or None.
+    A lane whose rate, excess or h is not finite stands still, with its time left.
     """
     wait, remaining = (draw.to(rate.element) / rate).to(FLOAT), clocks.row(_REMAINING)
-    left = clocks.view(np.int32).row(_JUMPS_LEFT)
-    runs = (left > 0) & (0 * (rate + excess) == 0)
+    counters = clocks.view(np.int32)
+    left, made = counters.row(_JUMPS_LEFT), counters.row(_JUMPS_MADE)
+    flows = {row - tally.timed: clocks.row(row) for row in map(tally.flow, range(tally.timed))}
+    runs = (left > 0) & (0 * sum(flows.values(), rate + excess) == 0)
     jumps = runs & (wait < remaining)
     held = where(jumps, wait, where(runs, remaining, 0))
-    clocks.view(np.int32).set_row(_JUMPS_LEFT, where(jumps, left - 1, 0))
+    counters.set_row(_JUMPS_LEFT, where(jumps, left - 1, 0))
+    counters.set_row(_JUMPS_MADE, where(jumps, made + 1, made))
     clocks.set_row(_REMAINING, remaining - held)
-    for row, flow in ((_LOG_WEIGHT, where(runs, excess, 0)), (_OCCUPATION, total)):
-        if flow is not None:
-            clocks.set_row(row, multiply_add(flow.to(FLOAT), held, clocks.row(row)))
+    for row, flow in {_LOG_WEIGHT: excess, **flows}.items():
+        clocks.set_row(row, multiply_add(where(runs, flow, 0).to(FLOAT), held, clocks.row(row)))
     return jumps

@@ -4,8 +4,8 @@ import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxclone.native.patterns import Stencil
-from jaxclone.processes.lattice import Lattice
+from jaxclone.native.lattices.patterns import Stencil
+from jaxclone.native.lattices.pieces import Piece, Pieces
 
 # Each channel of the one-word loop costs something at every tick, so with more a tree is faster.
 _MOST_CHANNELS, _MOST_OFFSETS = 32, 8
@@ -20,6 +20,7 @@ class Coverage(NamedTuple):
     low: int
     base: int
     complete: bool
+    by_arrays: bool = False  # whether the array program takes over beyond it, or the untabled loop
 
     def shortfall(self) -> str:
         cause = "This lattice's patterns cannot be put in a table"
@@ -27,26 +28,34 @@ class Coverage(NamedTuple):
             cause = (
                 f"Some values have left the table's range, {self.low} to {self.low + self.base - 1}"
             )
-        return f"{cause}, so JAX evaluates the rules at each jump. That is exact, but slower."
+        way = "the array program runs" if self.by_arrays else "JAX evaluates the rules at each jump"
+        return f"{cause}, so {way}. That is exact, but slower."
 
 
-def fits_one_word(model: Lattice) -> bool:
-    channels = sum(2 ** len(rule.offsets) for rule in model.rules)
-    offsets = {offset for rule in model.rules for offset in rule.offsets}
-    small = model.sites <= 64 and channels <= _MOST_CHANNELS and len(offsets) <= _MOST_OFFSETS
-    return small and model.levels == 2 and model.largest_value is not None
+#: Of a loop that no state can leave.
+COMPLETE = Coverage(0, 2, True)
+
+
+def fits_one_word(pieces: Pieces) -> bool:
+    def channels(some: Sequence[Piece]) -> int:
+        return sum(2 ** len(piece.rule.offsets) for piece in some)
+
+    model, rules = pieces.model, [piece.rule for piece in pieces.moves + pieces.terms]
+    offsets = {offset for rule in rules for offset in rule.offsets}
+    few = 0 < channels(pieces.moves) <= _MOST_CHANNELS >= channels(pieces.terms)
+    small = few and model.sites <= 64 and len(offsets) <= _MOST_OFFSETS
+    uniform = all(rule.factors is None for rule in rules)
+    return small and uniform and model.levels == 2 and model.largest_value is not None
 
 
 def _entries(stencils: Sequence[Stencil], base: int) -> int:
     codes = sum(base ** len(stencil.offsets) for stencil in stencils)
-    return codes * max(len(stencil.rules) for stencil in stencils)
+    return codes * max(len(stencil.pieces) for stencil in stencils)
 
 
-def coverage(model: Lattice, clones: int) -> Coverage:
-    if fits_one_word(model):
-        return Coverage(0, 2, True)
-    stencils, largest = Stencil.all_of(model), model.largest_value
-    if not stencils or model.overlaps_itself:
+def coverage(pieces: Pieces, clones: int) -> Coverage:
+    model, stencils, largest = pieces.model, Stencil.all_of(pieces), pieces.model.largest_value
+    if not pieces.moves or model.overlaps_itself:
         return Coverage(0, 0, False)
     needed = model.levels if largest is None else largest + 1
     if needed is not None and _entries(stencils, needed) <= _MOST_ENTRIES:

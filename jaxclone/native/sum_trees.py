@@ -121,7 +121,7 @@ def totals(trees: Trees) -> list[Number]:
 
 def find(trees: Trees, fraction: Number) -> Sequence[Number]:
     """The leaves' slots at these fractions of the exit rates, and how far into those leaves."""
-    nodes, remainder, chosen = _choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
+    nodes, remainder, chosen = choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
 
     def keep_chosen(earlier: Number, *rates: Number) -> list[Number]:
         taken, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
@@ -129,11 +129,11 @@ def find(trees: Trees, fraction: Number) -> Sequence[Number]:
 
     def descend(_: Number, slots: Number, remainder: Number, chosen: Number) -> list[Number]:
         first = trees.shape.first_child(slots)
-        children, *within = _choose(_rates_from(trees, first), remainder / chosen)
+        children, *within = choose(_rates_from(trees, first), remainder / chosen)
         return [first + children, *within]
 
     rates = fold(keep_chosen, trees.shape.top // FAN - 1, _top_rows(trees, 0, 0))
-    places, *within = _choose(rates, remainder / chosen)
+    places, *within = choose(rates, remainder / chosen)
     return fold(descend, trees.shape.depth, [FAN * nodes + places, *within])[:2]
 
 
@@ -160,23 +160,26 @@ def _in_turn(parts: Sequence[Number]) -> Number:
     return functools.reduce(operator.add, parts)
 
 
-def _sum(parts: Sequence[Number]) -> Number:
+def pairwise_sum(parts: Sequence[Number]) -> Number:
     half = len(parts) // 2
-    return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
+    return pairwise_sum(parts[:half]) + pairwise_sum(parts[half:]) if half else parts[0]
 
 
-def _choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, Number]:
+def choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, Number]:
     """The place where a fraction of the rates' sum falls, how far into its rate, and that rate.
 
     A rate of zero is never taken, whatever the rounding. With NaN about the first may be, which
     always exists.
     """
     rates = [rate.to(FLOAT) for rate in rates]
-    target, place = fraction * _sum(rates), full(0).to(INTEGER_32)
+    target, place = fraction * pairwise_sum(rates), full(0, rates[0].count).to(INTEGER_32)
     while half := len(rates) // 2:
         left, right = rates[:half], rates[half:]
-        turns = (target >= _sum(left)) & (_sum(right) > 0)
-        place, target = where(turns, place + half, place), where(turns, target - _sum(left), target)
+        turns = (target >= pairwise_sum(left)) & (pairwise_sum(right) > 0)
+        place, target = (
+            where(turns, place + half, place),
+            where(turns, target - pairwise_sum(left), target),
+        )
         rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
     return place, target, rates[0]
 

@@ -37,6 +37,7 @@ class LatticeGas(Lattice):
         capacity: the most particles that a site can hold. Pass 1 for the faster bit storage.
         init: ``init(key)`` gives another start, with the same number of particles.
         observables: names to offer beside ``"current"`` and ``"activity"``.
+        factors: ``factors[x]`` multiplies both rates over the bond from site x to x + 1.
 
     Example:
         >>> gas = LatticeGas(sites=16, particles=24, rate=lambda n, m: n**1.5, p=0.8)
@@ -54,6 +55,7 @@ class LatticeGas(Lattice):
         capacity: int | None = None,
         init: Callable[[Array], Any] | None = None,
         observables: Mapping[str, Observable] | None = None,
+        factors: Any = None,
     ):
         sites = checks.integer("sites", sites, 2)
         if capacity is not None:
@@ -65,7 +67,7 @@ class LatticeGas(Lattice):
         start = {"rate": self.rate}
         super().__init__(
             sites,
-            hop_rules(self.rate, self.p),
+            hop_rules(self.rate, self.p, factors),
             init or Formula(_scatter, sites, self.particles, capacity, **start),
             levels=None if capacity is None else capacity + 1,
             observables=observables,
@@ -80,11 +82,17 @@ class LatticeGas(Lattice):
         return super().admits(state) & jnp.all(state >= 0) & (jnp.sum(state) == self.particles)
 
 
-def hop_rules(rate: Any, p: Any) -> list[Rule]:
+def hop_rules(rate: Any, p: Any, factors: Any = None) -> list[Rule]:
     """Rightward and leftward hops over the bond from each site to the next."""
     return [
-        Rule((0, 1), Formula(_hop, 1, rate=rate, p=p), Formula(_move, 1), counts={"current": 1}),
-        Rule((0, 1), Formula(_hop, -1, rate=rate, p=p), Formula(_move, -1), counts={"current": -1}),
+        Rule(
+            (0, 1),
+            Formula(_hop, direction, rate=rate, p=p),
+            Formula(_move, direction),
+            counts={"current": direction},
+            factors=factors,
+        )
+        for direction in (1, -1)
     ]
 
 

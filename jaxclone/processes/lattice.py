@@ -13,7 +13,7 @@ from jaxclone.base.pytrees import Array, Formula, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Grid, Rule
+from jaxclone.processes.rule import Grid, Rule, per_site
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.tracing.user_functions import explained
 
@@ -51,6 +51,18 @@ def at_sites(values: Array, sites: Any) -> Array:
         if rotates:
             return jnp.roll(values, -shift) if shift else values
     return values[sites]
+
+
+def _read(grid: Grid, state: Array, sites: Any) -> Array:
+    values = at_sites(jnp.ravel(state), sites)
+    return values if grid.periodic else jnp.where(sites < 0, grid.outside or 0, values)
+
+
+def rule_rates(grid: Grid, rule: Rule, state: Array) -> Array:
+    """At each site."""
+    values = [_read(grid, state, grid.neighbours(offset)) for offset in rule.offsets]
+    rates, allowed = rule.scaled(rule.rates(values)), grid.allowed(rule)
+    return rates if allowed.all() else jnp.where(allowed, rates, 0)
 
 
 class Lattice(JumpProcess):
@@ -98,9 +110,9 @@ class Lattice(JumpProcess):
         if not self.rules or not all(isinstance(rule, Rule) for rule in self.rules):
             raise TypeError(f"rules={rules!r} is not allowed; pass a list of jaxclone.Rule.")
         for rule in self.rules:
-            self._check_fits(rule)
+            self.check_fits(rule)
 
-    def _check_fits(self, rule: Rule) -> None:
+    def check_fits(self, rule: Rule) -> None:
         shape = self.grid.shape
         for name, points in (("offsets", rule.offsets), ("at", rule.at or ())):
             if any(len(point) != len(shape) for point in points):
@@ -110,6 +122,8 @@ class Lattice(JumpProcess):
                 )
         if rule.at and not np.all((np.array(rule.at) < shape) & (-np.array(rule.at) <= shape)):
             raise ValueError(f"at={rule.at} is off a lattice of shape={shape}; pass sites on it.")
+        if rule.factors is not None:
+            per_site("factors", rule.factors, shape)
 
     def check_levels(self) -> None:
         """Refuse a rule that can leave the levels, which narrow storage relies on."""
@@ -130,6 +144,10 @@ class Lattice(JumpProcess):
     @property
     def sites(self) -> int:
         return self.grid.size
+
+    @property
+    def has_factors(self) -> bool:
+        return any(rule.factors is not None for rule in self.rules)
 
     @property
     def overlaps_itself(self) -> bool:
@@ -164,22 +182,14 @@ class Lattice(JumpProcess):
 
     def read(self, state: Array, sites: Any) -> Array:
         """The values at ``sites``, which may be beyond an open edge."""
-        values = at_sites(jnp.ravel(state), sites)
-        return (
-            values if self.grid.periodic else jnp.where(sites < 0, self.grid.outside or 0, values)
-        )
+        return _read(self.grid, state, sites)
 
     def footprint(self, rule: Rule) -> np.ndarray:
         """The sites that a rule reads when it acts at each site, shaped (offsets, sites)."""
         return np.stack([self.grid.neighbours(offset) for offset in rule.offsets])
 
     def rates(self, state: Array) -> Array:  # type: ignore[override]
-        def of(rule: Rule) -> Array:
-            rates = rule.rates([self.read(state, sites) for sites in self.footprint(rule)])
-            allowed = self.grid.allowed(rule)
-            return rates if allowed.all() else jnp.where(allowed, rates, 0)
-
-        return jnp.concatenate([of(rule) for rule in self.rules])
+        return jnp.concatenate([rule_rates(self.grid, rule, state) for rule in self.rules])
 
     def all_changes(self, state: Array) -> list[tuple[np.ndarray, list[Array]]]:
         """For each rule: its footprint, and the increments there if it acted at each site."""

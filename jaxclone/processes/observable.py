@@ -50,12 +50,12 @@ class Observable(Node):
             self.adapted = tuple(as_node("adapted", f, "(log_weight, step)") for f in adapted)
 
     def g(self, state: PyTree, event: PyTree, step: Any = 0) -> Array:
-        return self._evaluate("per_jump", step, state, event)
+        return self.evaluate("per_jump", step, state, event)
 
     def h(self, state: PyTree, step: Any = 0) -> Array:
-        return self._evaluate("per_time", step, state)
+        return self.evaluate("per_time", step, state)
 
-    def _evaluate(self, name: str, step: Any, *arguments: PyTree) -> Array:
+    def evaluate(self, name: str, step: Any, *arguments: PyTree) -> Array:
         function = getattr(self, name)
         if function is None:
             return real(0.0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node
+from jaxclone.base.pytrees import Array, Node, real
 from jaxclone.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
@@ -30,6 +30,18 @@ def as_points(name: str, points: Any) -> tuple[Point, ...]:
     return tuple(map(tuple, array.reshape(len(array), -1).tolist()))
 
 
+def per_site(name: str, values: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """Finite numbers, one for each site. Tracers pass."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    array = jnp.array(values) if traced else checks.finite_array(name, values)
+    if shape not in (None, array.shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the lattice has shape {shape}; pass one number "
+            "for each site."
+        )
+    return array
+
+
 class Rule(Node):
     """One kind of event, repeated at every site of a ``Lattice``.
 
@@ -39,12 +51,14 @@ class Rule(Node):
         update: the new values at the same offsets, as a tuple, from the same arguments.
         at: the only sites where it acts; negative ones count from the end. Default: all.
         counts: what one event adds to named observables, such as ``{"current": 1}``.
+        factors: a factor on the rate at each site, shaped like the lattice: slow bonds, disorder.
 
     Example:
         >>> hop = Rule((0, 1), lambda a, b: a * (1 - b), lambda a, b: (a - 1, b + 1))
     """
 
     _static = ("offsets", "at")
+    factors: Any = None
 
     def __init__(
         self,
@@ -54,6 +68,7 @@ class Rule(Node):
         *,
         at: Sequence[Any] | None = None,
         counts: Mapping[str, float] | None = None,
+        factors: Any = None,
     ):
         self.offsets = as_points("offsets", offsets)
         if len(set(self.offsets)) < len(self.offsets):
@@ -65,11 +80,21 @@ class Rule(Node):
             name: checks.number(f"counts[{name!r}]", count)
             for name, count in (counts or {}).items()
         }
+        if factors is not None:
+            self.factors = per_site("factors", factors)
+            if isinstance(self.factors, np.ndarray) and self.factors.min() < 0:
+                raise ValueError(
+                    f"factors has the entry {self.factors.min()}; pass numbers of at least 0."
+                )
 
     def rates(self, values: Sequence[Any]) -> Array:
-        """The rate, elementwise over equally shaped arrays of values."""
+        """The rate without its factors, elementwise over equally shaped arrays of values."""
+        name = getattr(self.rate, "name", "rate")
+        return _elementwise(lambda *own: checks.one_number(name, self.rate(*own)), values)
 
-        return _elementwise(lambda *own: checks.one_number("rate", self.rate(*own)), values)
+    def scaled(self, rates: Array, sites: Any = slice(None)) -> Array:
+        """The rates at those sites, with their factors."""
+        return rates if self.factors is None else rates * real(self.factors).ravel()[sites]
 
     def updated(self, values: Sequence[Any]) -> list[Array]:
         """The new values, elementwise."""

@@ -17,7 +17,7 @@ from jaxclone.base.devices import AXIS, fetch
 from jaxclone.base.pytrees import Array, PyTree, real, real_dtype, take
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
-from jaxclone.native.coverage import coverage
+from jaxclone.native.choice import coverage_of
 from jaxclone.processes import ranges
 from jaxclone.runtime.placement import Placement
 from jaxclone.runtime.problems import Problems
@@ -40,8 +40,8 @@ class CompiledSteps:
         self._built: dict[str, Any] = {}
 
         def covered() -> Any:
-            model: Any = problems.problem(0).model
-            return coverage(model, placement.layout.clones) if placement.loop == "native" else None
+            asked = problems.problem(0), engine.__name__, placement.layout.clones
+            return coverage_of(*asked) if placement.loop == "native" else None
 
         self.table = TableWatch(self._once("coverage", covered))
 
@@ -204,8 +204,16 @@ class CompiledSteps:
         covered, beyond = self.table.coverage, self.table.beyond
 
         def run(stepper: Stepper, population: Population, controls: Array) -> Any:
-            if covered is not None:
+            if covered is None:
+                return steps(stepper, population, controls)
+            if not (beyond and covered.by_arrays):
                 stepper.dynamics.prepare(covered, beyond)  # type: ignore[attr-defined]
+                return steps(stepper, population, controls)
+            plain = Stepper(stepper.problem, stepper.engine, stepper.kernel, stepper.layout)
+            count, population, records = steps(plain, plain.adopt(population, stepper), controls)
+            return count, stepper.adopt(population, plain), records
+
+        def steps(stepper: Stepper, population: Population, controls: Array) -> Any:
             until, (longest, lag, budget) = controls[:2], controls[2:]
 
             def goes_on(carried: Any) -> Array:

@@ -68,7 +68,7 @@ def _bytes_per_clone(
     width = []
 
     def shapes(problem: Problem, state: PyTree) -> Any:
-        dynamics = dynamics_on(loop, problem)
+        dynamics = dynamics_on(loop, problem, engine)
         width.append((thin(dynamics) if engine == "uniformized" else dynamics).tile)
         stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
         rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
@@ -91,12 +91,13 @@ def place(
     limit: float | None,
     recorded: float,
 ) -> Placement:
-    """``limit`` is each device's memory, and ``recorded`` what the host needs for the series."""
+    """``engine`` is its function's name, ``limit`` each device's memory, and ``recorded`` what the
+    host needs for the series."""
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
-    loop = choose_loop(loop, problem, engine, batched, devices[0].platform)
-    shardable = engine != "event"
+    loop = choose_loop(loop, problem, engine, batched, devices[0].platform, clones)
+    shardable = engine not in ("event", "rejection")
     tiled = shardable and on_cpu and not batched and not isinstance(problem.model, MarkovChain)
     tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop, engine)
     local = jax.local_devices(backend=devices[0].platform)

@@ -80,7 +80,7 @@ class Plan:
             problem,
             self.populations,
             self.clones,
-            engine=options.engine,
+            engine=self.engine.__name__,
             loop=options.loop,
             batched=options.batched,
             shard_clones=options.shard_clones,

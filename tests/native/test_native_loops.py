@@ -1,26 +1,27 @@
-"""The native loops alone, against the plain definition of each lattice."""
+"""The native loops alone, against the plain definition of each model."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lattices import CASES, cycle, random_levels, spread, trade
+from lattices import CASES, cycle, random_levels, spread, swap, trade
 from support import ROOT, output_of, python
 
 import jaxclone as jc
 from jaxclone.dynamics.problem import Problem
+from jaxclone.exact.states import explore
+from jaxclone.guides.family import Guiding, Sum, Switched
+from jaxclone.native.choice import coverage_of, dynamics_on
 from jaxclone.native.compiler import bridge
-from jaxclone.native.coverage import coverage
-from jaxclone.native.lattice import NativeLattice
 
-m = jc.models
+m, o, g = jc.models, jc.observables, jc.guides
 SEED = np.array([1, 2], np.uint32)
 step = jc.Rule([0, 1], lambda a, b: 1 + 0.5 * jnp.sin(a - b), lambda a, b: (a + 3, b - 2))
 both_up = jc.Rule([0, 2], lambda a, b: 1.0 * (a == 0), lambda a, b: (a + 1, b + 1))
 down = jc.Rule([0], lambda a: 1.0 * (a > 0), lambda a: (a - 1,))
 wide = jc.Rule(range(-10, 11), lambda *n: 1.0 + sum(n), lambda *n: (1 - n[0], *n[1:]))
 
-LATTICES = {name: case[1:] for name, case in CASES.items() if case[0] != "General"} | {
+PROBLEMS = {name: case[1:] for name, case in CASES.items() if case[0] != "General"} | {
     "long and open": (m.open_exclusion(300, 0.6, 0.9, 0.7, 0.1, 0.2), ["current", "occupation"]),
     "one word, with 1s outside": (
         jc.Lattice((3, 5), [spread], random_levels((3, 5), 2), periodic=False, outside=1),
@@ -37,7 +38,112 @@ LATTICES = {name: case[1:] for name, case in CASES.items() if case[0] != "Genera
         "occupation",
     ),
 }
+
+
+def _mixed(model, weights=None):
+    """Terms of every kind in one observable, and a second that has an h."""
+    pair = ((0, 0), (1, 1)) if len(model.grid.shape) > 1 else (0, 2)
+    some = [(0, 1), (2, 2)] if len(model.grid.shape) > 1 else [0, 3, -1]
+    on_sites = o.site_terms(model, pair, lambda a, b: jnp.cos(a - 2.0 * b), weights=weights)
+    on_jumps = o.jump_terms(model, 0, lambda *n: jnp.sin(1.0 + n[0] - 2 * n[1]), at=some)
+    return model, [
+        on_sites + on_jumps + o.jump_terms(model, 0, lambda *n: 0.25),
+        o.occupation(some),
+    ]
+
+
+def _with(model, observable):
+    return model, observable(model)
+
+
+def _disorder(*shape):
+    return np.random.default_rng(0).uniform(0.2, 2, shape)
+
+
+ising, gas = m.glauber_ising(37, 0.5, 0.8, 0.2), m.inclusion(16, 30, 0.37, 0.7)
+rough_step = jc.Rule([0, 1], step.rate, step.update, factors=_disorder(70))
+rough_spread = jc.Rule(spread.offsets, spread.rate, spread.update, factors=_disorder(5, 7))
+species = jc.Rule([0, 1], lambda a, b: 1.0 + a, lambda a, b: (b, a), counts={"current": 1})
+PROBLEMS |= {
+    "a bond in one word": _with(m.open_exclusion(9, 0.6, 0.9, 0.7, 0.1, 0.2), o.bond_current),
+    "a bond in a table": _with(gas, o.bond_current),
+    "a bond, with species": _with(
+        jc.Lattice(7, [species], random_levels((7,), 3), levels=3), o.bond_current
+    ),
+    "entropy in one word": _with(ising, o.entropy_production),
+    "entropy in a table": _with(gas, o.entropy_production),
+    "energy in one word": (ising, ["energy", "magnetisation"]),
+    "energy in a table": (m.glauber_ising(90, 0.5, 0.8, 0.2), ["magnetisation", "energy"]),
+    "terms in one word": _mixed(m.exclusion(20, 8, 0.7)),
+    "terms and disorder": _mixed(
+        jc.LatticeGas(70, 99, lambda n, m: n**0.5, 0.6, factors=_disorder(70)), _disorder(70) - 1
+    ),
+    "terms and disorder on a grid": _mixed(
+        jc.Lattice((5, 7), [rough_spread, swap], random_levels((5, 7), 2), periodic=False)
+    ),
+    "terms and disorder beyond the table": _mixed(
+        jc.Lattice(70, [rough_step], random_levels((70,), 3), levels=None), _disorder(70) - 1
+    ),
+}
+
+
+def _network(reactions, species, capacity=None):
+    """Each species is made and decays; the other reactions are random, of orders up to 3."""
+    generator, single = np.random.default_rng(1), np.eye(species, dtype=int)
+    needs, made = generator.multinomial(
+        generator.integers(0, 3, (2, reactions - 2 * species)) + [[1], [0]], [1 / species] * species
+    )
+    changes, needs = (
+        np.vstack([single, -single, made - needs]),
+        np.vstack([0 * single, single, needs]),
+    )
+    rates = generator.uniform(0.2, 1, reactions) * 0.3 ** needs.sum(axis=1)
+    return m.reaction_network(changes, rates, np.full(species, 2), needs, capacity)
+
+
+def _matrix(states, density):
+    generator = np.random.default_rng(2)
+    rates = generator.uniform(size=(states, states)) * (
+        generator.random((states, states)) < density
+    )
+    return jc.JumpProcess.from_matrix(
+        (rates + np.roll(np.eye(states), 1, 1)) * (1 - np.eye(states))
+    )
+
+
+def _table(model):
+    return g.Table(explore(model, (), 10_000).states)
+
+
+by_event = jc.Observable(lambda state, event: jnp.cos(1.0 * event))
+by_both = jc.Observable(lambda x, y: jnp.sin(x - 2.0 * y), lambda x: jnp.cos(1.0 * x))
+capped, wide_rows = _network(9, 3, capacity=[3, 6, 4]), _matrix(90, 0.9)
+PROBLEMS |= {
+    "pairs on a ring": (m.exclusion(150, 70, 0.7), "current", g.Pairs()),
+    "pairs, with a rule that never acts": (m.exclusion(32, 9, 1.0), "current", Switched(g.Pairs())),
+    "pairs and a bond": (*PROBLEMS["a bond in one word"], g.Pairs()),
+    "pairs on a grid": (*PROBLEMS["grid of bits"], g.Pairs()),
+    "pairs on an open grid": (*PROBLEMS["open grid of bits"], g.Pairs()),
+    "pairs, terms and disorder": (*PROBLEMS["terms and disorder on a grid"], g.Pairs()),
+    "clusters": (m.glauber_ising(200, 0.5), ["activity", "energy"], g.Clusters()),
+    "clusters on an open chain": (*PROBLEMS["open chain of three levels"], g.Clusters(3, 2)),
+    "clusters round a small ring": (m.fredrickson_andersen(3, 0.4), "activity", g.Clusters()),
+    "occupations": (*PROBLEMS["terms and disorder"], g.Occupations(levels=4)),
+    "occupations round a small ring": (m.inclusion(3, 9, 1.0, 0.7), "current", g.Occupations()),
+    "occupations and pairs": (gas, "current", Sum(g.Occupations(), g.Pairs())),
+    "a network": (_network(14, 4), [by_event, "species_2"]),
+    "a large network": (_network(600, 40), ["species_1", by_event]),
+    "a large network with a capacity": (_network(70, 9, capacity=3), "activity"),
+    "a network with a table": (capped, ["reaction_1", "species_0"], _table(capped)),
+    "a matrix": (_matrix(12, 0.2), by_both),
+    "a matrix with long rows": (wide_rows, [by_both, "activity"], _table(wide_rows)),
+}
 QUICK = (
+    "pairs and a bond",
+    "occupations",
+    "a network with a table",
+    "terms in one word",
+    "terms and disorder",
     "inclusion, long",
     "inclusion, crowded",
     "exclusion",
@@ -47,21 +153,28 @@ QUICK = (
 )
 
 
-def problem_of(model, observable, k=(0.4, -0.2)):
-    observables = model.resolve(observable)
-    return Problem(model, observables, np.array(k[: len(observables)], "f4"))
+def problem_of(model, observable, family=None, k=(0.4, -0.2)):
+    """A guide has random parameters."""
+    observables, guide, generator = model.resolve(observable), None, np.random.default_rng(0)
+    if family is not None:
+        switched = isinstance(family, Switched)
+        start = (family.family if switched else family).init(model, jax.random.key(0))
+        spread = 1 if isinstance(family, g.Table) else 0.3 if model.levels == 2 else 0.03
+        parameters = jax.tree.map(lambda x: x + spread * generator.normal(size=x.shape), start)
+        guide = Guiding(family, (parameters, True) if switched else parameters)
+    return Problem(model, observables, np.array(k[: len(observables)], "f4"), guide)
 
 
 def native(problem, clones):
     """(states, time, most jumps) -> the lanes, with plain states"""
 
     def run(states, time, limit):
-        dynamics, covered = NativeLattice(problem), coverage(problem.model, 16)
+        dynamics, covered = dynamics_on("native", problem), coverage_of(problem, "lockstep", 16)
         dynamics.prepare(covered, not covered.complete)
         lanes = dynamics.advance(dynamics.pack(states), jnp.full(clones, time), 0, SEED, limit)
         return lanes._replace(clones=dynamics.unpack(lanes.clones))
 
-    states = np.zeros((clones, *problem.model.grid.shape), np.int32)
+    states = np.zeros((clones, *problem.state_shape().shape), np.int32)
     program = jax.jit(run).lower(states, 1.0, np.int32(1)).compile()
     bridge.compile_loops()
     return lambda states, time, limit: jax.device_get(
@@ -71,15 +184,17 @@ def native(problem, clones):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in LATTICES],
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in PROBLEMS],
 )
 def test_jumps_and_potentials_match_the_plain_model(case):
-    problem, clones, key = problem_of(*LATTICES[case]), 20_001, jax.random.key(0)
+    problem, clones, key = problem_of(*PROBLEMS[case]), 20_001, jax.random.key(0)
     run, inspect = native(problem, clones), jax.jit(problem.inspect)
+    log_r = jax.jit(lambda states: jax.vmap(problem.log_r())(states))
 
     def plain(state):
         found = jax.device_get(inspect(key, state))
-        rates = found["rates"] * np.exp(found["g"] @ problem.k)
+        ratios = np.where(found["rates"] > 0, log_r(found["targets"]) - found["log_r"], 0)
+        rates = found["rates"] * np.exp(found["g"] @ problem.k + ratios)
         return found, rates, rates.sum() - found["rates"].sum() + found["h"] @ problem.k
 
     start = np.asarray(jax.jit(problem.model.start)(key))
@@ -127,7 +242,7 @@ def test_each_loop_in_float64(x64, case):
 @pytest.mark.every_stack
 @pytest.mark.parametrize("case", ["exclusion", "inclusion, crowded"])
 def test_results_do_not_depend_on_the_number_of_cores(case, monkeypatch):
-    problem, results = problem_of(*LATTICES[case]), []
+    problem, results = problem_of(*PROBLEMS[case]), []
     states = jax.vmap(problem.model.start)(jax.random.split(jax.random.key(0), 3000))
     for cores in (1, 7):
         monkeypatch.setattr(bridge, "cores", lambda cores=cores: cores)
@@ -157,7 +272,8 @@ def check_bounds():
             states = generator.integers(low, high, (37, model.sites))
             jumps += sum(run(states, time, 200).ticks.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
-    from jaxclone.native import sum_trees, tabled
+    from jaxclone.native import sum_trees
+    from jaxclone.native.lattices import tabled
 
     # Too few slots, to show that the checks are on.
     tabled.tree_shape = lambda leaves: sum_trees.Shape.of(leaves)._replace(stride=16)
@@ -189,7 +305,7 @@ def check_rare_events():
     for levels, squeeze in ((2, lambda u: u * 1e-8), (3, lambda u: 1 - u * 1e-8)):
         clocks.uniform = lambda *arguments, squeeze=squeeze: squeeze(uniform(*arguments))
         model = jc.Lattice(1, [fast, rare], random_levels((1,), 2), levels=levels)
-        lanes = native(problem_of(model, "rare", [0.0]), 1000)(np.zeros((1000, 1)), 1e9, 1000)
+        lanes = native(problem_of(model, "rare", k=[0.0]), 1000)(np.zeros((1000, 1)), 1e9, 1000)
         assert abs(lanes.increments[0].sum() / 1e6 - 0.1) < 4 * 3e-4
 
 

@@ -14,7 +14,16 @@ from llvmlite import ir
 from numba.core import cgutils, config
 from numba.core.registry import cpu_target
 
-from jaxclone.native.compiler.numbers import BUILDER, FLOAT, INTEGER, WIDTH, Number, full, number
+from jaxclone.native.compiler.numbers import (
+    BUILDER,
+    FLOAT,
+    INTEGER,
+    WIDTH,
+    Number,
+    full,
+    number,
+    stack,
+)
 
 
 def element_type(dtype: np.dtype) -> Any:
@@ -55,6 +64,20 @@ class Buffer:
         wide = FLOAT if self.dtype.kind == "f" else INTEGER
         return Number(stored).to(element or wide, signed=self.dtype.kind != "u")
 
+    @property
+    def element(self) -> Any:
+        return element_type(self.dtype)
+
+    def stored(self, start: Any, count: int = 0) -> Number:
+        """In the type that it stores."""
+        return self.read(start, count, self.element)
+
+    def gather(self, places: Number) -> Number:
+        """A vector of what it stores at each place."""
+        return stack(
+            [self.stored(places[n].to(INTEGER, signed=False)) for n in range(places.count)]
+        )
+
     def __getitem__(self, index: Any) -> Number:
         return self.read(index, 0)
 
@@ -73,7 +96,7 @@ class Buffer:
 
     def row(self, row: Any) -> Number:
         """Of a buffer shaped (rows, lanes), in the type that it stores."""
-        return self.read(row * self.lanes, self.lanes, element_type(self.dtype))
+        return self.stored(row * self.lanes, self.lanes)
 
     def set_row(self, row: Any, value: Any) -> None:
         self[row * self.lanes] = value if number(value).count else full(value, self.lanes)

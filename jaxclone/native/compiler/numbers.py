@@ -107,6 +107,12 @@ def interleave(first: Number, second: Number) -> Number:
     return _shuffle(first, second, [n // 2 + n % 2 * first.count for n in range(2 * first.count)])
 
 
+def sum_of_lanes(values: Number) -> Number:
+    while values.count % 2 == 0:
+        values = values[: values.count // 2] + values[values.count // 2 :]
+    return sum((values[lane] for lane in range(1, values.count)), values[0])
+
+
 def lane_numbers() -> Number:
     return Number(ir.VectorType(INTEGER, WIDTH)(list(range(WIDTH))))
 

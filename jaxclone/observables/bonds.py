@@ -3,6 +3,7 @@
 A rule's *cuts* are the bonds in and beside its offsets, each named by the offset on its left.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,10 +47,17 @@ def across(bond: int, state: Array, event: Array, *, model: Lattice) -> Array:
         cuts = crossed(model, rule, bond)
         if (near := np.flatnonzero(cuts.any(axis=1))).size:
             old = model.read(state, model.footprint(rule)[:, near])
-            flows = _flows(model, rule, jnp.stack(rule.updated(list(old))) - old, jnp)
+            flows = flows_from(model, rule, list(old))
             taken = cuts[near].T & (event == number * model.sites + near)
             gain += jnp.sum(jnp.where(taken, flows, 0))
     return gain
+
+
+def flows_from(model: Lattice, rule: Rule, values: Sequence[Any]) -> Array:
+    """Over each cut, on a first axis; elementwise, from the values at the rule's offsets."""
+    changes = jnp.stack(rule.updated(values)) - jnp.stack(values)
+    flows = _flows(model, rule, changes.reshape(len(values), -1), jnp)
+    return flows.reshape(-1, *changes.shape[1:])
 
 
 def _flows(model: Lattice, rule: Rule, changes: Any, xp: Any) -> Any:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclone.native import clocks, sum_trees
+from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer
 from jaxclone.native.compiler.handler import buffers, next_task
 from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
-from jaxclone.native.compiler.numbers import FLOAT, WIDTH, as_bits, stack, where
+from jaxclone.native.compiler.numbers import WIDTH, as_bits, stack, where
 from jaxclone.native.sum_trees import Shape, Trees, sum_up
 
 #: The stages of ``advance``. They share one function, to be compiled once.
@@ -30,6 +31,8 @@ class Given(NamedTuple):
     rates: Any
     # START: (clones, 2), of their numbers and most jumps. JUMP: (written, clones), to add.
     integers: Any
+    # What to add to each sum of g and then to each h, by clone: at the START, and to CHOOSE.
+    added: Any
     remaining: Any
     seed: Any
     sizes: Any
@@ -46,8 +49,8 @@ class Made(NamedTuple):
 
     clones: Any
     sums: Any
-    fired: Any
-    rules: Any  # of the chosen events, or -1
+    jumps: Any
+    events: Any  # those chosen, or -1
     windows: Any  # (offsets, clones)
     blocks: Any
 
@@ -55,28 +58,25 @@ class Made(NamedTuple):
 class _Block(NamedTuple):
     slots: Any
     chosen: Any  # the cell of each lane's event, or -1
-    totals: Any
     clocks: Any
     trees: Any
 
 
-def block_rows(shape: Shape, dtype: np.dtype) -> list[Any]:
-    return [1, 1, 1, clocks.ROWS, sum(Trees.rows(shape, dtype))]
+def block_rows(shape: Shape, dtype: np.dtype, tally: Tally) -> list[Any]:
+    return [1, 1, tally.rows, sum(Trees.rows(shape, dtype))]
 
 
 def advance(job: Any, worker: Any, known: Any) -> int:
     keep_loops_rolled()
     given, made = _prepare(job, known)
-    sizes, count, events = given.sizes, made.rules.size, given.allowed.size
+    sizes, count, events = given.sizes, made.events.size, given.allowed.size
     stage, first_leaf, number = given.stage[0], given.shape.first_leaf, next_task(job)
     while number * WIDTH < count:
-        block, first = _block(given, made, number), number * WIDTH
+        block, first = _block(given, made, known, number), number * WIDTH
         for lane in range(WIDTH):
             clone, cell = first + lane, block.chosen[lane]
             if stage == START:
-                _start(given, block, clone, lane)
-                for site in range(sizes.sites):
-                    block.totals[lane] += _value(made, clone, site)
+                _start(given, block, known, clone, lane)
                 for event in range(events):
                     _set_rate(given, block, event, lane, clone * events + event)
                 sum_up(block.trees, lane, first_leaf, first_leaf + events - 1)
@@ -84,7 +84,7 @@ def advance(job: Any, worker: Any, known: Any) -> int:
                 for offset in range(given.integers.size // count):
                     site = given.sites[cell + given.window[offset]]
                     if site >= 0:
-                        _add(made, block, clone, lane, site, given.integers[offset * count + clone])
+                        _add(made, clone, site, given.integers[offset * count + clone])
             elif cell >= 0:
                 for row in range(given.affected.size // 2):
                     site = given.sites[cell + given.affected[2 * row + 1]]
@@ -93,9 +93,9 @@ def advance(job: Any, worker: Any, known: Any) -> int:
                         _set_rate(given, block, event, lane, row * count + clone)
                         sum_up(block.trees, lane, first_leaf + event, first_leaf + event)
         if stage != JUMP:
-            jumps = _tick(made, block, number)
+            jumps = _tick(given, made, block, known, number)
             for lane in range(WIDTH):
-                block.chosen[lane], made.rules[first + lane] = -1, -1
+                block.chosen[lane], made.events[first + lane] = -1, -1
                 if jumps >> lane & 1:
                     _choose(given, made, block, first + lane, lane)
         for lane in range(WIDTH):
@@ -114,29 +114,25 @@ def _prepare(job: Any, known: Any) -> tuple[Given, Made]:
 
 
 @inlined
-def _block(given: Given, made: Made, number: Any) -> _Block:
+def _block(given: Given, made: Made, known: Any, number: Any) -> _Block:
     # Not aligned as a thread's scratch is, since XLA may move it between calls.
-    rows = block_rows(given.shape, made.sums.dtype)
+    rows = block_rows(given.shape, made.sums.dtype, known.value.counts)
     whole = made.blocks.view(np.int64).part(number * sum(rows) * WIDTH, sum(rows) * WIDTH)
-    slots, chosen, totals, times, room = whole.split(rows)
+    slots, chosen, times, room = whole.split(rows)
     trees = Trees.inside(room, given.shape, made.sums.dtype)
-    return _Block(slots, chosen, totals.view(np.float64), times.view(np.float64), trees)
+    return _Block(slots, chosen, times.view(np.float64), trees)
 
 
 @inlined
-def _start(given: Given, block: _Block, clone: Any, lane: Any) -> None:
+def _start(given: Given, block: _Block, known: Any, clone: Any, lane: Any) -> None:
     number, jumps = given.integers[2 * clone], given.integers[2 * clone + 1]
-    clocks.start(block.clocks, lane, given.seed, number, jumps, given.remaining[clone])
+    tally, time = known.value.counts, given.remaining[clone]
+    clocks.start(block.clocks, tally, lane, given.seed, number, jumps, time)
 
 
 def _row(made: Made, clone: Any) -> Buffer:
-    width = made.clones.size // made.rules.size
+    width = made.clones.size // made.events.size
     return made.clones.part(clone * width, width)
-
-
-@inlined
-def _value(made: Made, clone: Any, site: Any) -> Any:
-    return _row(made, clone)[site].to(FLOAT)
 
 
 @inlined
@@ -146,32 +142,32 @@ def _set_rate(given: Given, block: _Block, event: Any, lane: Any, source: Any) -
 
 
 @inlined
-def _add(made: Made, block: _Block, clone: Any, lane: Any, site: Any, change: Any) -> None:
+def _add(made: Made, clone: Any, site: Any, change: Any) -> None:
     _row(made, clone)[site] += change
-    block.totals[lane] += change
 
 
 @inlined
-def _tick(made: Made, block: _Block, number: Any) -> Any:
+def _tick(given: Given, made: Made, block: _Block, known: Any, number: Any) -> Any:
+    tally, blocks = known.value.counts, made.events.size // WIDTH
+    rows = [*map(tally.gain, range(tally.observables)), *map(tally.flow, range(tally.timed))]
+    for place, row in enumerate(rows):
+        added = given.added.read((place * blocks + number) * WIDTH)
+        block.clocks.set_row(row, block.clocks.row(row) + added)
     draw = clocks.exponential(block.clocks, made.sums.dtype)
-    rate, excess = sum_trees.totals(block.trees)
-    jumps = clocks.tick(block.clocks, draw, rate, excess, block.totals.row(0))
-    for place, row in enumerate(clocks.SUMS):
-        made.sums.set_row(place * (made.rules.size // WIDTH) + number, block.clocks.row(row))
+    jumps = clocks.tick(block.clocks, tally, draw, *sum_trees.totals(block.trees))
+    clocks.report(made, block.clocks, tally, None, number * WIDTH)
     block.slots.set_row(0, sum_trees.find(block.trees, clocks.uniform(block.clocks))[0])
     return as_bits(jumps)
 
 
 @inlined
 def _choose(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
-    event = block.slots[lane] - given.shape.first_leaf
-    made.rules[clone] = rule = event // given.sizes.sites
-    made.fired[rule * made.rules.size + clone] += 1
-    block.chosen[lane] = given.cells[event - rule * given.sizes.sites]
+    made.events[clone] = event = block.slots[lane] - given.shape.first_leaf
+    block.chosen[lane] = given.cells[event - event // given.sizes.sites * given.sizes.sites]
 
 
 @inlined
 def _show(given: Given, made: Made, clone: Any, cell: Any, offset: Any) -> None:
     site = given.sites[cell + given.window[offset]]
     value = _row(made, clone)[where(site < 0, 0, site)]
-    made.windows[offset * made.rules.size + clone] = where(site < 0, given.sizes.outside, value)
+    made.windows[offset * made.events.size + clone] = where(site < 0, given.sizes.outside, value)

@@ -1,5 +1,7 @@
-"""Ready-made observables that take arguments. The plain ones are names that a model offers."""
+"""The current through a bond, the occupation of chosen sites, and entropy production."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,14 +10,13 @@ import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, PyTree, real
-from jaxclone.processes.bonds import across, crossed, fixed_flows
+from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
+from jaxclone.observables.local import JumpTerm, Local, Terms, own_value, reading
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
-from jaxclone.processes.rule import as_points
-
-__all__ = ["bond_current", "entropy_production", "occupation"]
+from jaxclone.processes.rule import Rule, as_points
 
 
 def bond_current(model: Lattice, bond: int = 0) -> Observable:
@@ -37,15 +38,17 @@ def bond_current(model: Lattice, bond: int = 0) -> Observable:
     bond = checks.integer("bond", bond, 0 if model.grid.periodic else -1, model.sites - 1)
     flows = [fixed_flows(model, rule) for rule in model.rules]
     if any(each is None for each in flows):
-        return Observable(Formula(across, bond, model=model.replace(observables={})))
+        return _Flow(Formula(across, bond, model=model.replace(observables={})))
     rows = [crossed(model, rule, bond) @ x for rule, x in zip(model.rules, flows, strict=True)]
-    return Observable(Formula(_by_event, values=np.concatenate(rows)))
+    values = np.concatenate(rows)
+    counted = tuple(np.flatnonzero(values).tolist())
+    return _FixedFlow(Formula(_by_event, values=values)).replace(counted=counted)
 
 
 def occupation(sites: Any) -> Observable:
     """The time integral of the values at one lattice site, or at a list of them."""
     points = as_points("sites", [sites] if np.ndim(sites) == 0 else sites)
-    return Observable(per_time=Formula(_occupation, points))
+    return _Occupation(per_time=Formula(_occupation, points))
 
 
 def entropy_production(model: Process) -> Observable:
@@ -55,7 +58,7 @@ def entropy_production(model: Process) -> Observable:
     undone has no finite value, and stops the run with an error.
     """
     if isinstance(require_model(model), Lattice):
-        return Observable(Formula(_lattice_entropy, model=model))
+        return _Entropy(Formula(_lattice_entropy, model=model))
     if not model.has_moves and getattr(model, "log_density", None) is None:
         raise TypeError(
             f"model is a {type(model).__name__} whose reverse rates are unknown; pass one with "
@@ -94,21 +97,80 @@ def _entropy(state: PyTree, event: PyTree, *, model: Process) -> Array:
 
 
 def _lattice_entropy(state: Array, event: Array, *, model: Lattice) -> Array:
-    """A rule is undone by the rules with its offsets and sites that restore the values."""
     number, anchor = jnp.divmod(event, model.sites)
     entropy = real(0.0)
     for index, rule in enumerate(model.rules):
         old = [model.read(state, jnp.asarray(sites)[anchor]) for sites in model.footprint(rule)]
-        new = rule.updated(old)
-        peers = [peer for peer in model.rules if (peer.offsets, peer.at) == (rule.offsets, rule.at)]
-        forward, backward = (
-            sum(
-                jnp.where(
-                    jnp.all(jnp.array(peer.updated(start)) == jnp.array(end)), peer.rates(start), 0
-                )
-                for peer in peers
-            )
-            for start, end in ((old, new), (new, old))
-        )
-        entropy = jnp.where(number == index, jnp.log(forward / backward), entropy)
+        entropy = jnp.where(number == index, _rule_entropy(model, rule, anchor, old), entropy)
     return entropy
+
+
+def _rule_entropy(model: Lattice, rule: Rule, site: Any, old: Sequence[Any]) -> Array:
+    """A rule is undone by the rules with its offsets and sites that restore the values."""
+    peers = [peer for peer in model.rules if (peer.offsets, peer.at) == (rule.offsets, rule.at)]
+
+    def rate(peer: Rule, start: Sequence[Any], end: Sequence[Any]) -> Array:
+        arrives = jnp.all(jnp.array(peer.updated(start)) == jnp.array(end), axis=0)
+        return jnp.where(arrives, peer.scaled(peer.rates(start), site), 0)
+
+    new = rule.updated(old)
+    forward, backward = (sum(rate(p, *way) for p in peers) for way in ((old, new), (new, old)))
+    return jnp.log(forward / backward)
+
+
+def _same_events(made_for: Lattice, model: Lattice) -> bool:
+    forms = ((each.grid, [rule.offsets for rule in each.rules]) for each in (made_for, model))
+    return next(forms) == next(forms)
+
+
+class _FixedFlow(Local):
+    _static = ("time_dependent", "counted")
+    counted: tuple[int, ...]  # the events that cross the bond
+
+    def terms(self, model: Lattice) -> Terms | None:
+        values, sites = self.per_jump.parameters["values"], np.arange(model.sites)
+        if values.size != len(model.rules) * model.sites:
+            return None
+
+        def term(event: int) -> JumpTerm:
+            rule, site = divmod(event, model.sites)
+            return JumpTerm(rule, sites == site, lambda _: real(values)[event])
+
+        return Terms(list(map(term, self.counted)))
+
+
+class _Flow(Local):
+    def terms(self, model: Lattice) -> Terms | None:
+        (bond,), own = self.per_jump.fixed, self.per_jump.parameters["model"]
+        if not _same_events(own, model):
+            return None
+
+        def flow(rule: Rule, cut: int, values: Sequence[Any]) -> Array:
+            return flows_from(own, rule, values)[cut]
+
+        return Terms(
+            [
+                JumpTerm(number, sites, functools.partial(flow, rule, cut))
+                for number, rule in enumerate(own.rules)
+                for cut, sites in enumerate(crossed(own, rule, bond).T)
+            ]
+        )
+
+
+class _Occupation(Local):
+    def terms(self, model: Lattice) -> Terms | None:
+        (points,), shape = self.per_time.fixed, model.grid.shape
+        if len(points[0]) != len(shape) or len(np.unique(np.mod(points, shape), axis=0)) < len(
+            points
+        ):
+            return None
+        return Terms((), [reading([(0,) * len(shape)], own_value, points)])
+
+
+class _Entropy(Local):
+    def terms(self, model: Lattice) -> Terms | None:
+        own, everywhere = self.per_jump.parameters["model"], np.ones(model.sites, bool)
+        if own.has_factors or not _same_events(own, model):
+            return None
+        values = (functools.partial(_rule_entropy, own, rule, None) for rule in own.rules)
+        return Terms([JumpTerm(number, everywhere, value) for number, value in enumerate(values)])

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native import clocks
+from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer, element_type
-from jaxclone.native.compiler.inlining import inlined
 from jaxclone.native.compiler.numbers import WIDTH, Number
+from jaxclone.native.interface import Made
 from jaxclone.native.sum_trees import MOST_AT_TOP, Shape, Trees
 
 
@@ -23,7 +23,9 @@ class Counts(NamedTuple):
     rules: int  # of a stencil
     columns: int
     links: tuple[int | None, ...]  # the column of each, if that is the same for all leaves
-    occupied: bool
+    term_links: tuple[int | None, ...]  # the same, for the links to terms
+    tally: Tally
+    scaled: bool  # whether rates have factors
     deep: bool  # whether the trees have more than their top level
 
     # A row of the table is counted in 64-bit words. It has a pair, how far into its rate each
@@ -45,17 +47,22 @@ class Counts(NamedTuple):
         return 2 * self.start_place(code, self.rules) + rule
 
     @property
+    def outcome(self) -> int:
+        """The int32 words of one: what each column adds, and then each observable's g."""
+        return self.columns + self.tally.observables * self.dtype.itemsize // 4
+
+    @property
     def first_parent(self) -> int:
         """In a record."""
-        return len(self.links) + self.links.count(None) + self.occupied
+        return len(self.links + self.term_links) + (self.links + self.term_links).count(None)
 
 
 class Sizes(NamedTuple):
     sites: Any
-    leaves: Any
+    leaves: Any  # of the rules
     base: Any
     low: Any  # the value whose digit is 0
-    rules: Any  # of the lattice
+    watched: Any  # the room that the terms add to a clone's codes
     first_top: Any  # the first slot of the top level in a record
     record: Any
 
@@ -69,25 +76,19 @@ class Given(NamedTuple):
     # Runs of at most a vector of leaves that read consecutive sites, and the reverse.
     leaf_runs: Any  # the first leaf, what to add to the codes, and each offset's first site
     site_runs: Any  # the first site, the sites, the first leaf, its first code, the digit's worth
-    # For each leaf: the slots of its links; the columns that Counts lacks; the column of the sum of
-    # the values, if occupied; and the slots to sum again, from the lowest up.
+    # For each leaf: the slots of its links; the columns that Counts lacks; and the slots to sum
+    # again, from the lowest up.
     records: Any
     table: Any
-    outcomes: Any  # (codes, rules, columns + 1): what each column adds; last, the rule's counter
-
-
-class Made(NamedTuple):
-    clones: Any  # changed in place; each row has a spare vector, so that no access passes its end
-    sums: Any
-    fired: Any
-    scratch: Any
+    outcomes: Any  # (codes, rules, words)
+    factors: Any  # on the rates, by slot
+    weights: Any  # (slots, timed): of each term in each h
 
 
 class Space(NamedTuple):
     """One thread's part of the scratch."""
 
     remainders: Any  # how far into the chosen leaves' rates the draws fell
-    totals: Any
     clocks: Any
     owners: Any  # the clone in each lane
     places: Any  # of the chosen leaves, among the codes
@@ -95,7 +96,6 @@ class Space(NamedTuple):
     outcomes: Any
     trees: Any
     codes: Any  # (lanes, stride), in the places of the leaves' slots
-    fired: Any  # (rules + 1, lanes); the first counts the ticks without a jump
     digits: Any  # of the clone that is coming; then zeros, for offsets that read no site
 
 
@@ -105,22 +105,30 @@ def tree_shape(leaves: int) -> Shape:
     return shape if shape.depth else shape._replace(stride=Shape.of(MOST_AT_TOP).stride)
 
 
-def scratch_rows(sizes: Sizes, shape: Shape, dtype: np.dtype) -> list[Any]:
+def digit_rows(sizes: Sizes) -> Any:
+    return sizes.sites // (2 * WIDTH) + 2
+
+
+def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
     """The vectors of 64-bit numbers in the parts of a ``Space``."""
-    trees, digits = sum(Trees.rows(shape, dtype)), sizes.sites // (2 * WIDTH) + 2
-    return [1, 1, clocks.ROWS, 1, 1, 1, 1, trees, shape.stride // 2, sizes.rules // 2 + 1, digits]
+    trees, codes = sum(Trees.rows(shape, counts.dtype)), (shape.stride + sizes.watched) // 2
+    return [1, counts.tally.rows, 1, 1, 1, 1, trees, codes, digit_rows(sizes)]
 
 
-@inlined
-def prepare(given: Given, made: Made, worker: Any, known: Any) -> tuple[Given, Space]:
-    counts = known.value.counts
+def with_sizes(given: Given, counts: Counts) -> Given:
     sizes, shape = Sizes(*given.sizes.scalars(7)), Shape(*given.shape.scalars(4))
     if not counts.deep:
         shape = tree_shape(1)._replace(top=shape.top)
-    rows = scratch_rows(sizes, shape, counts.dtype)
+    if not counts.tally.timed:
+        sizes = sizes._replace(watched=0)
+    return given._replace(sizes=sizes, shape=shape, table=given.table.view(np.float64))
+
+
+def prepare(given: Given, made: Made, counts: Counts, worker: Any) -> tuple[Given, Made, Space]:
+    given = with_sizes(given, counts)
+    rows = scratch_rows(given.sizes, given.shape, counts)
     parts = made.scratch.share(worker, rows).cleared().split(rows)
     space = Space._make(
-        [part.view(np.float64) for part in parts[:3]] + [part.view(np.int32) for part in parts[3:]]
+        [part.view(np.float64) for part in parts[:2]] + [part.view(np.int32) for part in parts[2:]]
     )
-    given = given._replace(sizes=sizes, shape=shape, table=given.table.view(np.float64))
-    return given, space._replace(trees=Trees.inside(parts[7], shape, counts.dtype))
+    return given, made, space._replace(trees=Trees.inside(parts[6], given.shape, counts.dtype))

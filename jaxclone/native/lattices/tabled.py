@@ -9,16 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real_dtype
-from jaxclone.native import sum_trees, tabled_loop
+from jaxclone.base.pytrees import Array, real, real_dtype
+from jaxclone.native import sum_trees
+from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.handler import buffers
 from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
 from jaxclone.native.compiler.numbers import WIDTH, where
-from jaxclone.native.interface import Outcome, Tilt
-from jaxclone.native.patterns import Links, Stencil
-from jaxclone.native.tabled_memory import Counts, Given, Made, Sizes, scratch_rows, tree_shape
-from jaxclone.processes.lattice import Lattice
+from jaxclone.native.interface import Made, Outcome, tilted
+from jaxclone.native.lattices import tabled_loop
+from jaxclone.native.lattices.patterns import Links, Stencil
+from jaxclone.native.lattices.pieces import Piece, Pieces, all_patterns
+from jaxclone.native.lattices.tabled_memory import (
+    Counts,
+    Given,
+    Sizes,
+    scratch_rows,
+    tree_shape,
+)
 
 
 class Tabled:
@@ -28,38 +36,59 @@ class Tabled:
     arriving there.
     """
 
-    def __init__(self, model: Lattice, tilt: Tilt, low: int, base: int):
-        self.model, self.tilt = model, tilt
-        stencils = Stencil.all_of(model)
-        links = Links(stencils, model.sites, base)
-        self.shape = shape = tree_shape(links.leaves)
-        slots = [shape.first_leaf + links.targets]
+    def __init__(self, pieces: Pieces, tally: Tally, low: int, base: int):
+        self.pieces, self.model, stencils = pieces, pieces.model, Stencil.all_of(pieces)
+        # The rules' leaves are read a few at a time, so zeros must follow them.
+        links = Links(stencils, self.model.sites, base, gap=4 * bool(tally.timed))
+        self.shape = shape = tree_shape(links.active)
+        slots = [shape.first_leaf + links.targets[0]]
         for _ in range(shape.depth):
             slots.append(sum_trees.distinct(shape.parent(slots[-1])))
-        varies = np.ptp(links.columns, axis=0) > 0
-        columns = links.columns[:, varies], *[links.total_columns] * tilt.occupied
-        records = np.column_stack([slots[0], *columns, *slots[1:]])
-        record = records.shape[1]
+        varying = (columns[:, np.ptp(columns, axis=0) > 0] for columns in links.columns)
+        records = np.column_stack(
+            [slots[0], shape.first_leaf + links.targets[1], *varying, *slots[1:]]
+        )
+        record, watched = records.shape[1], -((links.active - links.leaves) // WIDTH) * WIDTH
         self.sizes = Sizes(
-            model.sites, links.leaves, base, low, len(model.rules),
-            record - slots[-1].shape[1], record,
-        )  # fmt: skip
+            self.model.sites, links.active, base, low, watched, record - slots[-1].shape[1], record
+        )
+        fixed = [
+            tuple(None if np.ptp(each) else int(each[0]) for each in columns.T)
+            for columns in links.columns
+        ]
         self.counts = Counts(
             dtype=real_dtype(),
             reach=links.reads.shape[1],
-            rules=max(len(stencil.rules) for stencil in stencils),
+            rules=max(len(stencil.pieces) for stencil in stencils),
             columns=max(weights.shape[1] for weights in links.weights),
-            links=tuple(None if np.ptp(each) else int(each[0]) for each in links.columns.T),
-            occupied=tilt.occupied,
+            links=fixed[0],
+            term_links=fixed[1],
+            tally=tally,
+            scaled=self.model.has_factors,
             deep=shape.depth > 0,
         )
         parts = [self._tabulate(*pair) for pair in zip(stencils, links.weights, strict=True)]
         nothing = jax.tree.map(lambda table: jnp.zeros_like(table[:1]), parts[0])
-        tilted, excess, outcomes = map(jnp.concatenate, zip(nothing, *parts, strict=True))
-        room = _Table(bridge.room(len(tilted) * self.counts.row))
-        sums = bridge.call(_fill, _Entries(tilted, excess, outcomes), room, counts=self.counts)
+        entries = _Entries(*map(jnp.concatenate, zip(nothing, *parts, strict=True)))
+        room = _Table(bridge.room(len(entries.tilted) * self.counts.row))
+        (table,) = bridge.call(_fill, entries, room, counts=self.counts)
         geometry = self.sizes, shape, self._leaf_runs(links), self._site_runs(links), records
-        self.tables = *(np.asarray(each, np.int32) for each in geometry), *sums, outcomes
+        geometry = tuple(np.asarray(each, np.int32) for each in geometry)
+        self.tables = *geometry, table, entries.outcomes, *self._by_slot(stencils, links)
+
+    def _by_slot(self, stencils: list[Stencil], links: Links) -> tuple[Array, Array]:
+        """The factors on the rates, and the weights of the terms."""
+        first, counts = self.shape.first_leaf, self.counts
+        factors = jnp.zeros(self.shape.stride * counts.scaled)
+        weights = jnp.zeros((first + links.leaves, counts.tally.timed))
+        for stencil, leaves in zip(stencils, links.numbers, strict=True):
+            piece = stencil.pieces[0]
+            own = piece.rule.scaled(real(1.0), np.flatnonzero(piece.sites))
+            if not stencil.moves:
+                weights = weights.at[first + leaves, piece.number].set(own)
+            elif counts.scaled:
+                factors = factors.at[first + leaves].set(own)
+        return factors, weights
 
     def _leaf_runs(self, links: Links) -> np.ndarray:
         sizes, beyond = self.sizes, links.reads == Links.BEYOND
@@ -87,34 +116,35 @@ class Tabled:
 
     def _tabulate(self, stencil: Stencil, weights: np.ndarray) -> tuple[Array, Array, Array]:
         """Tilted rates, their excess and the outcomes, each shaped (codes, rules, ...)."""
-        base, low, columns = self.sizes.base, self.sizes.low, self.counts.columns
-        codes = jnp.arange(base ** len(stencil.offsets), dtype=jnp.int32)
-        old = {at: codes // base**place % base + low for place, at in enumerate(stencil.offsets)}
-        weights = np.pad(self.counts.row * weights, ((0, 0), (0, columns + 1 - weights.shape[1])))
+        base, low, counts = self.sizes.base, self.sizes.low, self.counts
+        old = all_patterns(stencil.offsets, low, base)
+        weights = np.pad(counts.row * weights, ((0, 0), (0, counts.columns - weights.shape[1])))
         worth = dict(zip(stencil.offsets, weights.astype(np.int32), strict=True))
 
-        def of(number: int) -> tuple[Array, Array, Array]:
-            rule = self.model.rules[number]
+        def of(piece: Piece) -> tuple[Array, Array, Array]:
+            rule = piece.rule
             values = [old[at] for at in rule.offsets]
-            rates, new = rule.rates(values), rule.updated(values)
+            if not stencil.moves:
+                terms = rule.rates(values)
+                return terms, 0 * terms, jnp.zeros((terms.size, counts.outcome), jnp.int32)
+            rates, exponent, gains = self.pieces.weigh(piece.number, values, piece.site)
+            new = rule.updated(values)
             stays = jnp.all(jnp.array([(each >= low) & (each < low + base) for each in new]), 0)
             changes = zip(rule.offsets, new, strict=True)
             added = sum(jnp.where(stays, x - old[at], 0)[:, None] * worth[at] for at, x in changes)
-            counter = np.int32((1 + number) * WIDTH) * (np.arange(columns + 1) == columns)
+            words = jax.lax.bitcast_convert_type(gains, jnp.int32).reshape(rates.size, -1)
             rates = jnp.where(stays | (rates == 0), rates, jnp.nan)
-            return *self.tilt.of(number, rates), added + counter
+            return *tilted(rates, exponent), jnp.hstack([added, words])
 
-        found: list[Any] = [of(number) for number in stencil.rules]
-        found += [jax.tree.map(jnp.zeros_like, found[0])] * (self.counts.rules - len(found))
+        found: list[Any] = list(map(of, stencil.pieces))
+        found += [jax.tree.map(jnp.zeros_like, found[0])] * (counts.rules - len(found))
         return jax.tree.map(lambda *each: jnp.stack(each, axis=1), *found)
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         tasks = len(clones) // WIDTH
-        scratch = bridge.scratch(tasks, scratch_rows(self.sizes, self.shape, self.counts.dtype))
-        made = Made(*Outcome.blank(clones, self.model), scratch)  # type: ignore[call-arg]
+        scratch = bridge.scratch(tasks, scratch_rows(self.sizes, self.shape, self.counts))
         given = Given(remaining, seed, controls, *self.tables)
-        made = bridge.call(tabled_loop.advance, given, made, tasks, self.counts)
-        return Outcome(*made[:3])
+        return Made.run(tabled_loop.advance, given, clones, scratch, tasks, self.counts)
 
 
 def _run_starts(*constants: np.ndarray) -> np.ndarray:
@@ -145,7 +175,7 @@ def _fill_row(given: _Entries, made: _Table, known: Any, code: Any, outcomes: An
 
     A rule points to the same outcome as in the row before if it can, which spares the cache.
     """
-    counts, width = known.value.counts, known.value.counts.columns + 1
+    counts, width = known.value.counts, known.value.counts.outcome
     row = made.rows.view(np.float64).part(code * counts.row, counts.row)
     entries = [code * counts.rules + rule for rule in range(counts.rules)]
     rates = [given.tilted[entry] for entry in entries]

@@ -1,0 +1,65 @@
+"""Trees of partial sums whose nodes are whole vectors, for events that change a vector at a time.
+
+A node is the sum of eight blocks, place by place, so that renewing it needs no sum along a vector.
+Each of the places is so a *column* with a tree of its own. A search takes a column and goes down
+it. As in ``sum_trees``, sums are made anew and searched in float64.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxclone.native.compiler.buffers import Buffer, forget_reads
+from jaxclone.native.compiler.loops import each, fold
+from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, stack
+from jaxclone.native.sum_trees import FAN, Shape, choose, pairwise_sum
+
+
+def shape_of(blocks: int) -> Shape:
+    """Its slots are blocks, and it has eight at the top."""
+    depth = 0
+    while FAN ** (depth + 1) < blocks:
+        depth += 1
+    first_leaf = FAN * (FAN**depth - 1) // (FAN - 1)
+    return Shape(depth, FAN, first_leaf, first_leaf + -(-blocks // FAN) * FAN)
+
+
+def sum_from(tree: Buffer, first: Any) -> Number:
+    return pairwise_sum([tree.row(first + n) for n in range(FAN)])
+
+
+def sum_up(trees: Sequence[Buffer], shape: Shape, first: Any, last: Any) -> None:
+    """Renew all that is above the leaves' blocks ``first`` to ``last``."""
+
+    def rise(_: Number, first: Number, last: Number) -> list[Number]:
+        first, last = shape.parent(first), shape.parent(last)
+        for node in each(first, last + 1):
+            for tree in trees:
+                tree.set_row(node, sum_from(tree, shape.first_child(node)))
+        return [first, last]
+
+    fold(rise, shape.depth, [shape.first_leaf + first, shape.first_leaf + last])
+
+
+def by_column(roots: Sequence[Number]) -> list[Number]:
+    """From a vector for each lane, to one across the lanes for each column."""
+    return [stack([root[column] for root in roots]) for column in range(WIDTH)]
+
+
+def find(
+    trees: Sequence[Buffer], shape: Shape, columns: Sequence[Number], fraction: Number
+) -> Number:
+    """For each lane's tree, the slot at that fraction of its sum."""
+    column, remainder, chosen = choose(columns, fraction)
+
+    def descend(_: Number, first: Number, remainder: Number, chosen: Number) -> list[Number]:
+        forget_reads()
+        starts = (first * WIDTH + column).to(INTEGER)
+        rates = [
+            stack([tree.stored(starts[lane] + n * WIDTH) for lane, tree in enumerate(trees)])
+            for n in range(FAN)
+        ]
+        child, *within = choose(rates, remainder / chosen)
+        return [shape.first_child(first + child), *within]
+
+    below = fold(descend, shape.depth + 1, [0 * column, remainder, chosen])[0]
+    return (shape.parent(below) - shape.first_leaf) * WIDTH + column

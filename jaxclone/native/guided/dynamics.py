@@ -1,0 +1,143 @@
+"""Tables of a lattice's rules and of its guide, made in JAX, for the guided loop."""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.pytrees import Array, real, real_dtype
+from jaxclone.dynamics.problem import Problem
+from jaxclone.dynamics.protocol import poison_negative
+from jaxclone.guides.pairs import PairTerms
+from jaxclone.native.compiler import bridge
+from jaxclone.native.compiler.numbers import WIDTH
+from jaxclone.native.coverage import Coverage
+from jaxclone.native.guide_forms import lattice_terms
+from jaxclone.native.guided import columns, loop
+from jaxclone.native.guided.cells import Cells, Reader
+from jaxclone.native.guided.memory import Counts, Given, Sizes, scratch_rows
+from jaxclone.native.interface import Made, Outcome
+from jaxclone.native.lattices.dynamics import LatticeRows
+from jaxclone.native.lattices.pieces import Piece, all_patterns
+
+
+def _padded(values: list[Any], length: int) -> list[Any]:
+    return values + [0] * (length - len(values))
+
+
+class GuidedLattice(LatticeRows):
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        # Taking a clone into a lane costs as much as some tens of jumps.
+        self.most_ticks = int(np.clip(4 * self.model.sites, 256, 2048))
+
+    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+        pairs, terms = lattice_terms(self.model, self.problem.guide)
+        self.cells = cells = Cells(self.pieces, terms)
+        self.coverage, grid, readers = coverage, self.model.grid, cells.readers
+        self.counts = Counts(
+            dtype=real_dtype(),
+            tally=self.tally,
+            reach=max(len(reader.offsets) for reader in readers),
+            writes=max(1, *(len(reader.writes) for reader in readers)),
+            digits=max((len(term.offsets) for term in terms), default=0),
+            run=cells.run,
+            pairs=pairs is not None,
+            scaled=any(reader.pieces[0].rule.factors is not None for reader in readers),
+            open=not grid.periodic,
+        )
+        mirrors = cells.mirrors()
+        self.shape = columns.shape_of(int(cells.blocks[: len(cells.rules)].sum()))
+        self.sizes = Sizes(
+            grid.size, cells.site_in.size, -(-cells.used // WIDTH), WIDTH * int(cells.blocks.sum()),
+            len(cells.rules), coverage.low, coverage.base, grid.outside or 0, mirrors.shape[1],
+        )  # fmt: skip
+        firsts, live, table = self._table()
+        owners = np.repeat(np.arange(len(readers)), cells.blocks)
+        geometry = (
+            *(self.sizes, self.shape, cells.site_in, cells.inside, mirrors, self._records()),
+            *(owners, firsts, *cells.renewals(), self._windows()),
+        )
+        factors = [
+            reader.pieces[0].rule.scaled(jnp.ones(sites.size), sites)
+            for reader, sites in zip(readers, map(cells.by_slot, itertools.count()), strict=False)
+        ]
+        self.tables = (
+            *(np.asarray(each, np.int32) for each in geometry),
+            *(live, table, jnp.hstack(factors)),
+            jnp.hstack([jnp.zeros(0), *(real(term.table) for term in terms)]),
+            *self._pairs(pairs),
+        )
+
+    def _records(self) -> list[list[int]]:
+        cells, counts, records, window = self.cells, self.counts, [], 0
+        for number, reader in enumerate(cells.readers):
+            first, end = cells.first_slots[number], window + len(reader.windows)
+            worths = [counts.row * self.coverage.base**n for n in range(len(reader.offsets))]
+            records.append(
+                [first, cells.first_cells[number] - first, cells.blocks[number], window, end]
+                + [reader.pieces[0].number]
+                + _padded(list(map(cells.step, reader.offsets)), counts.reach)
+                + _padded(worths, counts.reach)
+                + _padded(list(map(cells.step, reader.writes)), counts.writes)
+            )
+            window = end
+        return records
+
+    def _windows(self) -> np.ndarray:
+        terms, counts, sites, found = self.cells.terms, self.counts, self.model.sites, []
+        starts = np.cumsum([0, *(term.table.size for term in terms)])
+        for reader in self.cells.rules:
+            for number, start in reader.windows:
+                offsets, levels = start + np.array(terms[number].offsets), terms[number].levels
+                worths = levels ** np.arange(offsets.size)
+                written = [worths @ ((offsets - at) % sites == 0) for (at,) in reader.writes]
+                found += [starts[number], levels - 1, *_padded(list(offsets), counts.digits)]
+                found += _padded(list(worths), counts.digits) + _padded(written, counts.writes)
+        return np.array(found, int)
+
+    def _table(self) -> tuple[np.ndarray, Array, Array]:
+        """Where each slot's part starts, which readers have anything but zeros, and the table."""
+        parts, live = [jnp.zeros((1, self.counts.row))], []
+        firsts = np.zeros(self.sizes.slots, int)
+        for number, reader in enumerate(self.cells.readers):
+            for piece in reader.pieces:
+                slots = self.cells.slots(number, np.flatnonzero(piece.sites))
+                firsts[slots] = sum(part.size for part in parts)
+                parts.append(self._rows(reader, piece, number < len(self.cells.rules)))
+            live.append(jnp.any(jnp.vstack(parts[-len(reader.pieces) :])[:, 0] != 0))
+        return firsts, jnp.stack(live).astype(jnp.int32), jnp.vstack(parts)
+
+    def _rows(self, reader: Reader, piece: Piece, moves: bool) -> Array:
+        """A pattern from which a jump would leave the table has the rate NaN."""
+        low, base, counts = self.coverage.low, self.coverage.base, self.counts
+        old = all_patterns(reader.offsets, low, base)
+        values = list(old.values())
+        if not moves:
+            return jnp.pad(piece.rule.rates(values)[:, None], ((0, 0), (0, counts.row - 1)))
+        rates, exponent, gains = self.pieces.weigh(piece.number, values, piece.site)
+        new = dict(zip(reader.offsets, piece.rule.updated(values), strict=True))
+        stays = jnp.all(jnp.array([(x >= low) & (x < low + base) for x in new.values()]), axis=0)
+        added = [jnp.where(stays & (rates != 0), new[at] - old[at], 0) for at in reader.writes]
+        rates = jnp.where(stays | (rates == 0), poison_negative(rates), jnp.nan)
+        fields = jnp.broadcast_arrays(rates, exponent, *_padded(added, counts.writes))
+        return jnp.column_stack([*map(real, fields), gains])
+
+    def _pairs(self, pairs: PairTerms | None) -> tuple[Any, ...]:
+        if pairs is None:
+            return jnp.zeros(0), jnp.zeros(0), np.zeros(0, np.int32), jnp.zeros(0)
+        cells, writes, own = self.cells, range(self.counts.writes), []
+        for a, b in itertools.combinations_with_replacement(writes, 2):
+            for number, reader in enumerate(cells.readers):
+                first, sites = cells.first_cells[number], cells.by_slot(number)
+                steps = _padded(list(map(cells.step, reader.writes)), len(writes))
+                ends = (cells.site_in[first + steps[n] + np.arange(sites.size)] for n in (a, b))
+                own.append(pairs.couplings.between(*ends) * (0.5 if a == b else 1.0))
+        rows, starts = pairs.couplings.rows(cells.site_in[: self.sizes.used_blocks * WIDTH])
+        return pairs.field[cells.site_in], rows, starts.astype(np.int32), jnp.hstack(own)
+
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
+        given, rows = Given(remaining, seed, controls, *self.tables), (self.sizes, self.shape)
+        scratch = bridge.scratch(len(clones) // WIDTH, scratch_rows(*rows, self.counts))
+        return Made.run(loop.advance, given, clones, scratch, len(clones) // WIDTH, self.counts)

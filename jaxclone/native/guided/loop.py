@@ -1,0 +1,110 @@
+"""The guided loop. A few lanes wait and search together; each then renews its own rates."""
+
+from typing import Any
+
+from jaxclone.native import clocks
+from jaxclone.native.compiler.buffers import forget_reads
+from jaxclone.native.compiler.loops import each, fold, when
+from jaxclone.native.compiler.numbers import (
+    INTEGER,
+    WIDTH,
+    Number,
+    as_bits,
+    stack,
+    sum_of_lanes,
+    where,
+)
+from jaxclone.native.guided import columns, rates
+from jaxclone.native.guided.memory import LANES, Clone, Counts, Given, Record, Space, prepare
+from jaxclone.native.interface import Made
+from jaxclone.native.lanes import in_lanes
+from jaxclone.native.lattices.codes import values_of
+from jaxclone.native.sum_trees import pairwise_sum
+
+
+def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
+    """A lane that has just been filled renews all its rates; the others, those near their jump."""
+    for lane in each(0, LANES):
+        with when(space.chosen[lane] >= 0):
+            rates.renew(given, space, counts, lane, space.chosen[lane])
+    for lane in each(0, LANES) if counts.pairs else ():
+        with when(space.chosen[lane] >= 0):
+            rates.apply_fields(given, space, counts, lane)
+    forget_reads()
+    clones = [Clone.of(given, space, counts, lane) for lane in range(LANES)]
+    roots = columns.by_column([columns.sum_from(clone.tilted, 0) for clone in clones])
+    excess = [
+        space.excess.row(lane) if counts.pairs else columns.sum_from(clone.excess, 0)
+        for lane, clone in enumerate(clones)
+    ]
+    totals = pairwise_sum(roots), stack(list(map(sum_of_lanes, excess)))
+    draw = clocks.exponential(space.clocks, counts.dtype)
+    jumps = clocks.tick(space.clocks, counts.tally, draw, *totals)
+    trees = [clone.tilted for clone in clones]
+    slots = columns.find(trees, given.shape, roots, clocks.uniform(space.clocks))
+    space.chosen[0] = where(jumps, slots, -1)
+    for lane in each(0, LANES):
+        with when(space.chosen[lane] >= 0):
+            _jump(given, space, counts, lane)
+    return as_bits(jumps)
+
+
+def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
+    clone, slot, sizes = Clone.of(given, space, counts, lane), space.chosen[lane], given.sizes
+    record = Record.of(given, counts, given.owners[slot // WIDTH])
+    row = given.table.part(rates.rows_at(given, counts, clone, record, slot, 0), counts.row)
+    space.chosen[lane], moved = given.site_in[slot + record.shift], []
+    for write, step in enumerate(record.writes):
+        cell, amount = slot + record.shift + step, row[2 + write]
+        amount = where(given.inside[cell] > 0, amount, 0) if counts.open else amount
+        site, value = given.site_in[cell], clone.values[cell] + amount.to(INTEGER)
+        for mirror in each(site * sizes.mirrors, (site + 1) * sizes.mirrors):
+            clone.values[given.mirrors[mirror]] = value
+        if counts.pairs:
+            moved.append((given.coupling_starts[site], amount))
+    for observable in range(counts.tally.observables):
+        gain = row[2 + counts.writes + observable]
+        clocks.add(space.clocks, counts.tally.gain(observable), lane, gain)
+    if counts.pairs:
+        rates.add_couplings(given, clone, moved)
+
+
+def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, number: Any) -> None:
+    """A clone with a value that the table lacks may not move, and its number is inverted."""
+    clone, sizes = Clone.of(given, space, counts, lane), given.sizes
+    values = values_of(made.clones, sizes.sites, number)
+
+    def copy(cell: Number, lacking: Number) -> list[Number]:
+        value = values[given.site_in[cell]]
+        listed = (value >= sizes.low) & (value < sizes.low + sizes.base)
+        clone.values[cell] = where(listed, value, sizes.low)
+        return [where(listed, lacking, 1)]
+
+    covered = fold(copy, sizes.cells, [0])[0] == 0
+    if counts.tally.timed:
+        clone.rates.cleared()
+    if counts.pairs:
+        for block in each(0, sizes.used_blocks):
+            clone.fields.set_row(block, given.field.row(block))
+        for first in each(0, sizes.sites, 4):
+            sites = [where(first + n < sizes.sites, first + n, 0) for n in range(4)]
+            held = [where(first + n < sizes.sites, values[first + n], 0) for n in range(4)]
+            starts = [given.coupling_starts[site] for site in sites]
+            rates.add_couplings(given, clone, list(zip(starts, held, strict=True)))
+    space.owners[lane], space.chosen[lane] = where(covered, number, ~number), sizes.sites
+    jumps, time = where(covered, given.controls[1], 0), given.remaining[number]
+    clocks.start(
+        space.clocks, counts.tally, lane, given.seed, given.controls[0] + number, jumps, time
+    )
+
+
+def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:
+    clone, owner = Clone.of(given, space, counts, lane), space.owners[lane]
+    number = where(owner < 0, ~owner, owner)
+    clocks.report(made, space.clocks, counts.tally, lane, number)
+    values = values_of(made.clones, given.sizes.sites, number)
+    for site in each(0, where(owner < 0, 0, given.sizes.sites)):
+        values[site] = clone.values[given.mirrors[site * given.sizes.mirrors]]
+
+
+advance = in_lanes(prepare, _admit, _tick, _discharge, LANES)

@@ -1,0 +1,157 @@
+"""What the guided loop is given, and how it holds clones. ``cells.py`` defines the terms."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclone.native.clocks import Tally
+from jaxclone.native.compiler.buffers import Buffer
+from jaxclone.native.compiler.numbers import WIDTH, Number
+from jaxclone.native.interface import Made
+from jaxclone.native.sum_trees import Shape
+
+#: Enough to hide the wait for each search, and few enough to stay in the fastest cache.
+LANES = 4
+
+
+class Counts(NamedTuple):
+    """What the loop is unrolled over."""
+
+    dtype: np.dtype
+    tally: Tally
+    reach: int  # offsets of a reader
+    writes: int  # of a rule
+    digits: int  # offsets of a term of the guide, or 0 if it has none
+    run: int
+    pairs: bool
+    scaled: bool
+    open: bool
+
+    @property
+    def row(self) -> int:
+        """Of the table: a rate or a term of h, k . g, what each write adds, and each g."""
+        return 2 + self.writes + self.tally.observables
+
+    @property
+    def record(self) -> int:
+        return _FIELDS + 2 * self.reach + self.writes
+
+    @property
+    def window(self) -> int:
+        """Its table's start, its largest value, the steps to and the worths of its digits, and the
+        worth of each write."""
+        return 2 + 2 * self.digits + self.writes
+
+
+class Sizes(NamedTuple):
+    sites: Any
+    cells: Any
+    used_blocks: Any  # of the cells
+    slots: Any
+    rules: Any
+    low: Any
+    base: Any
+    outside: Any
+    mirrors: Any
+
+
+class Given(NamedTuple):
+    remaining: Any
+    seed: Any
+    controls: Any
+    sizes: Any
+    shape: Any
+    site_in: Any  # for each cell
+    inside: Any  # for each cell, whether it is not beyond an open edge
+    mirrors: Any
+    records: Any  # a ``Record`` for each reader
+    owners: Any  # the reader of each block
+    firsts: Any  # for each slot, the start of its piece's table; 0, an empty row, if it has none
+    runs: Any
+    run_starts: Any
+    windows: Any
+    live: Any  # for each reader, whether its table has anything but zeros
+    table: Any
+    factors: Any  # by slot
+    terms: Any  # the guide's tables
+    field: Any  # by cell
+    couplings: Any  # of each site with every cell, from its ``coupling_starts``
+    coupling_starts: Any
+    own_couplings: Any  # (pairs of writes, slots)
+
+
+class Record(NamedTuple):
+    first_slot: Any
+    shift: Any  # from a slot to its cell
+    blocks: Any
+    first_window: Any
+    end_window: Any
+    timed: Any  # of a term: which h it is in
+    steps: Any  # to each offset
+    worths: Any  # of each offset in the table
+    writes: Any  # steps
+
+    @staticmethod
+    def of(given: Given, counts: Counts, reader: Any) -> "Record":
+        fields = given.records.part(reader * counts.record, counts.record).scalars(counts.record)
+        steps, writes = _FIELDS + counts.reach, _FIELDS + 2 * counts.reach
+        lists = fields[_FIELDS:steps], fields[steps:writes], fields[writes:]
+        return Record._make([*fields[:_FIELDS], *lists])
+
+
+_FIELDS = Record._fields.index("steps")
+
+
+class Space(NamedTuple):
+    """One thread's part of the scratch. All but the last have a few numbers for each lane."""
+
+    owners: Any
+    chosen: Any  # slots, and then their sites
+    excess: Any  # with pairs, the sum of all blocks
+    clocks: Any
+    clones: Any
+
+
+class Clone(NamedTuple):
+    values: Buffer  # by cell
+    fields: Buffer  # h + J n, by cell
+    tilted: Buffer  # a tree
+    excess: Buffer  # a tree, without pairs
+    # By slot. With pairs, an event's tilted rate is rate * exp(exponent + added . fields).
+    rates: Buffer  # and the terms of h
+    exponents: Buffer
+    added: Buffer
+
+    @staticmethod
+    def lengths(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
+        tree, slots = shape.stride * WIDTH, sizes.slots
+        if counts.pairs:
+            return [sizes.cells, sizes.cells, tree, WIDTH, slots, slots, slots * counts.writes]
+        return [sizes.cells, WIDTH, tree, tree, slots, WIDTH, WIDTH]
+
+    @staticmethod
+    def of(given: Given, space: Space, counts: Counts, lane: Any) -> "Clone":
+        lengths = Clone.lengths(given.sizes, given.shape, counts)
+        start, parts = lane * sum(lengths), []
+        for length in lengths:
+            parts.append(space.clones.part(start, length))
+            start += length
+        return Clone(parts[0].view(np.int32), *parts[1:])
+
+
+def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
+    clones = sum(Clone.lengths(sizes, shape, counts)) * LANES * counts.dtype.itemsize // 8 // WIDTH
+    return [1, 1, LANES, counts.tally.rows, clones]
+
+
+def prepare(given: Given, made: Made, counts: Counts, worker: Number) -> tuple[Given, Made, Space]:
+    sizes, shape = Sizes(*given.sizes.scalars(len(Sizes._fields))), Shape(*given.shape.scalars(4))
+    rows = scratch_rows(sizes, shape, counts)
+    space = Space(*made.scratch.share(worker, rows).cleared().split(rows))
+    space = space._replace(
+        excess=space.excess.view(counts.dtype),
+        clocks=dataclasses.replace(space.clocks.view(np.float64), lanes=LANES),
+        clones=space.clones.view(counts.dtype),
+    )
+    return given._replace(sizes=sizes, shape=shape), made, space

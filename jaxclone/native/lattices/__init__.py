@@ -1,0 +1,1 @@
+"""The native loops for a lattice without a guide."""

@@ -1,0 +1,90 @@
+"""The channels of a small two-level lattice, made from the user's rules, for ``one_word_loop``."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.pytrees import Array
+from jaxclone.native.clocks import Tally
+from jaxclone.native.compiler import bridge
+from jaxclone.native.interface import Made, Outcome, tilted
+from jaxclone.native.lattices import one_word_loop
+from jaxclone.native.lattices.one_word_loop import LANES, Counts, Given
+from jaxclone.native.lattices.pieces import Piece, Pieces
+
+_ONES = 2**64 - 1
+
+
+def _word(flags: np.ndarray) -> int:
+    return sum(1 << site for site in np.flatnonzero(flags).tolist())
+
+
+class OneWord:
+    """Clones are shaped (clones, 2), as the halves of their words."""
+
+    def __init__(self, pieces: Pieces, tally: Tally):
+        self.pieces, grid = pieces, pieces.model.grid
+        self.offsets = sorted(
+            {at for each in pieces.moves + pieces.terms for at in each.rule.offsets}
+        )
+        geometry, rotations = [], []
+        centre = next((n for n, offset in enumerate(self.offsets) if not np.any(offset)), None)
+        for number, sources in enumerate(map(grid.neighbours, self.offsets)):
+            places = np.where(sources < 0, -1, (np.arange(grid.size) - sources) % 64)
+            distinct = [] if number == centre else np.unique(places[places >= 0]).tolist()
+            geometry.append(_word((sources < 0) & (grid.outside == 1)))
+            geometry += [word for each in distinct for word in (each, _word(places == each))]
+            rotations.append(len(distinct))
+        written = set().union(*(piece.rule.written() for piece in pieces.moves))
+        changed = tuple(sorted(map(self.offsets.index, written)))
+        self.counts = Counts(tuple(rotations), centre, changed, tally)
+        channels = map(jnp.concatenate, zip(*map(self._channels, pieces.moves), strict=True))
+        rates, gains, effects, needs = channels
+        # A NaN would spread even from a channel that cannot act. This overflows only if it can.
+        sound = jnp.all(jnp.isfinite(rates), axis=1, keepdims=True)
+        rates = jnp.where(sound, rates, jnp.finfo(rates.dtype).max)
+        dead = jnp.all(rates == 0, axis=1)
+        order = jnp.argsort(jnp.where(dead, -1, rates[:, 0]))
+        unused, *terms = self._terms()
+        skipped = jnp.stack([jnp.sum(dead, dtype=jnp.int32), unused])
+        in_order = (each[order] for each in (rates, gains, effects, needs))
+        self.tables = bridge.wide(geometry), skipped, *in_order, *terms
+
+    def _patterns(self, piece: Piece) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All that the piece can read, its offsets' places, and what each pattern needs."""
+        reach = len(piece.rule.offsets)
+        old = np.indices((2,) * reach).reshape(reach, -1)
+        places = np.array([self.offsets.index(offset) for offset in piece.rule.offsets])
+        needs = np.zeros((old.shape[1], 1 + 2 * len(self.offsets)), np.uint64)
+        needs[:, 0], needs[:, 2::2] = _word(piece.sites), _ONES
+        needs[:, 1 + 2 * places], needs[:, 2 + 2 * places] = (old.T == 0) * np.uint64(_ONES), 0
+        return old, places, bridge.wide(needs)
+
+    def _channels(self, piece: Piece) -> tuple[Array, Array, Array, np.ndarray]:
+        old, places, needs = self._patterns(piece)
+        rates, exponent, gains = self.pieces.weigh(piece.number, list(old), piece.site)
+        new = jnp.stack(piece.rule.updated(list(old)))
+        rates = jnp.where(jnp.all((new == 0) | (new == 1), axis=0) | (rates == 0), rates, jnp.nan)
+        flips = jnp.sum(jnp.where(new != old, 1 << places[:, None], 0), 0, dtype=jnp.int32)
+        return jnp.stack(tilted(rates, exponent), axis=1), gains, flips, needs
+
+    def _terms(self) -> tuple[Array, Array, Array]:
+        """The channels of the terms, with those that add nothing first; and how many those are."""
+        timed = np.arange(self.counts.tally.timed)
+        values = [jnp.zeros((0, timed.size))]
+        needs = [np.zeros((0, 2 + 4 * len(self.offsets)), np.uint32)]
+        if not self.pieces.terms:
+            return jnp.int32(0), values[0], jnp.asarray(needs[0])
+        for piece in self.pieces.terms:
+            old, _, own = self._patterns(piece)
+            values.append(jnp.where(timed == piece.number, piece.rule.rates(list(old))[:, None], 0))
+            needs.append(own)
+        used = jnp.any(jnp.vstack(values) != 0, axis=1)
+        order = jnp.argsort(used)
+        return jnp.sum(~used, dtype=jnp.int32), jnp.vstack(values)[order], jnp.vstack(needs)[order]
+
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
+        tasks = len(clones) // (2 * LANES)  # Fewer clones are not worth waking a thread for.
+        given = Given(remaining, seed, controls, *self.tables)
+        rows = one_word_loop.scratch_rows(self.counts.tally, given.effects.size)
+        scratch = bridge.scratch(tasks, rows, LANES)
+        return Made.run(one_word_loop.advance, given, clones, scratch, tasks, self.counts)

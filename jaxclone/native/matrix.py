@@ -1,0 +1,145 @@
+"""The native loop for a ``from_matrix`` chain. JAX tabulates every state, so any observable and any
+guide will do, and a jump costs O(log (longest row))."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base.pytrees import Array, dot
+from jaxclone.native import clocks
+from jaxclone.native.clocks import Tally
+from jaxclone.native.compiler import bridge
+from jaxclone.native.compiler.numbers import FLOAT, INTEGER, WIDTH, Number, as_bits, stack, where
+from jaxclone.native.coverage import Coverage
+from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
+from jaxclone.native.lanes import in_lanes
+from jaxclone.native.sum_trees import FAN, choose
+from jaxclone.processes.observable import all_g, all_h
+
+
+class _Counts(NamedTuple):
+    tally: Tally
+    depth: int
+
+
+class _Given(NamedTuple):
+    remaining: Any
+    seed: Any
+    controls: Any
+    widths: Any  # of each level of a state's tree, from the top; the last is that of its row
+    totals: Any  # for each state: the tilted exit rate, its excess, and each h
+    trees: Any  # the levels in turn, each shaped (states, width)
+    targets: Any  # (states, width)
+    gains: Any  # (states, width, observables)
+
+
+class _Space(NamedTuple):
+    owners: Any
+    states: Any
+    clocks: Any
+
+
+class NativeMatrix(NativeDynamics):
+    tile = 4096
+
+    def pack(self, states: Array) -> Array:
+        return states.astype(jnp.int32)[:, None]
+
+    def unpack(self, clones: Array) -> Array:
+        return clones[:, 0].astype(self.problem.state_shape().dtype)
+
+    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+        model: Any = self.problem.model
+        observables, states = self.problem.observables, jnp.arange(len(model.rows.targets))
+        targets, rates = jax.vmap(model.moves)(states)
+        of_row = jax.vmap(lambda state, target: all_g(observables, state, target), (None, 0))
+        gains = jnp.where(rates[..., None] == 0, 0, jax.vmap(of_row)(states, targets))
+        log_r = jax.vmap(self.problem.log_r())(states)
+        rates = jnp.where(jnp.all(jnp.isfinite(gains), axis=-1), rates, jnp.nan)
+        rates, excess = tilted(rates, dot(gains, self.k) + (log_r[targets] - log_r[:, None]))
+        flows = jax.vmap(lambda state: all_h(observables, state))(states)[:, self.timed]
+        totals = jnp.column_stack([rates.sum(axis=1), excess.sum(axis=1), flows])
+        #: A clone stays in a state that kills, and loses its weight afterwards.
+        self.kills = totals[:, 1] + dot(flows, self.k[np.array(self.timed, int)]) == -jnp.inf
+        levels = [_in_whole_nodes(rates)]
+        while levels[0].shape[1] > FAN:
+            levels.insert(0, _in_whole_nodes(levels[0].reshape(states.size, -1, FAN).sum(axis=2)))
+        self.counts = _Counts(self.tally, len(levels))
+        self.tables = (
+            np.array([level.shape[1] for level in levels], np.int32),
+            jnp.where(self.kills[:, None], 0, totals),
+            jnp.hstack([level.ravel() for level in levels]),
+            _in_whole_nodes(targets.astype(jnp.int32)),
+            _in_whole_nodes(gains),
+        )
+
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
+        given, tasks = _Given(remaining, seed, controls, *self.tables), len(clones) // (4 * WIDTH)
+        scratch = bridge.scratch(tasks, _scratch_rows(self.tally))
+        outcome = Made.run(_advance, given, clones, scratch, tasks, self.counts)
+        lost = jnp.where(self.kills[outcome.clones[:, 0]], -jnp.inf, 0)
+        return outcome._replace(sums=outcome.sums.at[1].add(lost))
+
+
+def _in_whole_nodes(rows: Array) -> Array:
+    return jnp.pad(rows, [(0, 0), (0, -rows.shape[1] % FAN), *[(0, 0)] * (rows.ndim - 2)])
+
+
+def _scratch_rows(tally: Tally) -> list[int]:
+    return [1, 1, tally.rows]
+
+
+def _prepare(given: _Given, made: Made, counts: _Counts, worker: Any) -> Any:
+    rows = _scratch_rows(counts.tally)
+    owners, states, times = made.scratch.share(worker, rows).cleared().split(rows)
+    return given, made, _Space(owners, states.view(np.int32), times.view(np.float64))
+
+
+def _state_count(given: _Given, counts: _Counts) -> Number:
+    return given.totals.size // (2 + counts.tally.timed)
+
+
+def _admit(
+    given: _Given, made: Made, space: _Space, counts: _Counts, lane: Any, clone: Any
+) -> None:
+    state = made.clones[clone]
+    listed = (state >= 0) & (state < _state_count(given, counts))
+    space.owners[lane], space.states[lane] = clone, where(listed, state, 0)
+    number, jumps = given.controls[0] + clone, where(listed, given.controls[1], 0)
+    clocks.start(
+        space.clocks, counts.tally, lane, given.seed, number, jumps, given.remaining[clone]
+    )
+
+
+def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:
+    tally, states, fields = counts.tally, space.states.row(0), 2 + counts.tally.timed
+    rate, excess, *flows = (given.totals.gather(states * fields + n) for n in range(fields))
+    for timed, flow in enumerate(flows):
+        space.clocks.set_row(tally.flow(timed), flow)
+    draw = clocks.exponential(space.clocks, given.totals.dtype)
+    jumps = clocks.tick(space.clocks, tally, draw, rate, excess)
+    fraction, place, start = clocks.uniform(space.clocks), 0 * states, 0
+    for level in range(counts.depth):
+        width = given.widths[level]
+        first = (states * width + FAN * place + start).to(INTEGER)
+        nodes = [given.trees.stored(first[lane], FAN) for lane in range(WIDTH)]
+        child, rest, chosen = choose([stack([x[n] for x in nodes]) for n in range(FAN)], fraction)
+        place, fraction = FAN * place + child, rest / chosen
+        start += width * _state_count(given, counts)
+    entries = states * width + place
+    space.states.set_row(0, where(jumps, given.targets.gather(entries), states))
+    for observable in range(tally.observables):
+        gains = where(jumps, given.gains.gather(entries * tally.observables + observable), 0)
+        row = tally.gain(observable)
+        space.clocks.set_row(row, space.clocks.row(row) + gains.to(FLOAT))
+    return as_bits(jumps)
+
+
+def _discharge(given: _Given, made: Made, space: _Space, counts: _Counts, lane: Any) -> None:
+    made.clones[space.owners[lane]] = space.states[lane]
+    clocks.report(made, space.clocks, counts.tally, lane, space.owners[lane])
+
+
+_advance = in_lanes(_prepare, _admit, _tick, _discharge)

@@ -1,0 +1,119 @@
+"""Tables of a reaction network, and of its table guide, for ``network_loop``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxclone.base.pytrees import Array, dot, real, real_dtype
+from jaxclone.dynamics.problem import Problem
+from jaxclone.native import network_loop
+from jaxclone.native.compiler import bridge
+from jaxclone.native.compiler.numbers import WIDTH
+from jaxclone.native.coverage import Coverage
+from jaxclone.native.guide_forms import table_of
+from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
+from jaxclone.native.network_loop import Counts, Given
+from jaxclone.native.sum_trees import Shape
+from jaxclone.processes.mass_action import MassAction, counted_species
+from jaxclone.processes.observable import all_g
+
+
+def _table(rows: Sequence[Sequence[Any]], filler: tuple[int, int]) -> np.ndarray:
+    """Lists of pairs, filled up to one length."""
+    width = max(1, *map(len, rows))
+    return np.array([[*row, *[filler] * (width - len(row))] for row in rows], np.int32)
+
+
+class NativeNetwork(NativeDynamics):
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        self.kinetics: MassAction = problem.model.rates  # type: ignore[attr-defined]
+        reactions = len(self.kinetics.needed)
+        self.most_ticks = int(np.clip(2 * reactions, 512, 2048))
+
+    def pack(self, states: Array) -> Array:
+        return states
+
+    def unpack(self, clones: Array) -> Array:
+        return clones
+
+    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+        kinetics, observables = self.kinetics, self.problem.observables
+        most, capped = jnp.asarray(kinetics.parameters["most"]), kinetics.capped
+        species, reactions = most.size, len(kinetics.needed)
+        # A last species always has one molecule, and a last reaction does nothing.
+        molecules = [[(s, n) for s, count in row for n in range(count)] for row in kinetics.needed]
+        needs, changes = (
+            _table(molecules, (species, 0)),
+            _table([*kinetics.changed, ()], (species, 0)),
+        )
+        raised = [[pair for pair in row if pair[1] > 0 and capped] for row in kinetics.changed]
+        limited, steps = np.moveaxis(_table(raised, (species, 0)), -1, 0)
+        limits = jnp.stack([limited, jnp.append(most, 1)[limited] - steps], axis=-1)
+        gains = jax.vmap(lambda event: all_g(observables, 0 * most, event))(jnp.arange(reactions))
+        constants = real(kinetics.parameters["constants"])
+        finite = jnp.all(jnp.isfinite(gains), axis=1)
+        constants = jnp.where(finite | (constants == 0), constants, jnp.nan)
+        gains = jnp.where(finite[:, None], gains, 0)
+        self.shape = Shape.of(reactions)
+        self.counts = Counts(
+            dtype=real_dtype(),
+            tally=self.tally,
+            order=needs.shape[1],
+            limits=limited.shape[1] * capped,
+            changes=changes.shape[1],
+            deep=self.shape.depth > 0,
+            guided=self.problem.guide is not None,
+        )
+        watched = [counted_species(observables[number]) for number in self.timed]
+        dependents = self._dependents(np.hstack([needs[..., 0], limited]), changes[..., 0], species)
+        lists = self.shape, needs, changes, watched, dependents.indptr, dependents.indices
+        self.tables = (
+            *(np.asarray(each, np.int32) for each in lists),
+            *(most.astype(jnp.int32), limits.astype(jnp.int32)),
+            jnp.column_stack([*tilted(constants, dot(gains, self.k)), constants]),
+            jnp.pad(gains, ((0, 1), (0, 0))),
+            *self._guide(changes),
+        )
+
+    @staticmethod
+    def _dependents(read: np.ndarray, changed: np.ndarray, species: int) -> Any:
+        """For each reaction, those that read a species which it changes."""
+
+        def incidence(lists: np.ndarray) -> Any:
+            rows, places = np.nonzero(lists < species)
+            entries = np.ones(rows.size), (rows, lists[rows, places])
+            return scipy.sparse.csr_array(entries, (len(lists), species))
+
+        return scipy.sparse.csr_array(incidence(changed) @ incidence(read).T)
+
+    def _guide(self, changes: np.ndarray) -> tuple[Any, ...]:
+        """``Given`` says what these are."""
+        if self.problem.guide is None:
+            return *[np.zeros(0, np.uint32)] * 4, *[np.zeros(0, np.int32)] * 2, jnp.zeros(0)
+        table, log_r = table_of(self.problem.model, self.problem.guide)
+        multipliers = jnp.pad(table.multipliers, ((0, 0), (0, 1))).T
+        added = multipliers[changes[..., 0]] * changes[..., 1:].astype(np.uint32)
+        bits, first = (2 * log_r.size).bit_length(), jnp.asarray(table.first)
+        sizes = jnp.bincount((first >> 32 - bits).astype(jnp.int32), length=2**bits)
+        search = jnp.array([32 - bits, sizes.max() - 1, table.probes], jnp.int32)
+        starts = (jnp.cumsum(sizes) - sizes).astype(jnp.int32)
+        return (
+            multipliers,
+            added.sum(axis=1, dtype=np.uint32),
+            first,
+            table.second,
+            starts,
+            search,
+            log_r,
+        )
+
+    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
+        given, tasks = Given(remaining, seed, controls, *self.tables), len(clones) // (2 * WIDTH)
+        rows = network_loop.scratch_rows(clones.shape[1], self.shape, self.counts)
+        scratch = bridge.scratch(tasks, rows)
+        return Made.run(network_loop.advance, given, clones, scratch, tasks, self.counts)
