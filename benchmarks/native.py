@@ -1,13 +1,15 @@
 """The native loops beyond a plain lattice: local observables, guides, networks and matrices."""
 
+import functools
+import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 import jaxclone as jc
-from benchmarks.common import INCLUSION, header, row
-from benchmarks.speed import CONVERGENT, cost_of_a_jump
+from benchmarks.common import INCLUSION, header, ours_on, row, timed
+from benchmarks.speed import CONVERGENT, cost_of_a_jump, scgf
 
 o = jc.observables
 
@@ -107,8 +109,18 @@ def vilar() -> None:
     run = functools.partial(scgf, model, "reaction_10", 1e-6, clones=256)
     compiling = timed(run, time=0.01)[1]
     (result, ours), best = timed(run, time=200.0), min(baseline(False), baseline(True))
-    header("ours on", "jumps", "ours, s", "rebop, s", "ours, ns/jump", "times as fast", "compile, s")
-    row(ours_on(), float(result.jumps), ours, best, 1e9 * ours / result.jumps, best / ours, compiling)
+    header(
+        "ours on", "jumps", "ours, s", "rebop, s", "ours, ns/jump", "times as fast", "compile, s"
+    )
+    row(
+        ours_on(),
+        float(result.jumps),
+        ours,
+        best,
+        1e9 * ours / result.jumps,
+        best / ours,
+        compiling,
+    )
 
 
 def networks_and_matrices() -> None:

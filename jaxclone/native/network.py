@@ -1,6 +1,6 @@
 """Tables of a reaction network, and of its table guide, for ``network_loop``."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import jax
@@ -18,14 +18,8 @@ from jaxclone.native.guide_forms import table_of
 from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
 from jaxclone.native.network_loop import Counts, Given
 from jaxclone.native.sum_trees import Shape
-from jaxclone.processes.mass_action import MassAction, counted_species
+from jaxclone.processes.mass_action import MassAction, counted_species, filled
 from jaxclone.processes.observable import all_g
-
-
-def _table(rows: Sequence[Sequence[Any]], filler: tuple[int, int]) -> np.ndarray:
-    """Lists of pairs, filled up to one length."""
-    width = max(1, *map(len, rows))
-    return np.array([[*row, *[filler] * (width - len(row))] for row in rows], np.int32)
 
 
 class NativeNetwork(NativeDynamics):
@@ -46,14 +40,9 @@ class NativeNetwork(NativeDynamics):
         most, capped = jnp.asarray(kinetics.parameters["most"]), kinetics.capped
         species, reactions = most.size, len(kinetics.needed)
         # A last species always has one molecule, and a last reaction does nothing.
-        molecules = [[(s, n) for s, count in row for n in range(count)] for row in kinetics.needed]
-        needs, changes = (
-            _table(molecules, (species, 0)),
-            _table([*kinetics.changed, ()], (species, 0)),
-        )
-        raised = [[pair for pair in row if pair[1] > 0 and capped] for row in kinetics.changed]
-        limited, steps = np.moveaxis(_table(raised, (species, 0)), -1, 0)
-        limits = jnp.stack([limited, jnp.append(most, 1)[limited] - steps], axis=-1)
+        needs, changes = kinetics.molecules(species), filled([*kinetics.changed, ()], species)
+        limited, room = kinetics.limits(species)
+        limits = jnp.stack([limited, room], axis=-1)
         gains = jax.vmap(lambda event: all_g(observables, 0 * most, event))(jnp.arange(reactions))
         constants = real(kinetics.parameters["constants"])
         finite = jnp.all(jnp.isfinite(gains), axis=1)
@@ -70,7 +59,9 @@ class NativeNetwork(NativeDynamics):
             guided=self.problem.guide is not None,
         )
         watched = [counted_species(observables[number]) for number in self.timed]
-        dependents = self._dependents(np.hstack([needs[..., 0], limited]), changes[..., 0], species)
+        dependents = self._dependents(
+            np.hstack([needs[..., 0], *[limited] * capped]), changes[..., 0], species
+        )
         lists = self.shape, needs, changes, watched, dependents.indptr, dependents.indices
         self.tables = (
             *(np.asarray(each, np.int32) for each in lists),
@@ -109,7 +100,7 @@ class NativeNetwork(NativeDynamics):
             table.second,
             starts,
             search,
-            log_r,
+            log_r / math.log(2),
         )
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:

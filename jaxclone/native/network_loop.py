@@ -12,7 +12,7 @@ import numpy as np
 from jaxclone.native import clocks, sum_trees
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import forget_reads
-from jaxclone.native.compiler.functions import exp
+from jaxclone.native.compiler.functions import exp2
 from jaxclone.native.compiler.loops import each, each_lane, fold
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
 from jaxclone.native.interface import Made
@@ -53,7 +53,7 @@ class Given(NamedTuple):
     second_hashes: Any
     buckets: Any  # where each value of the first hash's top bits starts
     search: Any  # the bits below those; the most steps in a bucket; the most equal first hashes
-    log_r: Any
+    log_r: Any  # to the base 2
 
 
 class _Space(NamedTuple):
@@ -114,7 +114,7 @@ def _renew_all(given: Given, space: _Space, counts: Counts) -> None:
         ways = _ways(given, counts, reaction, space.molecules.row)
         rates, excess, plain = _rates(given, reaction, ways, 3)
         if here is not None:
-            rates = where(rates == 0, 0, rates * exp(_log_r(given, space, reaction) - here))
+            rates = where(rates == 0, 0, rates * exp2(_log_r(given, space, reaction) - here))
             excess = rates - plain
         space.trees.top.set_row(2 * reaction, rates)
         space.trees.top.set_row(2 * reaction + 1, excess)

@@ -1,11 +1,12 @@
 """Mass-action kinetics, in a form that the native loop can recognise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone.base.pytrees import Array, Formula, Node, real
 from jaxclone.processes.observable import Observable
 
 
@@ -13,26 +14,42 @@ def _sparse(matrix: np.ndarray) -> tuple[tuple[tuple[int, int], ...], ...]:
     return tuple(tuple((n, int(row[n])) for n in np.flatnonzero(row).tolist()) for row in matrix)
 
 
-class MassAction(Formula):
+def filled(rows: Sequence[Sequence[Any]], species: int) -> np.ndarray:
+    """Lists of pairs as one array. The filler names the species after the last, and the number 0."""
+    width = max(1, *map(len, rows))
+    return np.array([[*row, *[(species, 0)] * (width - len(row))] for row in rows], np.int32)
+
+
+class MassAction(Node):
     """The rates. ``needed`` and ``changed`` list, for each reaction, pairs (species, number)."""
 
-    _static = (*Formula._static, "capped", "needed", "changed")
+    _static = ("capped", "needed", "changed")
 
     def __init__(self, constants: Any, needs: Any, changes: Any, most: Any, capped: bool):
-        table = {"constants": constants, "needs": needs, "changes": changes, "most": most}
-        super().__init__(_propensities, int(needs.max()), capped, **table)
+        # Checkpoints know a network by all four.
+        self.parameters = {"constants": constants, "needs": needs, "changes": changes, "most": most}
         self.capped, self.needed, self.changed = capped, _sparse(needs), _sparse(changes)
 
+    def molecules(self, species: int) -> np.ndarray:
+        """For each that a reaction needs: its species, and how many of those are taken already."""
+        rows = [[(kind, n) for kind, number in row for n in range(number)] for row in self.needed]
+        return filled(rows, species)
 
-def _propensities(
-    order: int, capped: bool, state: Array, *, constants: Any, needs: Any, changes: Any, most: Any
-) -> Array:
-    ways = jnp.ones(needs.shape)
-    for taken in range(order):
-        ways = ways * jnp.where(needs > taken, real(jnp.maximum(state - taken, 0)), 1)
-    fits = jnp.all(state <= most - changes, axis=1)
-    # With no capacity, a count that would overflow int32 must stop the run.
-    return jnp.where(fits, real(constants) * jnp.prod(ways, axis=1), 0 if capped else jnp.nan)
+    def limits(self, species: int) -> tuple[np.ndarray, Array]:
+        """The species that each reaction raises, and the most of each at which there is room."""
+        raised = filled([[pair for pair in row if pair[1] > 0] for row in self.changed], species)
+        return raised[..., 0], jnp.append(self.parameters["most"], 1)[raised[..., 0]] - raised[
+            ..., 1
+        ]
+
+    def __call__(self, state: Array) -> Array:
+        counts, (raised, most) = jnp.append(state, 1), self.limits(state.size)
+        kinds, taken = np.moveaxis(self.molecules(state.size), -1, 0)
+        ways = jnp.prod(real(jnp.maximum(counts[kinds] - taken, 0)), axis=1)
+        # With no capacity, a count that would overflow int32 must stop the run.
+        blocked = 0 if self.capped else jnp.nan
+        fits = jnp.all(counts[raised] <= most, axis=1)
+        return jnp.where(fits, real(self.parameters["constants"]) * ways, blocked)
 
 
 def react(state: Array, event: Array, *, changes: Any) -> Array:

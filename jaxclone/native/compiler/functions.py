@@ -16,20 +16,20 @@ def polynomial(coefficients: Any, x: Number) -> Number:
 
 
 @functools.cache
-def _exp_series(degree: int) -> list[float]:
-    """Of exp(x) for |x| < log(2) / 2. It is exactly 1 at 0."""
-    x = math.log(2) / 2 * np.polynomial.chebyshev.chebpts1(degree)
-    return [*np.polyfit(x, scipy.special.exprel(x), degree - 1).tolist(), 1.0]
+def _exp2_series(degree: int) -> list[float]:
+    """Of 2^x for |x| < 1 / 2. It is exactly 1 at 0."""
+    x = np.polynomial.chebyshev.chebpts1(degree) / 2
+    slopes = math.log(2) * scipy.special.exprel(math.log(2) * x)
+    return [*np.polyfit(x, slopes, degree - 1).tolist(), 1.0]
 
 
-def exp(x: Number) -> Number:
+def exp2(x: Number) -> Number:
     """To a few roundings; 0 and infinity beyond the normal numbers, and NaN for NaN."""
     digits, bias, degree = (52, 1023, 11) if x.element == FLOAT else (23, 127, 5)
-    low, high = -bias * math.log(2), (bias + 1) * math.log(2)
-    x = where(x < low, low, x)
-    x = where(x > high, high, x)
+    x = where(x < -bias, -bias, x)
+    x = where(x > bias + 1, bias + 1, x)
     # Adding this rounds to a whole number, and leaves the exponent of 2 to it in the last bits.
     shift = 1.5 * 2.0**digits + bias
-    shifted = multiply_add(x, 1 / math.log(2), shift)
-    rest = multiply_add(shifted - shift, -math.log(2), x)
-    return polynomial(_exp_series(degree), rest) * reinterpret(reinterpret(shifted) << digits)
+    shifted = x + shift
+    power = reinterpret(reinterpret(shifted) << digits)
+    return polynomial(_exp2_series(degree), x - (shifted - shift)) * power

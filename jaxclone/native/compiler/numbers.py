@@ -12,8 +12,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 
 WIDTH = 16
+#: Whether the processor has registers to hold several vectors for each of many variables.
+WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()
 INTEGER, FLOAT, FLAG = ir.IntType(64), ir.DoubleType(), ir.IntType(1)
 INTEGER_32, FLOAT_32 = ir.IntType(32), ir.FloatType()
 

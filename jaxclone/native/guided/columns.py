@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxclone.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.native.compiler.loops import each, fold
-from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, stack
+from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, interleave, stack
 from jaxclone.native.sum_trees import FAN, Shape, choose, pairwise_sum
 
 
@@ -42,7 +42,20 @@ def sum_up(trees: Sequence[Buffer], shape: Shape, first: Any, last: Any) -> None
 
 def by_column(roots: Sequence[Number]) -> list[Number]:
     """From a vector for each lane, to one across the lanes for each column."""
-    return [stack([root[column] for root in roots]) for column in range(WIDTH)]
+    rows, lanes = list(roots), len(roots)
+    for _ in range(lanes.bit_length() - 1):  # Each round of perfect shuffles moves one bit.
+        merged = [interleave(rows[n], rows[n + lanes // 2]) for n in range(lanes // 2)]
+        rows = [half for both in merged for half in (both[:WIDTH], both[WIDTH:])]
+    return [row[start : start + lanes] for row in rows for start in range(0, WIDTH, lanes)]
+
+
+def sums_of(roots: Sequence[Number]) -> Number:
+    """Across the lanes, the sum of each one's vector."""
+    rows, lanes = list(roots), len(roots)
+    while half := len(rows) // 2:
+        merged = (interleave(rows[n], rows[n + half]) for n in range(half))
+        rows = [both[:WIDTH] + both[WIDTH:] for both in merged]
+    return pairwise_sum([rows[0][start : start + lanes] for start in range(0, WIDTH, lanes)])
 
 
 def find(

@@ -1,6 +1,7 @@
 """Tables of a lattice's rules and of its guide, made in JAX, for the guided loop."""
 
 import itertools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ from jaxclone.native.interface import Made, Outcome
 from jaxclone.native.lattices.dynamics import LatticeRows
 from jaxclone.native.lattices.pieces import Piece, all_patterns
 
+_TO_BASE_2 = 1 / math.log(2)
+
 
 def _padded(values: list[Any], length: int) -> list[Any]:
     return values + [0] * (length - len(values))
@@ -36,6 +39,7 @@ class GuidedLattice(LatticeRows):
         pairs, terms = lattice_terms(self.model, self.problem.guide)
         self.cells = cells = Cells(self.pieces, terms)
         self.coverage, grid, readers = coverage, self.model.grid, cells.readers
+        mirrors = cells.mirrors()
         self.counts = Counts(
             dtype=real_dtype(),
             tally=self.tally,
@@ -43,15 +47,15 @@ class GuidedLattice(LatticeRows):
             writes=max(1, *(len(reader.writes) for reader in readers)),
             digits=max((len(term.offsets) for term in terms), default=0),
             run=cells.run,
+            mirrors=mirrors.shape[1],
             pairs=pairs is not None,
             scaled=any(reader.pieces[0].rule.factors is not None for reader in readers),
             open=not grid.periodic,
         )
-        mirrors = cells.mirrors()
         self.shape = columns.shape_of(int(cells.blocks[: len(cells.rules)].sum()))
         self.sizes = Sizes(
             grid.size, cells.site_in.size, -(-cells.used // WIDTH), WIDTH * int(cells.blocks.sum()),
-            len(cells.rules), coverage.low, coverage.base, grid.outside or 0, mirrors.shape[1],
+            len(cells.rules), coverage.low, coverage.base, grid.outside or 0,
         )  # fmt: skip
         firsts, live, table = self._table()
         owners = np.repeat(np.arange(len(readers)), cells.blocks)
@@ -66,7 +70,7 @@ class GuidedLattice(LatticeRows):
         self.tables = (
             *(np.asarray(each, np.int32) for each in geometry),
             *(live, table, jnp.hstack(factors)),
-            jnp.hstack([jnp.zeros(0), *(real(term.table) for term in terms)]),
+            jnp.hstack([jnp.zeros(0), *(real(term.table) * _TO_BASE_2 for term in terms)]),
             *self._pairs(pairs),
         )
 
@@ -75,13 +79,11 @@ class GuidedLattice(LatticeRows):
         for number, reader in enumerate(cells.readers):
             first, end = cells.first_slots[number], window + len(reader.windows)
             worths = [counts.row * self.coverage.base**n for n in range(len(reader.offsets))]
-            records.append(
-                [first, cells.first_cells[number] - first, cells.blocks[number], window, end]
-                + [reader.pieces[0].number]
-                + _padded(list(map(cells.step, reader.offsets)), counts.reach)
-                + _padded(worths, counts.reach)
-                + _padded(list(map(cells.step, reader.writes)), counts.writes)
-            )
+            shift, timed = cells.first_cells[number] - first, reader.pieces[0].number
+            steps, writes = (list(map(cells.step, x)) for x in (reader.offsets, reader.writes))
+            records.append([first, shift, cells.blocks[number], window, end, timed])
+            records[-1] += _padded(steps, counts.reach) + _padded(worths, counts.reach)
+            records[-1] += _padded(writes, counts.writes)
             window = end
         return records
 
@@ -121,12 +123,12 @@ class GuidedLattice(LatticeRows):
         stays = jnp.all(jnp.array([(x >= low) & (x < low + base) for x in new.values()]), axis=0)
         added = [jnp.where(stays & (rates != 0), new[at] - old[at], 0) for at in reader.writes]
         rates = jnp.where(stays | (rates == 0), poison_negative(rates), jnp.nan)
-        fields = jnp.broadcast_arrays(rates, exponent, *_padded(added, counts.writes))
+        fields = jnp.broadcast_arrays(rates, exponent * _TO_BASE_2, *_padded(added, counts.writes))
         return jnp.column_stack([*map(real, fields), gains])
 
     def _pairs(self, pairs: PairTerms | None) -> tuple[Any, ...]:
         if pairs is None:
-            return jnp.zeros(0), jnp.zeros(0), np.zeros(0, np.int32), jnp.zeros(0)
+            return *[jnp.zeros(0)] * 3, np.zeros(0, np.int32)
         cells, writes, own = self.cells, range(self.counts.writes), []
         for a, b in itertools.combinations_with_replacement(writes, 2):
             for number, reader in enumerate(cells.readers):
@@ -135,7 +137,8 @@ class GuidedLattice(LatticeRows):
                 ends = (cells.site_in[first + steps[n] + np.arange(sites.size)] for n in (a, b))
                 own.append(pairs.couplings.between(*ends) * (0.5 if a == b else 1.0))
         rows, starts = pairs.couplings.rows(cells.site_in[: self.sizes.used_blocks * WIDTH])
-        return pairs.field[cells.site_in], rows, starts.astype(np.int32), jnp.hstack(own)
+        parts = pairs.field[cells.site_in], rows, jnp.hstack(own)
+        return *(part * _TO_BASE_2 for part in parts), starts.astype(np.int32)
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         given, rows = Given(remaining, seed, controls, *self.tables), (self.sizes, self.shape)

@@ -3,15 +3,13 @@
 from typing import Any
 
 from jaxclone.native import clocks
-from jaxclone.native.compiler.buffers import forget_reads
-from jaxclone.native.compiler.loops import each, fold, when
+from jaxclone.native.compiler.buffers import Buffer, forget_reads
+from jaxclone.native.compiler.loops import Variable, each, fold, when
 from jaxclone.native.compiler.numbers import (
     INTEGER,
     WIDTH,
     Number,
     as_bits,
-    stack,
-    sum_of_lanes,
     where,
 )
 from jaxclone.native.guided import columns, rates
@@ -27,17 +25,18 @@ def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
     for lane in each(0, LANES):
         with when(space.chosen[lane] >= 0):
             rates.renew(given, space, counts, lane, space.chosen[lane])
-    for lane in each(0, LANES) if counts.pairs else ():
+    # A stage apart, as a read must wait for any recent write that it partly overlaps.
+    for lane in each(0, LANES):
         with when(space.chosen[lane] >= 0):
-            rates.apply_fields(given, space, counts, lane)
+            if counts.pairs:
+                rates.apply_fields(given, space, counts, lane)
+            else:
+                rates.sum_up(given, space, counts, lane, space.chosen[lane])
     forget_reads()
     clones = [Clone.of(given, space, counts, lane) for lane in range(LANES)]
     roots = columns.by_column([columns.sum_from(clone.tilted, 0) for clone in clones])
-    excess = [
-        space.excess.row(lane) if counts.pairs else columns.sum_from(clone.excess, 0)
-        for lane, clone in enumerate(clones)
-    ]
-    totals = pairwise_sum(roots), stack(list(map(sum_of_lanes, excess)))
+    excess = [x.excess.row(0) if counts.pairs else columns.sum_from(x.excess, 0) for x in clones]
+    totals = pairwise_sum(roots), columns.sums_of(excess)
     draw = clocks.exponential(space.clocks, counts.dtype)
     jumps = clocks.tick(space.clocks, counts.tally, draw, *totals)
     trees = [clone.tilted for clone in clones]
@@ -55,11 +54,14 @@ def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
     row = given.table.part(rates.rows_at(given, counts, clone, record, slot, 0), counts.row)
     space.chosen[lane], moved = given.site_in[slot + record.shift], []
     for write, step in enumerate(record.writes):
-        cell, amount = slot + record.shift + step, row[2 + write]
-        amount = where(given.inside[cell] > 0, amount, 0) if counts.open else amount
+        cell, amount = slot + record.shift + step, row.stored(2 + write)
+        if counts.pairs:  # This is ready sooner.
+            amount = clone.added.stored(write * sizes.slots + slot)
+        elif counts.open:
+            amount = where(given.inside[cell] > 0, amount, 0)
         site, value = given.site_in[cell], clone.values[cell] + amount.to(INTEGER)
-        for mirror in each(site * sizes.mirrors, (site + 1) * sizes.mirrors):
-            clone.values[given.mirrors[mirror]] = value
+        for mirror in range(counts.mirrors):
+            clone.values[given.mirrors[site * counts.mirrors + mirror]] = value
         if counts.pairs:
             moved.append((given.coupling_starts[site], amount))
     for observable in range(counts.tally.observables):
@@ -84,18 +86,27 @@ def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, nu
     if counts.tally.timed:
         clone.rates.cleared()
     if counts.pairs:
-        for block in each(0, sizes.used_blocks):
-            clone.fields.set_row(block, given.field.row(block))
-        for first in each(0, sizes.sites, 4):
-            sites = [where(first + n < sizes.sites, first + n, 0) for n in range(4)]
-            held = [where(first + n < sizes.sites, values[first + n], 0) for n in range(4)]
-            starts = [given.coupling_starts[site] for site in sites]
-            rates.add_couplings(given, clone, list(zip(starts, held, strict=True)))
+        _make_fields(given, space, clone, values)
     space.owners[lane], space.chosen[lane] = where(covered, number, ~number), sizes.sites
     jumps, time = where(covered, given.controls[1], 0), given.remaining[number]
     clocks.start(
         space.clocks, counts.tally, lane, given.seed, given.controls[0] + number, jumps, time
     )
+
+
+def _make_fields(given: Given, space: Space, clone: Clone, values: Buffer) -> None:
+    """From the sites that are not empty, a few at a time."""
+    for block in each(0, given.sizes.used_blocks):
+        clone.fields.set_row(block, given.field.row(block))
+    count = Variable(0)
+    for site in each(0, given.sizes.sites):
+        space.occupied[count.value] = site
+        count.value += where(values[site] == 0, 0, 1)
+    for first in each(0, count.value, 4):
+        sites = [space.occupied[first + n] for n in range(4)]
+        held = [where(first + n < count.value, values[site], 0) for n, site in enumerate(sites)]
+        starts = [given.coupling_starts[site] for site in sites]
+        rates.add_couplings(given, clone, list(zip(starts, held, strict=True)))
 
 
 def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:
@@ -104,7 +115,7 @@ def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any
     clocks.report(made, space.clocks, counts.tally, lane, number)
     values = values_of(made.clones, given.sizes.sites, number)
     for site in each(0, where(owner < 0, 0, given.sizes.sites)):
-        values[site] = clone.values[given.mirrors[site * given.sizes.mirrors]]
+        values[site] = clone.values[given.mirrors[site * counts.mirrors]]
 
 
 advance = in_lanes(prepare, _admit, _tick, _discharge, LANES)

@@ -1,4 +1,7 @@
-"""What the guided loop is given, and how it holds clones. ``cells.py`` defines the terms."""
+"""What the guided loop is given, and how it holds clones. ``cells.py`` defines the terms.
+
+All that adds to an exponent is to the base 2.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,8 +14,8 @@ from jaxclone.native.compiler.numbers import WIDTH, Number
 from jaxclone.native.interface import Made
 from jaxclone.native.sum_trees import Shape
 
-#: Enough to hide the wait for each search, and few enough to stay in the fastest cache.
-LANES = 4
+#: Enough to hide the wait for each search, and few enough to stay in the cache.
+LANES = 8
 
 
 class Counts(NamedTuple):
@@ -24,6 +27,7 @@ class Counts(NamedTuple):
     writes: int  # of a rule
     digits: int  # offsets of a term of the guide, or 0 if it has none
     run: int
+    mirrors: int
     pairs: bool
     scaled: bool
     open: bool
@@ -53,7 +57,6 @@ class Sizes(NamedTuple):
     low: Any
     base: Any
     outside: Any
-    mirrors: Any
 
 
 class Given(NamedTuple):
@@ -77,8 +80,8 @@ class Given(NamedTuple):
     terms: Any  # the guide's tables
     field: Any  # by cell
     couplings: Any  # of each site with every cell, from its ``coupling_starts``
-    coupling_starts: Any
     own_couplings: Any  # (pairs of writes, slots)
+    coupling_starts: Any
 
 
 class Record(NamedTuple):
@@ -104,12 +107,12 @@ _FIELDS = Record._fields.index("steps")
 
 
 class Space(NamedTuple):
-    """One thread's part of the scratch. All but the last have a few numbers for each lane."""
+    """One thread's part of the scratch. All but the last two have a few numbers for each lane."""
 
     owners: Any
     chosen: Any  # slots, and then their sites
-    excess: Any  # with pairs, the sum of all blocks
     clocks: Any
+    occupied: Any  # sites of the clone that is coming
     clones: Any
 
 
@@ -117,8 +120,8 @@ class Clone(NamedTuple):
     values: Buffer  # by cell
     fields: Buffer  # h + J n, by cell
     tilted: Buffer  # a tree
-    excess: Buffer  # a tree, without pairs
-    # By slot. With pairs, an event's tilted rate is rate * exp(exponent + added . fields).
+    excess: Buffer  # a tree; with pairs, just the sum of all blocks
+    # By slot. With pairs, an event's tilted rate is rate * 2^(exponent + added . fields).
     rates: Buffer  # and the terms of h
     exponents: Buffer
     added: Buffer
@@ -142,7 +145,7 @@ class Clone(NamedTuple):
 
 def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
     clones = sum(Clone.lengths(sizes, shape, counts)) * LANES * counts.dtype.itemsize // 8 // WIDTH
-    return [1, 1, LANES, counts.tally.rows, clones]
+    return [1, 1, counts.tally.rows, sizes.sites // WIDTH + 2, clones]
 
 
 def prepare(given: Given, made: Made, counts: Counts, worker: Number) -> tuple[Given, Made, Space]:
@@ -150,7 +153,6 @@ def prepare(given: Given, made: Made, counts: Counts, worker: Number) -> tuple[G
     rows = scratch_rows(sizes, shape, counts)
     space = Space(*made.scratch.share(worker, rows).cleared().split(rows))
     space = space._replace(
-        excess=space.excess.view(counts.dtype),
         clocks=dataclasses.replace(space.clocks.view(np.float64), lanes=LANES),
         clones=space.clones.view(counts.dtype),
     )

@@ -1,15 +1,17 @@
 """Renewing a clone's guided rates, a vector of slots at a time."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 from jaxclone.native import clocks
-from jaxclone.native.compiler.functions import exp
-from jaxclone.native.compiler.loops import each, fold, when
+from jaxclone.native.compiler.functions import exp2
+from jaxclone.native.compiler.loops import Variable, each, fold, when
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     INTEGER_32,
+    WIDE_REGISTERS,
     WIDTH,
     Number,
     full,
@@ -20,6 +22,9 @@ from jaxclone.native.compiler.numbers import (
 )
 from jaxclone.native.guided import columns
 from jaxclone.native.guided.memory import Clone, Counts, Given, Record, Space
+from jaxclone.native.sum_trees import pairwise_sum
+
+_STRIDE = 4 if WIDE_REGISTERS else 2
 
 
 def rows_at(given: Given, counts: Counts, clone: Clone, record: Record, slot: Any, run: int) -> Any:
@@ -80,11 +85,20 @@ def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, sl
         clone.rates[slot], clone.exponents[slot] = rates, where(possible, exponent, 0)
         for write, amount in enumerate(added):
             clone.added[write * given.sizes.slots + slot] = amount
-        return
-    tilted, leaf = rates * exp(where(possible, exponent, 0)), given.shape.first_leaf * WIDTH + slot
-    clone.tilted[leaf], clone.excess[leaf] = tilted, tilted - rates
-    blocks = slot // WIDTH, (slot + counts.run - 1) // WIDTH
-    columns.sum_up([clone.tilted, clone.excess], given.shape, *blocks)
+    else:
+        leaf = given.shape.first_leaf * WIDTH + slot
+        clone.tilted[leaf] = tilted = rates * exp2(where(possible, exponent, 0))
+        clone.excess[leaf] = tilted - rates
+
+
+def sum_up(given: Given, space: Space, counts: Counts, lane: Any, site: Any) -> None:
+    """Without pairs, what follows ``renew``."""
+    clone = Clone.of(given, space, counts, lane)
+    trees = [clone.tilted, clone.excess]
+    for run in each(given.run_starts[2 * site], given.run_starts[2 * site + 1]):
+        reader, slot = given.runs[2 * run], given.runs[2 * run + 1]
+        with when(given.live[reader] > 0):
+            columns.sum_up(trees, given.shape, slot // WIDTH, (slot + counts.run - 1) // WIDTH)
 
 
 def _add_terms(
@@ -120,37 +134,40 @@ def _add_terms(
     return fold(add, record.end_window, [exponent], record.first_window)[0]
 
 
+def _in_strides(first: Any, blocks: Any) -> Iterator[tuple[Number, int]]:
+    """Starts and lengths of vectors that cover those blocks. Long ones hide the wait for exp."""
+    whole = first + blocks // _STRIDE * _STRIDE
+    for start, stop, stride in ((first, whole, _STRIDE), (whole, first + blocks, 1)):
+        for block in each(start, stop, stride):
+            yield block * WIDTH, stride * WIDTH
+
+
 def add_couplings(given: Given, clone: Clone, moved: list[tuple[Number, Number]]) -> None:
     """Renew the fields, from pairs of the start of a site's couplings and what it gained."""
-    for block in each(0, given.sizes.used_blocks):
-        fields = clone.fields.row(block)
+    for cell, length in _in_strides(0, given.sizes.used_blocks):
+        fields = clone.fields.stored(cell, length)
         for start, amount in moved:
-            couplings = given.couplings.stored(start + block * WIDTH, WIDTH)
-            fields = multiply_add(couplings, amount, fields)
-        clone.fields.set_row(block, fields)
+            fields = multiply_add(given.couplings.stored(start + cell, length), amount, fields)
+        clone.fields[cell] = fields
 
 
 def apply_fields(given: Given, space: Space, counts: Counts, lane: Any) -> None:
     """Make all tilted rates anew, as the pairs change every one at each jump."""
-    clone, zero = Clone.of(given, space, counts, lane), full(0.0).to(space.excess.element)
-    space.excess.set_row(lane, zero)
+    clone, slots = Clone.of(given, space, counts, lane), given.sizes.slots
+    excess = Variable(full(0.0).to(clone.excess.element))
     for reader in each(0, given.sizes.rules):
         with when(given.live[reader] > 0):
             record = Record.of(given, counts, reader)
-
-            def add(block: Number, excess: Number, record: Record = record) -> list[Number]:
-                slot, exponent = block * WIDTH, clone.exponents.row(block)
-                for write, step in enumerate(record.writes):
-                    added = clone.added.stored(write * given.sizes.slots + slot, WIDTH)
-                    fields = clone.fields.stored(slot + record.shift + step, WIDTH)
-                    exponent = multiply_add(added, fields, exponent)
-                rates = clone.rates.row(block)
-                clone.tilted.set_row(
-                    given.shape.first_leaf + block, tilted := rates * exp(exponent)
-                )
-                return [excess + (tilted - rates)]
-
             first = record.first_slot // WIDTH
-            (excess,) = fold(add, first + record.blocks, [space.excess.row(lane)], first)
-            space.excess.set_row(lane, excess)
+            for slot, length in _in_strides(first, record.blocks):
+                rates, exponent = (x.stored(slot, length) for x in (clone.rates, clone.exponents))
+                for write, step in enumerate(record.writes):
+                    added = clone.added.stored(write * slots + slot, length)
+                    fields = clone.fields.stored(slot + record.shift + step, length)
+                    exponent = multiply_add(added, fields, exponent)
+                tilted = rates * exp2(exponent)
+                clone.tilted[given.shape.first_leaf * WIDTH + slot], above = tilted, tilted - rates
+                blocks = [above[start : start + WIDTH] for start in range(0, length, WIDTH)]
+                excess.value += pairwise_sum(blocks)
             columns.sum_up([clone.tilted], given.shape, first, first + record.blocks - 1)
+    clone.excess.set_row(0, excess.value)

@@ -8,7 +8,6 @@ come slowest first, and a draw is finest near 0, so a rare one keeps its chance 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
@@ -18,6 +17,7 @@ from jaxclone.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     INTEGER_32,
+    WIDE_REGISTERS,
     Number,
     as_bits,
     count_ones,
@@ -31,7 +31,7 @@ from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 
 #: A tick is one long chain of dependent steps, so more lanes pay while the registers hold them.
-LANES = 32 if "+avx512f" in get_host_cpu_features() else 16
+LANES = 32 if WIDE_REGISTERS else 16
 
 
 class Counts(NamedTuple):
