@@ -6,26 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.api.tolerance_search import FIRST_CLONES, Search
+from jaxclone.api.tolerance_search import Search
 from jaxclone.base import checks, streams
+from jaxclone.base.devices import default_devices
 from jaxclone.base.pytrees import take
-from jaxclone.dynamics import counts_rules
+from jaxclone.native.choice import is_fast_lattice, lacks
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.scgf import Result, merge
 from jaxclone.runtime.plan import Options
+from jaxclone.runtime.problems import guiding
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import execute
 from jaxclone.statistics.summary import Run
 from jaxclone.training import learn_guide
+from jaxclone.training.exact_guide import exact_guide
 from jaxclone.training.scouting import scout, scouting_jumps
 from jaxclone.training.time_scale import TimeScale
 
 _DEFAULT_BUDGET = 2e9
+_FIRST_CLONES = 256
 _MOST_ROUNDS = 12
 #: What training a guide takes from the budget, in guided jumps.
 _TRAINING_JUMPS = 2e7
 #: With its fits and compilations, it takes about this many times as long as those jumps.
 _TRAINING_OVERHEAD = 5
+#: On a CPU, about this many unguided jumps take as long as compiling for other clones.
+_COMPILING_JUMPS = 3e8
+#: Training ends when the potential's spread is below this many tolerances.
+_ENOUGH = 2
 #: A smaller lattice has no barriers that the runs themselves would not cross.
 _LEAST_SCOUTED_SITES = 16
 
@@ -40,6 +48,7 @@ def meet_tolerance(request: Request, options: Options, tolerance: Any, budget: A
                 "tolerance makes several; leave one of them out."
             )
     searches = _Searches(request, options, tolerance, budget)
+    searches.try_exact_guide()
     for number in range(_MOST_ROUNDS):
         for members in searches.alike():
             searches.run(members)
@@ -60,19 +69,35 @@ class _Searches:
         model, self.discrete = request.model, isinstance(request.model, MarkovChain)
         self.replicas = checks.integer("replicas", options.replicas, 1)
         self.scale = scale = TimeScale.of(model)
-        time, clones = max(400, 40 * scale.events) * scale.jump_time, FIRST_CLONES
+        time, clones = max(400, 40 * scale.events) * scale.jump_time, _FIRST_CLONES
         time = time if options.time is None else checks.positive("time", options.time)
         clones = clones if options.clones is None else checks.integer("clones", options.clones, 2)
         if not self.discrete:
             time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
         self.all = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
-        # A guide takes a lattice off its fast path.
-        self.slowdown = 20 if counts_rules(self.problem) else 4
+        self.fast, on_cpu = (
+            is_fast_lattice(self.problem, options.loop),
+            default_devices()[0].platform == "cpu",
+        )
+        native = on_cpu and options.loop != "array" and not lacks(self.problem, options.engine)
+        #: The cost of a guided jump, in unguided ones.
+        self.slowdown = (8 if native else 20) if self.fast else 4
+        self.compiling = _COMPILING_JUMPS * on_cpu
         self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
         self.guides: dict[int, Any] = {}
         self.scouted: Any = None
         self.scouted_rows: dict[int, int] = {}
+
+    def try_exact_guide(self) -> None:
+        """It leaves no variance, but would make the averages of ``measure`` noisier."""
+        if not self.may_learn or self.request.measure or not (guide := exact_guide(self.request)):
+            return
+        guided = self.problem.replace(guide=guiding(guide, self.request.tilts))
+        if self.options.loop != "native" or not lacks(guided):
+            self.may_learn = False
+            for search in self.all:
+                self.guides[search.point], search.guided = guide, True
 
     def active(self) -> list[Search]:
         return [search for search in self.all if not (search.met or search.over)]
@@ -114,16 +139,16 @@ class _Searches:
         for row, search in enumerate(members):
             search.time = time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
-            search.review(single, self.tolerance, self.slowdown)
+            search.review(single, self.tolerance, self.slowdown, self.compiling)
 
     def scout(self) -> None:
         """Look for a phase that runs from the model's start would miss, where that is cheap."""
         model: Any = self.request.model
-        cheap = counts_rules(self.problem) and model.sites >= _LEAST_SCOUTED_SITES
+        cheap = self.fast and model.sites >= _LEAST_SCOUTED_SITES
         if not (self.may_learn and cheap):
             return
-        options = self._options(clones=FIRST_CLONES)
-        cost = FIRST_CLONES * scouting_jumps(self.problem, self.scale)
+        options = self._options(clones=_FIRST_CLONES)
+        cost = _FIRST_CLONES * scouting_jumps(self.problem, self.scale)
         if members := [search for search in self.all if search.left > 10 * cost]:
             problem = self._part(members).problem().replace(measures={})
             self.scouted = scout(problem, options, self.scale)
@@ -147,13 +172,14 @@ class _Searches:
         if None not in (rows := [self.scouted_rows.get(search.point) for search in hard]):
             scouted = take(self.scouted, rows).with_clones(learn_guide.CLONES)
         options = self._options(clones=learn_guide.CLONES)
-        guide: Any = learn_guide.learn(asked, options, scale=self.scale, scouted=scouted)
+        method = learn_guide.read_method()._replace(enough=_ENOUGH * self.tolerance)
+        guide: Any = learn_guide.learn(asked, options, None, method, self.scale, scouted)
         floors = guide.phase.floor
         for search, helps, gain, floor in zip(hard, guide.helps, guide.gain, floors, strict=True):
             self.guides[search.point], search.floor = guide, floor
             search.left -= training
             if (helps and gain > self.slowdown) or search.result.value[0] < floor:
-                search.take_guide(self.slowdown, self.first_time)
+                search.take_guide(self.slowdown, learn_guide.CLONES, self.first_time)
 
 
 def _merged(searches: list[Search], request: Request, **settings: Any) -> Result:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxclone.results.scgf import Result
 
-FIRST_CLONES = 256
 _MOST_CLONES = 2**16
+_LEAST_GUIDED_JUMPS = 2e6
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
@@ -35,8 +35,8 @@ class Search:
     def cost(self) -> float:
         return self.unit_cost * self.clones * self.time
 
-    def review(self, result: Result, tolerance: float, slowdown: float) -> None:
-        """Judge the latest run, and size the next."""
+    def review(self, result: Result, tolerance: float, slowdown: float, compiling: float) -> None:
+        """Judge the latest run, and size the next. Other clones have the cost ``compiling``."""
         value, stderr, bias, tau = (
             x[0] for x in (result.value, result.stderr, result.bias, result.correlation_time)
         )
@@ -62,10 +62,13 @@ class Search:
         slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
         longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))
         effort = min((3.2 * stderr / tolerance) ** 2, 1e12)
-        larger = max(effort / longer, 12 * abs(bias) / tolerance, 1)
+        # Time cuts the noise as well as clones do, and needs no new program.
+        cheap = self.cost * effort < 4 * compiling
+        larger = max(1 if cheap else effort / longer, 12 * abs(bias) / tolerance, 1)
         if stderr > 0:
             # The bias must also end well within the error bar.
             larger = max(larger, 4 * longer * (bias / stderr) ** 2 if np.isfinite(stderr) else 4)
+            larger = max(larger, 2 * cheap * np.sqrt(effort) * abs(bias) / stderr)
         if causes & {"collapse", "extinct"}:
             larger = max(larger, 4)
         # Powers of 4 keep the number of compilations small.
@@ -74,10 +77,12 @@ class Search:
         self.time *= max(longer, effort * self.clones / clones)
         self.clones = clones
 
-    def take_guide(self, slowdown: float, time: float) -> None:
-        """Start again from a small run, under the learned guide."""
+    def take_guide(self, slowdown: float, clones: int, time: float) -> None:
+        """Start again under the learned guide, whose training has compiled for these clones."""
         self.guided, self.comparable, self.floor = True, False, -np.inf
-        self.clones, self.time, self.unit_cost = FIRST_CLONES, time, self.unit_cost * slowdown
+        self.clones, self.unit_cost = clones, self.unit_cost * slowdown
+        # What a good guide leaves of the noise is rare events, which a brief run would miss.
+        self.time = max(time, _LEAST_GUIDED_JUMPS * slowdown / self.unit_cost / clones)
 
     def fit_budget(self) -> None:
         """Shrink the next run to what is left. Stop if that is no more than the last one had."""

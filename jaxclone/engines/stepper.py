@@ -244,14 +244,19 @@ class Stepper:
             return weights, real(0.0)
         return reweigh(weights, -self._over_states(self.problem.log_r(), clones))
 
-    def snapshot(self, population: Population) -> Snapshot:
-        """States for this device's lanes, idle ones too; all else for the whole population."""
+    def snapshot(self, population: Population, with_potentials: bool = True) -> Snapshot:
+        """States for this device's lanes, idle ones too; all else for the whole population.
+
+        In continuous time the potentials are slow to compile, so they can be left at 0.
+        """
         dynamics, clones = self.dynamics, population.clones
         if isinstance(dynamics, ChainDynamics):
             step = population.steps.astype(int)
             potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)
         else:
-            potentials = dynamics.potentials(clones)
+            potentials = (
+                dynamics.potentials(clones) if with_potentials else jnp.zeros(self.layout.lanes)
+            )
         weights, log_end_factor = self._unguided(clones, population.weights)
         potentials = self.layout.collect(potentials)
         values = jnp.where(weights > 0, self._over_states(self.problem.measure_flat, clones), 0)

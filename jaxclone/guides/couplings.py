@@ -39,6 +39,15 @@ def parameter_shapes(lattice: Lattice) -> dict[str, tuple[int, ...]]:
     }
 
 
+def spreads(lattice: Lattice) -> dict[str, Array]:
+    """Far couplings should follow the shared shapes. Left free, they would fill with noise."""
+    if not _translation_invariant(lattice):
+        return {}
+    shape, places = lattice.grid.shape, lattice.grid.coordinates()
+    distances = np.minimum(places, shape - places).sum(axis=1).reshape(shape)
+    return {"couplings": real(_NEAR / np.maximum(distances, _NEAR)), "tails": jnp.full(4, 4.0)}
+
+
 class Dense(NamedTuple):
     """Symmetric couplings, shaped (sites, sites)."""
 

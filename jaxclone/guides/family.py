@@ -27,6 +27,10 @@ class Family(Node):
         """The parameters in the form that the other methods take."""
         return parameters
 
+    def _spreads(self, model: Process, parameters: PyTree) -> PyTree:
+        """By how much training should expect each parameter to change."""
+        return jax.tree.map(jnp.ones_like, parameters)
+
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
         raise NotImplementedError
 
@@ -119,6 +123,9 @@ class Sum(Family):
             getattr(family, method)(model, *(each[index] for each in own), *shared)
             for index, family in enumerate(self.families)
         )
+
+    def _spreads(self, model: Process, parameters: PyTree) -> PyTree:
+        return (*self._both("_spreads", model, (parameters,)), real(1.0))
 
     def prepare(self, model: Process, parameters: PyTree) -> PyTree:
         first, second, switch = parameters

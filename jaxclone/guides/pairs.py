@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxclone.base.pytrees import Array, PyTree, real
-from jaxclone.guides.couplings import Circulant, Dense, fields_and_couplings, parameter_shapes
+from jaxclone.guides.couplings import (
+    Circulant,
+    Dense,
+    fields_and_couplings,
+    parameter_shapes,
+    spreads,
+)
 from jaxclone.guides.family import Family, require_lattice
 from jaxclone.processes.lattice import at_sites
 from jaxclone.processes.process import Process
@@ -32,6 +38,9 @@ class Pairs(Family):
     def init(self, model: Process, key: Array) -> PyTree:
         shapes = parameter_shapes(require_lattice(self, model))
         return {name: jnp.zeros(shape) for name, shape in shapes.items()}
+
+    def _spreads(self, model: Any, parameters: PyTree) -> PyTree:
+        return super()._spreads(model, parameters) | spreads(model)
 
     def prepare(self, model: Process, parameters: PyTree) -> PairTerms:
         lattice = require_lattice(self, model)

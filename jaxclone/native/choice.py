@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 from jaxclone.base import checks
-from jaxclone.dynamics import tilt
+from jaxclone.base.devices import default_devices
+from jaxclone.dynamics import counts_rules, tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.native.coverage import COMPLETE, Coverage, coverage, fits_one_word
@@ -54,6 +55,13 @@ def choose_loop(
     return "array" if lacking else "native"
 
 
+def is_fast_lattice(problem: Problem, loop: str | None = None) -> bool:
+    """Whether, without a guide, it is a lattice that one back end or the other runs fast."""
+    natively = loop != "array" and default_devices()[0].platform == "cpu"
+    natively &= isinstance(problem.model, Lattice) and not lacks(problem.replace(guide=None))
+    return natively or counts_rules(problem)
+
+
 def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     """What keeps the problem off the native loops, if anything."""
     model: Any = problem.model
@@ -68,7 +76,7 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     elif type(model) is MatrixProcess:
         states, longest = model.rows.targets.shape
         if states * max(longest, 8) > _MOST_ENTRIES:
-            return f"at most {_MOST_ENTRIES:,} for the states times the longest row, taken as 8 or more"
+            return f"states times max(longest row, 8) to be at most {_MOST_ENTRIES:,}"
     elif type(model) is JumpProcess and is_network(model):
         if not all(_counts_reactions(observable, problem) for observable in problem.observables):
             return "observables that the network names, or a per_jump that reads only the event"

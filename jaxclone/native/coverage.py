@@ -44,7 +44,7 @@ def fits_one_word(pieces: Pieces) -> bool:
     offsets = {offset for rule in rules for offset in rule.offsets}
     few = 0 < channels(pieces.moves) <= _MOST_CHANNELS >= channels(pieces.terms)
     small = few and model.sites <= 64 and len(offsets) <= _MOST_OFFSETS
-    uniform = all(rule.factors is None for rule in rules)
+    uniform = not model.has_factors
     return small and uniform and model.levels == 2 and model.largest_value is not None
 
 

@@ -1,4 +1,4 @@
-"""Guides as the data that native loops read. A subclass may change log r, so it has no such form."""
+"""Guides as the data that native loops read. A subclass may change log r, so it has none."""
 
 from typing import Any
 

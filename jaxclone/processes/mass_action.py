@@ -15,7 +15,7 @@ def _sparse(matrix: np.ndarray) -> tuple[tuple[tuple[int, int], ...], ...]:
 
 
 def filled(rows: Sequence[Sequence[Any]], species: int) -> np.ndarray:
-    """Lists of pairs as one array. The filler names the species after the last, and the number 0."""
+    """Lists of pairs as one array. The filler is (the species after the last, 0)."""
     width = max(1, *map(len, rows))
     return np.array([[*row, *[(species, 0)] * (width - len(row))] for row in rows], np.int32)
 

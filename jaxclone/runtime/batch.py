@@ -90,9 +90,10 @@ class Batch:
             time, suspects = population.clock.sum(dtype=float), np.isnan(population.weights)
             explain(problem, self.fault[row], time, population.clones, suspects)
 
-    def look(self, plan: Plan, states: bool = True) -> Snapshot:
+    def look(self, plan: Plan, states: bool = True, potentials: bool = False) -> Snapshot:
         """The populations now, on the host."""
-        snapshot = plan.compiled.snapshot(self.inputs, self.population)
+        program = plan.compiled.snapshot if potentials else plan.compiled.glance
+        snapshot = program(self.inputs, self.population)
         snapshot = fetch(snapshot if states else snapshot._replace(states=None))
         return snapshot._replace(states=take(snapshot.states, (slice(None), slice(plan.clones))))
 
@@ -114,7 +115,7 @@ class Batch:
         """With the guide's end factor applied, and the devices' memory freed."""
         keep, log_normalizer, snapshot = plan.options.keep_population, self.log_normalizer, None
         if keep or plan.guided:
-            snapshot = self.look(plan, states=keep)
+            snapshot = self.look(plan, states=keep, potentials=keep)
             log_normalizer = log_normalizer + snapshot.log_end_factor
         return dataclasses.replace(
             self,

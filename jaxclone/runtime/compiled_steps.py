@@ -28,6 +28,10 @@ from jaxclone.selection.kernel import Kernel
 from jaxclone.tracing.cache import cached
 
 
+def _glance(stepper: Stepper, population: Population) -> Snapshot:
+    return stepper.snapshot(population, with_potentials=False)
+
+
 class CompiledSteps:
     """Each function takes the ``inputs`` of a batch first, and arrays with populations first."""
 
@@ -52,7 +56,7 @@ class CompiledSteps:
 
     def prepare(self, snapshots: bool) -> None:
         """Compile now, in threads: the programs overlap, and this one is free for Ctrl-C."""
-        names = ["steps", "start", "out_of_range"] + ["snapshot"] * snapshots
+        names = ["steps", "start", "out_of_range"] + ["glance"] * snapshots
         in_threads(functools.partial(getattr, self), names, max(self.placement.threads, 2))
 
     def inputs_for(self, problems: Problems) -> PyTree:
@@ -250,12 +254,20 @@ class CompiledSteps:
 
         return self._once(f"steps {beyond}", make)
 
+    def _snapshot(self, function: Callable[[Stepper, Population], Snapshot]) -> Any:
+        own = self.placement.by_population
+        outputs = Snapshot._make([self.placement.by_lane(1), *[own] * 6])
+        return self._program(function, self.shapes[0], self.population_specs, outputs)
+
     @property
     def snapshot(self) -> Any:
         """(inputs, populations) -> snapshots"""
-        own = self.placement.by_population
-        outputs = Snapshot._make([self.placement.by_lane(1), *[own] * 6])
-        return self._program(Stepper.snapshot, self.shapes[0], self.population_specs, outputs)
+        return self._snapshot(Stepper.snapshot)
+
+    @property
+    def glance(self) -> Any:
+        """The same, without potentials."""
+        return self._snapshot(_glance)
 
     def restore(self, inputs: PyTree, populations: Population) -> Population:
         """Device populations from host ones whose ``clones`` are plain states."""

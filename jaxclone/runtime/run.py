@@ -60,7 +60,8 @@ def _to_the_end(
         return batch.recording.now.min()
 
     with progress_bar(plan.options.progress, plan.populations * plan.time, "cloning") as bar:
-        plan.compiled.prepare(snapshots=checkpoint is not None)
+        ends_with_a_glance = plan.guided and not plan.options.keep_population
+        plan.compiled.prepare(snapshots=checkpoint is not None or ends_with_a_glance)
         bar.update(sum(map(covered, batches)))
         schedule(list(map(task, batches)), plan.placement.threads, plan.placement.resident, watch)
 

@@ -25,27 +25,37 @@ class Jitted:
         self.tree, self._double = tree, real_dtype().itemsize == 8
         self._programs: dict[Any, Any] = {}
 
-    def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
-        """``function(tree, *arguments, **static)``, with the results on the host."""
+    def program(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
+        """Compiled for arguments of these shapes."""
         with settings.float64(self._double):
             whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
             shapes, structure = flatten(shapes_of(arguments))
             signature = function, fixed, structure, tuple(shapes), settings.of_a_trace()
             if signature not in self._programs:
                 self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
+            return self._programs[signature]
+
+    def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
+        """``function(tree, *arguments, **static)``, with the results on the host."""
+        program, whole = self.program(function, *arguments, **static), (self.tree, arguments)
+        with settings.float64(self._double):
             # For an array that some live trace captured, JAX would pass on its old 32-bit copy.
             leaves = [x.view() if type(x) is np.ndarray else x for x in jax.tree.leaves(whole)]
-            return fetch(self._programs[signature](leaves))
+            return fetch(program(leaves))
 
     def mapped(
         self, function: Callable[..., Any], *shared: PyTree, devices: Any = (), **static: Any
     ) -> Any:
         """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis.
 
-        With several ``devices``, each takes an equal share of it.
+        With several ``devices``, each takes an equal share of it. ``run=False`` only compiles it.
         """
         static |= {"each": function, "devices": tuple(devices) if len(devices) > 1 else ()}
-        return lambda *arguments: self.call(_mapped, arguments, shared, **static)
+
+        def apply(*arguments: PyTree, run: bool = True) -> Any:
+            return (self.call if run else self.program)(_mapped, arguments, shared, **static)
+
+        return apply
 
 
 def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any) -> Any:

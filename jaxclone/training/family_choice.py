@@ -17,9 +17,9 @@ from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.runtime.request import Request
 from jaxclone.tracing.user_functions import explained
+from jaxclone.training.exact_guide import MOST_STATES
 
 _MOST_TABLE_STATES = 2000
-_MOST_DIAGONALISED = 20_000
 _NAMED = {"pairs": Pairs, "occupations": Occupations, "clusters": Clusters, "network": Network}
 
 
@@ -64,7 +64,7 @@ def exact_table(request: Request, family: Family | None) -> tuple[Family | None,
     """
     model = request.model
     by_default = family is None and model.has_moves and not isinstance(model, Lattice)
-    if not (by_default or (isinstance(family, Table) and family.order.size <= _MOST_DIAGONALISED)):
+    if not (by_default or (isinstance(family, Table) and family.order.size <= MOST_STATES)):
         return family, None
     try:
         most = _MOST_TABLE_STATES if by_default else MAX_STATES

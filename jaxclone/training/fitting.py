@@ -54,7 +54,8 @@ def fit(
         if whitening is None:
             return position, 0
         change = whitening.change(position)
-        return unravel(flat + change), whitening.ridge * jnp.sum(change**2)
+        moved = unravel(flat + change * objective.spreads(parameters))
+        return moved, whitening.ridge * jnp.sum(change**2)
 
     def losses(position: PyTree) -> tuple[Array, Array]:
         moved, penalty = decoded(position)

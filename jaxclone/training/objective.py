@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxclone.base.pytrees import Array, ArrayLike, PyTree, dot, length, real, take, where
 from jaxclone.guides.family import Family
@@ -102,6 +103,10 @@ class Objective(NamedTuple):
         if count <= _CHUNK:
             return jax.vmap(one)(keyed)
         return jax.lax.map(jax.checkpoint(one), keyed, batch_size=_CHUNK)
+
+    def spreads(self, parameters: PyTree) -> Array:
+        """The units in which the default optimiser moves the flattened parameters."""
+        return ravel_pytree(self.family._spreads(self.model, parameters))[0]
 
     def explored(self, sample: Sample) -> Sample:
         """With every eighth state moved on by one unguided jump, and given a small weight.

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 import optax
 
-from jaxclone.base.pytrees import PyTree, where_rows
+from jaxclone.base.pytrees import PyTree, take, where_rows
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.runtime.problems import Varying
-from jaxclone.runtime.scheduler import Task
+from jaxclone.runtime.scheduler import Task, in_threads
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.training.fitting import Fit, fit
 from jaxclone.training.objective import Assessment, Objective, Sample, Units
 from jaxclone.training.sampler import GrowthRate, Sampler
-from jaxclone.training.whitening import sketch, whitening
+from jaxclone.training.whitening import blank_whitening, sketch, whitening
 
 USUAL_ROUNDS = 10
 MOST_ROUNDS = 40
@@ -30,6 +30,7 @@ class Method(NamedTuple):
     optimizer: Any  # None for L-BFGS in whitened coordinates
     steps: int
     rounds: int | None
+    enough: float = 0.0  # a spread of the potential at which to stop
 
 
 class Trained(NamedTuple):
@@ -83,7 +84,7 @@ class Trainer:
         """From those parameters and states. The first round goes straight to ``solved``, if any."""
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
-        failures, history = np.zeros(len(k)), list[_Round]()
+        failures, daring, history = np.zeros(len(k)), np.ones(len(k)), list[_Round]()
         sampler.restart(states)
         for number in range((limit or MOST_ROUNDS) + 1):
             sampler.steer(guided(self.problem, self.family, k, parameters))
@@ -92,6 +93,7 @@ class Trainer:
             sample, growth = yield from _draw(sampler, jumps)
             if not history:
                 sampler.batch.raise_faults(sampler.plan)
+                self._compile(k, parameters, state, sample, fits=solved is None)
             seen = self.assess(k, parameters, sample)
             broken = ~sampler.sound | ~np.isfinite(seen.loss)
             failures += broken & (sampler.batch.fault != Fault.EXTINCT)
@@ -107,12 +109,17 @@ class Trainer:
             diverged = failures >= (1 if own_optimizer else 3)
             leaps = solved is not None and number == 0
             unsettled = ~diverged & (limit is not None or leaps or _improving(history))
+            unsettled &= ~np.all([r.explored_loss < self.method.enough**2 for r in history[-2:]], 0)
             if number == (limit or MOST_ROUNDS) or not unsettled.any():
                 break
             if leaps:
                 parameters = solved
             elif not (frozen := diverged | broken | _perfect(history)).all():
-                fitted, state, last, misfit = self._improve(k, parameters, state, seen, misfit)
+                # Only what the family cannot fit makes a long step unsafe, and on a large lattice
+                # that is mostly harmless noise. So steps lengthen while all goes well.
+                daring = np.where(_calm(history), np.minimum(2 * daring, _LONGEST_STEP), 1)
+                safe_rate = misfit / daring
+                fitted, state, last, misfit = self._improve(k, parameters, state, seen, safe_rate)
                 parameters = where_rows(frozen, parameters, fitted)
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
@@ -134,12 +141,25 @@ class Trainer:
         losses[:, : len(history)] = np.transpose([each.loss for each in history])
         return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
 
+    def _compile(
+        self, k: np.ndarray, parameters: PyTree, state: PyTree, sample: Sample, fits: bool
+    ) -> None:
+        """Side by side, where each would otherwise wait for the results of the one before."""
+        weights, size = sample.weights, sum(x[0].size for x in jax.tree.leaves(parameters))
+        units, coordinates = Units(weights[:, 0], weights[:, 0]), None
+        calls = [(self.assess, k, parameters, sample)]
+        if fits and self.method.optimizer is None:
+            coordinates = take(take(blank_whitening(size, weights.shape[1]), None), [0] * len(k))
+            calls.append((self.sketch, k, parameters, sample, units))
+        if fits:
+            calls.insert(0, (self.fit, k, parameters, state, coordinates, sample, units, weights))
+        in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
+
     def _improve(
-        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, misfit: np.ndarray
+        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, safe: np.ndarray
     ) -> Fit:
         spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
-        # Only what the family cannot fit makes a long step unsafe.
-        rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
+        rate = np.maximum(np.fmin(safe, spread), spread / _LONGEST_STEP)
         units, coordinates = Units(spread, rate.astype(spread.dtype)), None
         if self.method.optimizer is None:
             sketches = self.sketch(k, parameters, seen.sample, units)
@@ -166,6 +186,15 @@ def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
         samples.append(sampler.sample())
     pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
     return pooled, np.mean(growths, axis=0)
+
+
+def _calm(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the last fit left the loss and the growth rate no worse, within noise."""
+    if len(history) < 2:
+        return np.zeros(history[0].loss.shape, bool)
+    before, last = history[-2:]
+    steady = last.growth > before.growth - 0.25 * np.sqrt(last.loss)
+    return steady & (last.explored_loss < 1.15 * before.explored_loss)
 
 
 def _perfect(history: list[_Round]) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclone.base.pytrees import PyTree, length, take, where_rows
-from jaxclone.dynamics import counts_rules
 from jaxclone.dynamics.problem import Problem
+from jaxclone.native.choice import is_fast_lattice
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.problems import Varying
 from jaxclone.runtime.scheduler import Task
@@ -33,7 +33,7 @@ class Scouted(NamedTuple):
 def _stages(problem: Problem, scale: TimeScale) -> tuple[Any, float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
     # Only on the fast lattice paths are detours cheap against the training.
-    if not counts_rules(problem):
+    if not is_fast_lattice(problem):
         return (), 4 * scale.mixing_jumps, 16 * scale.mixing_jumps
     stage = max(12 * scale.mixing_jumps, 6000)
     return _DETOURS, stage, 2 * stage

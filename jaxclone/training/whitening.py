@@ -31,6 +31,17 @@ class Whitening(NamedTuple):
         return dot(self.basis, self.scales * dot(z, self.basis)) + self.rest * z
 
 
+def _rows(parameters: int, states: int) -> int:
+    return max(1, min(_MOST_ROWS, 8 * parameters + 64, _MOST_ENTRIES // parameters, states // 4))
+
+
+def blank_whitening(parameters: int, states: int) -> Whitening:
+    """Of the shapes that ``whitening`` will give."""
+    rank = min(_rows(parameters, states), parameters)
+    shapes = (parameters, rank), (rank,), (), ()
+    return Whitening(*(np.zeros(shape, real_dtype()) for shape in shapes))
+
+
 def sketch(
     objective: Objective, k: Array, parameters: PyTree, sample: Sample, units: Units
 ) -> Array:
@@ -41,7 +52,7 @@ def sketch(
     """
     flat, unravel = ravel_pytree(parameters)
     count = sample.weights.size
-    rows = max(1, min(_MOST_ROWS, 8 * flat.size + 64, _MOST_ENTRIES // flat.size, count // 4))
+    rows = _rows(flat.size, count)
     generator, size = np.random.default_rng(0), count // rows
     members = generator.permutation(count)[: rows * size].reshape(rows, size)
     states, weights = take(sample, members)
@@ -55,7 +66,7 @@ def sketch(
         def mixed(flat: Array) -> Array:
             return jnp.sum(own[1] * objective.residuals(k, unravel(flat), own[0], units))
 
-        return jax.grad(mixed)(flat)
+        return jax.grad(mixed)(flat) * objective.spreads(parameters)
 
     batch = max(size for size in range(1, 17) if rows % size == 0)
     return jax.lax.map(row, (states, factors), batch_size=batch) * np.sqrt(size / max(size - 1, 1))

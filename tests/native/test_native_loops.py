@@ -75,6 +75,7 @@ PROBLEMS |= {
     "energy in one word": (ising, ["energy", "magnetisation"]),
     "energy in a table": (m.glauber_ising(90, 0.5, 0.8, 0.2), ["magnetisation", "energy"]),
     "terms in one word": _mixed(m.exclusion(20, 8, 0.7)),
+    "weights in one word": _mixed(m.exclusion(61, 28, 0.7), _disorder(61) - 1),
     "terms and disorder": _mixed(
         jc.LatticeGas(70, 99, lambda n, m: n**0.5, 0.6, factors=_disorder(70)), _disorder(70) - 1
     ),
@@ -91,7 +92,8 @@ def _network(reactions, species, capacity=None):
     """Each species is made and decays; the other reactions are random, of orders up to 3."""
     generator, single = np.random.default_rng(1), np.eye(species, dtype=int)
     needs, made = generator.multinomial(
-        generator.integers(0, 3, (2, reactions - 2 * species)) + [[1], [0]], [1 / species] * species
+        generator.integers(0, 3, (2, reactions - 2 * species)) + np.c_[[1, 0]],
+        [1 / species] * species,
     )
     changes, needs = (
         np.vstack([single, -single, made - needs]),

@@ -110,6 +110,11 @@ def interleave(first: Number, second: Number) -> Number:
     return _shuffle(first, second, [n // 2 + n % 2 * first.count for n in range(2 * first.count)])
 
 
+def look_up(table: Number, places: Number) -> Number:
+    """In a vector. Many processors have one instruction for it, which LLVM recognises."""
+    return stack([table[places[lane]] for lane in range(places.count)])
+
+
 def sum_of_lanes(values: Number) -> Number:
     while values.count % 2 == 0:
         values = values[: values.count // 2] + values[values.count // 2 :]

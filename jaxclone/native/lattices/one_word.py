@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array
+from jaxclone.base.pytrees import Array, dot
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler import bridge
 from jaxclone.native.interface import Made, Outcome, tilted
@@ -36,7 +36,8 @@ class OneWord:
             rotations.append(len(distinct))
         written = set().union(*(piece.rule.written() for piece in pieces.moves))
         changed = tuple(sorted(map(self.offsets.index, written)))
-        self.counts = Counts(tuple(rotations), centre, changed, tally)
+        weighted = any(term.rule.factors is not None for term in pieces.terms)
+        self.counts = Counts(tuple(rotations), centre, changed, tally, weighted)
         channels = map(jnp.concatenate, zip(*map(self._channels, pieces.moves), strict=True))
         rates, gains, effects, needs = channels
         # A NaN would spread even from a channel that cannot act. This overflows only if it can.
@@ -67,20 +68,21 @@ class OneWord:
         flips = jnp.sum(jnp.where(new != old, 1 << places[:, None], 0), 0, dtype=jnp.int32)
         return jnp.stack(tilted(rates, exponent), axis=1), gains, flips, needs
 
-    def _terms(self) -> tuple[Array, Array, Array]:
-        """The channels of the terms, with those that add nothing first; and how many those are."""
-        timed = np.arange(self.counts.tally.timed)
-        values = [jnp.zeros((0, timed.size))]
-        needs = [np.zeros((0, 2 + 4 * len(self.offsets)), np.uint32)]
+    def _terms(self) -> tuple[Array, ...]:
+        """How many of the terms' channels add nothing; and their tables, with those first."""
         if not self.pieces.terms:
-            return jnp.int32(0), values[0], jnp.asarray(needs[0])
-        for piece in self.pieces.terms:
-            old, _, own = self._patterns(piece)
-            values.append(jnp.where(timed == piece.number, piece.rule.rates(list(old))[:, None], 0))
-            needs.append(own)
-        used = jnp.any(jnp.vstack(values) != 0, axis=1)
-        order = jnp.argsort(used)
-        return jnp.sum(~used, dtype=jnp.int32), jnp.vstack(values)[order], jnp.vstack(needs)[order]
+            return jnp.int32(0), jnp.zeros(0), jnp.zeros(0, np.uint32), jnp.zeros(0)
+        parts = map(self._term_channels, self.pieces.terms)
+        tables = list(map(jnp.concatenate, zip(*parts, strict=True)))
+        used = jnp.any(tables[0] != 0, axis=1)
+        return jnp.sum(~used, dtype=jnp.int32), *(table[jnp.argsort(used)] for table in tables)
+
+    def _term_channels(self, term: Piece) -> tuple[Array, np.ndarray, Array]:
+        (old, _, needs), timed = self._patterns(term), np.arange(self.counts.tally.timed)
+        values = jnp.where(timed == term.number, term.rule.rates(list(old))[:, None], 0)
+        weights = jnp.zeros(64).at[: term.sites.size].set(term.rule.scaled(jnp.ones(())))
+        sums = dot(weights.reshape(16, 4), np.arange(16) >> np.arange(4)[:, None] & 1)
+        return values, needs, jnp.broadcast_to(sums, (len(needs), 16, 16))
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         tasks = len(clones) // (2 * LANES)  # Fewer clones are not worth waking a thread for.

@@ -23,6 +23,7 @@ from jaxclone.native.compiler.numbers import (
     count_ones,
     full,
     halves,
+    look_up,
     multiply_add,
     rotate_left,
     where,
@@ -41,6 +42,7 @@ class Counts(NamedTuple):
     centre: int | None  # the offset that is the site itself, and so needs none
     written: tuple[int, ...]  # the offsets that a jump may change
     tally: Tally
+    weighted: bool  # whether a term has a weight for each site
 
 
 class Given(NamedTuple):
@@ -55,6 +57,7 @@ class Given(NamedTuple):
     needs: Any  # words. For each channel: its sites; for each offset, 0s needed and bits ignored
     terms: Any  # (channels of the terms, timed): what one site adds to each h
     term_needs: Any
+    term_weights: Any  # (channels, 16, 16): for each four sites, the sum over each subset
 
 
 class _Space(NamedTuple):
@@ -103,7 +106,7 @@ def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
     zero = full(0.0, LANES).to(element_type(given.rates.dtype))
     rate, excess = _add_channels(given, space, seen, zero)
     if tally.timed:
-        for timed, flow in enumerate(_add_terms(given, seen, [zero] * tally.timed)):
+        for timed, flow in enumerate(_add_terms(given, counts, seen, [zero] * tally.timed)):
             space.clocks.set_row(tally.flow(timed), flow)
     wait = clocks.exponential(space.clocks, given.rates.dtype)
     jumps = clocks.tick(space.clocks, tally, wait, rate, excess)
@@ -151,12 +154,24 @@ def _add_channels(given: Given, space: _Space, seen: list[Number], zero: Number)
     return fold(add, given.effects.size, [zero, zero], given.skipped[0])
 
 
-def _add_terms(given: Given, seen: list[Number], zeros: list[Number]) -> list[Number]:
+def _add_terms(
+    given: Given, counts: Counts, seen: list[Number], zeros: list[Number]
+) -> list[Number]:
+    def weigh(channel: Number, sites: Number) -> Number:
+        def add(group: Number, total: Number, *words: Number) -> list[Number]:
+            for half, word in enumerate(words):
+                total += look_up(given.term_weights.row(16 * channel + 8 * half + group), word & 15)
+            return [total, *(word >> 4 for word in words)]
+
+        return fold(add, 8, [zeros[0], *halves(sites)])[0]
+
     def add(channel: Number, *flows: Number) -> list[Number]:
-        count = count_ones(_matching(given.term_needs, channel, seen)).to(INTEGER_32)
+        sites = _matching(given.term_needs, channel, seen)
+        count = count_ones(sites).to(INTEGER_32)
+        weight = weigh(channel, sites) if counts.weighted else count.to(zeros[0].element)
         values = (given.terms[len(flows) * channel + timed] for timed in range(len(flows)))
         return [
-            where(count > 0, multiply_add(count.to(flow.element), value, flow), flow)
+            where(count > 0, multiply_add(weight, value, flow), flow)
             for value, flow in zip(values, flows, strict=True)
         ]
 

@@ -65,10 +65,14 @@ class NativeRejection(LatticeRows):
         def result(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)
 
-        sizes = (self.tally.observables, count), (count,), (3,)
-        made = Events._make(
-            [clones, result(np.int32, count), *(result(real_dtype(), *size) for size in sizes)]
-            + [result(np.int32, 3), bridge.scratch(1, rows)]
+        made = Events(
+            clones=clones,
+            parents=result(np.int32, count),
+            increments=result(real_dtype(), self.tally.observables, count),
+            rates=result(real_dtype(), count),
+            times=result(real_dtype(), 3),
+            counts=result(np.int32, 3),
+            scratch=bridge.scratch(1, rows),
         )
         given = Given(horizon[None], seed, controls, *tabled.tables)
         return bridge.call(_run, given, made, 1, tabled.counts)
