@@ -52,7 +52,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--key", type=int, default=0, help="the seed")
     add("--engine", choices=ENGINES, default="lockstep")
     add("--selection", choices=_KERNELS)
-    add("--loop", choices=("native", "array"), help="default: native, for a lattice on a CPU")
+    add("--loop", choices=("native", "array"), help="default: native, wherever it can run")
     add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
     add("--csv", metavar="PATH", help="also write the table as CSV")
     add("--save", metavar="PATH", help="also write the whole result, for jaxclone.load")

@@ -69,7 +69,7 @@ def scgf(
             each a thread, the default on a CPU.
         shard_clones: split each population between the devices. Default: if it needs to be.
         memory: the bytes that each device may use. Default: 80% of what it has.
-        loop: "native", the default for a lattice on a CPU, or "array" to force the JAX program that
+        loop: "native", the default on a CPU wherever it can run, or "array" for the program that
             runs everywhere. ``result.settings["loop"]`` says which ran.
 
     Example:

@@ -6,6 +6,7 @@ that many pairs share.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -97,7 +98,7 @@ class Circulant(NamedTuple):
         along = (columns[0] + np.arange(-sites.size, columns.size)) % sites.size
         if self.profile.ndim == 1 and np.array_equal(along[sites.size :], columns):
             return self.profile[along], sites.size - sites
-        return self.between(sites[:, None], columns).ravel(), sites * columns.size
+        return Dense(jax.vmap(self.row)(jnp.asarray(sites))).rows(columns)
 
 
 def fields_and_couplings(

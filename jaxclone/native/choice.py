@@ -22,6 +22,8 @@ from jaxclone.tracing.identity import varies
 
 #: Each compiled call tabulates a matrix anew, which must take far less than its half second.
 _MOST_ENTRIES = 2**21
+#: With fewer clones than this allows, the array program is done before the table has paid.
+_ENTRIES_PER_CLONE = 2**11
 _MOST_GUIDED_REACTIONS = 64
 
 
@@ -30,9 +32,12 @@ def choose_loop(
 ) -> str:
     """The one that the user asked for, or else the native one wherever it can run.
 
-    ``engine`` is "rejection" for the event engine with that kernel.
+    ``engine`` is the name of its function.
     """
     if checks.choice("loop", loop, (None, "native", "array")) == "array":
+        return "array"
+    tabulated = isinstance(problem.model, MatrixProcess) and _entries(problem.model)
+    if loop is None and tabulated > _ENTRIES_PER_CLONE * clones:
         return "array"
     if platform != "cpu" or batched:
         lacking: str | None = "batched=False" if platform == "cpu" else "a CPU"
@@ -66,7 +71,9 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     """What keeps the problem off the native loops, if anything."""
     model: Any = problem.model
     family = problem.guide and problem.guide.family
-    if engine != "lockstep" and not (engine == "rejection" and isinstance(model, Lattice)):
+    if engine in ("event", "uniformized") or (
+        engine == "rejection" and not isinstance(model, Lattice)
+    ):
         return "engine='lockstep', or selection=Rejection() on a lattice"
     if isinstance(model, Lattice):
         if any(terms_of(observable, model) is None for observable in problem.observables):
@@ -74,17 +81,22 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
         if family and not has_lattice_terms(family):
             return "no guide, or one of pairs, occupations or clusters"
     elif type(model) is MatrixProcess:
-        states, longest = model.rows.targets.shape
-        if states * max(longest, 8) > _MOST_ENTRIES:
+        if _entries(model) > _MOST_ENTRIES:
             return f"states times max(longest row, 8) to be at most {_MOST_ENTRIES:,}"
     elif type(model) is JumpProcess and is_network(model):
+        kinetics: Any = model.rates
         if not all(_counts_reactions(observable, problem) for observable in problem.observables):
             return "observables that the network names, or a per_jump that reads only the event"
-        if family and not (is_table(family) and len(model.rates.needed) <= _MOST_GUIDED_REACTIONS):
+        if family and not (is_table(family) and len(kinetics.needed) <= _MOST_GUIDED_REACTIONS):
             return f"no guide, or a table guide and at most {_MOST_GUIDED_REACTIONS} reactions"
     else:
         return "a Lattice, a reaction_network or a from_matrix chain in continuous time"
     return None
+
+
+def _entries(model: MatrixProcess) -> int:
+    states, longest = model.rows.targets.shape
+    return states * max(longest, 8)
 
 
 def _counts_reactions(observable: Observable, problem: Problem) -> bool:

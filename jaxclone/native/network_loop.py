@@ -14,7 +14,7 @@ from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import forget_reads
 from jaxclone.native.compiler.functions import exp2
 from jaxclone.native.compiler.loops import each, each_lane, fold
-from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
+from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, number, stack, where
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.sum_trees import Shape, Trees
@@ -168,7 +168,7 @@ def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
 
 def _react(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any) -> None:
     changes = given.changes.part(2 * counts.changes * reaction, 2 * counts.changes)
-    fields, highest = changes.scalars(2 * counts.changes), 0
+    fields, highest = changes.scalars(2 * counts.changes), number(0)
     for species, added in zip(fields[::2], fields[1::2], strict=True):
         count = space.molecules[species * WIDTH + lane] + added
         space.molecules[species * WIDTH + lane] = count
@@ -195,8 +195,8 @@ def _admit(given: Given, made: Made, space: _Space, counts: Counts, lane: Any, c
         for reaction in each(0, _reactions(given)):
             _renew_one(given, space, counts, lane, reaction)
         sum_trees.sum_up(space.trees, lane, first, first + _reactions(given) - 1)
-    number, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
-    clocks.start(space.clocks, counts.tally, lane, given.seed, number, jumps, time)
+    stream, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
+    clocks.start(space.clocks, counts.tally, lane, given.seed, stream, jumps, time)
 
 
 def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: Any) -> None:

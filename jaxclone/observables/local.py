@@ -168,7 +168,7 @@ class _Sum(Local):
     def _sum_of(self, name: str) -> Any:
         present = [part for part in self.parts if getattr(part, name) is not None]
 
-        def total(*arguments: Any) -> Array:
+        def total(*arguments: Any) -> Any:
             return sum(part.evaluate(name, 0, *arguments) for part in present)
 
         return total if present else None

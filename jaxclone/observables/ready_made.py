@@ -19,7 +19,7 @@ from jaxclone.processes.process import Process, require_model
 from jaxclone.processes.rule import Rule, as_points
 
 
-def bond_current(model: Lattice, bond: int = 0) -> Observable:
+def bond_current(model: Lattice, bond: int = 0) -> Local:
     """The net number of particles that pass from site ``bond`` to the next, on a chain.
 
     With open ends, bond -1 comes from the left reservoir and the last goes to the right one. A
@@ -45,7 +45,7 @@ def bond_current(model: Lattice, bond: int = 0) -> Observable:
     return _FixedFlow(Formula(_by_event, values=values)).replace(counted=counted)
 
 
-def occupation(sites: Any) -> Observable:
+def occupation(sites: Any) -> Local:
     """The time integral of the values at one lattice site, or at a list of them."""
     points = as_points("sites", [sites] if np.ndim(sites) == 0 else sites)
     return _Occupation(per_time=Formula(_occupation, points))

@@ -147,7 +147,7 @@ class Trainer:
         """Side by side, where each would otherwise wait for the results of the one before."""
         weights, size = sample.weights, sum(x[0].size for x in jax.tree.leaves(parameters))
         units, coordinates = Units(weights[:, 0], weights[:, 0]), None
-        calls = [(self.assess, k, parameters, sample)]
+        calls: list[Any] = [(self.assess, k, parameters, sample)]
         if fits and self.method.optimizer is None:
             coordinates = take(take(blank_whitening(size, weights.shape[1]), None), [0] * len(k))
             calls.append((self.sketch, k, parameters, sample, units))

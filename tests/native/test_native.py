@@ -157,7 +157,15 @@ def test_a_start_outside_the_levels_is_refused(loop):
         ({"model": queue, "observable": served}, "loop='native' needs a Lattice"),
         ({"batched": True}, "needs batched=False"),
         ({"engine": "event"}, "needs engine='lockstep'"),
-        ({"guide": lambda state: 0.0}, "without a guide"),
+        ({"guide": lambda state: 0.0}, "no guide, or one of pairs"),
+        ({"observable": jc.Observable(per_time=jnp.max)}, "local ones from jaxclone.observables"),
+        (
+            {
+                "model": m.reaction_network([[1]], [1.0], [0]),
+                "observable": jc.Observable(lambda n, event: n[0]),
+            },
+            "reads only the event",
+        ),
     ],
 )
 def test_the_native_loop_says_what_it_needs(arguments, message):

@@ -236,7 +236,17 @@ def test_jumps_and_potentials_match_the_plain_model(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["exclusion", "long and open", "heights that leave the table"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "weights in one word",
+        "terms and disorder",
+        "terms and disorder beyond the table",
+        "occupations and pairs",
+        "a network with a table",
+        "a matrix",
+    ],
+)
 def test_each_loop_in_float64(x64, case):
     test_jumps_and_potentials_match_the_plain_model(case)
 
@@ -274,6 +284,17 @@ def check_bounds():
             states = generator.integers(low, high, (37, model.sites))
             jumps += sum(run(states, time, 200).ticks.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
+    for case in (
+        "clusters on an open chain",
+        "pairs on an open grid",
+        "a network with a table",
+        "a matrix",
+    ):
+        problem = problem_of(*PROBLEMS[case])
+        run, shape = native(problem, 37), (37, *problem.state_shape().shape)
+        for low, high in ((0, 2), (-3, 300), (-(2**31), 2**31)):
+            for time in (5.0, np.nan, np.inf, -1):
+                run(generator.integers(low, high, shape), time, 200)
     from jaxclone.native import sum_trees
     from jaxclone.native.lattices import tabled
 

@@ -75,12 +75,14 @@ class Links:
         self.leaves = sum(stencil.reads.shape[1] for stencil in stencils) + gap
         reach = max(len(stencil.offsets) for stencil in stencils)
         self.reads = np.full((self.leaves, reach), self.UNUSED)
-        self.first_codes, self.numbers, first, code = np.full(self.leaves, -1), [], 0, 0
+        self.first_codes, first, code = np.full(self.leaves, -1), 0, 0
+        self.numbers: list[np.ndarray] = []
         for stencil in stencils:
             offsets, count = stencil.reads.shape
-            self.numbers.append(leaves := first + gap * (not stencil.moves) + np.arange(count))
-            self.reads[leaves, :offsets], self.first_codes[leaves] = stencil.reads.T, code
-            first, code = first + count, code + base**offsets
+            own = np.arange(count) + first + (0 if stencil.moves else gap)
+            self.numbers.append(own)
+            self.reads[own, :offsets], self.first_codes[own] = stencil.reads.T, code
+            first, code = first + int(count), code + base**offsets
 
         place, leaf = np.nonzero(self.reads.T >= 0)
         site = self.reads[leaf, place]
@@ -96,7 +98,7 @@ class Links:
         for terms, idle in ((False, np.arange(self.active)[:, None]), (True, self.active)):
             kept = (targets >= self.active) == terms
             lengths = np.bincount(sources[kept], minlength=self.active)
-            used = np.arange(max(lengths.max(), not terms)) < lengths[:, None]
+            used = np.arange(max(int(lengths.max()), int(not terms))) < lengths[:, None]
             self.targets.append(np.where(used, 0, idle))
             self.columns.append(np.zeros(used.shape, int))
             self.targets[-1][used], self.columns[-1][used] = targets[kept], columns[kept]

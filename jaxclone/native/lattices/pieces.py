@@ -58,7 +58,7 @@ class Pieces:
 
         return list(map(of, self.observed))
 
-    def weigh(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Array, Array]:
+    def weigh(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Any, Array]:
         """A rule's rates without their factors, k . g, and g on a last axis.
 
         An event that cannot happen has g = 0, and one whose g is not finite has the rate NaN.

@@ -73,8 +73,8 @@ class Tabled:
         room = _Table(bridge.room(len(entries.tilted) * self.counts.row))
         (table,) = bridge.call(_fill, entries, room, counts=self.counts)
         geometry = self.sizes, shape, self._leaf_runs(links), self._site_runs(links), records
-        geometry = tuple(np.asarray(each, np.int32) for each in geometry)
-        self.tables = *geometry, table, entries.outcomes, *self._by_slot(stencils, links)
+        integers = (np.asarray(each, np.int32) for each in geometry)
+        self.tables = *integers, table, entries.outcomes, *self._by_slot(stencils, links)
 
     def _by_slot(self, stencils: list[Stencil], links: Links) -> tuple[Array, Array]:
         """The factors on the rates, and the weights of the terms."""

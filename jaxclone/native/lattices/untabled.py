@@ -99,8 +99,8 @@ class Untabled:
         model, count, tally = self.model, len(clones), self.tally
         no_rates, no_integers = np.zeros((0, 0, 0), real_dtype()), np.zeros((0, 0), np.int32)
 
-        def call(stage: int, made: Made, *inputs: Any) -> Made:
-            given = Given(np.int32(stage), *inputs, time, seed, *self.geometry)
+        def call(stage: int, made: Made, rates: Any, integers: Any, added: Any) -> Made:
+            given = Given(np.int32(stage), rates, integers, added, time, seed, *self.geometry)
             # A tick is short, so another thread is worth waking only for many clones.
             return bridge.call(advance, given, made, 0 if stage == JUMP else count // 256, tally)
 
