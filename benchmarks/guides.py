@@ -34,7 +34,7 @@ def _text(result: jc.Result, point: Any = ()) -> str:
 
 def tasep() -> None:
     """The half-full ring TASEP against its Bethe solution."""
-    small, large = REFERENCE["bethe"][1:]
+    small, large = REFERENCE["bethe"][1:3]
     model, k = jc.models.exclusion(**small["params"]), small["k"][1:]
     guide = learn(model, "current", k)
     plain, guided = (
@@ -69,6 +69,24 @@ def tasep() -> None:
             seconds,
             result.value / truth - 1,
             result.stderr / truth,
+        )
+
+
+def large_tasep() -> None:
+    """The same at k = 1, from a warm start. Run it in a new process, to count all compilation."""
+    header("sites", "time", "seconds", "relative error", "its stderr", "flags")
+    for case, time in zip(REFERENCE["bethe"][2:], (100.0, 200.0), strict=True):
+        request, truth = (jc.models.exclusion(**case["params"]), "current", 1.0), case["scgf"][-1]
+        guide, training = timed(learn, *request)
+        options = {"clones": 512, "time": time, "replicas": 2, "guide": guide.warm_start()}
+        result, running = timed(scgf, *request, **options)
+        errors = result.value / truth - 1, result.stderr / truth
+        row(
+            request[0].sites,
+            time,
+            f"{training:.0f} training + {running:.0f}",
+            *errors,
+            result.causes,
         )
 
 

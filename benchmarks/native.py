@@ -50,14 +50,14 @@ def guided_jumps() -> None:
     tasep, ising = (lambda n: jc.models.exclusion(n, n // 2, 1.0)), jc.models.glauber_ising
     for name, request, family, time in (
         ("TASEP, 64 sites", (tasep(64), "current", 1.0), "pairs", 400.0),
-        ("TASEP, 256 sites", (tasep(256), "current", 1.0), "pairs", 100.0),
+        ("TASEP, 256 sites", (tasep(256), "current", 1.0), "pairs", 400.0),
         ("inclusion, 64 sites", (INCLUSION, "current", -0.4), "occupations", 60.0),
         ("Ising, 64 sites", (ising(64, 0.5), "activity", 0.3), "clusters", 800.0),
         ("Ising, 1,024 sites", (ising(1024, 0.5), "activity", 0.3), "clusters", 50.0),
     ):
         guide = jc.learn_guide(*request, family=family, rounds=6, progress=False)
         run = functools.partial(scgf, *request, clones=512, replicas=2, guide=guide)
-        spans = ("native", time), ("array", time / 4)
+        spans = ("native", time), ("array", time / 10)
         row(name, family, *(_nanoseconds(functools.partial(run, loop=n), t) for n, t in spans))
 
 

@@ -1,11 +1,14 @@
 """How often error bars, diagnostics and tolerances are right."""
 
 import functools
+import multiprocessing
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import header, row, timed
+from benchmarks.common import REFERENCE, header, row, timed
 
 m = jc.models
 #: A model with an exact answer, its observable, two tilts, and a time that is long for it.
@@ -55,18 +58,54 @@ def diagnostics() -> None:
     )
 
 
+def glauber_scgf(sites: int, beta: float, k: Any) -> Any:
+    """Of the activity with no field, from free fermions; ``sites`` is even."""
+    g, waves = np.tanh(2 * beta), (2 * np.arange(sites) + 1) * np.pi / sites
+    tilt = np.exp(k)[..., None]
+    squares = (g - tilt * np.cos(waves)) ** 2 + tilt**2 * (1 - g**2) * np.sin(waves) ** 2
+    return (np.sqrt(squares).sum(axis=-1) - sites) / 2
+
+
 def tolerance() -> None:
-    """12 answers for four models, to a tolerance of 1% of the larger |SCGF|."""
-    header("model", "tolerance", "within it", "marked unreliable", "seconds")
+    """Answers to a tolerance of 1% of the largest |SCGF|; for the Bethe solutions, 0.1%."""
+    header("model", "tolerance", "within it", "of", "marked unreliable", "guided", "seconds")
+    asked = []
     for name, (model, observable, tilts, _) in list(CASES.items())[::2]:
         k = np.linspace(*tilts, 12)
-        truth = jc.exact.scgf(model, observable, k)
-        target = 0.01 * np.abs(truth).max()
+        asked.append((name, model, observable, k, jc.exact.scgf(model, observable, k), 0.01))
+    for sites in (40, 100):
+        k = np.linspace(-1.0, 1.0, 12)
+        truth = glauber_scgf(sites, 0.5, k)
+        asked.append((f"Ising, {sites}", m.glauber_ising(sites, 0.5), "activity", k, truth, 0.01))
+    for case in REFERENCE["bethe"][:2]:
+        model, truth = m.exclusion(**case["params"]), np.array(case["scgf"])
+        asked.append((f"TASEP, {model.sites}", model, "current", case["k"], truth, 0.001))
+    for name, model, observable, k, truth, share in asked:
+        target = share * np.abs(truth).max()
         result, seconds = timed(jc.scgf, model, observable, k, tolerance=target, progress=False)
-        row(
-            name,
-            target,
-            np.sum(np.abs(result.value - truth) <= target),
-            np.sum(~result.reliable),
-            seconds,
-        )
+        counts = np.abs(result.value - truth) <= target, ~result.reliable, result.settings["guided"]
+        within, unreliable, guided = map(np.sum, counts)
+        row(name, target, within, len(k), unreliable, guided, seconds)
+
+
+def _answer(name: str) -> tuple[Any, ...]:
+    queue = jc.JumpProcess(
+        init=lambda key: jnp.array(0),
+        rates=lambda n: jnp.array([1.0 * (n < 20), 1.5 * (n > 0)]),
+        jump=lambda n, event: n + jnp.where(event == 0, 1, -1),
+    )
+    *request, target = {
+        "queue": (queue, jc.Observable(lambda n, event: 1.0 * (event == 1)), 1.0, 2e-3),
+        "Ising": (m.glauber_ising(100, 0.5), "activity", -1.0, 1e-2),
+        "open TASEP": (m.open_exclusion(100, 1.0, 0.35, 2 / 3, 0, 0), "current", 1.0, 5e-3),
+    }[name]
+    result, seconds = timed(jc.scgf, *request, tolerance=target, progress=False)
+    return name, target, f"{result.value:.5f}", result.stderr, result.reliable, seconds
+
+
+def first_answers() -> None:
+    """The seconds that a tolerance takes in a new process, with all its compilation."""
+    header("model", "tolerance", "SCGF", "stderr", "reliable", "seconds")
+    for name in ("queue", "Ising", "open TASEP"):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            row(*pool.apply(_answer, (name,)))

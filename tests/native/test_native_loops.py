@@ -284,17 +284,6 @@ def check_bounds():
             states = generator.integers(low, high, (37, model.sites))
             jumps += sum(run(states, time, 200).ticks.sum() for time in (5.0, np.nan, np.inf, -1))
         assert jumps > 100
-    for case in (
-        "clusters on an open chain",
-        "pairs on an open grid",
-        "a network with a table",
-        "a matrix",
-    ):
-        problem = problem_of(*PROBLEMS[case])
-        run, shape = native(problem, 37), (37, *problem.state_shape().shape)
-        for low, high in ((0, 2), (-3, 300), (-(2**31), 2**31)):
-            for time in (5.0, np.nan, np.inf, -1):
-                run(generator.integers(low, high, shape), time, 200)
     from jaxclone.native import sum_trees
     from jaxclone.native.lattices import tabled
 
@@ -315,6 +304,31 @@ def test_no_input_leads_out_of_bounds_and_nothing_is_written_to_the_package():
     )
     assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "checked"
     assert listing() == before
+
+
+def check_bounds_of_the_other_loops():
+    generator = np.random.default_rng(0)
+    for case in (
+        "clusters on an open chain",
+        "pairs on an open grid",
+        "a network with a table",
+        "a matrix",
+    ):
+        problem = problem_of(*PROBLEMS[case])
+        run, shape = native(problem, 37), (37, *problem.state_shape().shape)
+        for low, high in ((0, 2), (-3, 300), (-(2**31), 2**31)):
+            for time in (5.0, np.nan, np.inf, -1):
+                run(generator.integers(low, high, shape), time, 200)
+    rejection = {"engine": "event", "selection": jc.selection.Rejection()}
+    assert jc.scgf(
+        m.inclusion(70, 9, 1.0, 0.7), "current", 0.3, clones=37, time=5.0, **rejection
+    ).jumps
+
+
+@pytest.mark.slow
+def test_no_input_leads_the_other_loops_out_of_bounds():
+    code = "import native.test_native_loops as t; t.check_bounds_of_the_other_loops(); print('ok')"
+    assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "ok"
 
 
 def check_rare_events():

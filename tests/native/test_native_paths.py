@@ -1,10 +1,12 @@
 """Guides, networks, matrices and Rejection on the native loops, through the public calls."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_unbiased, assert_within, small_inclusion, triangle, winding
+from support import ROOT, assert_unbiased, assert_within, small_inclusion, triangle, winding
 
 import jaxclone as jc
 from jaxclone.exact.states import explore
@@ -28,7 +30,7 @@ POOR = {
     "clusters": (m.glauber_ising(5, 0.5), "energy", g.Clusters(3), 0.15),
     "occupations": (small_inclusion, "current", Sum(g.Occupations(), g.Pairs()), 0.03),
     "network": (dimers, "species_0", "table", 0.3),
-    "matrix": (triangle, winding, "table", 0.6),
+    "matrix": (triangle, winding, "table", 0.2),
 }
 
 
@@ -56,7 +58,7 @@ def test_both_back_ends_agree_with_diagonalisation_under_a_poor_guide(case):
     guide, step = poor_guide(model, *form), 1e-4
     below, truth, above = jc.exact.scgf(model, observable, [0.2 - step, 0.2, 0.2 + step])
     for loop in ("native", "array"):
-        result = jc.scgf(model, observable, 0.2, guide=guide, time=400.0, loop=loop)
+        result = jc.scgf(model, observable, 0.2, guide=guide, time=40.0, replicas=24, loop=loop)
         assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.005)
         assert_within(
             result.mean, (above - below) / (2 * step), result.mean_stderr, precise_to=0.03
@@ -86,7 +88,7 @@ def test_rejection_is_unbiased_with_three_clones_and_right_with_many():
     truth = jc.exact.finite_time(*question, time=2.0).log_normalizer
     assert result.settings["loop"] == "native" and result.selections.sum() > 100
     assert_unbiased(np.exp(result.log_normalizer - truth[:, None]), 1, precise_to=0.02)
-    result = jc.scgf(*question, clones=500, time=500.0, **REJECTION)
+    result = jc.scgf(*question, clones=500, time=40.0, replicas=24, **REJECTION)
     below, truth, above = jc.exact.scgf(*question[:2], np.add.outer([-1e-4, 0, 1e-4], question[2]))
     assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.003)
     assert_within(result.mean, (above - below) / 2e-4, result.mean_stderr, precise_to=0.03)
@@ -102,6 +104,15 @@ def test_rejection_lets_all_clones_be_absorbed():
     result = jc.scgf(model, "activity", 0.05, **options, **REJECTION)
     assert result.settings["loop"] == "native" and not result.population.any()
     assert_unbiased(np.exp(result.log_normalizer - 70 * 0.05), 1, precise_to=0.01)
+
+
+@slow
+def test_a_format_2_checkpoint_of_a_network_extends(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "format_2" / "network.checkpoint", tmp_path)
+    result = jc.scgf(dimers, "species_0", -0.2, clones=32, time=4000.0, checkpoint=path)
+    assert result.settings["burn_in"] == 4.0 and result.settings["loop"] == "native"
+    truth = jc.exact.scgf(dimers, "species_0", -0.2)
+    assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.002)
 
 
 @slow

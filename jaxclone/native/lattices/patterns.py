@@ -82,13 +82,13 @@ class Links:
             own = np.arange(count) + first + (0 if stencil.moves else gap)
             self.numbers.append(own)
             self.reads[own, :offsets], self.first_codes[own] = stencil.reads.T, code
-            first, code = first + int(count), code + base**offsets
+            first, code = first + count, code + base**offsets
 
         place, leaf = np.nonzero(self.reads.T >= 0)
         site = self.reads[leaf, place]
         self.owners, self.owner_places = np.full(sites, -1), np.zeros(sites, int)
-        read, first = np.unique(site, return_index=True)
-        self.owners[read], self.owner_places[read] = leaf[first], place[first]
+        read, earliest = np.unique(site, return_index=True)
+        self.owners[read], self.owner_places[read] = leaf[earliest], place[earliest]
         # The last row, which BEYOND picks, is empty: what is written there is dropped.
         digits = scipy.sparse.csr_array((base**place, (site, leaf)), (sites + 1, self.leaves))
         *linked, self.weights = zip(*(_link(stencil, digits) for stencil in stencils), strict=True)
