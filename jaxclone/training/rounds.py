@@ -84,7 +84,7 @@ class Trainer:
         """From those parameters and states. The first round goes straight to ``solved``, if any."""
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
-        failures, daring, history = np.zeros(len(k)), np.ones(len(k)), list[_Round]()
+        failures, history = np.zeros(len(k)), list[_Round]()
         sampler.restart(states)
         for number in range((limit or MOST_ROUNDS) + 1):
             sampler.steer(guided(self.problem, self.family, k, parameters))
@@ -115,11 +115,7 @@ class Trainer:
             if leaps:
                 parameters = solved
             elif not (frozen := diverged | broken | _perfect(history)).all():
-                # Only what the family cannot fit makes a long step unsafe, and on a large lattice
-                # that is mostly harmless noise. So steps lengthen while all goes well.
-                daring = np.where(_calm(history), np.minimum(2 * daring, _LONGEST_STEP), 1)
-                safe_rate = misfit / daring
-                fitted, state, last, misfit = self._improve(k, parameters, state, seen, safe_rate)
+                fitted, state, last, misfit = self._improve(k, parameters, state, seen, misfit)
                 parameters = where_rows(frozen, parameters, fitted)
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
@@ -156,10 +152,11 @@ class Trainer:
         in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
 
     def _improve(
-        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, safe: np.ndarray
+        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, misfit: np.ndarray
     ) -> Fit:
         spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
-        rate = np.maximum(np.fmin(safe, spread), spread / _LONGEST_STEP)
+        # Only what the family cannot fit makes a long step unsafe.
+        rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
         units, coordinates = Units(spread, rate.astype(spread.dtype)), None
         if self.method.optimizer is None:
             sketches = self.sketch(k, parameters, seen.sample, units)
@@ -186,15 +183,6 @@ def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
         samples.append(sampler.sample())
     pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
     return pooled, np.mean(growths, axis=0)
-
-
-def _calm(history: list[_Round]) -> np.ndarray:
-    """For each k, whether the last fit left the loss and the growth rate no worse, within noise."""
-    if len(history) < 2:
-        return np.zeros(history[0].loss.shape, bool)
-    before, last = history[-2:]
-    steady = last.growth > before.growth - 0.25 * np.sqrt(last.loss)
-    return steady & (last.explored_loss < 1.15 * before.explored_loss)
 
 
 def _perfect(history: list[_Round]) -> np.ndarray:
