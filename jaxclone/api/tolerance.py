@@ -76,10 +76,8 @@ class _Searches:
             time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
         self.all = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
-        self.fast, on_cpu = (
-            is_fast_lattice(self.problem, options.loop),
-            default_devices()[0].platform == "cpu",
-        )
+        self.fast = is_fast_lattice(self.problem, options.loop)
+        on_cpu = default_devices()[0].platform == "cpu"
         native = on_cpu and options.loop != "array" and not lacks(self.problem, options.engine)
         #: The cost of a guided jump, in unguided ones.
         self.slowdown = (8 if native else 20) if self.fast else 4

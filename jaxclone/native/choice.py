@@ -43,10 +43,10 @@ def choose_loop(
         lacking: str | None = "batched=False" if platform == "cpu" else "a CPU"
     else:
         lacking = lacks(problem, engine)
-    if lacking is None and not (covered := coverage_of(problem, engine, clones)).base:
-        if covered.by_arrays:
-            lacking = "a lattice whose patterns fit in a table, for a guide or for Rejection()"
-        if covered.by_arrays and loop is None:
+    covered = COMPLETE if lacking else coverage_of(problem, engine, clones)
+    if covered.by_arrays and not covered.base:
+        lacking = "a lattice whose patterns fit in a table, for a guide or for Rejection()"
+        if loop is None:
             checks.warn(covered.shortfall())
     if lacking is None and (trouble := _trouble_with_numba()):
         lacking = f"a working Numba ({trouble})"
@@ -71,9 +71,8 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     """What keeps the problem off the native loops, if anything."""
     model: Any = problem.model
     family = problem.guide and problem.guide.family
-    if engine in ("event", "uniformized") or (
-        engine == "rejection" and not isinstance(model, Lattice)
-    ):
+    served = ("lockstep", "discrete", *["rejection"] * isinstance(model, Lattice))
+    if engine not in served:
         return "engine='lockstep', or selection=Rejection() on a lattice"
     if isinstance(model, Lattice):
         if any(terms_of(observable, model) is None for observable in problem.observables):
