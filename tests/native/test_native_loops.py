@@ -119,11 +119,27 @@ def _table(model):
 
 by_event = jc.Observable(lambda state, event: jnp.cos(1.0 * event))
 by_both = jc.Observable(lambda x, y: jnp.sin(x - 2.0 * y), lambda x: jnp.cos(1.0 * x))
+hops = [
+    jc.Rule([(0, 0), to], lambda a, b: a * (1 - b), lambda a, b: (a - 1, b + 1))
+    for to in ((0, 1), (-1, 0), (1, -1))
+]
+source = jc.Rule([(0, 0)], lambda a: 1 - a, lambda a: (a + 1,))
 capped, wide_rows = _network(9, 3, capacity=[3, 6, 4]), _matrix(90, 0.9)
 PROBLEMS |= {
     "pairs on a ring": (m.exclusion(150, 70, 0.7), "current", g.Pairs()),
     "pairs, with a rule that never acts": (m.exclusion(32, 9, 1.0), "current", Switched(g.Pairs())),
     "pairs and a bond": (*PROBLEMS["a bond in one word"], g.Pairs()),
+    "steady pairs on a grid": (
+        jc.Lattice((4, 5), hops, random_levels((4, 5), 2)),
+        "occupation",
+        g.Pairs(),
+    ),
+    "steady pairs that cross an edge": (
+        jc.Lattice((4, 5), [*hops, source], random_levels((4, 5), 2), periodic=False, outside=0),
+        "activity",
+        g.Pairs(),
+    ),
+    "steady pairs and clusters": (*PROBLEMS["terms in one word"], Sum(g.Clusters(), g.Pairs())),
     "pairs on a grid": (*PROBLEMS["grid of bits"], g.Pairs()),
     "pairs on an open grid": (*PROBLEMS["open grid of bits"], g.Pairs()),
     "pairs, terms and disorder": (*PROBLEMS["terms and disorder on a grid"], g.Pairs()),
@@ -311,6 +327,8 @@ def check_bounds_of_the_other_loops():
     for case in (
         "clusters on an open chain",
         "pairs on an open grid",
+        "steady pairs that cross an edge",
+        "pairs on a ring",
         "a network with a table",
         "a matrix",
     ):

@@ -55,7 +55,8 @@ class Cells:
 
         #: The cells that hold a site. Slots beyond a reader's last site read up to a vector more.
         self.used = int(np.prod(padded))
-        count = (-(-self.used // WIDTH) + 1) * WIDTH
+        self.used_blocks = -(-self.used // WIDTH)
+        count = (self.used_blocks + 1) * WIDTH
         places = np.column_stack(np.unravel_index(np.arange(count), (count, *padded[1:]))) - low
         self.site_in = np.ravel_multi_index(tuple(places.T), self.grid.shape, mode="wrap")
         self.inside = self.grid.site_at(places) >= 0
@@ -93,6 +94,13 @@ class Cells:
     def by_slot(self, number: int) -> np.ndarray:
         """The site of each of a reader's slots."""
         return self.site_in[self.first_cells[number] + np.arange(self.blocks[number] * WIDTH)]
+
+    def written_by(self, number: int, writes: int) -> np.ndarray:
+        """(writes, a reader's slots): the cells. One with fewer writes has its own for the rest."""
+        steps = [*map(self.step, self.readers[number].writes), *[0] * writes][:writes]
+        return (
+            np.add.outer(steps, np.arange(self.blocks[number] * WIDTH)) + self.first_cells[number]
+        )
 
     def slots(self, number: int, sites: np.ndarray) -> np.ndarray:
         return self.first_slots[number] - self.first_cells[number] + self.of_site[sites]

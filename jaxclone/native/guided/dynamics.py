@@ -1,7 +1,6 @@
 """Tables of a lattice's rules and of its guide, made in JAX, for the guided loop."""
 
 import itertools
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jaxclone.base.pytrees import Array, real, real_dtype
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import poison_negative
-from jaxclone.guides.pairs import PairTerms
 from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.numbers import WIDTH
 from jaxclone.native.coverage import Coverage
@@ -18,11 +16,10 @@ from jaxclone.native.guide_forms import lattice_terms
 from jaxclone.native.guided import columns, loop
 from jaxclone.native.guided.cells import Cells, Reader
 from jaxclone.native.guided.memory import Counts, Given, Sizes, scratch_rows
+from jaxclone.native.guided.pair_tables import TO_BASE_2, pair_tables
 from jaxclone.native.interface import Made, Outcome
 from jaxclone.native.lattices.dynamics import LatticeRows
 from jaxclone.native.lattices.pieces import Piece, all_patterns
-
-_TO_BASE_2 = 1 / math.log(2)
 
 
 def _padded(values: list[Any], length: int) -> list[Any]:
@@ -39,22 +36,24 @@ class GuidedLattice(LatticeRows):
         pairs, terms = lattice_terms(self.model, self.problem.guide)
         self.cells = cells = Cells(self.pieces, terms)
         self.coverage, grid, readers = coverage, self.model.grid, cells.readers
-        mirrors = cells.mirrors()
+        mirrors, writes = cells.mirrors(), max(1, *(len(reader.writes) for reader in readers))
+        of_pairs = pair_tables(self.model, cells, writes, pairs)
         self.counts = Counts(
             dtype=real_dtype(),
             tally=self.tally,
             reach=max(len(reader.offsets) for reader in readers),
-            writes=max(1, *(len(reader.writes) for reader in readers)),
+            writes=writes,
             digits=max((len(term.offsets) for term in terms), default=0),
             run=cells.run,
             mirrors=mirrors.shape[1],
             pairs=pairs is not None,
+            steady=of_pairs.amounts.size > 0,
             scaled=any(reader.pieces[0].rule.factors is not None for reader in readers),
             open=not grid.periodic,
         )
         self.shape = columns.shape_of(int(cells.blocks[: len(cells.rules)].sum()))
         self.sizes = Sizes(
-            grid.size, cells.site_in.size, -(-cells.used // WIDTH), WIDTH * int(cells.blocks.sum()),
+            grid.size, cells.site_in.size, cells.used_blocks, WIDTH * int(cells.blocks.sum()),
             len(cells.rules), coverage.low, coverage.base, grid.outside or 0,
         )  # fmt: skip
         firsts, live, table = self._table()
@@ -70,8 +69,8 @@ class GuidedLattice(LatticeRows):
         self.tables = (
             *(np.asarray(each, np.int32) for each in geometry),
             *(live, table, jnp.hstack(factors)),
-            jnp.hstack([jnp.zeros(0), *(real(term.table) * _TO_BASE_2 for term in terms)]),
-            *self._pairs(pairs),
+            jnp.hstack([jnp.zeros(0), *(real(term.table) * TO_BASE_2 for term in terms)]),
+            *of_pairs,
         )
 
     def _records(self) -> list[list[int]]:
@@ -123,22 +122,8 @@ class GuidedLattice(LatticeRows):
         stays = jnp.all(jnp.array([(x >= low) & (x < low + base) for x in new.values()]), axis=0)
         added = [jnp.where(stays & (rates != 0), new[at] - old[at], 0) for at in reader.writes]
         rates = jnp.where(stays | (rates == 0), poison_negative(rates), jnp.nan)
-        fields = jnp.broadcast_arrays(rates, exponent * _TO_BASE_2, *_padded(added, counts.writes))
+        fields = jnp.broadcast_arrays(rates, exponent * TO_BASE_2, *_padded(added, counts.writes))
         return jnp.column_stack([*map(real, fields), gains])
-
-    def _pairs(self, pairs: PairTerms | None) -> tuple[Any, ...]:
-        if pairs is None:
-            return *[jnp.zeros(0)] * 3, np.zeros(0, np.int32)
-        cells, writes, own = self.cells, range(self.counts.writes), []
-        for a, b in itertools.combinations_with_replacement(writes, 2):
-            for number, reader in enumerate(cells.readers):
-                first, sites = cells.first_cells[number], cells.by_slot(number)
-                steps = _padded(list(map(cells.step, reader.writes)), len(writes))
-                ends = (cells.site_in[first + steps[n] + np.arange(sites.size)] for n in (a, b))
-                own.append(pairs.couplings.between(*ends) * (0.5 if a == b else 1.0))
-        rows, starts = pairs.couplings.rows(cells.site_in[: self.sizes.used_blocks * WIDTH])
-        parts = pairs.field[cells.site_in], rows, jnp.hstack(own)
-        return *(part * _TO_BASE_2 for part in parts), starts.astype(np.int32)
 
     def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
         given, rows = Given(remaining, seed, controls, *self.tables), (self.sizes, self.shape)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxclone.native import clocks
-from jaxclone.native.compiler.buffers import Buffer, forget_reads
-from jaxclone.native.compiler.loops import Variable, each, fold, when
+from jaxclone.native.compiler.buffers import forget_reads
+from jaxclone.native.compiler.loops import each, fold, when
 from jaxclone.native.compiler.numbers import (
     INTEGER,
     WIDTH,
@@ -12,7 +12,7 @@ from jaxclone.native.compiler.numbers import (
     as_bits,
     where,
 )
-from jaxclone.native.guided import columns, rates
+from jaxclone.native.guided import columns, pair_rates, rates
 from jaxclone.native.guided.memory import LANES, Clone, Counts, Given, Record, Space, prepare
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
@@ -29,7 +29,7 @@ def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
     for lane in each(0, LANES):
         with when(space.chosen[lane] >= 0):
             if counts.pairs:
-                rates.apply_fields(given, space, counts, lane)
+                pair_rates.tilt_all(given, space, counts, lane)
             else:
                 rates.sum_up(given, space, counts, lane, space.chosen[lane])
     forget_reads()
@@ -55,20 +55,23 @@ def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
     space.chosen[lane], moved = given.site_in[slot + record.shift], []
     for write, step in enumerate(record.writes):
         cell, amount = slot + record.shift + step, row.stored(2 + write)
-        if counts.pairs:  # This is ready sooner.
-            amount = clone.added.stored(write * sizes.slots + slot)
+        if counts.pairs:  # These are ready sooner.
+            amount = (given.amounts if counts.steady else clone.added).stored(
+                write * sizes.slots + slot
+            )
         elif counts.open:
             amount = where(given.inside[cell] > 0, amount, 0)
         site, value = given.site_in[cell], clone.values[cell] + amount.to(INTEGER)
         for mirror in range(counts.mirrors):
             clone.values[given.mirrors[site * counts.mirrors + mirror]] = value
-        if counts.pairs:
-            moved.append((given.coupling_starts[site], amount))
+        moved.append((site, amount))
     for observable in range(counts.tally.observables):
         gain = row[2 + counts.writes + observable]
         clocks.add(space.clocks, counts.tally.gain(observable), lane, gain)
-    if counts.pairs:
-        rates.add_couplings(given, clone, moved)
+    if counts.steady:
+        space.last[lane] = slot
+    elif counts.pairs:
+        pair_rates.add_couplings(given, clone, moved)
 
 
 def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, number: Any) -> None:
@@ -86,27 +89,12 @@ def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, nu
     if counts.tally.timed:
         clone.rates.cleared()
     if counts.pairs:
-        _make_fields(given, space, clone, values)
+        pair_rates.begin(given, space, counts, lane, values)
     space.owners[lane], space.chosen[lane] = where(covered, number, ~number), sizes.sites
     jumps, time = where(covered, given.controls[1], 0), given.remaining[number]
     clocks.start(
         space.clocks, counts.tally, lane, given.seed, given.controls[0] + number, jumps, time
     )
-
-
-def _make_fields(given: Given, space: Space, clone: Clone, values: Buffer) -> None:
-    """From the sites that are not empty, a few at a time."""
-    for block in each(0, given.sizes.used_blocks):
-        clone.fields.set_row(block, given.field.row(block))
-    count = Variable(0)
-    for site in each(0, given.sizes.sites):
-        space.occupied[count.value] = site
-        count.value += where(values[site] == 0, 0, 1)
-    for first in each(0, count.value, 4):
-        sites = [space.occupied[first + n] for n in range(4)]
-        held = [where(first + n < count.value, values[site], 0) for n, site in enumerate(sites)]
-        starts = [given.coupling_starts[site] for site in sites]
-        rates.add_couplings(given, clone, list(zip(starts, held, strict=True)))
 
 
 def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:

@@ -29,6 +29,7 @@ class Counts(NamedTuple):
     run: int
     mirrors: int
     pairs: bool
+    steady: bool
     scaled: bool
     open: bool
 
@@ -78,10 +79,14 @@ class Given(NamedTuple):
     table: Any
     factors: Any  # by slot
     terms: Any  # the guide's tables
-    field: Any  # by cell
-    couplings: Any  # of each site with every cell, from its ``coupling_starts``
-    own_couplings: Any  # (pairs of writes, slots)
+    # The ``PairTables``.
+    field: Any
+    couplings: Any
     coupling_starts: Any
+    own_couplings: Any
+    amounts: Any
+    multipliers: Any
+    multiplier_starts: Any
 
 
 class Record(NamedTuple):
@@ -111,6 +116,7 @@ class Space(NamedTuple):
 
     owners: Any
     chosen: Any  # slots, and then their sites
+    last: Any  # the slot of the last jump
     clocks: Any
     occupied: Any  # sites of the clone that is coming
     clones: Any
@@ -121,17 +127,21 @@ class Clone(NamedTuple):
     fields: Buffer  # h + J n, by cell
     tilted: Buffer  # a tree
     excess: Buffer  # a tree; with pairs, just the sum of all blocks
-    # By slot. With pairs, an event's tilted rate is rate * 2^(exponent + added . fields).
+    # By slot. With pairs, an event's tilted rate is rate * 2^(local + added . fields); or, if they
+    # are steady, local * ratio.
     rates: Buffer  # and the terms of h
-    exponents: Buffer
+    local: Buffer
     added: Buffer
+    ratios: Buffer
 
     @staticmethod
     def lengths(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
-        tree, slots = shape.stride * WIDTH, sizes.slots
-        if counts.pairs:
-            return [sizes.cells, sizes.cells, tree, WIDTH, slots, slots, slots * counts.writes]
-        return [sizes.cells, WIDTH, tree, tree, slots, WIDTH, WIDTH]
+        """A part that is not used has one vector."""
+        cells, tree, slots = sizes.cells, shape.stride * WIDTH, sizes.slots
+        if not counts.pairs:
+            return [cells, WIDTH, tree, tree, slots, WIDTH, WIDTH, WIDTH]
+        last = [WIDTH, slots] if counts.steady else [slots * counts.writes, WIDTH]
+        return [cells, cells, tree, WIDTH, slots, slots, *last]
 
     @staticmethod
     def of(given: Given, space: Space, counts: Counts, lane: Any) -> "Clone":
@@ -145,7 +155,7 @@ class Clone(NamedTuple):
 
 def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
     clones = sum(Clone.lengths(sizes, shape, counts)) * LANES * counts.dtype.itemsize // 8 // WIDTH
-    return [1, 1, counts.tally.rows, sizes.sites // WIDTH + 2, clones]
+    return [1, 1, 1, counts.tally.rows, sizes.sites // WIDTH + 2, clones]
 
 
 def prepare(given: Given, made: Made, counts: Counts, worker: Number) -> tuple[Given, Made, Space]:

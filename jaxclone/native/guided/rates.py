@@ -1,30 +1,23 @@
 """Renewing a clone's guided rates, a vector of slots at a time."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 from jaxclone.native import clocks
 from jaxclone.native.compiler.functions import exp2
-from jaxclone.native.compiler.loops import Variable, each, fold, when
+from jaxclone.native.compiler.loops import each, fold, when
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     INTEGER_32,
-    WIDE_REGISTERS,
     WIDTH,
     Number,
-    full,
-    multiply_add,
     stack,
     sum_of_lanes,
     where,
 )
 from jaxclone.native.guided import columns
 from jaxclone.native.guided.memory import Clone, Counts, Given, Record, Space
-from jaxclone.native.sum_trees import pairwise_sum
-
-_STRIDE = 4 if WIDE_REGISTERS else 2
+from jaxclone.native.guided.pair_rates import with_own_couplings
 
 
 def rows_at(given: Given, counts: Counts, clone: Clone, record: Record, slot: Any, run: int) -> Any:
@@ -78,11 +71,11 @@ def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, sl
         added = [where(possible, amount, 0) for amount in added]
     if counts.digits:
         exponent = _add_terms(given, counts, clone, record, slot, added, exponent)
-    if counts.pairs:
-        for pair, (a, b) in enumerate(itertools.combinations_with_replacement(added, 2)):
-            coupling = given.own_couplings.stored(pair * given.sizes.slots + slot, counts.run)
-            exponent = multiply_add(a * b, coupling, exponent)
-        clone.rates[slot], clone.exponents[slot] = rates, where(possible, exponent, 0)
+    if counts.steady:
+        clone.rates[slot], clone.local[slot] = rates, rates * exp2(where(possible, exponent, 0))
+    elif counts.pairs:
+        exponent = with_own_couplings(given, slot, added, exponent)
+        clone.rates[slot], clone.local[slot] = rates, where(possible, exponent, 0)
         for write, amount in enumerate(added):
             clone.added[write * given.sizes.slots + slot] = amount
     else:
@@ -132,42 +125,3 @@ def _add_terms(
         return [exponent + (given.terms.gather(after) - given.terms.gather(before))]
 
     return fold(add, record.end_window, [exponent], record.first_window)[0]
-
-
-def _in_strides(first: Any, blocks: Any) -> Iterator[tuple[Number, int]]:
-    """Starts and lengths of vectors that cover those blocks. Long ones hide the wait for exp."""
-    whole = first + blocks // _STRIDE * _STRIDE
-    for start, stop, stride in ((first, whole, _STRIDE), (whole, first + blocks, 1)):
-        for block in each(start, stop, stride):
-            yield block * WIDTH, stride * WIDTH
-
-
-def add_couplings(given: Given, clone: Clone, moved: list[tuple[Number, Number]]) -> None:
-    """Renew the fields, from pairs of the start of a site's couplings and what it gained."""
-    for cell, length in _in_strides(0, given.sizes.used_blocks):
-        fields = clone.fields.stored(cell, length)
-        for start, amount in moved:
-            fields = multiply_add(given.couplings.stored(start + cell, length), amount, fields)
-        clone.fields[cell] = fields
-
-
-def apply_fields(given: Given, space: Space, counts: Counts, lane: Any) -> None:
-    """Make all tilted rates anew, as the pairs change every one at each jump."""
-    clone, slots = Clone.of(given, space, counts, lane), given.sizes.slots
-    excess = Variable(full(0.0).to(clone.excess.element))
-    for reader in each(0, given.sizes.rules):
-        with when(given.live[reader] > 0):
-            record = Record.of(given, counts, reader)
-            first = record.first_slot // WIDTH
-            for slot, length in _in_strides(first, record.blocks):
-                rates, exponent = (x.stored(slot, length) for x in (clone.rates, clone.exponents))
-                for write, step in enumerate(record.writes):
-                    added = clone.added.stored(write * slots + slot, length)
-                    fields = clone.fields.stored(slot + record.shift + step, length)
-                    exponent = multiply_add(added, fields, exponent)
-                tilted = rates * exp2(exponent)
-                clone.tilted[given.shape.first_leaf * WIDTH + slot], above = tilted, tilted - rates
-                blocks = [above[start : start + WIDTH] for start in range(0, length, WIDTH)]
-                excess.value += pairwise_sum(blocks)
-            columns.sum_up([clone.tilted], given.shape, first, first + record.blocks - 1)
-    clone.excess.set_row(0, excess.value)
