@@ -124,6 +124,7 @@ hops = [
     for to in ((0, 1), (-1, 0), (1, -1))
 ]
 source = jc.Rule([(0, 0)], lambda a: 1 - a, lambda a: (a + 1,))
+source_1d = jc.Rule([0], source.rate, source.update)
 capped, wide_rows = _network(9, 3, capacity=[3, 6, 4]), _matrix(90, 0.9)
 PROBLEMS |= {
     "pairs on a ring": (m.exclusion(150, 70, 0.7), "current", g.Pairs()),
@@ -146,6 +147,11 @@ PROBLEMS |= {
     "clusters": (m.glauber_ising(200, 0.5), ["activity", "energy"], g.Clusters()),
     "clusters on an open chain": (*PROBLEMS["open chain of three levels"], g.Clusters(3, 2)),
     "clusters round a small ring": (m.fredrickson_andersen(3, 0.4), "activity", g.Clusters()),
+    "clusters of one site": (
+        jc.Lattice(20, [source_1d, down], random_levels((20,), 2)),
+        "occupation",
+        g.Clusters(1),
+    ),
     "occupations": (*PROBLEMS["terms and disorder"], g.Occupations(levels=4)),
     "occupations round a small ring": (m.inclusion(3, 9, 1.0, 0.7), "current", g.Occupations()),
     "occupations and pairs": (gas, "current", Sum(g.Occupations(), g.Pairs())),

@@ -63,8 +63,8 @@ class Cells:
 
         self.written = sorted({at for rule in self.rules for at in rule.writes})
         spread = max(np.ptp(self._gaps(rule)[:, -1]) + 1 for rule in self.rules)
-        #: How many consecutive slots are renewed together.
-        self.run = int(min(WIDTH, -(-spread // 4) * 4))
+        #: How many consecutive slots are renewed together. Each costs look-ups in the terms.
+        self.run = int(min(WIDTH, spread if terms else -(-spread // 4) * 4))
 
     def _rule(self, pieces: list[Piece]) -> Reader:
         rule, windows, reads = pieces[0].rule, [], list(pieces[0].rule.offsets)
