@@ -10,7 +10,7 @@ from jaxclone.api.tolerance_search import Search
 from jaxclone.base import checks, streams
 from jaxclone.base.devices import default_devices
 from jaxclone.base.pytrees import take
-from jaxclone.native.choice import is_fast_lattice, lacks
+from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.scgf import Result, merge
 from jaxclone.runtime.plan import Options
@@ -77,11 +77,10 @@ class _Searches:
         self.all = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         self.fast = is_fast_lattice(self.problem, options.loop)
-        on_cpu = default_devices()[0].platform == "cpu"
-        native = on_cpu and options.loop != "array" and not lacks(self.problem, options.engine)
+        native = runs_natively(self.problem, options.loop, options.engine)
         #: The cost of a guided jump, in unguided ones.
         self.slowdown = (8 if native else 20) if self.fast else 4
-        self.compiling = _COMPILING_JUMPS * on_cpu
+        self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
         self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
         self.guides: dict[int, Any] = {}
         self.scouted: Any = None
@@ -146,7 +145,7 @@ class _Searches:
         if not (self.may_learn and cheap):
             return
         options = self._options(clones=_FIRST_CLONES)
-        cost = _FIRST_CLONES * scouting_jumps(self.problem, self.scale)
+        cost = _FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
         if members := [search for search in self.all if search.left > 10 * cost]:
             problem = self._part(members).problem().replace(measures={})
             self.scouted = scout(problem, options, self.scale)

@@ -27,6 +27,20 @@ from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.resamplers import Systematic
 
 
+class Ended(NamedTuple):
+    """The clones after a step of events."""
+
+    clones: Any
+    parents: Array
+    increments: Array
+    sound: Array
+
+    @staticmethod
+    def of(dynamics: Dynamics, rows: CloneRows) -> "Ended":
+        sound = rows.potential < jnp.inf
+        return Ended(from_rows(dynamics, rows), rows.parents, rows.increments.T, sound)
+
+
 class Totals(NamedTuple):
     """The running totals of one step."""
 
@@ -56,16 +70,14 @@ class Totals(NamedTuple):
         fails = condition & (self.fault == Fault.NONE)
         return self._replace(fault=jnp.where(fails, fault, self.fault))
 
-    def as_move(
-        self, dynamics: Dynamics, rows: CloneRows, before: Population, horizon: Array
-    ) -> Move:
-        first = jnp.arange(rows.parents.size) == 0
+    def as_move(self, ended: Ended, before: Population, horizon: Array) -> Move:
+        first = jnp.arange(ended.parents.size) == 0
         return Move(
-            clones=from_rows(dynamics, rows),
-            parents=rows.parents,
+            clones=ended.clones,
+            parents=ended.parents,
             weights=jnp.ones_like(before.weights),
-            log_weights=jnp.where(rows.potential < jnp.inf, 0, jnp.nan),
-            increments=rows.increments.T,
+            log_weights=jnp.where(ended.sound, 0, jnp.nan),
+            increments=ended.increments,
             duration=jnp.where(self.remaining > 0, self.elapsed, horizon),
             jumps=first * self.jumps,
             selections=first * self.selections,
@@ -121,7 +133,7 @@ def event(
         return _event(dynamics, kernel, *carried, streams.derive(seeds[1], number, 10))
 
     rows, totals = run_events(one, (rows, totals), layout.clones)
-    return totals.as_move(dynamics, rows, population, horizon)
+    return totals.as_move(Ended.of(dynamics, rows), population, horizon)
 
 
 def _choose(weights: Array, words: Array) -> tuple[Array, Array]:

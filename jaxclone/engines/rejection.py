@@ -14,7 +14,7 @@ from jaxclone.base.pytrees import Array, where
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.search import draw_row
 from jaxclone.engines.clone_rows import CloneRows, before_writing, get, mutate, put, to_rows
-from jaxclone.engines.event import Totals, run_events
+from jaxclone.engines.event import Ended, Totals, run_events
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.population import Fault, Move, Population
 from jaxclone.selection.kernel import Kernel
@@ -51,21 +51,12 @@ def _set(tree: Array, index: Array, rate: Array) -> Array:
 def _natively(dynamics: Any, population: Population, seed: Array, horizon: Array) -> Move:
     events = dynamics.events(population.clones, seed, horizon)
     (left, passed, growth), (jumps, selections, proportional) = events.times, events.counts
-    sound, first = jnp.isfinite(events.rates), jnp.arange(events.parents.size) == 0
-    fault = jnp.where(proportional > 0, Fault.NONE, Fault.NOT_PROPORTIONAL)
-    return Move(
-        clones=events.clones,
-        parents=events.parents,
-        weights=jnp.ones_like(population.weights),
-        log_weights=jnp.where(sound, 0, jnp.nan),
-        increments=events.increments,
-        duration=jnp.where(left > 0, passed, horizon),
-        jumps=first * jumps,
-        selections=first * selections,
-        timing=population.timing,
-        log_growth=growth,
-        fault=fault,
+    totals = Totals.start(horizon)._replace(
+        remaining=left, elapsed=passed, log_growth=growth, jumps=jumps, selections=selections
     )
+    ended = Ended(events.clones, events.parents, events.increments, jnp.isfinite(events.rates))
+    totals = totals.fail(proportional <= 0, Fault.NOT_PROPORTIONAL)
+    return totals.as_move(ended, population, horizon)
 
 
 def rejection(
@@ -125,4 +116,4 @@ def rejection(
 
     start = rows, _build(rows.exit_rate), checked(Totals.start(horizon), rows)
     rows, _, totals = run_events(one, start, count)
-    return totals.as_move(dynamics, rows, population, horizon)
+    return totals.as_move(Ended.of(dynamics, rows), population, horizon)

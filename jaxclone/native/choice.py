@@ -29,16 +29,16 @@ _MOST_GUIDED_REACTIONS = 64
 
 def choose_loop(
     loop: str | None, problem: Problem, engine: str, batched: bool, platform: str, clones: int
-) -> str:
-    """The one that the user asked for, or else the native one wherever it can run.
+) -> Coverage | None:
+    """What the native loop covers, or None for the array program, which runs where it must.
 
     ``engine`` is the name of its function.
     """
     if checks.choice("loop", loop, (None, "native", "array")) == "array":
-        return "array"
+        return None
     tabulated = isinstance(problem.model, MatrixProcess) and _entries(problem.model)
     if loop is None and tabulated > _ENTRIES_PER_CLONE * clones:
-        return "array"
+        return None
     if platform != "cpu" or batched:
         lacking: str | None = "batched=False" if platform == "cpu" else "a CPU"
     else:
@@ -57,14 +57,19 @@ def choose_loop(
             )
     if lacking and loop == "native":
         raise ValueError(f"loop='native' needs {lacking}; leave loop out, or pass loop='array'.")
-    return "array" if lacking else "native"
+    return None if lacking else covered
 
 
-def is_fast_lattice(problem: Problem, loop: str | None = None) -> bool:
+def runs_natively(problem: Problem, loop: str | None = None, engine: str = "lockstep") -> bool:
+    """A forecast of ``choose_loop``, for estimates of cost."""
+    return loop != "array" and default_devices()[0].platform == "cpu" and not lacks(problem, engine)
+
+
+def is_fast_lattice(problem: Problem, loop: str | None) -> bool:
     """Whether, without a guide, it is a lattice that one back end or the other runs fast."""
-    natively = loop != "array" and default_devices()[0].platform == "cpu"
-    natively &= isinstance(problem.model, Lattice) and not lacks(problem.replace(guide=None))
-    return natively or counts_rules(problem)
+    if not isinstance(problem.model, Lattice):
+        return False
+    return runs_natively(problem.replace(guide=None), loop) or counts_rules(problem)
 
 
 def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
@@ -136,7 +141,7 @@ def dynamics_on(loop: str, problem: Problem, engine: str = "lockstep") -> Dynami
     from jaxclone.native.network import NativeNetwork
 
     if not isinstance(problem.model, Lattice):
-        return (NativeNetwork if is_network(problem.model) else NativeMatrix)(problem)
+        return (NativeMatrix if type(problem.model) is MatrixProcess else NativeNetwork)(problem)
     if engine == "rejection":
         return NativeRejection(problem)
     return (NativeLattice if problem.guide is None else GuidedLattice)(problem)

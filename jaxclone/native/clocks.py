@@ -92,7 +92,11 @@ def report(made: Any, clocks: Buffer, tally: Tally, lane: Any, clone: Any) -> No
 
 
 def add(clocks: Buffer, row: int, lane: Any, value: Number) -> None:
-    clocks[row * clocks.lanes + lane] += value.to(FLOAT)
+    """With no lane, a vector to all of them."""
+    if lane is None:
+        clocks.set_row(row, clocks.row(row) + value.to(FLOAT))
+    else:
+        clocks[row * clocks.lanes + lane] += value.to(FLOAT)
 
 
 def _random_bits(clocks: Buffer) -> Number:

@@ -11,7 +11,7 @@ from jaxclone.base.pytrees import Array, dot
 from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler import bridge
-from jaxclone.native.compiler.numbers import FLOAT, INTEGER, WIDTH, Number, as_bits, stack, where
+from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
 from jaxclone.native.coverage import Coverage
 from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
 from jaxclone.native.lanes import in_lanes
@@ -132,8 +132,7 @@ def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:
     space.states.set_row(0, where(jumps, given.targets.gather(entries), states))
     for observable in range(tally.observables):
         gains = where(jumps, given.gains.gather(entries * tally.observables + observable), 0)
-        row = tally.gain(observable)
-        space.clocks.set_row(row, space.clocks.row(row) + gains.to(FLOAT))
+        clocks.add(space.clocks, tally.gain(observable), None, gains)
     return as_bits(jumps)
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native.compiler.buffers import Buffer, element_type, forget_reads
+from jaxclone.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.native.compiler.inlining import inlined
 from jaxclone.native.compiler.loops import each, fold
 from jaxclone.native.compiler.numbers import (
@@ -88,7 +88,7 @@ def put_lower(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
 
 def sum_of_children(trees: Trees, slot: Any, lane: Any) -> Number:
     first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
-    element = element_type(trees.lower.dtype)
+    element = trees.lower.element
     twos = _in_turn([trees.lower.read(first + 4 * n, 4, element) for n in range(FAN // 2)])
     return twos[:2] + twos[2:]
 
@@ -116,7 +116,7 @@ def totals(trees: Trees) -> list[Number]:
         trees.top_nodes.set_row(node, rate)
         return [sums[0] + rate, sums[1] + excess]
 
-    return fold(add, trees.shape.top // FAN, [full(0.0).to(element_type(trees.top.dtype))] * 2)
+    return fold(add, trees.shape.top // FAN, [full(0.0).to(trees.top.element)] * 2)
 
 
 def find(trees: Trees, fraction: Number) -> Sequence[Number]:
@@ -145,13 +145,17 @@ def _rates_from(trees: Trees, first: Number) -> list[Number]:
     """Of the eight slots from each lane's ``first``. It reads whole nodes and transposes them."""
     trees.places.set_row(0, lane_numbers().to(INTEGER_32) * trees.shape.stride + first)
     forget_reads()
-    element = element_type(trees.lower.dtype)
-    nodes = [trees.lower.read(2 * at, 2 * FAN, element) for at in trees.places.scalars(WIDTH)]
-    # Each round of perfect shuffles moves one bit of the lane's number into the vectors.
-    rows = [interleave(nodes[n][::2], nodes[n + FAN][::2]) for n in range(FAN)]
-    for _ in range(3):
-        merged = [interleave(rows[n], rows[n + FAN // 2]) for n in range(FAN // 2)]
-        rows = [half for both in merged for half in (both[:WIDTH], both[WIDTH:])]
+    starts = trees.places.scalars(WIDTH)
+    nodes = [trees.lower.read(2 * at, 2 * FAN, trees.lower.element) for at in starts]
+    return transposed([interleave(nodes[n][::2], nodes[n + FAN][::2]) for n in range(FAN)])
+
+
+def transposed(rows: Sequence[Number]) -> list[Number]:
+    """Perfect shuffles. Each round moves one bit of a row's number into the vectors."""
+    rows, half = list(rows), len(rows) // 2
+    for _ in range(half.bit_length()):
+        merged = [interleave(rows[n], rows[n + half]) for n in range(half)]
+        rows = [part for both in merged for part in (both[:WIDTH], both[WIDTH:])]
     return rows
 
 
@@ -176,10 +180,8 @@ def choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, N
     while half := len(rates) // 2:
         left, right = rates[:half], rates[half:]
         turns = (target >= pairwise_sum(left)) & (pairwise_sum(right) > 0)
-        place, target = (
-            where(turns, place + half, place),
-            where(turns, target - pairwise_sum(left), target),
-        )
+        place = where(turns, place + half, place)
+        target = where(turns, target - pairwise_sum(left), target)
         rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
     return place, target, rates[0]
 

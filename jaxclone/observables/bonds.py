@@ -31,12 +31,10 @@ def fixed_flows(model: Lattice, rule: Rule) -> np.ndarray | None:
     levels, reach = 2 if isinstance(model, LatticeGas) else model.levels, len(rule.offsets)
     if levels is None or levels**reach > 2**16:
         return None
-    old = np.indices((levels,) * reach).reshape(reach, -1)
-    with jax.ensure_compile_time_eval():
-        new = rule.updated(list(old))
-    if any(isinstance(each, jax.core.Tracer) for each in (*new, *rule.counts.values())):
+    steps = rule.steps(levels)
+    if steps is None or any(isinstance(each, jax.core.Tracer) for each in rule.counts.values()):
         return None
-    flows = _flows(model, rule, np.stack(new) - old, np)
+    flows = _flows(model, rule, steps, np)
     return flows[:, 0].astype(float) if np.all(flows == flows[:, :1]) else None
 
 

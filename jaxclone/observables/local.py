@@ -11,7 +11,7 @@ from jaxclone.base.pytrees import Array, Formula, real
 from jaxclone.processes.lattice import Lattice, RuleCounts, rule_rates
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Grid, Point, Rule, as_points, per_site
+from jaxclone.processes.rule import Grid, Point, Rule, per_site
 from jaxclone.tracing.user_functions import as_node
 
 
@@ -112,7 +112,7 @@ def jump_terms(
     """
     number = checks.integer("rule", rule, 0, len(_require_lattice(model).rules) - 1)
     value = as_node("per_jump", per_jump, "lambda *values: g")
-    term = reading(model.rules[number].offsets, value, None if at is None else as_points("at", at))
+    term = reading(model.rules[number].offsets, value, at)
     model.check_fits(term)
     return _OnJumps(Formula(_at_event, model.grid, number, term=term))
 

@@ -44,6 +44,7 @@ class LatticeGas(Lattice):
     """
 
     _static = ("grid", "levels", "particles")
+    shares_factors = True
 
     def __init__(
         self,

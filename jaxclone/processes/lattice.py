@@ -145,6 +145,9 @@ class Lattice(JumpProcess):
     def sites(self) -> int:
         return self.grid.size
 
+    #: Whether all rules are known to have the same factors.
+    shares_factors = False
+
     @property
     def has_factors(self) -> bool:
         return any(rule.factors is not None for rule in self.rules)

@@ -38,9 +38,8 @@ class MassAction(Node):
     def limits(self, species: int) -> tuple[np.ndarray, Array]:
         """The species that each reaction raises, and the most of each at which there is room."""
         raised = filled([[pair for pair in row if pair[1] > 0] for row in self.changed], species)
-        return raised[..., 0], jnp.append(self.parameters["most"], 1)[raised[..., 0]] - raised[
-            ..., 1
-        ]
+        kinds, added = np.moveaxis(raised, -1, 0)
+        return kinds, jnp.append(self.parameters["most"], 1)[kinds] - added
 
     def __call__(self, state: Array) -> Array:
         counts, (raised, most) = jnp.append(state, 1), self.limits(state.size)
@@ -61,9 +60,11 @@ def count(species: int, state: Array) -> Array:
 
 
 def is_network(model: Any) -> bool:
-    """A user may have taken the rates for a process with other jumps."""
+    """A user may have taken the rates for a process with other jumps, even another network's."""
     rates, jump = getattr(model, "rates", None), getattr(model, "jump", None)
-    return isinstance(rates, MassAction) and getattr(jump, "function", None) is react
+    if not (isinstance(rates, MassAction) and isinstance(jump, Formula) and jump.function is react):
+        return False
+    return np.array_equal(jump.parameters["changes"], rates.parameters["changes"])
 
 
 def counted_species(observable: Observable) -> int | None:

@@ -96,6 +96,13 @@ class Rule(Node):
         """The rates at those sites, with their factors."""
         return rates if self.factors is None else rates * real(self.factors).ravel()[sites]
 
+    def steps(self, levels: int) -> np.ndarray | None:
+        """What it adds at each offset, for every pattern; None if a parameter decides that."""
+        old = np.indices((levels,) * len(self.offsets)).reshape(len(self.offsets), -1)
+        with jax.ensure_compile_time_eval():
+            new = self.updated(list(old))
+        return None if any(isinstance(x, jax.core.Tracer) for x in new) else np.stack(new) - old
+
     def updated(self, values: Sequence[Any]) -> list[Array]:
         """The new values, elementwise."""
 

@@ -17,7 +17,6 @@ from jaxclone.base.devices import AXIS, fetch
 from jaxclone.base.pytrees import Array, PyTree, real, real_dtype, take
 from jaxclone.engines.population import Engine, Fault, Population
 from jaxclone.engines.stepper import Info, Snapshot, Stepper
-from jaxclone.native.choice import coverage_of
 from jaxclone.processes import ranges
 from jaxclone.runtime.placement import Placement
 from jaxclone.runtime.problems import Problems
@@ -42,12 +41,7 @@ class CompiledSteps:
         selection = audited(kernel, method, placement.layout.clones)
         self._identity: Any = problems.identity, engine, selection, placement
         self._built: dict[str, Any] = {}
-
-        def covered() -> Any:
-            asked = problems.problem(0), engine.__name__, placement.layout.clones
-            return coverage_of(*asked) if placement.loop == "native" else None
-
-        self.table = TableWatch(self._once("coverage", covered))
+        self.table = TableWatch(placement.coverage)
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
         if name not in self._built:

@@ -15,6 +15,7 @@ from jaxclone.dynamics import thin
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import Layout
 from jaxclone.native.choice import choose_loop, dynamics_on
+from jaxclone.native.coverage import Coverage
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.runtime import memory
 from jaxclone.tracing.identity import cached_by_shape
@@ -30,9 +31,13 @@ class Placement:
     layout: Layout
     batch_size: int
     batched: bool  # whether a device maps over its populations with vmap, or loops over them
-    loop: str
+    coverage: Coverage | None  # of the native loop, if that runs
     threads: int = dataclasses.field(compare=False)
     resident: int = dataclasses.field(compare=False)  # batches that may be in memory at once
+
+    @property
+    def loop(self) -> str:
+        return "array" if self.coverage is None else "native"
 
     @functools.cached_property
     def mesh(self) -> Mesh:
@@ -96,7 +101,8 @@ def place(
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
-    loop = choose_loop(loop, problem, engine, batched, devices[0].platform, clones)
+    coverage = choose_loop(loop, problem, engine, batched, devices[0].platform, clones)
+    loop = "array" if coverage is None else "native"
     shardable = engine not in ("event", "rejection")
     tiled = shardable and on_cpu and not batched and not isinstance(problem.model, MarkovChain)
     tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop, engine)
@@ -128,5 +134,5 @@ def place(
     layout = Layout.plan(clones, tile if tiled else None, shards)
     resident = max(1, fit // each)
     return Placement(
-        tuple(devices), layout, each * spread, batched, loop, min(threads, resident), resident
+        tuple(devices), layout, each * spread, batched, coverage, min(threads, resident), resident
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxclone.base import checks
 from jaxclone.exact import doob
 from jaxclone.guides.guide import Guide
 from jaxclone.processes.gas import LatticeGas
@@ -18,12 +19,21 @@ _LEAST_STATES, _FEW_POINTS = 2000, 4
 
 def exact_guide(request: Request) -> Guide | None:
     """None if there are too many states, or if the solver refuses the model."""
-    most = MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS)
-    most = min(max(most, _LEAST_STATES), MOST_STATES)
+    most = max(MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES)
     if isinstance(request.model, Lattice) and _configurations(request.model) > most:
         return None
     try:
+        return solved_guide(request, most)
+    except checks.TooLargeError:
+        return None
+
+
+def solved_guide(request: Request, most: int) -> Any:
+    """The same, but with more than ``most`` states it raises ``TooLargeError``."""
+    try:
         guide: Any = doob(request.model, list(request.observables), request.tilts, max_states=most)
+    except checks.TooLargeError:
+        raise
     except ValueError:
         return None
     return guide if np.isfinite(guide.parameters).all() else None

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, PyTree, length, real_dtype, take, to_numpy
-from jaxclone.exact import doob
 from jaxclone.exact.states import MAX_STATES, explore
 from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Table
 from jaxclone.guides.family import Sum
@@ -17,7 +16,7 @@ from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.runtime.request import Request
 from jaxclone.tracing.user_functions import explained
-from jaxclone.training.exact_guide import MOST_STATES
+from jaxclone.training.exact_guide import MOST_STATES, solved_guide
 
 _MOST_TABLE_STATES = 2000
 _NAMED = {"pairs": Pairs, "occupations": Occupations, "clusters": Clusters, "network": Network}
@@ -67,17 +66,16 @@ def exact_table(request: Request, family: Family | None) -> tuple[Family | None,
     if not (by_default or (isinstance(family, Table) and family.order.size <= MOST_STATES)):
         return family, None
     try:
-        most = _MOST_TABLE_STATES if by_default else MAX_STATES
-        exact: Any = doob(model, list(request.observables), request.tilts, max_states=most)
+        exact = solved_guide(request, _MOST_TABLE_STATES if by_default else MAX_STATES)
     except checks.TooLargeError:
         return family or Network(), None
-    except ValueError:
+    if exact is None:
         return family, None
     table: Any = family or exact.family
     listed = (
         np.array_equal(getattr(exact.family, n), getattr(table, n)) for n in ("first", "second")
     )
-    if not all(listed) or not np.isfinite(exact.parameters).all():
+    if not all(listed):
         return table, None
     order = exact.family.order[np.argsort(table.order)]
     return table, exact.parameters[:, order].astype(real_dtype())

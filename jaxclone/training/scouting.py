@@ -30,18 +30,18 @@ class Scouted(NamedTuple):
         return Scouted(states, self.growth._replace(noise=self.growth.noise * had / clones))
 
 
-def _stages(problem: Problem, scale: TimeScale) -> tuple[Any, float, float]:
+def _stages(problem: Problem, options: Options, scale: TimeScale) -> tuple[Any, float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
     # Only on the fast lattice paths are detours cheap against the training.
-    if not is_fast_lattice(problem):
+    if not is_fast_lattice(problem, options.loop):
         return (), 4 * scale.mixing_jumps, 16 * scale.mixing_jumps
     stage = max(12 * scale.mixing_jumps, 6000)
     return _DETOURS, stage, 2 * stage
 
 
-def scouting_jumps(problem: Problem, scale: TimeScale) -> float:
+def scouting_jumps(problem: Problem, options: Options, scale: TimeScale) -> float:
     """About how many jumps ``scout`` takes for each clone."""
-    detours, stage, measured = _stages(problem, scale)
+    detours, stage, measured = _stages(problem, options, scale)
     return stage * sum(map(len, detours)) + (len(detours) + 1) * (stage + measured)
 
 
@@ -49,7 +49,7 @@ def scout(
     problem: Problem, options: Options, scale: TimeScale, done: Callable[[int], Any] = int
 ) -> Scouted:
     """For each k, the population that grows fastest of those that came there by different ways."""
-    detours, stage, measured = _stages(problem, scale)
+    detours, stage, measured = _stages(problem, options, scale)
 
     def arrive_by(sampler: Sampler, factors: tuple[float, ...]) -> Task[Scouted]:
         sampler.restart()

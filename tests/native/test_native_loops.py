@@ -261,6 +261,9 @@ def test_jumps_and_potentials_match_the_plain_model(case):
 @pytest.mark.parametrize(
     "case",
     [
+        "exclusion",
+        "long and open",
+        "heights that leave the table",
         "weights in one word",
         "terms and disorder",
         "terms and disorder beyond the table",

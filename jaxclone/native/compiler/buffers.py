@@ -48,7 +48,7 @@ class Buffer:
 
     def pointer(self, start: Any, count: int = 0) -> Any:
         """To the element at ``start``, or to a vector of ``count`` from there."""
-        builder, start, element = BUILDER.get(), number(start), element_type(self.dtype)
+        builder, start, element = BUILDER.get(), number(start), self.element
         if config.BOUNDSCHECK:  # type: ignore[attr-defined]
             for index in (start, start + max(count - 1, 0)):
                 cgutils.do_boundscheck(
@@ -83,7 +83,7 @@ class Buffer:
 
     def __setitem__(self, start: Any, value: Any) -> None:
         """A vector goes to the elements from ``start`` on."""
-        element = element_type(self.dtype)
+        element = self.element
         value = number(value, element).to(element)
         BUILDER.get().store(value.code, self.pointer(start, value.count), align=self.dtype.itemsize)
 

@@ -11,7 +11,7 @@ from typing import Any
 from jaxclone.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.native.compiler.loops import each, fold
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, interleave, stack
-from jaxclone.native.sum_trees import FAN, Shape, choose, pairwise_sum
+from jaxclone.native.sum_trees import FAN, Shape, choose, pairwise_sum, transposed
 
 
 def shape_of(blocks: int) -> Shape:
@@ -42,10 +42,7 @@ def sum_up(trees: Sequence[Buffer], shape: Shape, first: Any, last: Any) -> None
 
 def by_column(roots: Sequence[Number]) -> list[Number]:
     """From a vector for each lane, to one across the lanes for each column."""
-    rows, lanes = list(roots), len(roots)
-    for _ in range(lanes.bit_length() - 1):  # Each round of perfect shuffles moves one bit.
-        merged = [interleave(rows[n], rows[n + lanes // 2]) for n in range(lanes // 2)]
-        rows = [half for both in merged for half in (both[:WIDTH], both[WIDTH:])]
+    rows, lanes = transposed(roots), len(roots)
     return [row[start : start + lanes] for row in rows for start in range(0, WIDTH, lanes)]
 
 

@@ -111,17 +111,13 @@ class GuidedLattice(LatticeRows):
         return firsts, jnp.stack(live).astype(jnp.int32), jnp.vstack(parts)
 
     def _rows(self, reader: Reader, piece: Piece, moves: bool) -> Array:
-        """A pattern from which a jump would leave the table has the rate NaN."""
         low, base, counts = self.coverage.low, self.coverage.base, self.counts
-        old = all_patterns(reader.offsets, low, base)
-        values = list(old.values())
+        values = list(all_patterns(reader.offsets, low, base).values())
         if not moves:
             return jnp.pad(piece.rule.rates(values)[:, None], ((0, 0), (0, counts.row - 1)))
-        rates, exponent, gains = self.pieces.weigh(piece.number, values, piece.site)
-        new = dict(zip(reader.offsets, piece.rule.updated(values), strict=True))
-        stays = jnp.all(jnp.array([(x >= low) & (x < low + base) for x in new.values()]), axis=0)
-        added = [jnp.where(stays & (rates != 0), new[at] - old[at], 0) for at in reader.writes]
-        rates = jnp.where(stays | (rates == 0), poison_negative(rates), jnp.nan)
+        rates, exponent, gains, steps = self.pieces.tabulate(piece, values, low, base)
+        added = [jnp.where(rates != 0, steps[reader.offsets.index(at)], 0) for at in reader.writes]
+        rates = poison_negative(rates)
         fields = jnp.broadcast_arrays(rates, exponent * TO_BASE_2, *_padded(added, counts.writes))
         return jnp.column_stack([*map(real, fields), gains])
 

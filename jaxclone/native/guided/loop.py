@@ -56,9 +56,8 @@ def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
     for write, step in enumerate(record.writes):
         cell, amount = slot + record.shift + step, row.stored(2 + write)
         if counts.pairs:  # These are ready sooner.
-            amount = (given.amounts if counts.steady else clone.added).stored(
-                write * sizes.slots + slot
-            )
+            amounts = given.amounts if counts.steady else clone.added
+            amount = amounts.stored(write * sizes.slots + slot)
         elif counts.open:
             amount = where(given.inside[cell] > 0, amount, 0)
         site, value = given.site_in[cell], clone.values[cell] + amount.to(INTEGER)

@@ -9,7 +9,6 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,13 +35,10 @@ class PairTables(NamedTuple):
 
 
 def _fixed_amounts(reader: Reader) -> list[int] | None:
-    rule, reach = reader.pieces[0].rule, len(reader.offsets)
-    old = np.indices((2,) * reach).reshape(reach, -1)
-    with jax.ensure_compile_time_eval():
-        new = rule.updated(list(old))
-    if any(isinstance(each, jax.core.Tracer) for each in new) or np.ptp(new - old, axis=1).any():
+    steps = reader.pieces[0].rule.steps(2)
+    if steps is None or np.ptp(steps, axis=1).any():
         return None
-    return [int((new - old)[reader.offsets.index(at), 0]) for at in reader.writes]
+    return [int(steps[reader.offsets.index(at), 0]) for at in reader.writes]
 
 
 def pair_tables(model: Lattice, cells: Cells, writes: int, pairs: PairTerms | None) -> PairTables:
@@ -76,15 +72,13 @@ def pair_tables(model: Lattice, cells: Cells, writes: int, pairs: PairTerms | No
         slots = cells.slots(number, np.flatnonzero(cells.rules[number].sites))
         amounts[: len(fixed), slots] = np.reshape(fixed, (-1, 1))
     amounts *= cells.inside[written]
-    exponents, starts = (_round_a_ring if ring else _for_all_slots)(
-        cells, couplings, sites, amounts
-    )
+    tabulate = _round_a_ring if ring else _for_all_slots
+    exponents, starts = tabulate(cells, couplings, sites, amounts)
+    starts = np.pad(starts, ((0, 1), (0, 0)), constant_values=exponents.size)
     return tables._replace(
         amounts=jnp.asarray(amounts, rows.dtype),
         multipliers=jnp.append(jnp.exp(exponents), jnp.ones(sites.shape[1])),
-        multiplier_starts=np.pad(starts, ((0, 1), (0, 0)), constant_values=exponents.size).astype(
-            np.int32
-        ),
+        multiplier_starts=starts.astype(np.int32),
     )
 
 
@@ -112,6 +106,5 @@ def _round_a_ring(
         for (jump, moved), (event, moves) in itertools.product(ends, ends)
     )
     rule, site = np.divmod(np.arange(sites.shape[1]), cells.blocks[0] * WIDTH)
-    return exponents, (rules * rule[:, None] + np.arange(rules)) * distances.size + size - site[
-        :, None
-    ]
+    rows = rules * rule[:, None] + np.arange(rules)
+    return exponents, rows * distances.size + size - site[:, None]

@@ -62,10 +62,8 @@ class OneWord:
 
     def _channels(self, piece: Piece) -> tuple[Array, Array, Array, np.ndarray]:
         old, places, needs = self._patterns(piece)
-        rates, exponent, gains = self.pieces.weigh(piece.number, list(old), piece.site)
-        new = jnp.stack(piece.rule.updated(list(old)))
-        rates = jnp.where(jnp.all((new == 0) | (new == 1), axis=0) | (rates == 0), rates, jnp.nan)
-        flips = jnp.sum(jnp.where(new != old, 1 << places[:, None], 0), 0, dtype=jnp.int32)
+        rates, exponent, gains, steps = self.pieces.tabulate(piece, list(old), 0, 2)
+        flips = jnp.sum(jnp.abs(jnp.stack(steps)) << places[:, None], 0, dtype=jnp.int32)
         return jnp.stack(tilted(rates, exponent), axis=1), gains, flips, needs
 
     def _terms(self) -> tuple[Array, ...]:

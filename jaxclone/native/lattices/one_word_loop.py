@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
-from jaxclone.native.compiler.buffers import Buffer, element_type
+from jaxclone.native.compiler.buffers import Buffer
 from jaxclone.native.compiler.loops import fold
 from jaxclone.native.compiler.numbers import (
-    FLOAT,
     INTEGER,
     INTEGER_32,
     WIDE_REGISTERS,
@@ -103,7 +102,7 @@ def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Num
 
 def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
     seen, tally = _neighbours(given, space, counts), counts.tally
-    zero = full(0.0, LANES).to(element_type(given.rates.dtype))
+    zero = full(0.0, LANES).to(given.rates.element)
     rate, excess = _add_channels(given, space, seen, zero)
     if tally.timed:
         for timed, flow in enumerate(_add_terms(given, counts, seen, [zero] * tally.timed)):
@@ -115,7 +114,7 @@ def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
     sites, count, effect, *gains = _choose(given, space, target, [zero] * tally.observables)
     _jump(given, space, counts, sites, count, effect)
     for row, gain in enumerate(gains, tally.gain(0)):
-        space.clocks.set_row(row, space.clocks.row(row) + gain.to(FLOAT))
+        clocks.add(space.clocks, row, None, gain)
     return as_bits(jumps)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse
 
 from jaxclone.native.lattices.pieces import Piece, Pieces
-from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.rule import Point
 
 
@@ -30,13 +29,10 @@ class Stencil:
         """Those of the rules first."""
         alike: dict[Any, list[Piece]] = {}
         for piece in pieces.moves:
-            # A leaf has one factor, and it is not known whether two rules' are equal.
-            own = piece.rule.factors is not None and not isinstance(pieces.model, LatticeGas)
-            form = (
-                tuple(sorted(piece.rule.offsets)),
-                piece.sites.tobytes(),
-                own and piece.number + 1,
-            )
+            # A leaf has one factor, so rules share it only if theirs are known to be the same.
+            own = piece.rule.factors is not None and not pieces.model.shares_factors
+            offsets = tuple(sorted(piece.rule.offsets))
+            form = offsets, piece.sites.tobytes(), own and piece.number + 1
             alike.setdefault(form, []).append(piece)
 
         def of(members: list[Piece], moves: bool) -> Stencil:

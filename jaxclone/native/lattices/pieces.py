@@ -70,6 +70,19 @@ class Pieces:
         exponent = sum(real(self.k)[axis] * gains[..., axis] for axis in range(gains.shape[-1]))
         return jnp.where(finite | (rates == 0), rates, jnp.nan), exponent, gains
 
+    def tabulate(
+        self, piece: Piece, values: Sequence[Any], low: int, base: int
+    ) -> tuple[Array, Any, Array, list[Array]]:
+        """What ``weigh`` gives, and what a jump adds at each offset, for a table of those values.
+
+        A jump that would leave the table has the rate NaN, and adds nothing.
+        """
+        rates, exponent, gains = self.weigh(piece.number, values, piece.site)
+        new = piece.rule.updated(values)
+        stays = jnp.all(jnp.array([(x >= low) & (x < low + base) for x in new]), axis=0)
+        steps = [jnp.where(stays, x - old, 0) for x, old in zip(new, values, strict=True)]
+        return jnp.where(stays | (rates == 0), rates, jnp.nan), exponent, gains, steps
+
 
 def all_patterns(offsets: Sequence[Any], low: int, base: int) -> dict[Any, Array]:
     """The value at each offset, for each code. The first offset is the lowest digit."""

@@ -248,19 +248,14 @@ def _share(given: Given, space: _Space, known: Any, clone: Any, first: Any) -> A
 
 @inlined
 def _jump(given: Given, space: _Space, known: Any, clone: Any, first: Any, fraction: Any) -> None:
-    counts, codes, numbers = (
-        known.value.counts,
-        _codes(given, space, clone),
-        _numbers(space, known, clone),
-    )
+    counts, codes = known.value.counts, _codes(given, space, clone)
+    numbers = _numbers(space, known, clone)
     rates = [stack([pair[0]]) for pair in _pairs(given, counts, codes, first)]
     place, remainder, _ = (found[0] for found in choose(rates, fraction))
     slot, before = first + place.to(INTEGER), space.heap[given.controls[0] + clone]
     outcome = coding.outcome_at(given, counts, slot, codes[slot], remainder)
-    record, total = (
-        (slot - given.shape.first_leaf) * given.sizes.record,
-        stack([before, numbers[_EXCESS]]),
-    )
+    record = (slot - given.shape.first_leaf) * given.sizes.record
+    total = stack([before, numbers[_EXCESS]])
     for linked, *both in coding.take(given, counts, codes, record, outcome):
         old, new = (coding.leaf_pair(given, counts, linked, code).to(FLOAT) for code in both)
         total += new - old

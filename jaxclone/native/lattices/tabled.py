@@ -127,13 +127,9 @@ class Tabled:
             if not stencil.moves:
                 terms = rule.rates(values)
                 return terms, 0 * terms, jnp.zeros((terms.size, counts.outcome), jnp.int32)
-            rates, exponent, gains = self.pieces.weigh(piece.number, values, piece.site)
-            new = rule.updated(values)
-            stays = jnp.all(jnp.array([(each >= low) & (each < low + base) for each in new]), 0)
-            changes = zip(rule.offsets, new, strict=True)
-            added = sum(jnp.where(stays, x - old[at], 0)[:, None] * worth[at] for at, x in changes)
+            rates, exponent, gains, steps = self.pieces.tabulate(piece, values, low, base)
+            added = sum(x[:, None] * worth[at] for at, x in zip(rule.offsets, steps, strict=True))
             words = jax.lax.bitcast_convert_type(gains, jnp.int32).reshape(rates.size, -1)
-            rates = jnp.where(stays | (rates == 0), rates, jnp.nan)
             return *tilted(rates, exponent), jnp.hstack([added, words])
 
         found: list[Any] = list(map(of, stencil.pieces))
