@@ -111,13 +111,16 @@ def learn(
             own = take((tilts, start, states, solved), sampler.points)
             return trainer.train(sampler, *own, lambda: tick(sampler.batch.size))  # type: ignore[call-arg]
 
+        def compile_fits(points: np.ndarray) -> None:
+            trainer.compile(*take((tilts, start, states), points), fits=solved is None)  # type: ignore[call-arg, misc]
+
         scouted = scouted or scout(problem, options, scale, tick)
         states = scouted.states
         if family is None:
             family, start = default_family(model, key, states)
         trainer = Trainer(problem, family, method, scale.mixing_jumps)
         own_problem = guided(problem, family, tilts, start)
-        trained = with_samplers(own_problem, options, scale, train)
+        trained = with_samplers(own_problem, options, scale, train, compile_fits)
         tick(max(bar.total - bar.n, 0))
 
     if isinstance(family, Function):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxclone.base.pytrees import PyTree, take, where_rows
+from jaxclone.base.pytrees import PyTree, real_dtype, take, where_rows
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.guides.family import Family, Guiding
@@ -17,13 +17,15 @@ from jaxclone.tracing.jitted import Jitted
 from jaxclone.training.fitting import Fit, fit
 from jaxclone.training.objective import Assessment, Objective, Sample, Units
 from jaxclone.training.sampler import GrowthRate, Sampler
-from jaxclone.training.whitening import blank_whitening, sketch, whitening
+from jaxclone.training.whitening import Whitening, blank_whitening, sketch, whitening
 
 USUAL_ROUNDS = 10
 MOST_ROUNDS = 40
 _SNAPSHOTS = 8
 #: The longest Euler step, in units of 1 / (the spread of the potential).
 _LONGEST_STEP = 30
+#: The most rounds that share one whitening.
+_MOST_USES = 3
 
 
 class Method(NamedTuple):
@@ -51,6 +53,12 @@ class _Round(NamedTuple):
     loss: np.ndarray
     explored_loss: np.ndarray
     growth: np.ndarray
+
+
+class _Coordinates(NamedTuple):
+    whitening: Whitening | None
+    units: Units  # in which it was made
+    uses: int = 1
 
 
 def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTree) -> Problem:
@@ -84,7 +92,7 @@ class Trainer:
         """From those parameters and states. The first round goes straight to ``solved``, if any."""
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
-        failures, history = np.zeros(len(k)), list[_Round]()
+        failures, history, coordinates = np.zeros(len(k)), list[_Round](), None
         sampler.restart(states)
         for number in range((limit or MOST_ROUNDS) + 1):
             sampler.steer(guided(self.problem, self.family, k, parameters))
@@ -93,7 +101,6 @@ class Trainer:
             sample, growth = yield from _draw(sampler, jumps)
             if not history:
                 sampler.batch.raise_faults(sampler.plan)
-                self._compile(k, parameters, state, sample, fits=solved is None)
             seen = self.assess(k, parameters, sample)
             broken = ~sampler.sound | ~np.isfinite(seen.loss)
             failures += broken & (sampler.batch.fault != Fault.EXTINCT)
@@ -115,7 +122,11 @@ class Trainer:
             if leaps:
                 parameters = solved
             elif not (frozen := diverged | broken | _perfect(history)).all():
-                fitted, state, last, misfit = self._improve(k, parameters, state, seen, misfit)
+                units = _units(seen, misfit)
+                coordinates = self._coordinates(k, parameters, seen.sample, units, coordinates)
+                fitted, state, last, misfit = self.fit(
+                    k, parameters, state, coordinates.whitening, seen.sample, units, seen.log_r
+                )
                 parameters = where_rows(frozen, parameters, fitted)
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
@@ -137,11 +148,12 @@ class Trainer:
         losses[:, : len(history)] = np.transpose([each.loss for each in history])
         return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
 
-    def _compile(
-        self, k: np.ndarray, parameters: PyTree, state: PyTree, sample: Sample, fits: bool
-    ) -> None:
+    def compile(self, k: np.ndarray, parameters: PyTree, states: PyTree, fits: bool) -> None:
         """Side by side, where each would otherwise wait for the results of the one before."""
-        weights, size = sample.weights, sum(x[0].size for x in jax.tree.leaves(parameters))
+        states = jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), states)
+        weights: Any = np.zeros(jax.tree.leaves(states)[0].shape[:2], real_dtype())
+        sample, state = Sample(states, weights), self.first_state(parameters)
+        size = sum(x[0].size for x in jax.tree.leaves(parameters))
         units, coordinates = Units(weights[:, 0], weights[:, 0]), None
         calls: list[Any] = [(self.assess, k, parameters, sample)]
         if fits and self.method.optimizer is None:
@@ -151,18 +163,24 @@ class Trainer:
             calls.insert(0, (self.fit, k, parameters, state, coordinates, sample, units, weights))
         in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
 
-    def _improve(
-        self, k: np.ndarray, parameters: PyTree, state: PyTree, seen: Assessment, misfit: np.ndarray
-    ) -> Fit:
-        spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
-        # Only what the family cannot fit makes a long step unsafe.
-        rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
-        units, coordinates = Units(spread, rate.astype(spread.dtype)), None
-        if self.method.optimizer is None:
-            sketches = self.sketch(k, parameters, seen.sample, units)
-            each = [whitening(rows, seen.sample.weights.shape[1]) for rows in sketches]
-            coordinates = jax.tree.map(lambda *parts: np.stack(parts), *each)
-        return self.fit(k, parameters, state, coordinates, seen.sample, units, seen.log_r)
+    def _coordinates(
+        self, k: np.ndarray, parameters: PyTree, sample: Sample, units: Units, last: Any
+    ) -> _Coordinates:
+        """They cost more than the fit, and change little once the loss has levelled off."""
+        if self.method.optimizer is not None:
+            return _Coordinates(None, units)
+        if last and last.uses < _MOST_USES and np.allclose(units, last.units, 0.15, 0):
+            return last._replace(uses=last.uses + 1)
+        sketches = self.sketch(k, parameters, sample, units)
+        each = [whitening(rows, sample.weights.shape[1]) for rows in sketches]
+        return _Coordinates(jax.tree.map(lambda *parts: np.stack(parts), *each), units)
+
+
+def _units(seen: Assessment, misfit: np.ndarray) -> Units:
+    spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
+    # Only what the family cannot fit makes a long step unsafe.
+    rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
+    return Units(spread, rate.astype(spread.dtype))
 
 
 def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:

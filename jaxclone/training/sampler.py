@@ -4,6 +4,7 @@ They run for a number of jumps, as the rate of jumps in the phase that they find
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxclone.runtime.advance import Call, advance
 from jaxclone.runtime.batch import Batch, joined
 from jaxclone.runtime.plan import Options, Plan
 from jaxclone.runtime.problems import Problems
-from jaxclone.runtime.scheduler import Task, schedule
+from jaxclone.runtime.scheduler import Task, in_threads, schedule
 from jaxclone.statistics.series import estimate
 from jaxclone.training.objective import Sample
 from jaxclone.training.time_scale import TimeScale
@@ -127,9 +128,16 @@ class Sampler:
 
 
 def with_samplers(
-    problem: Problem, options: Options, scale: TimeScale, work: Callable[[Sampler], Task[PyTree]]
+    problem: Problem,
+    options: Options,
+    scale: TimeScale,
+    work: Callable[[Sampler], Task[PyTree]],
+    prepare: Callable[[np.ndarray], Any] = len,
 ) -> PyTree:
-    """What ``work`` returns for each batch, joined on a first axis over the points."""
+    """What ``work`` returns for each batch, joined on a first axis over the points.
+
+    ``prepare`` gets the first batch's points, and runs while the steps are compiled.
+    """
     kept = {name: getattr(options, name) for name in ("key", "batched", "loop", "memory")}
     plan = Plan(Problems(problem), Options(options.clones, scale.jump_time, 0, **kept))
 
@@ -137,5 +145,6 @@ def with_samplers(
         return jax.tree.map(np.asarray, (yield from work(Sampler(plan, batch))))
 
     batches = Batch.all_of(plan)
-    plan.compiled.prepare(snapshots=True)
+    both = (lambda: plan.compiled.prepare(snapshots=True)), lambda: prepare(batches[0].members)
+    in_threads(operator.call, both, 2)
     return joined(batches, schedule(list(map(task, batches)), plan.placement.threads))
