@@ -1,0 +1,1 @@
+"""Hard cases: models near or beyond a dynamical phase transition."""
