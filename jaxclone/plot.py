@@ -35,11 +35,25 @@ def _legend(ax: Any) -> Any:
     return ax
 
 
+def _once(ax: Any, label: str) -> str | None:
+    return None if label in ax.get_legend_handles_labels()[1] else label
+
+
+def _phases(ax: Any, result: Any) -> None:
+    """The transitions and the lower phases of one model, in the colour of its points."""
+    colour, found = ax.containers[-1].lines[0].get_color(), result.transitions()
+    for k in found.k[found.reliable]:
+        ax.axvline(k, color=colour, linestyle=":", linewidth=1, label=_once(ax, "transition"))
+    if result.rival is not None and (known := np.isfinite(result.rival["value"])).any():
+        hollow = {"color": colour, "fillstyle": "none", "label": _once(ax, "lower phase")}
+        ax.plot(result.k[known], result.rival["value"][known], "o", markersize=4, **hollow)
+
+
 def _points(ax: Any, x: Any, y: Any, stderr: Any, reliable: Any, style: dict[str, Any]) -> None:
     """95% error bars, with a cross on each unreliable point."""
     ax.errorbar(x, y, 1.96 * stderr, **{"fmt": "o", "markersize": 4, "capsize": 2} | style)
     if not np.all(reliable):
-        label = None if "unreliable" in ax.get_legend_handles_labels()[1] else "unreliable"
+        label = _once(ax, "unreliable")
         ax.plot(x[~reliable], y[~reliable], "x", color="crimson", markersize=10, label=label)
 
 
@@ -51,7 +65,7 @@ def _names(result: Any, skip: str = "") -> list[str]:
 
 
 def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any:
-    """The SCGF against k, a curve for each point of a sweep.
+    """The SCGF against k, a curve for each point of a sweep. A dotted line marks a transition.
 
     ``exact`` adds a line: values at the result's k, a pair (k, values), or a function of k.
     """
@@ -67,6 +81,8 @@ def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any
     for name in dict.fromkeys(names):
         own = names == name
         _points(ax, k[own], value[own], stderr[own], reliable[own], {"label": name or None} | style)
+        chosen = own.reshape(np.shape(result.k))
+        _phases(ax, result.map_points(lambda x, chosen=chosen: x[chosen], axes=None))
     if callable(exact):
         fine = np.linspace(k.min(), k.max(), 100)
         exact = fine, exact(fine)
@@ -77,7 +93,7 @@ def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any
 
 
 def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
-    """I(a), from a result or its ``rate_function()``. Stretches of the convex hull are dashed."""
+    """I(a), from a result or its ``rate_function()``. Coexistence is shaded, and its I dashed."""
     rate = rate.rate_function() if hasattr(rate, "rate_function") else rate
     if rate.a.ndim > 1:
         raise ValueError("rate has a vector a, which is no single axis; plot rate.value yourself.")
@@ -89,6 +105,8 @@ def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
         line = {"linestyle": "--", "label": label} if hull else {}
         ax.plot(a, rate(a), color=colour, linewidth=1, **line)
         label = "" if hull else label
+    for low, high in rate.coexistence:
+        ax.axvspan(low, high, color=colour, alpha=0.1, linewidth=0, label=_once(ax, "coexistence"))
     return _legend(ax)
 
 

@@ -16,7 +16,7 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
 
     Only what differs between the runs is fitted. If they scatter more than their errors allow,
     ``stderr`` is widened to match. The fit has the flags of its runs, but for a ``bias`` that it
-    removes and has a run to spare to show that.
+    removes and has a run to spare to show that, and for ``trapped`` if it reaches their ``floor``.
     """
     listed = isinstance(results, Sequence) and all(isinstance(r, Result) for r in results)
     if not (listed and results):
@@ -60,6 +60,8 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
         stderr = np.linalg.norm(inverse[0]) * np.sqrt(max(misfit, 1)) * error.any()
         flagged["misfit"][point] = spare and misfit * spare > chdtri(spare, 0.002)
         flagged["bias"][point] &= not (used[1] and spare) or flagged["misfit"][point]
+        floor = max(np.ravel(r.floor)[point] if r.floor is not None else np.inf for r in results)
+        flagged["trapped"][point] &= terms[0] + 4 * stderr < floor or flagged["bias"][point]
         fits.append((terms[0], stderr, terms[1] * n.min(), terms[2] * t.min(), misfit))
     parts = *np.transpose(fits), diagnostics.causes(flagged)
     limit = Extrapolation(results[0].k, *(np.reshape(part, shape)[()] for part in parts))

@@ -43,7 +43,7 @@ def feynman_kac(
         times: when to take the measures. Default: at the end.
         measure: the named functions f.
         time_dependent: for a ``MarkovChain``, the potential is ``potential(state, n)``.
-        guide, options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, ...
+        guide, options: as for ``scgf``: clones, burn_in, key, replicas, start, engine, ...
 
     Example:
         >>> import jax.numpy as jnp, jaxclone as jc
@@ -55,7 +55,7 @@ def feynman_kac(
     """
     potential = as_node("potential", potential, "lambda state: V")
     observable = Observable(per_time=potential, time_dependent=time_dependent)
-    request = Request.read(model, observable, 1.0, guide, measure)
+    request = Request.read(model, observable, 1.0, guide, measure, options.pop("start", None))
     given = Options.read(time=time, **options)
     plan = request.plan(dataclasses.replace(given, keep_population=True))
     wanted = np.atleast_1d(checks.finite_array("times", plan.time if times is None else times))

@@ -26,9 +26,9 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
 
     Args:
         model, observable, k, guide: as for ``scgf``; the model must have listed moves.
-        options: as for ``scgf``: clones, time, burn_in, key, replicas, ...
+        options: as for ``scgf``: clones, time, burn_in, key, replicas, start, ...
     """
-    request = Request.read(model, observable, k, guide)
+    request = Request.read(model, observable, k, guide, start=options.pop("start", None))
     if not model.has_moves or any(each.adapted for each in request.observables):
         raise TypeError(
             f"model is a {type(model).__name__} whose guided rates cannot be summed; pass a "

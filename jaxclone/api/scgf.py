@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxclone.api.self_check import across_k, run_checked
 from jaxclone.api.tolerance import meet_tolerance
+from jaxclone.base import checks
 from jaxclone.base.pytrees import PyTree
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
-from jaxclone.statistics import diagnostics
 from jaxclone.storage import writing
 
 
@@ -37,6 +38,8 @@ def scgf(
     shard_clones: bool | None = None,
     memory: float | None = None,
     loop: str | None = None,
+    start: Any = None,
+    self_check: bool = True,
 ) -> Result:
     """Estimate lambda(k) = lim log E[exp(k A_T)] / T by cloning.
 
@@ -71,6 +74,10 @@ def scgf(
         memory: the bytes that each device may use. Default: 80% of what it has.
         loop: "native", the default on a CPU wherever it can run, or "array" for the program that
             runs everywhere. ``result.settings["loop"]`` says which ran.
+        start: where the clones begin, in place of the model's own start: a state; several on a
+            first axis, to draw from; or a result with ``keep_population``, whose nearest k is used.
+        self_check: whether to look for a better phase than the run's, and flag the result if one
+            is found. It changes no estimate.
 
     Example:
         >>> import jaxclone as jc
@@ -79,19 +86,21 @@ def scgf(
         >>> result.value.round(1)
         array([-0.9,  0.5])
     """
-    request = Request.read(model, observable, k, guide, measure)
+    request = Request.read(model, observable, k, guide, measure, start)
     options = Options(
         clones, time, burn_in, key, replicas, selection, engine, progress,
         batched, shard_clones, memory, loop, checkpoint, keep_population,
     )  # fmt: skip
+    checks.choice("self_check", self_check, (True, False))
     if tolerance is not None:
-        result = meet_tolerance(request, options, tolerance, budget)
+        result = meet_tolerance(request, options, tolerance, budget, self_check)
     elif budget is not None:
         raise ValueError(
             f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
         )
     else:
         clones, time = 1024 if clones is None else clones, 100 if time is None else time
-        result = request.run(request.plan(dataclasses.replace(options, clones=clones, time=time)))
-    diagnostics.warn(result.labels(), result.causes)
+        plan = request.plan(dataclasses.replace(options, clones=clones, time=time))
+        result = across_k(run_checked(request, plan), plan) if self_check else request.run(plan)
+    result._warn()
     return result

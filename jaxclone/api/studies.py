@@ -55,8 +55,8 @@ def compare(
                 f"algorithms[{name!r}]={own!r} is not a dict; pass {{'selection': ...}}."
             )
         given = options | dict(own)
-        guide, measure = given.pop("guide", None), given.pop("measure", None)
-        request = Request.read(model, observable, k, guide, measure)
+        asked = (given.pop(each, None) for each in ("guide", "measure", "start"))
+        request = Request.read(model, observable, k, *asked)
         plans[name] = request, request.plan(Options.read(**given))
     if not plans:
         raise ValueError("algorithms={} names none; pass at least one, or None.")
@@ -95,7 +95,7 @@ def convergence(
         truth: the SCGF. Default: from ``jaxclone.exact``.
         options: as for ``scgf``: selection, engine, ...
     """
-    request = Request.read(model, observable, k, guide)
+    request = Request.read(model, observable, k, guide, start=options.pop("start", None))
     if request.shape:
         raise ValueError(f"k={k!r} has several values; pass one.")
     replicas, seed = checks.integer("replicas", replicas, 2), np.asarray(streams.seed_of(key))

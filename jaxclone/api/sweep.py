@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import streams
-from jaxclone.base.pytrees import Node
+from jaxclone.api.self_check import across_k, run_checked
+from jaxclone.base import checks, streams
+from jaxclone.base.pytrees import Node, PyTree
 from jaxclone.dynamics.problem import Problem
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
+from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result, merge
 from jaxclone.results.table import under_a_free_name
 from jaxclone.runtime.batch import Batch
@@ -20,7 +22,6 @@ from jaxclone.runtime.plan import Options, Plan
 from jaxclone.runtime.problems import Problems, Varying
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted, collect
-from jaxclone.statistics import diagnostics
 from jaxclone.storage import writing
 
 
@@ -30,13 +31,21 @@ class FactoryCall(Node):
     _static = ("factory", "fixed", "observable", "measure")
 
     def __init__(
-        self, factory: Any, fixed: Any, observable: Any, measure: Any, parameters: Any, k: Any
+        self,
+        factory: Any,
+        fixed: Any,
+        observable: Any,
+        measure: Any,
+        parameters: Any,
+        k: Any,
+        starts: PyTree,
     ):
         self.factory, self.fixed, self.parameters = factory, fixed, parameters
-        self.observable, self.measure, self.k = observable, measure, k
+        self.observable, self.measure, self.k, self.starts = observable, measure, k, starts
 
     def build(self) -> Problem:
         model = self.factory(**dict(self.fixed), **self.parameters)
+        model = model if self.starts is None else starting_among(model, self.starts)
         return Problem(model, model.resolve(self.observable()), self.k, None, self.measure())
 
 
@@ -49,6 +58,9 @@ def sweep(
     time: float = 100,
     measure: Any = None,
     checkpoint: writing.Path | None = None,
+    keep_population: bool = False,
+    start: Any = None,
+    self_check: bool = True,
     **options: Any,
 ) -> Result:
     """The SCGF over a grid of model parameters and k.
@@ -58,9 +70,10 @@ def sweep(
 
     Args:
         model: a function that makes the model from keywords, such as ``jaxclone.models.inclusion``.
-        observable, k, time, measure: as for ``scgf``; k is a number or a list.
+        observable, k, time, measure, keep_population, self_check: as for ``scgf``; k is a number or a list.
         parameters: its keywords. Each list is an axis of the result; a single value stays fixed.
         checkpoint: as for ``scgf``. Further shapes go to this path with ``.1``, ``.2``, ... added.
+        start: as for ``scgf``. Each model takes its own part of an earlier sweep's population.
         options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, memory, ...
 
     Example:
@@ -84,9 +97,12 @@ def sweep(
             )
     rows = itertools.product(*(values.tolist() for values in axes.values()))
     grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
-    requests = _ask_each(
-        lambda point: Request.read(model(**point), observable, k, None, measure), grid
-    )
+    checks.choice("self_check", self_check, (True, False))
+
+    def ask(point: dict[str, Any]) -> Request:
+        return Request.read(model(**point), observable, k, None, measure, _part_of(start, point))
+
+    requests = _ask_each(ask, grid)
     first, count = requests[0], len(requests[0].tilts)
     if len(first.shape) > 1:
         raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
@@ -98,13 +114,22 @@ def sweep(
         traced = {name for name, values in axes.items() if values.dtype.kind == "f"}
         fixed = tuple(item for item in grid[members[0]].items() if item[0] not in traced)
         values = {name: _each([grid[m][name] for m in members], count) for name in traced}
-        return FactoryCall(
-            model, fixed, lambda: observable, lambda: measure, values, Varying(tilts)
-        )
+        asked = lambda: observable, lambda: measure
+        return FactoryCall(model, fixed, *asked, values, Varying(tilts), _starts(requests, members))
 
     common = Options.read(time=time, **options)
     populations = len(grid) * count * int(common.replicas)
-    common = dataclasses.replace(common, checkpoint=checkpoint, merged_populations=populations)
+    common = dataclasses.replace(
+        common,
+        checkpoint=checkpoint,
+        keep_population=keep_population,
+        merged_populations=populations,
+    )
+    if keep_population and len({str(each.model.state_shape()) for each in requests}) > 1:
+        raise ValueError(
+            "keep_population=True needs states of one shape, but these models' differ; sweep one "
+            "size at a time."
+        )
     runs, places = [], []
     for number, (members, problems) in enumerate(_of_one_shape(requests, grid, factory_call)):
         own = common
@@ -131,13 +156,29 @@ def sweep(
     parts: list[Result] = []
     try:
         for request, plan in runs:
-            parts.append(request.run(plan))
+            parts.append(run_checked(request, plan) if self_check else request.run(plan))
     except Interrupted as interrupted:
         waiting = [q.summarise(p, collect(p, Batch.all_of(p))) for q, p in runs[len(parts) + 1 :]]
         raise Interrupted(merged([*parts, interrupted.result, *waiting])) from None
-    result = merged(parts)
-    diagnostics.warn(result.labels(), result.causes)
+    result = across_k(merged(parts), runs[0][1]) if self_check else merged(parts)
+    result._warn()
     return result
+
+
+def _part_of(start: Any, point: dict[str, Any]) -> Any:
+    """An earlier sweep, at this point's values of the parameters that it ran over."""
+    swept = (start.axes or {}).keys() - {"k"} if isinstance(start, Result) else set()
+    return start.sel(**{name: point[name] for name in swept & point.keys()}) if swept else start
+
+
+def _starts(requests: list[Request], members: list[int]) -> PyTree:
+    """With a row for each point of those models, or None."""
+    count = len(requests[0].tilts)
+
+    def join(*leaves: np.ndarray) -> Varying:
+        return Varying(np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves]))
+
+    return jax.tree.map(join, *(requests[member].starts for member in members))
 
 
 def _ask_each(ask: Callable[[Any], Request], grid: list[dict[str, Any]]) -> list[Request]:
@@ -169,7 +210,9 @@ def _of_one_shape(
     factory_call: Callable[[list[int], np.ndarray], FactoryCall],
 ) -> list[tuple[list[int], Problems]]:
     """The sets of grid points that one compiled program can run."""
-    unstacked = [request.problem().replace(k=None) for request in requests]
+    unstacked = [
+        Problem(each.model, each.observables, None, None, each.measure) for each in requests
+    ]
     tilts = requests[0].tilts
 
     def form(member: int) -> Any:
@@ -182,6 +225,8 @@ def _of_one_shape(
             return leaves[0] if same else _each(list(leaves), len(tilts))
 
         problem = jax.tree.map(join, *(unstacked[member] for member in members))
+        if (starts := _starts(requests, members)) is not None:
+            problem = problem.replace(model=starting_among(problem.model, starts))
         return Problems(problem.replace(k=Varying(np.tile(tilts, (len(members), 1)))))
 
     def discrete_values(member: int) -> str:

@@ -1,31 +1,38 @@
 """Choosing clones, time, burn-in and a guide to meet a tolerance."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
 import numpy as np
 
+from jaxclone.api.self_check import SelfCheck, across_k, has_scgf
+from jaxclone.api.tolerance_phases import Phases, follow_along_k, merged
 from jaxclone.api.tolerance_search import Search
 from jaxclone.base import checks, streams
-from jaxclone.base.devices import default_devices
-from jaxclone.base.pytrees import take
+from jaxclone.base.devices import default_devices, fetch
+from jaxclone.base.pytrees import concatenated, take
+from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.results.scgf import Result, merge
-from jaxclone.runtime.plan import Options
-from jaxclone.runtime.problems import guiding
+from jaxclone.processes.states import evenly_weighted
+from jaxclone.results.scgf import Result
+from jaxclone.runtime.batch import Batch
+from jaxclone.runtime.plan import Options, Plan
+from jaxclone.runtime.problems import Problems, guiding
 from jaxclone.runtime.request import Request
-from jaxclone.runtime.run import execute
-from jaxclone.statistics.summary import Run
 from jaxclone.training import learn_guide
 from jaxclone.training.exact_guide import exact_guide
-from jaxclone.training.scouting import scout, scouting_jumps
+from jaxclone.training.family_choice import for_holding_a_phase
+from jaxclone.training.sampler import GrowthRate
+from jaxclone.training.scouting import Scouted, scout, scouting_jumps
 from jaxclone.training.time_scale import TimeScale
 
 _DEFAULT_BUDGET = 2e9
 _FIRST_CLONES = 256
-_MOST_ROUNDS = 12
+#: A probe is sized for a run of at least this many jumps for each clone.
+_PROBED_JUMPS = 2e4
 #: What training a guide takes from the budget, in guided jumps.
 _TRAINING_JUMPS = 2e7
 #: With its fits and compilations, it takes about this many times as long as those jumps.
@@ -38,43 +45,51 @@ _ENOUGH = 2
 _LEAST_SCOUTED_SITES = 16
 
 
-def meet_tolerance(request: Request, options: Options, tolerance: Any, budget: Any) -> Result:
+def meet_tolerance(
+    request: Request, options: Options, tolerance: Any, budget: Any, self_check: bool
+) -> Result:
     tolerance = checks.positive("tolerance", tolerance)
     budget = _DEFAULT_BUDGET if budget is None else float(checks.positive("budget", budget))
-    for name in ("checkpoint", "burn_in", "keep_population"):
+    for name in ("checkpoint", "burn_in"):
         if getattr(options, name):
             raise ValueError(
                 f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
                 "tolerance makes several; leave one of them out."
             )
-    searches = _Searches(request, options, tolerance, budget)
+    searches = _Searches(request, options, tolerance, budget, self_check)
     searches.try_exact_guide()
-    for number in range(_MOST_ROUNDS):
+    for number in itertools.count():
         for members in searches.alike():
             searches.run(members)
         if number == 0:
             searches.scout()
         searches.consider_guide()
-        for search in searches.active():
-            search.fit_budget()
+        for phases in searches.all:
+            phases.fit_budget()
+        if not searches.active() and not (searches.check and follow_along_k(searches.all, request)):
+            break
     seed = np.asarray(streams.seed_of(options.key)).tolist()
-    return _merged(searches.all, request, tolerance=float(tolerance), budget=budget, seed=seed)
+    result = merged(searches.all, request, tolerance=float(tolerance), budget=budget, seed=seed)
+    return across_k(result) if searches.check else result
 
 
 class _Searches:
-    """One ``Search`` for each k, and the work that they share."""
+    """The ``Phases`` of each k, and the work that they share."""
 
-    def __init__(self, request: Request, options: Options, tolerance: float, budget: float):
+    def __init__(
+        self, request: Request, options: Options, tolerance: float, budget: float, self_check: bool
+    ):
         self.request, self.options, self.tolerance = request, options, tolerance
         model, self.discrete = request.model, isinstance(request.model, MarkovChain)
         self.replicas = checks.integer("replicas", options.replicas, 1)
-        self.scale = scale = TimeScale.of(model)
+        self.scale = scale = TimeScale.of(request.started_model)
         time, clones = max(400, 40 * scale.events) * scale.jump_time, _FIRST_CLONES
         time = time if options.time is None else checks.positive("time", options.time)
         clones = clones if options.clones is None else checks.integer("clones", options.clones, 2)
         if not self.discrete:
             time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
-        self.all = [Search(point, budget, clones, time) for point in range(len(request.tilts))]
+        points = range(len(request.tilts))
+        self.all = [Phases(Search(point, budget, clones, time), tolerance) for point in points]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         self.fast = is_fast_lattice(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
@@ -82,9 +97,9 @@ class _Searches:
         self.slowdown = (8 if native else 20) if self.fast else 4
         self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
         self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
-        self.guides: dict[int, Any] = {}
-        self.scouted: Any = None
-        self.scouted_rows: dict[int, int] = {}
+        problems, self.check = Problems(self.problem), None
+        if self_check and has_scgf(problems):
+            self.check = SelfCheck(problems, clones, max(time, _PROBED_JUMPS * scale.jump_time))
 
     def try_exact_guide(self) -> None:
         """It leaves no variance, but would make the averages of ``measure`` noisier."""
@@ -92,19 +107,21 @@ class _Searches:
             return
         guided = self.problem.replace(guide=guiding(guide, self.request.tilts))
         if self.options.loop != "native" or not lacks(guided):
-            self.may_learn = False
-            for search in self.all:
-                self.guides[search.point], search.guided = guide, True
+            self.may_learn, self.check = False, None
+            for search in self.active():
+                search.guide = guide
+                # The value is exact from any start, but the mean needs the right phase.
+                if self.request.starts is None:
+                    search.start = take(guide.phase.states, search.point)
 
     def active(self) -> list[Search]:
-        return [search for search in self.all if not (search.met or search.over)]
+        return [search for phases in self.all for search in phases.active()]
 
     def alike(self) -> list[list[Search]]:
         """The active searches, with those together whose next runs are alike."""
         found: dict[Any, list[Search]] = {}
         for search in self.active():
-            guide = id(self.guides[search.point]) if search.guided else None
-            kind = guide, search.warm, search.clones, int(2 * np.log2(search.time))
+            kind = id(search.guide), search.clones, int(2 * np.log2(search.time))
             found.setdefault(kind, []).append(search)
         return list(found.values())
 
@@ -113,84 +130,121 @@ class _Searches:
         key = streams.child_seed(self.options.key, next(self.runs))
         return dataclasses.replace(self.options, key=key, **settings)
 
-    def _part(self, members: list[Search], guide: Any = None) -> Request:
-        tilts = self.request.tilts[[search.point for search in members]]
-        return dataclasses.replace(self.request, shape=(len(tilts),), tilts=tilts, guide=guide)
+    def _part(self, members: list[Search], **changes: Any) -> Request:
+        return dataclasses.replace(self.request.part([each.point for each in members]), **changes)
 
     def run(self, members: list[Search]) -> None:
         first, time = members[0], min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if self.discrete else time
-        guide: Any = self.guides[first.point] if first.guided else self.request.guide
-        asked = self._part(members, guide.warm_start() if first.warm else guide)
-        merged = len(self.all) * self.replicas
-        options = self._options(
-            clones=first.clones, time=time, burn_in=None, merged_populations=merged
+        asked, check = self._part(members, guide=first.guide or self.request.guide), self.check
+        shared = len(self.all) * self.replicas
+        plan = asked.plan(
+            self._options(clones=first.clones, time=time, burn_in=None, merged_populations=shared)
         )
-        plan, jumps = asked.plan(options), np.zeros(len(members), int)
-
-        def finish(run: Run) -> Result:
-            jumps[:] = run.recording.counts[:, 0].reshape(-1, plan.replicas).sum(axis=1)
-            return asked.summarise(plan, run)
-
-        result = execute(plan, finish)
+        observed = check or self.may_learn or first.start is not None
+        observer = functools.partial(_observe, plan, members) if observed else None
+        meanwhile = None if check is None else functools.partial(check.prepare, plan)
+        result, jumps = asked.run_and_count(plan, observer, meanwhile)
         for row, search in enumerate(members):
             search.time = time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
+            warm = single.settings["warm_start"] or search.start is not None
+            single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
             search.review(single, self.tolerance, self.slowdown, self.compiling)
+        if check:
+            # Probes wait for an estimate that is good, or that is about to cost a training.
+            due = np.array([not s.probed and (s.met or self._needs_guide(s)) for s in members])
+            due &= [self.all[search.point].leads(search) for search in members]
+            sizes = np.maximum(jumps, _PROBED_JUMPS * plan.clones * plan.replicas)
+            found = check.examine(plan, [search.point for search in members], result, sizes, due)
+            for search, evidence, probed in zip(members, found, due, strict=True):
+                search.probed |= probed
+                self.all[search.point].weigh(search, evidence)
 
     def scout(self) -> None:
-        """Look for a phase that runs from the model's start would miss, where that is cheap."""
+        """Look for a phase that lies beyond a weaker or a stronger tilt, where that is cheap."""
         model: Any = self.request.model
         cheap = self.fast and model.sites >= _LEAST_SCOUTED_SITES
         if not (self.may_learn and cheap):
             return
         options = self._options(clones=_FIRST_CLONES)
         cost = _FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
-        if members := [search for search in self.all if search.left > 10 * cost]:
-            problem = self._part(members).problem().replace(measures={})
-            self.scouted = scout(problem, options, self.scale)
-            floors = self.scouted.growth.value - 6 * self.scouted.growth.stderr
+        firsts = (phases.first for phases in self.all)
+        if members := [search for search in firsts if search.left > 10 * cost]:
+            found = scout(self._part(members, measure=None).problem(), options, self.scale)
+            floors = found.growth.value - 6 * found.growth.stderr - self.tolerance
+            kept = np.arange(PHASE_STATES) * _FIRST_CLONES // PHASE_STATES
             for row, search in enumerate(members):
-                search.floor, search.left = floors[row], search.left - cost
-                self.scouted_rows[search.point] = row
+                search.left, search.states = search.left - cost, take(found.states, (row, kept))
+                self.all[search.point].offer("scouted", floors[row], search.states)
+
+    def _needs_guide(self, search: Search) -> bool:
+        """If it is trapped, or if its next run would take longer than the training."""
+        training = _TRAINING_JUMPS * self.slowdown
+        if not self.may_learn or search.result is None or search.trained is not None:
+            return False
+        slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
+        slow &= self.all[search.point].leads(search)
+        return search.left > 1.2 * training and (search.trapped or slow)
 
     def consider_guide(self) -> None:
-        """Learn one for each k that is trapped, or whose next run would take longer."""
-        training = _TRAINING_JUMPS * self.slowdown
+        for phases in self.all:
+            phases.share_budget()
+        # A guide has room for one phase at each k.
+        while hard := {s.point: s for s in filter(self._needs_guide, self.active())}:
+            self._train(list(hard.values()))
 
-        def needs_one(search: Search) -> bool:
-            slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
-            affordable = search.point not in self.guides and search.left > 1.2 * training
-            return self.may_learn and affordable and (search.trapped or slow)
-
-        if not (hard := list(filter(needs_one, self.active()))):
-            return
-        asked, scouted = dataclasses.replace(self._part(hard), measure=None), None
-        if None not in (rows := [self.scouted_rows.get(search.point) for search in hard]):
-            scouted = take(self.scouted, rows).with_clones(learn_guide.CLONES)
+    def _train(self, hard: list[Search]) -> None:
         options = self._options(clones=learn_guide.CLONES)
         method = learn_guide.read_method()._replace(enough=_ENOUGH * self.tolerance)
-        guide: Any = learn_guide.learn(asked, options, None, method, self.scale, scouted)
-        floors = guide.phase.floor
-        for search, helps, gain, floor in zip(hard, guide.helps, guide.gain, floors, strict=True):
-            self.guides[search.point], search.floor = guide, floor
-            search.left -= training
-            if (helps and gain > self.slowdown) or search.result.value[0] < floor:
-                search.take_guide(self.slowdown, learn_guide.CLONES, self.first_time)
+        asked, scouted = self._part(hard, measure=None), concatenated(map(_as_scouted, hard))
+        held = any(search.trapped and search.slopes is not None for search in hard)
+        family = for_holding_a_phase(asked.model) if held else None
+        guide: Any = learn_guide.learn(asked, options, family, method, self.scale, scouted)
+        phase, guide.phase, helps = guide.phase, None, guide.helps
+        guide.helps = helps | [search.trapped for search in hard]
+        for row, search in enumerate(hard):
+            search.left -= _TRAINING_JUMPS * self.slowdown
+            search.trained = take(phase.states, row)
+            pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
+            if search.trapped or (helps[row] and pays):
+                search.take_guide(guide, self.slowdown, learn_guide.CLONES, self.first_time)
+            if helps[row]:
+                search.floor = max(search.floor, phase.floor[row] - self.tolerance)
 
 
-def _merged(searches: list[Search], request: Request, **settings: Any) -> Result:
-    parts = []
-    for search in searches:
-        result = search.result
-        names = result.causes[0].split()
-        if not search.met:
-            names = list(dict.fromkeys(["budget", *["trapped"] * search.trapped, *names]))
-        causes = np.array([" ".join(names)])
-        changes: Any = {"causes": causes, "jumps": search.jumps, "times": result.times[None]}
-        parts.append(dataclasses.replace(result, **changes))
-    for name in ("clones", "time", "burn_in", "guided", "warm_start"):
-        each = [part.settings[name] for part in parts]
-        settings[name] = np.reshape(each, request.shape).tolist()
-    places = [np.array([search.point]) for search in searches]
-    return merge(parts, places, request.shape, settings=parts[0].settings | settings)
+def _observe(plan: Plan, members: list[Search], batch: Batch, stop: float) -> Batch:
+    """Put each population in its phase at the start, and keep some of its states at the end."""
+    searches = [members[member // plan.replicas] for member in batch.members]
+    starts = {row: each.start for row, each in enumerate(searches) if each.start is not None}
+    if stop == 0 and starts:
+        return _started(plan, batch, starts)
+    if stop == plan.time:
+        states = evenly_weighted(*batch.sample(plan), PHASE_STATES)
+        for row in np.flatnonzero(batch.members % plan.replicas == 0):
+            searches[row].states = take(states, row)
+    return batch
+
+
+def _started(plan: Plan, batch: Batch, starts: dict[int, Any]) -> Batch:
+    """Unlike ``start=``, this needs no new program."""
+    batch = batch.restarted(plan, starts)
+    if not plan.guided:
+        return batch
+    # Equal weights stand for the law 1 / r on those states, whose mass the normaliser leaves out.
+    population: Any = batch.population
+    growth, mass = fetch(population.growth).copy(), batch.look(plan, states=False).log_end_factor
+    growth[list(starts), 0] = -mass[list(starts)]
+    growth = plan.placement.put(growth, plan.placement.by_population)
+    return dataclasses.replace(batch, population=population._replace(growth=growth))
+
+
+def _as_scouted(search: Search) -> Scouted:
+    """Where to train, and the plain growth to compare with, as for one point."""
+    result = search.result
+    states = search.start if search.trapped and search.start is not None else search.states
+    noise = -2 * result.bias * result.settings["clones"] / learn_guide.CLONES
+    time = np.array([float(result.settings["time"])])
+    jump_rate = result.jumps / result.settings["clones"] / result.settings["replicas"] / time
+    growth = GrowthRate(result.value, result.stderr, noise, time, jump_rate)
+    return Scouted(take(states, np.arange(learn_guide.CLONES)[None] % PHASE_STATES), growth)

@@ -1,33 +1,40 @@
-"""How large the next run should be, for one k to meet a tolerance within its budget."""
+"""How large the next run should be, for one phase at one k to meet a tolerance."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from jaxclone.base.pytrees import PyTree
 from jaxclone.results.scgf import Result
 
 _MOST_CLONES = 2**16
+_MOST_RUNS = 12
 _LEAST_GUIDED_JUMPS = 2e6
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Search:
-    """One k's way to its answer. Costs are in unguided jumps."""
+    """The way to the answer of one phase at one k. Costs are in unguided jumps."""
 
     point: int
     left: float
     clones: int
     time: float
+    start: PyTree = None  # states in the phase; None for the model's own start
+    floor: float = -np.inf  # what the phase is known to exceed
+    #: The mean of A/T in the phase and in another, into which a run may stray, each times k.
+    slopes: tuple[float, float] | None = None
     jumps: int = 0
+    runs: int = 0
     result: Any = None
-    guided: bool = False
-    warm: bool = False
-    floor: float = -np.inf  # what scouting suggests that the SCGF exceeds
+    states: PyTree = None  # where the last run ended
+    guide: Any = None
+    trained: PyTree = None  # the states where its training ended
+    probed: bool = False
     met: bool = False
     over: bool = False
-    trapped: bool = False
     comparable: bool = False  # whether the next run is of the same kind as the last
     unit_cost: float = 0.0  # the cost of one clone for one unit of time
 
@@ -35,13 +42,47 @@ class Search:
     def cost(self) -> float:
         return self.unit_cost * self.clones * self.time
 
+    @property
+    def guided(self) -> bool:
+        return self.guide is not None
+
+    @property
+    def value(self) -> float:
+        return self.result.value[0]
+
+    @property
+    def ceiling(self) -> float:
+        return self.result._ceiling[0]
+
+    @property
+    def reach(self) -> float:
+        """The most that it is expected to give. A phase that promises more takes its place."""
+        if self.result is None:
+            return self.floor
+        return max(self.floor, self.ceiling if self.met else self.value + 2 * self.result.stderr[0])
+
+    @property
+    def slope(self) -> float:
+        return float(np.sum(self.result.k * self.result.mean))
+
+    @property
+    def strayed(self) -> bool:
+        return self.slopes is not None and abs(self.slope - self.slopes[0]) > abs(
+            self.slope - self.slopes[1]
+        )
+
+    @property
+    def trapped(self) -> bool:
+        """Whether the last run was not in the phase, or was too low for it."""
+        return bool(self.strayed or self.ceiling < self.floor)
+
     def review(self, result: Result, tolerance: float, slowdown: float, compiling: float) -> None:
         """Judge the latest run, and size the next. Other clones have the cost ``compiling``."""
         value, stderr, bias, tau = (
             x[0] for x in (result.value, result.stderr, result.bias, result.correlation_time)
         )
         causes, earlier = set(result.causes[0].split()), self.result if self.comparable else None
-        self.result, self.comparable = result, True
+        self.result, self.comparable, self.runs = result, True, self.runs + 1
         spent = result.jumps * (slowdown if self.guided else 1)
         self.jumps, self.left = self.jumps + result.jumps, self.left - spent
         # Steps cost something even where nothing jumps.
@@ -51,13 +92,10 @@ class Search:
             3 * np.hypot(stderr, earlier.stderr[0]) + 2 * abs(earlier.bias[0])
         )
         self.met = bool(agrees and not causes and 2.2 * stderr + 2 * abs(bias) <= tolerance)
-        below = value + 4 * stderr + 2 * abs(bias) < self.floor - tolerance
-        self.trapped = bool(below) or "trapped" in causes
         self.met &= not self.trapped
-        if self.met:
-            return
-        if self.trapped and self.guided and not self.warm:
-            self.warm, self.comparable = True, False
+        self.over = self.runs >= _MOST_RUNS or (self.strayed and self.trained is not None)
+        if self.trapped and self.guided and self.start is None and self.trained is not None:
+            self.start, self.comparable = self.trained, False
             return
         slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
         longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))
@@ -77,15 +115,19 @@ class Search:
         self.time *= max(longer, effort * self.clones / clones)
         self.clones = clones
 
-    def take_guide(self, slowdown: float, clones: int, time: float) -> None:
+    def take_guide(self, guide: Any, slowdown: float, clones: int, time: float) -> None:
         """Start again under the learned guide, whose training has compiled for these clones."""
-        self.guided, self.comparable, self.floor = True, False, -np.inf
+        self.guide, self.comparable = guide, False
+        self.start = None if self.start is None else self.trained
         self.clones, self.unit_cost = clones, self.unit_cost * slowdown
         # What a good guide leaves of the noise is rare events, which a brief run would miss.
         self.time = max(time, _LEAST_GUIDED_JUMPS * slowdown / self.unit_cost / clones)
 
     def fit_budget(self) -> None:
         """Shrink the next run to what is left. Stop if that is no more than the last one had."""
+        if self.result is None:
+            self.over = self.left <= 0
+            return
         if not self.comparable:
             self.time = min(self.time, 0.2 * self.left / self.unit_cost / self.clones)
             self.over = self.time <= 0

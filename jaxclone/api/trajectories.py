@@ -67,9 +67,9 @@ def trajectories(
         frames: at how many even times, from ``burn_in`` to ``time``, to keep the state.
         samples: how many paths to return for each k. They are dealt to the replicas in turn, and
             only those of different replicas are independent.
-        options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, ...
+        options: as for ``scgf``: clones, burn_in, key, replicas, start, engine, ...
     """
-    request = Request.read(model, observable, k, guide)
+    request = Request.read(model, observable, k, guide, start=options.pop("start", None))
     plan = request.plan(Options.read(time=time, **options))
     samples = checks.integer("samples", samples, 1)
     times = np.linspace(plan.burn_in, plan.time, checks.integer("frames", frames, 2))

@@ -1,5 +1,6 @@
 """The devices that a call may use, which may belong to several processes."""
 
+import contextlib
 import pathlib
 import platform
 from typing import Any
@@ -41,6 +42,14 @@ def default_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.devices(chosen)
     return [chosen]
+
+
+def on_the_host() -> Any:
+    """A context in which JAX computes on this process's CPU, if it may use that at all."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
 
 
 def hardware() -> str:

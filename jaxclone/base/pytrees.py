@@ -1,6 +1,6 @@
 """Objects whose numbers are pytree leaves, so that changing them does not recompile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -104,6 +104,11 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenated(trees: Iterable[PyTree]) -> PyTree:
+    """Along the first axis, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 def shapes_of(tree: PyTree) -> PyTree:

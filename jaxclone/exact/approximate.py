@@ -10,7 +10,7 @@ from scipy.sparse import csgraph, linalg
 from jaxclone.exact.generator import Generator, Matrix
 
 
-def _rescaled(matrix: Matrix, log_vector: np.ndarray) -> Matrix:
+def rescaled(matrix: Matrix, log_vector: np.ndarray) -> Matrix:
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     data = matrix.data * np.exp(np.minimum(log_vector[matrix.indices] - log_vector[rows], 600))
     return Matrix((data, matrix.indices, matrix.indptr), matrix.shape)
@@ -44,15 +44,15 @@ def resolvent(matrix: Matrix, shift: float, vector: np.ndarray) -> np.ndarray:
     return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options).solve(vector)
 
 
-def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray) -> np.ndarray:
+def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray, slack: float) -> np.ndarray:
     """Noda's iteration, with bisection: a shift is too low if its solution is not positive."""
     low, ones, step_share = -np.inf, np.ones(matrix.shape[0]), 0.5
     for _ in range(300):
-        scaled = _rescaled(matrix, log_vector)
+        scaled = rescaled(matrix, log_vector)
         sums = scaled @ ones
         low, high = max(low, sums.min()), sums.max()
         rounding = 4e-16 * np.abs(scaled.data).max() * (4 + np.abs(log_vector).max())
-        if high - sums.min() <= 16 * rounding:
+        if high - sums.min() <= 16 * rounding + slack:
             break
         shift = high - step_share * max(high - low, 0) + rounding
         try:
@@ -69,16 +69,17 @@ def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray) -> np.ndarray:
     return log_vector
 
 
-def _by_arnoldi(matrix: Matrix, log_vector: np.ndarray) -> np.ndarray:
+def _by_arnoldi(matrix: Matrix, log_vector: np.ndarray, slack: float) -> np.ndarray:
     """Each pass finds the vector's entries down to 1e-12 of the largest."""
     ones = np.ones(matrix.shape[0])
     for _ in range(60):
-        scaled = _rescaled(matrix, log_vector)
+        scaled = rescaled(matrix, log_vector)
         shift = 1.05 * np.abs(scaled.diagonal()).max() + 1e-3 * np.abs(scaled.data).max()
-        if np.ptp(scaled @ ones) <= 1e-11 * shift:
+        if np.ptp(scaled @ ones) <= 1e-11 * shift + slack:
             break
         scaled = scaled + shift * sparse.eye_array(matrix.shape[0])
-        found = linalg.eigs(scaled, 1, which="LR", v0=ones, ncv=24, tol=1e-13, maxiter=3000)
+        tolerance = 1e-13 + slack / shift / np.sqrt(ones.size)
+        found = linalg.eigs(scaled, 1, which="LR", v0=ones, ncv=24, tol=tolerance, maxiter=3000)
         vector = np.abs(found[1][:, 0])
         change = np.log(scaled @ np.maximum(vector, 1e-12 * vector.max()))
         log_vector = log_vector + change - np.max(log_vector + change)
@@ -90,14 +91,32 @@ def _by_arnoldi(matrix: Matrix, log_vector: np.ndarray) -> np.ndarray:
 def log_eigenvector(generator: Generator, factorise: bool) -> np.ndarray:
     matrix = generator.matrix()
     guesses = np.zeros(generator.size), _symmetrising(matrix)
-    guess = min(guesses, key=lambda scale: _rescaled(matrix, scale).sum(axis=1).max())
+    guess = min(guesses, key=lambda scale: rescaled(matrix, scale).sum(axis=1).max())
+    return improved(matrix, guess, factorise)
+
+
+def improved(matrix: Matrix, guess: np.ndarray, factorise: bool, slack: float = 0.0) -> np.ndarray:
+    """The log of the eigenvector. The row sums that it gives may differ by about ``slack``."""
     if not factorise:
         try:
-            return _by_arnoldi(matrix, guess)
+            return _by_arnoldi(matrix, guess, slack)
         except linalg.ArpackError:
-            if generator.size > 3000 and matrix.nnz > 9 * generator.size:
+            if guess.size > 3000 and matrix.nnz > 9 * guess.size:
                 return guess
-    return _by_inverse_iteration(matrix, guess)
+    return _by_inverse_iteration(matrix, guess, slack)
+
+
+def likely_states(rates: Matrix) -> np.ndarray:
+    """Roughly the stationary law of the chain with these rates, up to a factor."""
+    exits, law = rates.sum(axis=1), np.ones(rates.shape[0])
+    forward, scale = Matrix(rates.T - sparse.diags_array(exits)), exits.max() or 1.0
+    if factorises_cheaply(forward):
+        return np.abs(resolvent(forward, 1e-12 * scale, law))
+    shifted = forward + 1.05 * scale * sparse.eye_array(law.size)
+    try:
+        return np.abs(linalg.eigs(shifted, 1, which="LR", v0=law, tol=1e-7, maxiter=300)[1][:, 0])
+    except linalg.ArpackError:
+        return law
 
 
 def poisson(rates: Matrix, values: np.ndarray, tolerance: float) -> np.ndarray:

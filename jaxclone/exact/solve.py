@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import PyTree
+from jaxclone.exact.classes import Classes
 from jaxclone.exact.generator import UncertifiedError
 from jaxclone.exact.states import MAX_STATES, host_precision
 from jaxclone.exact.tilted import Tilted
@@ -143,10 +144,15 @@ def finite_time(
 def doob(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Guide:
     """The right eigenvector as a guide. Its ``dynamics`` are the exact Doob transform."""
     tilted = Tilted(model, observable, k, max_states)
-    ones = np.zeros(tilted.alive.size)
-    logs = np.array(
-        tilted.for_each(lambda k: tilted.solve(k)[1].vector(ones, left=False, certified=False))
-    )
-    logs -= np.median(logs, axis=1, keepdims=True)
+    return guide_from(tilted, tilted.for_each(lambda k: log_right(tilted.solve(k)[1])))
+
+
+def log_right(classes: Classes) -> np.ndarray:
+    """The right eigenvector for a guide, in which an error changes only the variance."""
+    return classes.vector(np.zeros(classes.generator.size), left=False, certified=False)
+
+
+def guide_from(tilted: Tilted, log_rights: Any) -> Guide:
+    logs = np.array(log_rights) - np.median(log_rights, axis=1, keepdims=True)
     tables = np.array([tilted.embed(row, row.min() - 60) for row in logs])
     return Guide.for_tilts(Table(tilted.space.states), tables, tilted.shape, tilted.tilts)

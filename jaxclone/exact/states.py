@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.base import checks, settings
+from jaxclone.base.devices import on_the_host
 from jaxclone.base.pytrees import Array, PyTree, flatten, length, real, take, where
 from jaxclone.processes import matrix, ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process, start_of
-from jaxclone.processes.states import read_state
+from jaxclone.processes.states import in_brief, read_state
 from jaxclone.tracing.identity import cached_by_shape, varies
 from jaxclone.tracing.jitted import Jitted
 
@@ -46,10 +47,7 @@ class StateSpace:
 @contextlib.contextmanager
 def host_precision() -> Iterator[None]:
     """float64 on the CPU, which not every accelerator has."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(settings.float64())
-        with contextlib.suppress(RuntimeError):
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+    with settings.float64(), on_the_host():
         yield
 
 
@@ -253,8 +251,7 @@ def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray
 
 
 def in_the_state(states: PyTree, row: int) -> str:
-    with np.printoptions(threshold=40):
-        return f"in the state {jax.tree.map(str, take(states, row))}".replace("'", "")
+    return f"in the state {in_brief(take(states, row))}"
 
 
 def refuse_bad_numbers(

@@ -9,12 +9,16 @@ import jax
 import numpy as np
 
 from jaxclone.base import settings
-from jaxclone.base.pytrees import Array, Formula, PyTree, flatten, length, take, to_numpy
+from jaxclone.base.pytrees import PyTree, flatten, take, to_numpy
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
 from jaxclone.processes.observable import read_tilts
 from jaxclone.processes.process import Process
+from jaxclone.processes.states import starting_among
 from jaxclone.storage import archive
+
+#: The states that stand for a phase.
+PHASE_STATES = 64
 
 
 @archive.storable("phase")
@@ -153,14 +157,7 @@ def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], Any]) 
             "guide for this model, or leave out warm_start()."
         )
     leaves = [select(leaf.astype(shape.dtype)) for leaf, shape in zip(stored, shapes, strict=True)]
-    return model.replace(
-        init=Formula(_one_of, states=structure.unflatten(leaves)), log_initial=None
-    )
-
-
-def _one_of(key: Array, *, states: PyTree) -> PyTree:
-    chosen = jax.random.randint(key, (), 0, length(states))
-    return take(jax.tree.map(jax.numpy.asarray, states), chosen)
+    return starting_among(model, structure.unflatten(leaves))
 
 
 def flat(parameters: None, state: PyTree) -> float:

@@ -24,7 +24,12 @@ def _words(state: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(of(jnp.asarray(leaf))) for leaf in jax.tree.leaves(state)])
 
 
-def _hashes(state: PyTree, multipliers: Any) -> Array:
+def draw_multipliers(width: int) -> np.ndarray:
+    """For the ``hashes_of`` states with that many entries."""
+    return np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
+
+
+def hashes_of(state: PyTree, multipliers: Any) -> Array:
     words = _words(state)
     if words.size != multipliers.shape[1]:
         raise ValueError(
@@ -35,7 +40,7 @@ def _hashes(state: PyTree, multipliers: Any) -> Array:
 
 
 def _all_hashes(states: PyTree, multipliers: Array) -> Array:
-    return jax.vmap(_hashes, (0, None))(states, multipliers)
+    return jax.vmap(hashes_of, (0, None))(states, multipliers)
 
 
 @archive.storable("table_family")
@@ -51,9 +56,7 @@ class Table(Family):
 
     def __init__(self, states: PyTree):
         width = jax.eval_shape(jax.vmap(_words), states).shape[1]
-        self.multipliers = (
-            np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
-        )
+        self.multipliers = draw_multipliers(width)
         hashes = Jitted(states).call(_all_hashes, self.multipliers)
         self.order = np.argsort(hashes[:, 0]).astype(np.int32)
         self.first, self.second = hashes[self.order].T
@@ -63,7 +66,7 @@ class Table(Family):
         return jnp.zeros(self.order.size)
 
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
-        hashes = _hashes(state, self.multipliers)
+        hashes = hashes_of(state, self.multipliers)
         first, second, order = map(jnp.asarray, (self.first, self.second, self.order))
         place, value = jnp.searchsorted(first, hashes[0], method="scan_unrolled"), real(0.0)
         for probe in range(self.probes):

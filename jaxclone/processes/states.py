@@ -1,9 +1,10 @@
-"""States that a user passes."""
+"""Sets of states on the host, such as those that a user passes."""
 
 import jax
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree, flatten, take
+from jaxclone.base.pytrees import Array, Formula, PyTree, flatten, length, take
+from jaxclone.processes.process import Process
 
 
 def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int, ...], PyTree]:
@@ -23,8 +24,10 @@ def read_states(name: str, template: PyTree, points: PyTree) -> tuple[tuple[int,
         fits = False
     if not fits:
         wanted = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", template)
+        with np.printoptions(threshold=40):
+            shown = f"{name}={points!r}"
         raise ValueError(
-            f"{name}={points!r} does not fit the model; pass finite states that {wanted} can hold."
+            f"{shown} does not fit the model; pass finite states that {wanted} can hold."
         )
     flat = (x.reshape(-1, *m.shape).astype(m.dtype) for x, m in zip(leaves, models, strict=True))
     return shape, structure.unflatten(flat)
@@ -35,6 +38,28 @@ def read_state(name: str, template: PyTree, state: PyTree) -> PyTree:
     if shape:
         raise ValueError(f"{name} has the leading axes {shape}; pass one state.")
     return take(states, 0)
+
+
+def evenly_weighted(states: PyTree, weights: np.ndarray, count: int) -> PyTree:
+    """``count`` from each row of states, by systematic resampling."""
+    marks = (np.arange(count) + 0.5) / count
+    chosen = [np.searchsorted(row, marks * row[-1]) for row in weights.cumsum(1, dtype=float)]
+    return take(states, (np.arange(len(weights))[:, None], np.array(chosen)))
+
+
+def starting_among(model: Process, states: PyTree) -> Process:
+    """The model, with a start that is drawn evenly from those states."""
+    return model.replace(init=Formula(_one_of, states=states), log_initial=None)
+
+
+def _one_of(key: Array, *, states: PyTree) -> PyTree:
+    chosen = jax.random.randint(key, (), 0, length(states))
+    return take(jax.tree.map(jax.numpy.asarray, states), chosen)
+
+
+def in_brief(state: PyTree) -> str:
+    with np.printoptions(threshold=40):
+        return str(jax.tree.map(str, state)).replace("'", "")
 
 
 def _holds(dtype: np.dtype, values: np.ndarray) -> bool:

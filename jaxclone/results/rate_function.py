@@ -52,6 +52,12 @@ class RateFunction(Tabular):
         )
         return np.maximum(cubic, np.max(values + slopes * (a[..., None] - points), axis=-1))[()]
 
+    @property
+    def coexistence(self) -> np.ndarray:
+        """The ranges of a that ``hull`` marks, shaped (stretches, 2)."""
+        left = np.flatnonzero(self.hull)
+        return np.stack([self.a[left], self.a[left + 1]], axis=-1).reshape(-1, 2)
+
     def title(self) -> str:
         return "Rate function"
 
@@ -96,4 +102,18 @@ def legendre(result: Any) -> RateFunction:
         # The slope rose far more than the curvature on either side can explain: a kink.
         smooth = np.maximum(curvature[:-1], curvature[1:]) * np.diff(k)
         hull[:-1] = np.diff(a) > 1.5 * smooth + 3 * np.hypot(a_stderr[:-1], a_stderr[1:])
+        if result.rival is not None:
+            rival = (np.ravel(result.rival[name])[order] for name in ("value", "mean"))
+            hull[:-1] |= np.any(exchanges(k, value[:, 0], a, *rival), axis=0)
     return RateFunction(k, a, a_stderr, rate, np.hypot(stderr[:, 0], bend), hull, reliable[:, 0])
+
+
+def exchanges(
+    k: np.ndarray, value: np.ndarray, a: np.ndarray, rival: np.ndarray, rival_a: np.ndarray
+) -> np.ndarray:
+    """For each stretch, whether its left end's rival leads at the right end; and the reverse."""
+    found = []
+    for here, there in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1])):
+        overtakes = rival[here] + (rival_a[here] - a[here]) * (k[there] - k[here]) > value[here]
+        found.append(overtakes & (np.abs(rival_a[here] - a[there]) < np.abs(a[here] - a[there])))
+    return np.array(found)

@@ -10,6 +10,8 @@ import numpy as np
 from jaxclone.base.pytrees import PyTree
 from jaxclone.results.rate_function import RateFunction, legendre
 from jaxclone.results.table import Diagnosed, components, under_a_free_name
+from jaxclone.results.transitions import Transitions, locate
+from jaxclone.statistics import diagnostics
 from jaxclone.storage import archive, writing
 
 #: What a dataset holds beside the columns.
@@ -26,6 +28,10 @@ class Result(Diagnosed):
         value, stderr: the SCGF, averaged over replicas. value +- 1.96 stderr is a 95% interval.
         bias: the estimated finite-population bias; ``value - bias`` corrects for it.
         reliable, causes: False where a diagnostic fired, and the names of those that did.
+        floor: the highest lower bound on the SCGF that was found, or -inf. Where the cause is
+            ``trapped``, it is the better value.
+        rival: with ``tolerance``, the "value", "stderr" and "mean" of a second phase with a lower
+            SCGF. The value is -inf where none was found.
         mean, variance: lambda'(k) and lambda''(k), measured along ancestral lines. With several
             observables they have one and two more axes.
         final, bulk: the average of each ``measure`` at the end of a long tilted path, and far from
@@ -72,17 +78,45 @@ class Result(Diagnosed):
     weights: Any = None
     potentials: Any = None
     axes: dict[str, np.ndarray] | None = None
+    floor: Any = None
+    rival: dict[str, Any] | None = None
 
-    _added: ClassVar = {}
+    _added: ClassVar = {"floor": (4, None), "rival": (4, None)}
+
+    @property
+    def _ceiling(self) -> np.ndarray:
+        collapsed = diagnostics.has(self.causes, "collapse")
+        return diagnostics.ceiling(self.value, self.bias, self.stderr, collapsed)
+
+    def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
+        """Judged against further lower bounds, and with further causes. All are flat."""
+        floor = np.maximum(self.floor, floor.reshape(np.shape(self.value)))[()]
+        trapped = self._ceiling < floor
+        causes = diagnostics.with_more(self.causes, verdicts | {"trapped": trapped})
+        factor = self.cloning_factor and self.cloning_factor._with_evidence(
+            np.ravel(floor), **verdicts
+        )
+        return dataclasses.replace(self, floor=floor, causes=causes, cloning_factor=factor)
+
+    def _warn(self) -> None:
+        diagnostics.warn(self.labels(), self.causes, floor=self.floor)
+
+    def _require_one_model(self) -> None:
+        if any(np.size(values) > 1 for name, values in (self.axes or {}).items() if name != "k"):
+            raise ValueError(
+                f"this sweep runs over {list(self.axes or ())}, and a rate function or a "
+                "transition needs one model; take result.sel(name=value) first."
+            )
 
     def rate_function(self) -> RateFunction:
         """The Legendre transform, at the slopes that were sampled."""
-        if any(np.size(values) > 1 for name, values in (self.axes or {}).items() if name != "k"):
-            raise ValueError(
-                f"this sweep runs over {list(self.axes or ())}, and a rate function needs one "
-                "model; take result.sel(name=value) first."
-            )
+        self._require_one_model()
         return legendre(self)
+
+    def transitions(self) -> Transitions:
+        """The first-order transitions between the sampled k: one row for each jump in the slope."""
+        self._require_one_model()
+        return locate(self)
 
     def sel(self, /, **labels: Any) -> "Result":
         """The part of a sweep at one value of some of its axes."""
@@ -151,6 +185,10 @@ class Result(Diagnosed):
         bias = [f"{bias + 0.0:.1e}" if bias else "0" for bias in np.ravel(self.bias)]
         verdicts = [f"no: {names}" if names else "yes" for names in np.ravel(self.causes)]
         estimates = {"value": self.value, "stderr": self.stderr, "bias": bias, "reliable": verdicts}
+        trapped = np.ravel(diagnostics.has(self.causes, "trapped")).tolist()
+        if self.floor is not None and any(trapped):
+            floors = zip(np.ravel(self.floor), trapped, strict=True)
+            estimates["at least"] = [f"{floor:.6g}" * shown for floor, shown in floors]
         return self.labels() | estimates
 
     def title(self) -> str:
@@ -182,6 +220,8 @@ class Result(Diagnosed):
         data = {name: (dims, values) for name, values in self.columns().items() if name not in dims}
         for name in _BY_REPLICA:
             data[name] = ((*dims, "replica"), getattr(self, name))
+        if self.floor is not None and "floor" not in (*data, *dims):
+            data["floor"] = dims, self.floor
         if self.times.ndim == 1:
             data["series"] = (*dims, "replica", "window_end"), self.series
             coords["window_end"] = self.times

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxclone.base import streams
 from jaxclone.base.devices import fetch
-from jaxclone.base.pytrees import PyTree, take
+from jaxclone.base.pytrees import PyTree, concatenated, length, take
 from jaxclone.engines.population import Fault, Population
 from jaxclone.engines.stepper import Snapshot
 from jaxclone.runtime.faults import explain
@@ -103,6 +103,29 @@ class Batch:
             return self.host_copy
         return fetch(self.population._replace(clones=()))._replace(clones=self.look(plan).states)
 
+    def sample(self, plan: Plan) -> tuple[PyTree, np.ndarray]:
+        """States and their weights. Each clone of no weight is a copy of one that has some."""
+        population = self.on_host(plan)
+        weights = np.nan_to_num(population.weights) * (self.fault == Fault.NONE)[:, None]
+        rows, clones = np.indices(weights.shape)
+        stand_in = np.where(weights > 0, clones, weights.argmax(axis=1)[:, None])
+        return take(population.clones, (rows, stand_in)), weights
+
+    def restarted(self, plan: Plan, starts: dict[int, PyTree]) -> "Batch":
+        """With those rows' clones dealt from the given states, at equal weights."""
+        population: Any = self.population
+        moved, clones = np.isin(np.arange(self.members.size), list(starts)), np.arange(plan.clones)
+        host = fetch(population._replace(clones=())) if moved.all() else self.on_host(plan)
+        states = concatenated(
+            take(starts[row], clones[None] % length(starts[row]))
+            if row in starts
+            else take(host.clones, [row])
+            for row in range(moved.size)
+        )
+        weights = np.where(moved[:, None], np.ones_like(host.weights), host.weights)
+        host = host._replace(clones=states, weights=weights, fault=host.fault * ~moved)
+        return dataclasses.replace(self, population=plan.compiled.restore(self.inputs, host))
+
     def _is_quiet(self, plan: Plan) -> np.ndarray:
         k = plan.problems.tilts[self.members // plan.replicas]
         added = self.recording.per_window(plan.windows.first, k.shape[1], plan.measure_size)
@@ -132,4 +155,4 @@ class Batch:
 def joined(batches: list[Batch], parts: list[PyTree]) -> PyTree:
     """One row for each population, from one tree for each batch."""
     trimmed = [take(part, slice(batch.size)) for batch, part in zip(batches, parts, strict=True)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trimmed)
+    return concatenated(trimmed)

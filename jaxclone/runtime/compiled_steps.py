@@ -48,10 +48,12 @@ class CompiledSteps:
             self._built[name] = cached((name, self._identity), make)
         return self._built[name]
 
-    def prepare(self, snapshots: bool) -> None:
+    def prepare(self, snapshots: bool, meanwhile: Callable[[], Any] | None = None) -> None:
         """Compile now, in threads: the programs overlap, and this one is free for Ctrl-C."""
         names = ["steps", "start", "out_of_range"] + ["glance"] * snapshots
-        in_threads(functools.partial(getattr, self), names, max(self.placement.threads, 2))
+        jobs: list[Any] = [functools.partial(getattr, self, name) for name in names]
+        jobs += [meanwhile] if meanwhile else []
+        in_threads(operator.call, jobs, max(self.placement.threads, 2))
 
     def inputs_for(self, problems: Problems) -> PyTree:
         """Those of other problems of the same structure, one for each population of a batch."""
@@ -263,13 +265,22 @@ class CompiledSteps:
         """The same, without potentials."""
         return self._snapshot(_glance)
 
+    @property
+    def _state_specs(self) -> PyTree:
+        return jax.tree.map(lambda _: self.placement.by_lane(1), self.shapes[2].states)
+
+    @property
+    def pack(self) -> Any:
+        """(inputs, plain states) -> clones"""
+        outputs = self.population_specs.clones
+        return self._program(Stepper.pack, self.shapes[2].states, self._state_specs, outputs)
+
     def restore(self, inputs: PyTree, populations: Population) -> Population:
         """Device populations from host ones whose ``clones`` are plain states."""
         place, specs = self.placement, self.population_specs
         layout = place.layout
         lanes = np.minimum(np.arange(layout.lanes * layout.devices), layout.clones - 1)
-        spec = jax.tree.map(lambda _: place.by_lane(1), self.shapes[2].states)
-        pack = self._program(Stepper.pack, self.shapes[2].states, spec, specs.clones)
+        spec = self._state_specs
         states = jax.tree.map(place.put, take(populations.clones, (slice(None), lanes)), spec)
         rest = jax.tree.map(place.put, populations._replace(clones=()), specs._replace(clones=()))
-        return rest._replace(clones=pack(inputs, states))
+        return rest._replace(clones=self.pack(inputs, states))

@@ -25,12 +25,17 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def execute(plan: Plan, finish: Callable[[Run], Any], observer: Observer | None = None) -> Any:
-    """Run the plan, and return what ``finish`` makes of it."""
+def execute(
+    plan: Plan,
+    finish: Callable[[Run], Any],
+    observer: Observer | None = None,
+    meanwhile: Callable[[], Any] | None = None,
+) -> Any:
+    """Run the plan, and return what ``finish`` makes of it. ``meanwhile`` runs as it compiles."""
     checkpoint = None if plan.options.checkpoint is None else Checkpoint(plan)
     batches = Batch.all_of(plan) if checkpoint is None else checkpoint.resume()
     try:
-        _to_the_end(plan, batches, observer or (lambda batch, stop: batch), checkpoint)
+        _to_the_end(plan, batches, observer or (lambda batch, stop: batch), checkpoint, meanwhile)
     except KeyboardInterrupt:
         if checkpoint is not None:
             checkpoint.save_alone(batches)
@@ -41,7 +46,11 @@ def execute(plan: Plan, finish: Callable[[Run], Any], observer: Observer | None 
 
 
 def _to_the_end(
-    plan: Plan, batches: list[Batch], observer: Observer, checkpoint: Checkpoint | None
+    plan: Plan,
+    batches: list[Batch],
+    observer: Observer,
+    checkpoint: Checkpoint | None,
+    meanwhile: Callable[[], Any] | None,
 ) -> None:
     """``batches`` is kept up to date, so that an interrupted run has its work so far."""
 
@@ -61,7 +70,7 @@ def _to_the_end(
 
     with progress_bar(plan.options.progress, plan.populations * plan.time, "cloning") as bar:
         ends_with_a_glance = plan.guided and not plan.options.keep_population
-        plan.compiled.prepare(snapshots=checkpoint is not None or ends_with_a_glance)
+        plan.compiled.prepare(checkpoint is not None or ends_with_a_glance, meanwhile)
         bar.update(sum(map(covered, batches)))
         schedule(list(map(task, batches)), plan.placement.threads, plan.placement.resident, watch)
 

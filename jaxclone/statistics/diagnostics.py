@@ -15,8 +15,12 @@ ADVICE = {
     "interrupted": "the run was interrupted (run it again, or resume it from its checkpoint)",
     "budget": "the budget ran out before the tolerance was met (raise budget or tolerance)",
     "trapped": (
-        "a phase with a higher SCGF is known, which this run did not reach or stay in (raise "
-        "burn_in and clones, or pass a learned guide's warm_start())"
+        "the SCGF is higher, in states that this run did not reach or stay in (let scgf's "
+        "tolerance= find them, or pass start= or a learned guide's warm_start())"
+    ),
+    "transition": (
+        "another phase grows about as fast as this run's, and may be the higher (pass a smaller "
+        "tolerance= to scgf, which follows both)"
     ),
     "quiet": (
         "almost nothing happened: the clones hardly moved, or the observable hardly changed (raise "
@@ -122,11 +126,34 @@ def drifts(series: np.ndarray, parts: int) -> np.ndarray:
     return np.abs(gap) > stdtrit(freedom, 1 - _FALSE_ALARM / 2) * spread
 
 
+def ceiling(value: Any, bias: Any, stderr: Any, collapsed: Any) -> Any:
+    """A lower bound on the SCGF that is above this refutes the estimate.
+
+    The bias is known only roughly, and not at all where the population collapses.
+    """
+    allowed = np.minimum(2 * np.abs(bias), np.where(collapsed, 4 * stderr, np.inf))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(stderr), value + allowed + 4 * stderr, np.inf)
+
+
+def has(found: Any, name: str) -> np.ndarray:
+    """Where that is among the causes."""
+    return np.reshape([name in row.split() for row in np.ravel(found)], np.shape(found))
+
+
 def causes(verdicts: dict[str, np.ndarray]) -> np.ndarray:
     """For each point, the names of its causes, joined by spaces."""
     names = [name for name in ADVICE if name in verdicts]
     rows = zip(*(np.ravel(verdicts[name]) for name in names), strict=True)
     return np.array([" ".join(np.compress(row, names)) for row in rows])
+
+
+def with_more(found: Any, verdicts: dict[str, Any]) -> Any:
+    """Causes, and those of the verdicts."""
+    both = {
+        name: np.ravel(has(found, name)) | np.ravel(verdicts.get(name, False)) for name in ADVICE
+    }
+    return causes(both).reshape(np.shape(found))[()]
 
 
 def without(found: Any, names: set[str]) -> Any:
@@ -135,14 +162,18 @@ def without(found: Any, names: set[str]) -> Any:
     return np.reshape(kept, np.shape(found))[()]
 
 
-def warn(labels: dict[str, Any], found: np.ndarray, advice: dict[str, str] = ADVICE) -> None:
+def warn(
+    labels: dict[str, Any], found: np.ndarray, advice: dict[str, str] = ADVICE, floor: Any = None
+) -> None:
     """One warning for all the points that have a cause. ``labels`` are columns that name them."""
     places: dict[str, list[str]] = {}
     for row in np.flatnonzero(np.ravel(found) != ""):
         cells = ((name, np.ravel(values)[row]) for name, values in labels.items())
         label = ", ".join(f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}" for n, v in cells)
         for name in np.ravel(found)[row].split():
-            places.setdefault(name, []).append(label)
+            known = name == "trapped" and floor is not None
+            better = f" (at least {np.ravel(floor)[row]:.6g})" if known else ""
+            places.setdefault(name, []).append(label + better)
     if not places or jax.process_index() != 0:
         return
     lines = []

@@ -95,7 +95,8 @@ def summarise(
         verdicts = {name: verdict & noisy & ~died for name, verdict in verdicts.items()}
         verdicts["quiet"] = (by_point(run.quiet).mean(axis=1) >= 0.5) & ~died
         verdicts |= {"extinct": died, "interrupted": by_point(share < 1).any(axis=1)}
-        verdicts["trapped"] = (value - bias + 4 * stderr < floor) & ~unknown
+        ceiling = diagnostics.ceiling(value, bias, stderr, verdicts["collapse"])
+        verdicts["trapped"] = (ceiling < floor) & ~unknown
         alone = estimate(late[:, :, None])
         return {
             "value": shaped(np.where(died, -np.inf, value)),
@@ -137,6 +138,7 @@ def summarise(
         selections=shaped(by_point(recording.counts[:, 1])),
         extinct=shaped(extinct),
         settings=settings,
+        floor=shaped(np.broadcast_to(floor, points).copy()),
     )
     by_factor = None
     if settings["selection"].startswith("Cloning"):

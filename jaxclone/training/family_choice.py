@@ -19,6 +19,7 @@ from jaxclone.tracing.user_functions import explained
 from jaxclone.training.exact_guide import MOST_STATES, solved_guide
 
 _MOST_TABLE_STATES = 2000
+_MOST_CLUSTER_ENTRIES = 256
 _NAMED = {"pairs": Pairs, "occupations": Occupations, "clusters": Clusters, "network": Network}
 
 
@@ -79,6 +80,19 @@ def exact_table(request: Request, family: Family | None) -> tuple[Family | None,
         return table, None
     order = exact.family.order[np.argsort(table.order)]
     return table, exact.parameters[:, order].astype(real_dtype())
+
+
+def for_holding_a_phase(model: Process) -> Family | None:
+    """One that suits a phase from which clones stray, or None for the default.
+
+    Wide clusters tell the empty stretch round a localised phase from the gaps within it.
+    """
+    if not (
+        isinstance(model, Lattice) and model.levels and isinstance(_for_model(model), Clusters)
+    ):
+        return None
+    width = min(model.sites // 2, int(np.log2(_MOST_CLUSTER_ENTRIES) / np.log2(model.levels)))
+    return Clusters(width) if width > 5 / np.log2(model.levels) else None
 
 
 def _for_model(model: Process) -> Family:

@@ -1,5 +1,6 @@
 """Learning a guide: scout for the phase, train in it, and judge what that gained."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxclone.base import checks, streams
 from jaxclone.base.progress import progress_bar
 from jaxclone.base.pytrees import take, where_rows
 from jaxclone.guides.family import Family, Function
-from jaxclone.guides.guide import Guide, Phase
+from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
 from jaxclone.processes.process import Process
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
@@ -28,7 +29,6 @@ from jaxclone.training.scouting import Scouted, scout
 from jaxclone.training.time_scale import TimeScale
 
 CLONES = 512
-_KEPT_STATES = 64
 
 
 def learn_guide(
@@ -43,6 +43,7 @@ def learn_guide(
     rounds: int | None = None,
     steps: int | None = None,
     progress: bool | None = None,
+    start: Any = None,
 ) -> Guide:
     """Learn an approximate Doob transform for each k, to pass as ``scgf(..., guide=guide)``.
 
@@ -51,7 +52,7 @@ def learn_guide(
     A trial run ends the training; at a k where the guide did not help, it warns and uses none.
 
     Args:
-        model, observable, k, key, progress: as for ``scgf``.
+        model, observable, k, key, progress, start: as for ``scgf``.
         family: "table", "pairs", "occupations", "clusters", "network", one of ``jaxclone.guides``,
             or ``Guide(log_r, parameters)`` to train one's own. Default: what suits the model.
         optimizer: an optax optimiser. Default: L-BFGS, which has no step size to tune.
@@ -60,10 +61,13 @@ def learn_guide(
             still improves.
         steps: the most steps of the optimiser in a round. Default: 30, or 200 with ``optimizer``.
     """
-    request = Request.read(model, observable, k)
+    request = Request.read(model, observable, k, start=start)
     options = Options(clones, key=key, progress=progress)
     guide = learn(
-        request, options, read_family(model, family), read_method(optimizer, steps, rounds)
+        request,
+        options,
+        read_family(request.started_model, family),
+        read_method(optimizer, steps, rounds),
     )
     _report(guide)
     return guide
@@ -93,7 +97,7 @@ def learn(
     scouted: Scouted | None = None,
 ) -> Guide:
     """The guide, without warnings about it. The caller may have found the last two already."""
-    model, tilts, problem = request.model, request.tilts, request.problem()
+    model, tilts, problem = request.started_model, request.tilts, request.problem()
     method, seed = method or read_method(), np.asarray(streams.seed_of(options.key))
     scale, key = scale or TimeScale.of(model), streams.as_key(seed)
     family, solved = (family, None) if method.optimizer else exact_table(request, family)
@@ -157,10 +161,10 @@ def _assembled(
     guide.diverged = shaped(trained.diverged)
     states = where_rows(helps, trained.states, scouted.states)
     clones = jax.tree.leaves(states)[0].shape[1]
-    kept = np.linspace(0, clones - 1, min(clones, _KEPT_STATES)).astype(int)
-    guide.phase = Phase(
-        take(states, (slice(None), kept)), np.where(helps, *floors), request.digest()
-    )
+    kept = np.linspace(0, clones - 1, min(clones, PHASE_STATES)).astype(int)
+    # A value that was reached from another start need not bound that from the model's own.
+    digest = dataclasses.replace(request, model=request.started_model, starts=None).digest()
+    guide.phase = Phase(take(states, (slice(None), kept)), np.where(helps, *floors), digest)
     return guide
 
 

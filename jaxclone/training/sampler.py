@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
+from jaxclone.processes.states import evenly_weighted
 from jaxclone.runtime.advance import Call, advance
 from jaxclone.runtime.batch import Batch, joined
 from jaxclone.runtime.plan import Options, Plan
@@ -33,6 +33,8 @@ class GrowthRate(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
     noise: np.ndarray  # the variance that the log of the normaliser gains in unit time
+    time: np.ndarray
+    jump_rate: np.ndarray  # of one clone
 
 
 class _ForJumps:
@@ -69,7 +71,7 @@ class _ForJumps:
             series[row] = np.diff(at_edges) * windows / clock[-1]
         value, stderr, variance = estimate(series)
         noise = np.where(sound, variance * times, np.inf)
-        return GrowthRate(np.where(sound, value, -np.inf), stderr, noise)
+        return GrowthRate(np.where(sound, value, -np.inf), stderr, noise, times, self.made / times)
 
 
 class Sampler:
@@ -89,13 +91,10 @@ class Sampler:
 
     def restart(self, states: PyTree = None) -> None:
         """From the model's start, or from states shaped (populations, clones, ...)."""
-        population = self.start
+        self.batch = dataclasses.replace(self.batch, population=self.start)
         if states is not None:
-            host = fetch(population._replace(clones=()))
-            even = host._replace(clones=states, weights=np.ones_like(host.weights))
-            even = even._replace(fault=0 * host.fault)
-            population = self.plan.compiled.restore(self.batch.inputs, even)
-        self.batch = dataclasses.replace(self.batch, population=population)
+            each = {row: take(states, row) for row in range(self.points.size)}
+            self.batch = self.batch.restarted(self.plan, each)
 
     def advance(self, jumps: float, windows: int = 1) -> Task[GrowthRate]:
         goal = _ForJumps(self.plan, jumps, windows, self.jump_rate)
@@ -112,19 +111,12 @@ class Sampler:
         return self.batch.fault == Fault.NONE
 
     def sample(self) -> Sample:
-        """Shaped (populations, clones, ...). Each clone of no weight is a copy of one that has."""
-        population = self.batch.on_host(self.plan)
-        weights = np.nan_to_num(population.weights) * self.sound[:, None]
-        rows, clones = np.indices(weights.shape)
-        stand_in = np.where(weights > 0, clones, weights.argmax(axis=1)[:, None])
-        return Sample(take(population.clones, (rows, stand_in)), weights)
+        """Shaped (populations, clones, ...)."""
+        return Sample._make(self.batch.sample(self.plan))
 
     def states(self) -> PyTree:
         """The populations, resampled systematically to equal weights."""
-        states, weights = self.sample()
-        marks = (np.arange(weights.shape[1]) + 0.5) / weights.shape[1]
-        chosen = [np.searchsorted(row, marks * row[-1]) for row in weights.cumsum(1, dtype=float)]
-        return take(states, (np.arange(len(weights))[:, None], np.array(chosen)))
+        return evenly_weighted(*self.batch.sample(self.plan), self.plan.clones)
 
 
 def with_samplers(

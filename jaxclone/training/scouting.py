@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree, length, take, where_rows
+from jaxclone.base.pytrees import PyTree, where_rows
 from jaxclone.dynamics.problem import Problem
 from jaxclone.native.choice import is_fast_lattice
 from jaxclone.runtime.plan import Options
@@ -22,12 +22,6 @@ _DETOURS = (tuple(2.0 ** np.arange(-8, 0)), (4.0, 2.0))
 class Scouted(NamedTuple):
     states: PyTree  # shaped (points, clones, ...)
     growth: GrowthRate
-
-    def with_clones(self, clones: int) -> "Scouted":
-        """As if it had had that many. The noise falls as 1 / clones."""
-        had = length(take(self.states, 0))
-        states = take(self.states, (slice(None), np.arange(clones) * had // clones))
-        return Scouted(states, self.growth._replace(noise=self.growth.noise * had / clones))
 
 
 def _stages(problem: Problem, options: Options, scale: TimeScale) -> tuple[Any, float, float]:

@@ -4,10 +4,10 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from support import queue, served, small_inclusion
+from support import assert_within, queue, served, small_inclusion
 
 import jaxclone as jc
-from jaxclone.api import tolerance
+from jaxclone.api import self_check, tolerance
 from jaxclone.runtime.request import Request
 from jaxclone.training import scouting
 from jaxclone.training.time_scale import TimeScale
@@ -68,3 +68,49 @@ def test_training_takes_over_the_scouting_and_the_time_scale(as_if_large, monkey
     assert result.settings["guided"] == [False, True] and result.reliable.all()
     assert scouts.call_count == scales.call_count == 1
     np.testing.assert_allclose(result.value, jc.exact.scgf(model, "current", k), atol=2e-3)
+
+
+@pytest.mark.every_stack
+def test_a_tolerance_finds_the_inactive_phase_and_keeps_its_population():
+    k, truth = [-0.5, -0.2], [-0.12888, -0.07156]
+    result = jc.scgf(jc.models.east(64, 0.2), "activity", k, tolerance=2e-3, keep_population=True)
+    assert result.reliable.all() and result.settings["warm_start"][0]
+    assert_within(result.value, truth, result.stderr, precise_to=1e-3)
+    assert result.population.shape == (2, 1, 256, 64) and np.median(result.population.sum(-1)) <= 2
+
+
+@pytest.mark.slow
+def test_both_branches_are_resolved_near_a_first_order_transition():
+    k = [-0.01, -0.005, -0.002, 0.0]
+    result = jc.scgf(jc.models.east(50, 0.5), "activity", k, tolerance=2e-3)
+    assert result.reliable.all()
+    assert_within(result.value[:2], [-0.05716, -0.047966], result.stderr[:2], precise_to=1e-3)
+    # The active phase has the activity 2 c^2 (1 - c) for each site.
+    assert result.rival["value"][1] == pytest.approx(-0.005 * 12.5, abs=2e-3)
+    found = result.transitions()
+    assert found.k == pytest.approx([-0.0035], abs=3e-4) and found.a_low < 3 < 12 < found.a_high
+
+
+@pytest.mark.slow
+def test_under_an_exact_guide_the_mean_is_that_of_the_right_phase():
+    rates, needs = [3.2 / 100, 1e-4, 40, 2.6], [[2], [3], [0], [1]]
+    bistable = jc.models.reaction_network([[1], [-1], [1], [-1]], rates, [20], needs, 500)
+    result = jc.scgf(bistable, "species_0", 0.002, tolerance=1e-3)
+    slope = np.diff(jc.exact.scgf(bistable, "species_0", [0.0019, 0.0021]))[0] / 2e-4
+    assert slope > 150 and result.mean == pytest.approx(slope, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_phase_is_followed_to_the_next_k(monkeypatch):
+    # Only at the first k does the evidence lead to the inactive phase.
+    examine = self_check.SelfCheck.examine
+
+    def blinkered(self, plan, points, *rest):
+        found = zip(points, examine(self, plan, points, *rest), strict=True)
+        return [self_check.Evidence() if point else evidence for point, evidence in found]
+
+    monkeypatch.setattr(self_check.SelfCheck, "examine", blinkered)
+    monkeypatch.setattr(tolerance, "_LEAST_SCOUTED_SITES", 1000)
+    east, spread = jc.models.east(64, 0.2), np.arange(64) % 16 == 0
+    result = jc.scgf(east, "activity", [-1.0, -0.5], tolerance=2e-3, start=spread)
+    assert_within(result.value, [-0.17334, -0.12888], result.stderr, precise_to=1e-3)

@@ -1,0 +1,183 @@
+"""Checking a run against evidence of a better phase."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxclone.base.pytrees import PyTree, take
+from jaxclone.evidence import convexity, walks
+from jaxclone.evidence.findings import Estimate, Finding, all_states, is_near
+from jaxclone.evidence.point import Point
+from jaxclone.evidence.survey import survey
+from jaxclone.guides.guide import PHASE_STATES
+from jaxclone.results.scgf import Result
+from jaxclone.runtime import memory
+from jaxclone.runtime.plan import Plan
+from jaxclone.runtime.problems import Problems
+from jaxclone.runtime.request import Request
+from jaxclone.runtime.run import Interrupted
+from jaxclone.statistics import diagnostics
+from jaxclone.tracing.jitted import Jitted
+from jaxclone.training.probing import Probe, run_probes
+
+#: The numbers that one leg of the walks may read, unless the run is long enough to pay for more.
+_WALKED_NUMBERS = 2**25
+_KEPT_FINDINGS = 8
+
+
+def has_scgf(problems: Problems) -> bool:
+    problem = problems.problem(0)
+    parts = problem.model, *problem.observables
+    return not any(getattr(part, "time_dependent", False) for part in parts)
+
+
+class Evidence(NamedTuple):
+    """Of the best phase that was found, apart from the run."""
+
+    floor: float = -np.inf
+    undecided: bool = False  # whether it may yet be higher than the run's
+    near: bool = False  # whether it is another phase, which would be higher at a nearby k
+    slope: float = np.nan  # k times its mean of A/T
+    states: PyTree = None
+    probed: bool = False  # whether a probe found it, or a restricted generator
+
+
+class SelfCheck:
+    """The evidence for each point of ``problems``, for runs of about that many clones and time."""
+
+    def __init__(self, problems: Problems, clones: int, time: float):
+        self.problems, self.clones, self.time = problems, clones, time
+        self._jitted, self._walked = Jitted(), dict[bytes, PyTree]()
+        self._findings: dict[bytes, Finding] = {}
+
+    def _point(self, index: int) -> Point:
+        return Point(self._jitted, self.problems.structure.unflatten(self.problems.select(index)))
+
+    def _model_of(self, index: int) -> bytes:
+        problems = self.problems
+        leaves = zip(problems.names, problems.leaves, problems.varies, strict=True)
+        own = (
+            x[index]
+            for name, x, varies in leaves
+            if varies and name.split(".")[0] not in ("k", "guide")
+        )
+        return b"".join(leaf.tobytes() for leaf in own)
+
+    def walked(self, index: int) -> PyTree:
+        """The states that the walks pass, which are the same for all k of one model."""
+        model = self._model_of(index)
+        if model not in self._walked:
+            self._walked[model] = self._walk(self._point(index))
+        return self._walked[model]
+
+    def _walk(self, point: Point) -> PyTree:
+        starts = walks.draw_starts(point)
+        seen = survey(point, starts)
+        if (whole := all_states(point, seen)) is not None:
+            return whole
+        jumps = np.nan_to_num(np.median(seen.exit_rate)) * self.time
+        width = sum(leaf[0].size for leaf in jax.tree.leaves(starts))
+        affordable = max(_WALKED_NUMBERS, jumps * self.clones / 4) / width / walks.WALKERS
+        # A probe must be able to come back from wherever a walk went.
+        return walks.walk(point, starts, int(min(max(jumps / 4, width**2, 64), affordable, 2**20)))
+
+    def prepare(self, plan: Plan) -> None:
+        """Compile, while the run itself does."""
+        for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
+            self.walked(index)
+            _ = plan.compiled.pack
+
+    def _finding(self, index: int) -> Finding:
+        key = self._model_of(index) + self.problems.tilts[index].tobytes()
+        found = self._findings.pop(key, None) or Finding.at(self._point(index), self.walked(index))
+        self._findings = dict(list(self._findings.items())[1 - _KEPT_FINDINGS :]) | {key: found}
+        return found
+
+    def examine(
+        self, plan: Plan, points: Any, result: Result, jumps: np.ndarray, probed: np.ndarray
+    ) -> list[Evidence]:
+        """For a run of those points, with its ``jumps`` at each, and where it may be probed."""
+        tilts = self.problems.tilts[points]
+        slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
+        columns = map(np.ravel, (result.value, result.stderr, result._ceiling, slopes, jumps))
+        estimates = [Estimate(*row) for row in zip(*columns, strict=True)]
+        found, probes = [Evidence()] * len(points), {}
+        for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
+            if not (tilts[row].any() and np.isfinite(estimate.ceiling)):
+                continue
+            finding = self._finding(point)
+            finding.weigh(estimate)
+            refuted, slope = finding.floor > estimate.ceiling, finding.restriction.slope
+            near = is_near(min(finding.outlook - estimate.value, 0), slope, estimate.slope)
+            matters = finding.floor > estimate.value or near or finding.undecided
+            if (refuted or finding.undecided) and finding.overflows():
+                continue
+            states = finding.restriction.typical_states(PHASE_STATES) if matters else None
+            found[row] = Evidence(finding.floor, finding.undecided, near, slope, states)
+            own = estimate.jumps / plan.clones / plan.replicas
+            if (
+                probed[row]
+                and not refuted
+                and (probe := _probe(plan, finding, own, estimate.ceiling))
+            ):
+                probes[row] = probe
+        for row, outcome in run_probes(plan, probes).items():
+            if not self._finding(points[row]).overflows():
+                states = take(outcome.states, np.arange(PHASE_STATES) * plan.clones // PHASE_STATES)
+                found[row] = Evidence(outcome.floor, states=states, probed=True)
+        return found
+
+
+def _probe(plan: Plan, finding: Finding, jumps: float, ceiling: float) -> Probe | None:
+    """From the states with the highest potential and the highest diagonal entry."""
+    seen, coverage = finding.landmarks, plan.placement.coverage
+    usable = np.isfinite(seen.potential)
+    if coverage is not None and not (coverage.complete or plan.compiled.table.beyond):
+        # Leaving the native loop's table would cost a compilation.
+        values = seen.states.reshape(usable.size, -1) - coverage.low
+        usable &= np.all((values >= 0) & (values < 0.75 * coverage.base), axis=1)
+    best = [np.argmax(np.where(usable, x, -np.inf)) for x in (seen.potential, seen.diagonal)]
+    # The populations pass through the host as plain states.
+    need = plan.clones * plan.placement.batch_size * plan.placement.threads
+    fits = need * memory.estimate(0, (6, take(seen.states, [0]))) < min(
+        plan.memory or np.inf, 2**31
+    )
+    wanted = fits and usable.any() and seen.potential[best[0]] > ceiling and not finding.is_exact
+    return (
+        Probe(take(seen.states, best), seen.exit_rate[best[0]], jumps, ceiling) if wanted else None
+    )
+
+
+def run_checked(request: Request, plan: Plan) -> Result:
+    if not has_scgf(plan.problems):
+        return request.run(plan)
+    check, points = SelfCheck(plan.problems, plan.clones, plan.time), np.arange(plan.problems.count)
+    result, jumps = request.run_and_count(plan, None, lambda: check.prepare(plan))
+    try:
+        found = check.examine(plan, points, result, jumps, np.ravel(result.reliable))
+    except KeyboardInterrupt:
+        unchecked = result._with_evidence(np.full(points.size, -np.inf), interrupted=points >= 0)
+        raise Interrupted(unchecked) from None
+    floors, undecided = (np.array([each[field] for each in found]) for field in (0, 1))
+    return result._with_evidence(floors, transition=undecided)
+
+
+def across_k(result: Result, plan: Plan | None = None) -> Result:
+    """With each point checked against the others of its model."""
+    if plan is not None and not has_scgf(plan.problems):
+        return result
+    count = np.size(result.value)
+    each = count if result.axes is None else len(result.axes.get("k", [0]))
+    trusted = diagnostics.without(result.causes, {"trapped", "transition"}) == ""
+    k, mean, mean_stderr = (
+        np.reshape(x, (count // each, each, -1))
+        for x in (result.k, result.mean, result.mean_stderr)
+    )
+    value, stderr, trusted = (
+        np.reshape(x, (-1, each)) for x in (result.value, result.stderr, trusted)
+    )
+    curves = map(convexity.Curve, k, value, stderr, mean, mean_stderr, trusted)
+    floors = np.concatenate(list(map(convexity.floors, curves)))
+    refuted = floors > np.ravel(result._ceiling)
+    return result._with_evidence(np.where(refuted, floors, -np.inf))

@@ -1,0 +1,83 @@
+"""What a model's plain definition says about a few states at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxclone.base import streams
+from jaxclone.base.pytrees import Array, PyTree, concatenated, length, take, where
+from jaxclone.dynamics.problem import Problem
+from jaxclone.evidence.point import Point
+from jaxclone.guides.table import draw_multipliers, hashes_of
+from jaxclone.processes.observable import all_g, all_h
+
+#: The states in one compiled call.
+BATCH = 32
+#: A wide state has only its fastest moves followed, as many as fill about this many numbers.
+_MOST_NUMBERS, _LEAST_MOVES = 2**15, 16
+
+
+class Seen(NamedTuple):
+    """Of states, at one k. A chain's entries are those of its tilted matrix."""
+
+    states: PyTree
+    hashes: np.ndarray
+    diagonal: np.ndarray  # k h - exit rate; -inf where the model's functions give bad numbers
+    potential: np.ndarray
+    exit_rate: np.ndarray
+    slopes: np.ndarray  # k h
+    slots: np.ndarray  # (states, moves): the places of the moves that are followed
+    targets: np.ndarray  # their hashes
+    entries: np.ndarray  # their tilted rates
+    exponents: np.ndarray
+
+
+def _survey(problem: Problem, parents: PyTree, slots: Array) -> Any:
+    model, observables, k = problem.model, problem.observables, problem.k
+    width = sum(leaf[0].size for leaf in jax.tree.leaves(parents))
+    multipliers, key = draw_multipliers(width), streams.example_key()
+
+    def of(parent: PyTree, slot: Array) -> Any:
+        event = take(model.possible_events(key, parent, 0)[0], slot)
+        state = where(slot < 0, parent, model.after(parent, event))
+        events, rates = model.possible_events(key, state, 0)
+        exponents = jax.vmap(lambda event: jnp.sum(k * all_g(observables, state, event)))(events)
+        most, followed = max(_MOST_NUMBERS // width, _LEAST_MOVES), jnp.arange(rates.size)
+        if rates.size > most:
+            followed = jax.lax.top_k(rates, most)[1]
+            events = take(events, followed)
+        targets = jax.vmap(lambda event: hashes_of(model.after(state, event), multipliers))(events)
+        own = hashes_of(state, multipliers), jnp.sum(k * all_h(observables, state))
+        return state, *own, rates, exponents, followed, targets
+
+    return jax.vmap(of)(parents, slots)
+
+
+def survey(point: Point, parents: PyTree, slots: Any = None) -> Seen:
+    """Of the states that the moves in those ``slots`` lead to, or of the ``parents`` themselves."""
+    count = length(parents)
+    asked = parents, np.full(count, -1, np.int32) if slots is None else slots.astype(np.int32)
+    rows = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
+    found = concatenated([point.call(_survey, *take(asked, row)) for row in rows])
+    states, hashes, *numbers, followed, targets = take(found, slice(count))
+    h, rates, exponents = (part.astype(np.float64) for part in numbers)
+    with np.errstate(all="ignore"):
+        exponents, exits = np.where(rates > 0, exponents, 0), rates.sum(axis=1)
+        if point.discrete:
+            exponents += h[:, None]
+            entries = rates / exits[:, None] * np.exp(exponents)
+            h, diagonal, potential = 0 * h, 0 * h, np.log(entries.sum(axis=1))
+        else:
+            entries, diagonal = rates * np.exp(exponents), h - exits
+            potential = diagonal + entries.sum(axis=1)
+    sound = np.isfinite(potential) & (rates >= 0).all(axis=1)
+    # A move that was drawn from a continuum stands for no entry of a matrix.
+    entries = np.where(sound[:, None] & point.has_moves, entries, 0)
+    diagonal, potential = np.where(sound, [diagonal, potential], -np.inf)
+    entries, exponents = (np.take_along_axis(x, followed, 1) for x in (entries, exponents))
+    hashes, targets = (pairs.view(np.uint64)[..., 0] for pairs in (hashes, targets))
+    return Seen(
+        states, hashes, diagonal, potential, exits, h, followed, targets, entries, exponents
+    )
