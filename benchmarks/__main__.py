@@ -7,6 +7,7 @@ import jax
 
 import jaxclone as jc
 from benchmarks import algorithms, array_program, eigenfunctions, gpu, guides, native, speed, trust
+from benchmarks.hard import runs as hard
 from jaxclone.base.devices import hardware
 
 BENCHMARKS = {
@@ -30,6 +31,10 @@ BENCHMARKS = {
     "diagnostics": trust.diagnostics,
     "tolerance": trust.tolerance,
     "answers": trust.first_answers,
+    "hard": hard.plain,
+    "hard-tolerance": hard.to_tolerance,
+    "east": hard.east,
+    "self-check": hard.cost,
     "eigen": eigenfunctions.against_numpy,
     "tails": eigenfunctions.tails,
     "table1": eigenfunctions.table_one,

@@ -93,8 +93,8 @@ def east() -> None:
 
 
 def cost() -> None:
-    """The seconds of the README's sweep in a new process, and again in it. Medians of 5."""
+    """The seconds of the README's sweep in a new process, and again in it. Medians of 7."""
     header("self_check", "first call", "second call")
-    seconds = [[_in_a_new_process(_readme_sweep, on) for on in (False, True)] for _ in range(5)]
+    seconds = [[_in_a_new_process(_readme_sweep, on) for on in (False, True)] for _ in range(7)]
     for on, medians in zip((False, True), np.median(seconds, axis=0), strict=True):
         row(on, *medians)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxclone.base.pytrees import PyTree, take
+from jaxclone.engines.stepper import FEW_CLONES
 from jaxclone.evidence import convexity, walks
 from jaxclone.evidence.findings import Estimate, Finding, all_states, is_near
 from jaxclone.evidence.point import Point
@@ -13,6 +14,7 @@ from jaxclone.evidence.survey import survey
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.results.scgf import Result
 from jaxclone.runtime import memory
+from jaxclone.runtime.batch import Batch
 from jaxclone.runtime.plan import Plan
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
@@ -44,12 +46,23 @@ class Evidence(NamedTuple):
 
 
 class SelfCheck:
-    """The evidence for each point of ``problems``, for runs of about that many clones and time."""
+    """The evidence for each point of a plan, for runs of up to about that ``time``."""
 
-    def __init__(self, problems: Problems, clones: int, time: float):
-        self.problems, self.clones, self.time = problems, clones, time
-        self._jitted, self._walked = Jitted(), dict[bytes, PyTree]()
+    def __init__(self, plan: Plan, time: float):
+        self.plan, self.problems, self.time = plan, plan.problems, time
+        self._batches, self._jitted = Batch.all_of(plan), Jitted()
+        self._walked: dict[bytes, PyTree] = {}
         self._findings: dict[bytes, Finding] = {}
+        self._loaded: tuple[int, PyTree] = -1, None
+
+    def _starts(self, index: int) -> PyTree:
+        """Some of those of the run itself, whose program is at hand."""
+        plan = self.plan
+        number, row = divmod(index * plan.replicas, plan.placement.batch_size)
+        if self._loaded[0] != number:
+            batch = self._batches[number].loaded(plan)
+            self._loaded = number, plan.compiled.first_states(batch.inputs, batch.population)
+        return take(self._loaded[1], (row, np.arange(walks.WALKERS) % FEW_CLONES))
 
     def _point(self, index: int) -> Point:
         return Point(self._jitted, self.problems.structure.unflatten(self.problems.select(index)))
@@ -68,25 +81,23 @@ class SelfCheck:
         """The states that the walks pass, which are the same for all k of one model."""
         model = self._model_of(index)
         if model not in self._walked:
-            self._walked[model] = self._walk(self._point(index))
+            self._walked[model] = self._walk(self._point(index), self._starts(index))
         return self._walked[model]
 
-    def _walk(self, point: Point) -> PyTree:
-        starts = walks.draw_starts(point)
+    def _walk(self, point: Point, starts: PyTree) -> PyTree:
         seen = survey(point, starts)
         if (whole := all_states(point, seen)) is not None:
             return whole
         jumps = np.nan_to_num(np.median(seen.exit_rate)) * self.time
         width = sum(leaf[0].size for leaf in jax.tree.leaves(starts))
-        affordable = max(_WALKED_NUMBERS, jumps * self.clones / 4) / width / walks.WALKERS
+        affordable = max(_WALKED_NUMBERS, jumps * self.plan.clones / 4) / width / walks.WALKERS
         # A probe must be able to come back from wherever a walk went.
         return walks.walk(point, starts, int(min(max(jumps / 4, width**2, 64), affordable, 2**20)))
 
-    def prepare(self, plan: Plan) -> None:
+    def prepare(self) -> None:
         """Compile, while the run itself does."""
         for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
             self.walked(index)
-            _ = plan.compiled.pack
 
     def _finding(self, index: int) -> Finding:
         key = self._model_of(index) + self.problems.tilts[index].tobytes()
@@ -109,7 +120,7 @@ class SelfCheck:
             finding = self._finding(point)
             finding.weigh(estimate)
             refuted, slope = finding.floor > estimate.ceiling, finding.restriction.slope
-            near = is_near(min(finding.outlook - estimate.value, 0), slope, estimate.slope)
+            near = is_near(finding.floor + finding.gain - estimate.value, slope, estimate.slope)
             matters = finding.floor > estimate.value or near or finding.undecided
             if (refuted or finding.undecided) and finding.overflows():
                 continue
@@ -125,7 +136,12 @@ class SelfCheck:
         for row, outcome in run_probes(plan, probes).items():
             if not self._finding(points[row]).overflows():
                 states = take(outcome.states, np.arange(PHASE_STATES) * plan.clones // PHASE_STATES)
-                found[row] = Evidence(outcome.floor, states=states, probed=True)
+                found[row] = Evidence(
+                    max(outcome.floor, found[row].floor),
+                    outcome.floor == -np.inf,
+                    states=states,
+                    probed=True,
+                )
         return found
 
 
@@ -152,8 +168,8 @@ def _probe(plan: Plan, finding: Finding, jumps: float, ceiling: float) -> Probe 
 def run_checked(request: Request, plan: Plan) -> Result:
     if not has_scgf(plan.problems):
         return request.run(plan)
-    check, points = SelfCheck(plan.problems, plan.clones, plan.time), np.arange(plan.problems.count)
-    result, jumps = request.run_and_count(plan, None, lambda: check.prepare(plan))
+    check, points = SelfCheck(plan, plan.time), np.arange(plan.problems.count)
+    result, jumps = request.run_and_count(plan, None, check.prepare)
     try:
         found = check.examine(plan, points, result, jumps, np.ravel(result.reliable))
     except KeyboardInterrupt:

@@ -70,7 +70,8 @@ def sweep(
 
     Args:
         model: a function that makes the model from keywords, such as ``jaxclone.models.inclusion``.
-        observable, k, time, measure, keep_population, self_check: as for ``scgf``; k is a number or a list.
+        observable, k: as for ``scgf``; k is a number or a list.
+        time, measure, keep_population, self_check: as for ``scgf``.
         parameters: its keywords. Each list is an axis of the result; a single value stays fixed.
         checkpoint: as for ``scgf``. Further shapes go to this path with ``.1``, ``.2``, ... added.
         start: as for ``scgf``. Each model takes its own part of an earlier sweep's population.

@@ -16,6 +16,7 @@ from jaxclone.base.pytrees import concatenated, take
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.batch import Batch
@@ -41,6 +42,7 @@ _TRAINING_OVERHEAD = 5
 _COMPILING_JUMPS = 3e8
 #: Training ends when the potential's spread is below this many tolerances.
 _ENOUGH = 2
+_MOST_SOLVED_STATES = 100_000
 #: A smaller lattice has no barriers that the runs themselves would not cross.
 _LEAST_SCOUTED_SITES = 16
 
@@ -95,11 +97,15 @@ class _Searches:
         native = runs_natively(self.problem, options.loop, options.engine)
         #: The cost of a guided jump, in unguided ones.
         self.slowdown = (8 if native else 20) if self.fast else 4
+        self.training = _TRAINING_JUMPS * self.slowdown
+        if native and not self.fast:
+            # A learned guide takes a network off the native loop.
+            self.slowdown, self.training = 100, _TRAINING_JUMPS * 20
         self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
         self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
-        problems, self.check = Problems(self.problem), None
-        if self_check and has_scgf(problems):
-            self.check = SelfCheck(problems, clones, max(time, _PROBED_JUMPS * scale.jump_time))
+        self.checks = self_check and has_scgf(Problems(self.problem))
+        self.solvable: Any = not isinstance(model, Lattice) and not request.measure
+        self.check: SelfCheck | None = None
 
     def try_exact_guide(self) -> None:
         """It leaves no variance, but would make the averages of ``measure`` noisier."""
@@ -107,9 +113,9 @@ class _Searches:
             return
         guided = self.problem.replace(guide=guiding(guide, self.request.tilts))
         if self.options.loop != "native" or not lacks(guided):
-            self.may_learn, self.check = False, None
+            self.may_learn = self.checks = False
             for search in self.active():
-                search.guide = guide
+                search.guide, search.exact = guide, True
                 # The value is exact from any start, but the mean needs the right phase.
                 if self.request.starts is None:
                     search.start = take(guide.phase.states, search.point)
@@ -136,24 +142,31 @@ class _Searches:
     def run(self, members: list[Search]) -> None:
         first, time = members[0], min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if self.discrete else time
-        asked, check = self._part(members, guide=first.guide or self.request.guide), self.check
+        asked = self._part(members, guide=first.guide or self.request.guide)
         shared = len(self.all) * self.replicas
         plan = asked.plan(
             self._options(clones=first.clones, time=time, burn_in=None, merged_populations=shared)
         )
-        observed = check or self.may_learn or first.start is not None
+        meanwhile = None
+        if self.checks and self.check is None:
+            # The first run is of all the points, in their order.
+            self.check = SelfCheck(plan, max(time, _PROBED_JUMPS * self.scale.jump_time))
+            meanwhile = self.check.prepare
+        observed = self.checks or self.may_learn or first.start is not None
         observer = functools.partial(_observe, plan, members) if observed else None
-        meanwhile = None if check is None else functools.partial(check.prepare, plan)
         result, jumps = asked.run_and_count(plan, observer, meanwhile)
         for row, search in enumerate(members):
             search.time = time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
             warm = single.settings["warm_start"] or search.start is not None
             single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
-            search.review(single, self.tolerance, self.slowdown, self.compiling)
-        if check:
+            slowdown = min(self.slowdown, 20) if search.exact else self.slowdown
+            search.review(single, self.tolerance, slowdown, self.compiling)
+        if check := self.check:
             # Probes wait for an estimate that is good, or that is about to cost a training.
-            due = np.array([not s.probed and (s.met or self._needs_guide(s)) for s in members])
+            due = np.array(
+                [not (s.probed or s.exact) and (s.met or self._needs_guide(s)) for s in members]
+            )
             due &= [self.all[search.point].leads(search) for search in members]
             sizes = np.maximum(jumps, _PROBED_JUMPS * plan.clones * plan.replicas)
             found = check.examine(plan, [search.point for search in members], result, sizes, due)
@@ -172,18 +185,20 @@ class _Searches:
         firsts = (phases.first for phases in self.all)
         if members := [search for search in firsts if search.left > 10 * cost]:
             found = scout(self._part(members, measure=None).problem(), options, self.scale)
-            floors = found.growth.value - 6 * found.growth.stderr - self.tolerance
+            floors = found.growth.value - 6 * found.growth.stderr - 2 / found.growth.time
             kept = np.arange(PHASE_STATES) * _FIRST_CLONES // PHASE_STATES
             for row, search in enumerate(members):
                 search.left, search.states = search.left - cost, take(found.states, (row, kept))
-                self.all[search.point].offer("scouted", floors[row], search.states)
+                self.all[search.point].offer("scouted", floors[row] - self.tolerance, search.states)
 
     def _needs_guide(self, search: Search) -> bool:
         """If it is trapped, or if its next run would take longer than the training."""
-        training = _TRAINING_JUMPS * self.slowdown
+        training = self.training
         if not self.may_learn or search.result is None or search.trained is not None:
             return False
         slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
+        if search.lengthened and not search.strayed:
+            return False
         slow &= self.all[search.point].leads(search)
         return search.left > 1.2 * training and (search.trapped or slow)
 
@@ -192,7 +207,18 @@ class _Searches:
             phases.share_budget()
         # A guide has room for one phase at each k.
         while hard := {s.point: s for s in filter(self._needs_guide, self.active())}:
-            self._train(list(hard.values()))
+            if not self._solve(list(hard.values())):
+                self._train(list(hard.values()))
+
+    def _solve(self, hard: list[Search]) -> bool:
+        """Off a lattice, diagonalising many more states still beats a guide that is learned."""
+        if self.solvable:
+            self.solvable = guide = exact_guide(self._part(hard), _MOST_SOLVED_STATES)
+        for row, search in enumerate(hard if self.solvable else []):
+            search.start = search.trained = take(guide.phase.states, row)
+            search.guide, search.comparable, search.exact = guide, False, True
+            search.clones, search.time = _FIRST_CLONES, self.first_time
+        return bool(self.solvable)
 
     def _train(self, hard: list[Search]) -> None:
         options = self._options(clones=learn_guide.CLONES)
@@ -204,7 +230,7 @@ class _Searches:
         phase, guide.phase, helps = guide.phase, None, guide.helps
         guide.helps = helps | [search.trapped for search in hard]
         for row, search in enumerate(hard):
-            search.left -= _TRAINING_JUMPS * self.slowdown
+            search.left -= self.training
             search.trained = take(phase.states, row)
             pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
             if search.trapped or (helps[row] and pays):

@@ -1,6 +1,7 @@
 """Which phases to follow at one k for a tolerance, and which of them gives the answer."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -18,6 +19,9 @@ from jaxclone.statistics import diagnostics
 
 #: A lower phase that runs by itself is resolved if changing k by this share would put it on top.
 _WORTH_RESOLVING = 0.75
+#: In tolerances. A guide that is learned for one is wrong in states too rare to train on, which
+#: leaves a bias that the run's own scatter does not show.
+_LEAST_GUIDED_ERROR = 1 / 8
 
 
 class Phases:
@@ -37,7 +41,7 @@ class Phases:
         if search.result is None:
             return True
         others = [other for other in self.searches.values() if other is not search]
-        found = [other.value - 4 * other.result.stderr[0] for other in others if other.met]
+        found = [other.value - 4 * other.stderr for other in others if other.met]
         promised = [other.floor for other in others if not (other.over and other.trapped)]
         return search.reach >= max([*found, *promised], default=-np.inf)
 
@@ -51,7 +55,19 @@ class Phases:
         unsettled = (each for each in self.searches.values() if not (each.met or each.over))
         return [search for search in unsettled if self.leads(search) or self._is_rival(search)]
 
+    def _drop_repeats(self) -> None:
+        """Of two searches that have come to one phase, the further goes on for both."""
+        going = [s for s in self._begun() if (s.met or not s.over) and not s.trapped]
+        going.sort(key=lambda s: (not s.met, not s.guided, 2 * s.stderr - s.value))
+        for kept, other in itertools.combinations(going, 2):
+            close = abs(kept.value - other.value) < 3 * np.hypot(kept.stderr, other.stderr)
+            alike = close and not are_distinct(kept.slope, other.slope)
+            if alike and kept.ceiling >= other.floor and (kept.met or not kept.over):
+                kept.floor, other.floor = max(kept.floor, other.floor), -np.inf
+                other.over = True
+
     def share_budget(self) -> None:
+        self._drop_repeats()
         if active := self.active():
             left = sum(search.left for search in self.searches.values())
             for search in self.searches.values():
@@ -82,9 +98,10 @@ class Phases:
     def weigh(self, search: Search, evidence: Evidence) -> None:
         self.floor = max(self.floor, evidence.floor)
         source = "probed" if evidence.probed else "restricted"
-        slopes = (
-            (evidence.slope, search.slope) if are_distinct(evidence.slope, search.slope) else None
-        )
+        # Only a phase that a population holds with ease can draw another's runs into it.
+        holds = not {"collapse", "bias"} & set(search.result.causes[0].split())
+        distinct = holds and are_distinct(evidence.slope, search.slope)
+        slopes = (evidence.slope, search.slope) if distinct else None
         if evidence.states is not None:
             self.offer(source, evidence.floor, evidence.states, slopes)
         if self.leads(search) and search.met:
@@ -95,13 +112,13 @@ class Phases:
     def best(self) -> Search:
         """The highest; or of those that agree with it, the one that is known best."""
         held = [search for search in self._begun() if not search.strayed]
-        top = max(held, key=lambda s: s.value - 2 * np.nan_to_num(s.result.stderr[0]))
+        top = max(held, key=lambda s: s.value - 2 * np.nan_to_num(s.stderr))
 
         def agrees(search: Search) -> bool:
             return top.value <= search.ceiling and not are_distinct(search.slope, top.slope)
 
         alike = [search for search in held if search is top or agrees(search)]
-        return min(alike, key=lambda search: (not search.met, search.result.stderr[0]))
+        return min(alike, key=lambda search: (not search.met, search.stderr))
 
     def rival(self) -> Search | None:
         best = self.best()
@@ -112,7 +129,7 @@ class Phases:
         best, rival, searches = self.best(), self.rival(), self.searches.values()
         result = best.result
         unresolved = [s for s in self._begun() if not (s.met or s.strayed) and s is not best]
-        outlooks = [s.ceiling for s in unresolved if are_distinct(s.slope, best.slope)]
+        outlooks = [s.reach for s in unresolved if are_distinct(s.slope, best.slope)]
         close = (self.undecided and rival is None) or max(
             outlooks, default=-np.inf
         ) > best.value + self.tolerance
@@ -123,6 +140,9 @@ class Phases:
         )
         verdicts = {"budget": np.array([not best.met]), "transition": np.array([close])}
         result = result._with_evidence(np.array([floor]), **verdicts)
+        if best.guided and not best.exact:
+            least = np.maximum(result.stderr, _LEAST_GUIDED_ERROR * self.tolerance)
+            result = dataclasses.replace(result, stderr=least)
         other = (rival or best).result
         second = {name: getattr(other, name) * bool(rival) for name in ("stderr", "mean")}
         second = {"value": other.value if rival else np.array([-np.inf]), **second}

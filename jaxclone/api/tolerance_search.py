@@ -10,6 +10,7 @@ from jaxclone.results.scgf import Result
 
 _MOST_CLONES = 2**16
 _MOST_RUNS = 12
+_LONGER, _CHEAP_COST = 4, 2e7
 _LEAST_GUIDED_JUMPS = 2e6
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
@@ -32,7 +33,9 @@ class Search:
     states: PyTree = None  # where the last run ended
     guide: Any = None
     trained: PyTree = None  # the states where its training ended
+    exact: bool = False  # whether the guide is
     probed: bool = False
+    lengthened: bool = False  # whether the last run was only too short to judge by
     met: bool = False
     over: bool = False
     comparable: bool = False  # whether the next run is of the same kind as the last
@@ -59,7 +62,12 @@ class Search:
         """The most that it is expected to give. A phase that promises more takes its place."""
         if self.result is None:
             return self.floor
-        return max(self.floor, self.ceiling if self.met else self.value + 2 * self.result.stderr[0])
+        unsettled = {"short", "drift", "collapse"} & set(self.result.causes[0].split())
+        return max(self.floor, self.value if unsettled else self.ceiling)
+
+    @property
+    def stderr(self) -> float:
+        return self.result.stderr[0]
 
     @property
     def slope(self) -> float:
@@ -93,9 +101,14 @@ class Search:
         )
         self.met = bool(agrees and not causes and 2.2 * stderr + 2 * abs(bias) <= tolerance)
         self.met &= not self.trapped
+        self.lengthened = bool(causes & {"short", "drift"}) and _LONGER * self.cost < _CHEAP_COST
         self.over = self.runs >= _MOST_RUNS or (self.strayed and self.trained is not None)
         if self.trapped and self.guided and self.start is None and self.trained is not None:
             self.start, self.comparable = self.trained, False
+            return
+        if self.lengthened:
+            # Such a run's error says little about the next one's, and time is cheap.
+            self.time *= _LONGER
             return
         slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
         longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))

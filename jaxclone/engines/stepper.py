@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base import checks, compensated, streams
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone.base.devices import AXIS
+from jaxclone.base.pytrees import Array, PyTree, real, take
 from jaxclone.base.reductions import over_clones
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.problem import Problem
@@ -28,6 +29,7 @@ from jaxclone.selection.kernel import Kernel, as_kernel
 from jaxclone.selection.mckean import Pairwise, Residual
 
 ENGINES = ("lockstep", "event", "uniformized")
+FEW_CLONES = 8
 
 
 class Info(NamedTuple):
@@ -215,6 +217,15 @@ class Stepper:
         chosen = jnp.append(largest, jnp.where(sizes[lanes[:, 0]] < 0, largest, lanes[:, 0]))
         states = self.dynamics.unpack(pick_clones(population.clones, chosen, axis))
         return streams.as_key(streams.derive(population.seed, 2**32 - 1, chosen.size)), states
+
+    def first_states(self, population: Population) -> PyTree:
+        """Those of a few clones."""
+        layout, dynamics = self.layout, self.dynamics
+        lanes = np.arange(FEW_CLONES) % min(layout.lanes, layout.clones)
+        states = dynamics.unpack(
+            pick_clones(population.clones, jnp.array(lanes), dynamics.clone_axis)
+        )
+        return take(lax.all_gather(states, AXIS), 0) if layout.devices > 1 else states
 
     def out_of_range(self, population: Population) -> Array:
         """Flags for ``ranges.refuse``, from a few clones."""

@@ -69,7 +69,13 @@ class Finding:
     def at(point: Point, states: PyTree) -> "Finding":
         seen = survey(point, states)
         seed = np.argmax(seen.potential if point.discrete else seen.diagonal)
-        return Finding(point, seen, Restriction(point, take(seen, [seed])))
+        restriction = Restriction(point, take(seen, [seed]))
+        if (
+            seen.hashes.size <= _FEW_STATES
+            and np.isin(seen.targets[seen.entries > 0], seen.hashes).all()
+        ):
+            restriction.grow(_FEW_STATES + 1)
+        return Finding(point, seen, restriction)
 
     @property
     def outlook(self) -> float:
@@ -101,7 +107,9 @@ class Finding:
                 limit = min(most, _AMPLE_STATES) if refuted else most
             size = max(_FIRST_STATES, _GROWTH * restriction.size)
             promising = hopeful and self.gain > max(estimate.stderr, rounding) / 4
-            wanted = size <= _FEW_STATES or (promising and size <= limit)
+            # No gain may only mean that no cycle of moves has closed yet.
+            early = size <= _FEW_STATES and (hopeful or self.gain == 0)
+            wanted = early or (promising and size <= limit)
             if not wanted or (restriction.closed and self.gain < np.inf):
                 self.undecided = bool(rival and promising and not restriction.closed)
                 return

@@ -48,7 +48,8 @@ class Restriction:
     """
 
     def __init__(self, point: Point, seed: Seen):
-        self.point, self.closed, self.bound, self.slope = point, False, -np.inf, 0.0
+        self.point, self.closed, self.slope = point, False, 0.0
+        self.bound = -np.inf if point.discrete else float(seed.diagonal[0])
         self.members, self.moves = _members(seed, np.zeros(1), np.ones(1)), _moves(seed, 0)
         #: The members that the seed leads to and back from, and the share of the time in each.
         self.inside, self.stays = np.zeros(1, int), np.ones(1)

@@ -11,6 +11,7 @@ from jaxclone.base.pytrees import Array, PyTree, concatenated, length, take, whe
 from jaxclone.dynamics.problem import Problem
 from jaxclone.evidence.point import Point
 from jaxclone.guides.table import draw_multipliers, hashes_of
+from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import all_g, all_h
 
 #: The states in one compiled call.
@@ -40,7 +41,10 @@ def _survey(problem: Problem, parents: PyTree, slots: Array) -> Any:
     multipliers, key = draw_multipliers(width), streams.example_key()
 
     def of(parent: PyTree, slot: Array) -> Any:
-        event = take(model.possible_events(key, parent, 0)[0], slot)
+        if isinstance(model, JumpProcess):
+            event = model.event_at(parent, slot)
+        else:
+            event = take(model.possible_events(key, parent, 0)[0], slot)
         state = where(slot < 0, parent, model.after(parent, event))
         events, rates = model.possible_events(key, state, 0)
         exponents = jax.vmap(lambda event: jnp.sum(k * all_g(observables, state, event)))(events)

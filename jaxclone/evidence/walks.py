@@ -40,63 +40,67 @@ class _Walker(NamedTuple):
     idle: Any  # the steps since it came nearer to its aim
 
 
-def _features(problem: Problem, key: Array, state: PyTree) -> tuple[Array, Any, Array]:
-    """What a walker may aim at, with the state's events and rates."""
-    events, rates = problem.model.possible_events(key, state, 0)
-    values = jnp.concatenate([jnp.ravel(real(leaf)) for leaf in jax.tree.leaves(state)])
-    places = np.arange(values.size) - (values.size - 1) / 2
-    h = jnp.sum(problem.k * all_h(problem.observables, state))
-    return jnp.stack([jnp.sum(rates), jnp.sum(values), jnp.sum(places * values), h]), events, rates
+class _Outlook(NamedTuple):
+    """What a walker knows of its state. With no rates, it looks again before it moves."""
+
+    events: PyTree
+    rates: Array
+    h: Array  # times k
 
 
 def _walk(problem: Problem, walkers: _Walker, ways: Array, aims: Array, steps: Array) -> _Walker:
-    def look(key: Array, state: PyTree, aim: Array) -> tuple[Array, Any, Array]:
-        features, events, rates = _features(problem, key, state)
-        sound = jnp.all(jnp.isfinite(features)) & jnp.all(rates >= 0)
-        return jnp.where(sound, jnp.sum(aim * features), jnp.nan), events, rates
+    model = problem.model
 
-    def step(key: Array, walker: _Walker, seen: Any, way: Array, aim: Array) -> Any:
-        score, events, rates = seen
-        ahead = (jnp.arange(rates.size) - walker.cursor) * way - 1
-        ahead = jnp.where(ahead < 0, ahead + rates.size, ahead)
-        distance = jnp.min(jnp.where(rates > 0, ahead, rates.size))
-        cursor = ((walker.cursor + way * (distance + 1)) % rates.size).astype(jnp.int32)
-        target = problem.model.after(walker.state, take(events, cursor))
-        there = look(key, target, aim)
+    def look(key: Array, state: PyTree) -> _Outlook:
+        h = jnp.sum(problem.k * all_h(problem.observables, state))
+        return _Outlook(*model.possible_events(key, state, 0), h)
+
+    def step(key: Array, walker: _Walker, here: _Outlook, way: Array, aim: Array) -> Any:
+        count = here.rates.size
+        ahead = (jnp.arange(count, dtype=jnp.int32) - walker.cursor) * way - 1
+        ahead = jnp.where(ahead < 0, ahead + count, ahead)
+        distance = jnp.min(jnp.where(here.rates > 0, ahead, count))
+        moves, cursor = distance < count, (walker.cursor + way * (distance + 1)) % count
+        target = where(moves, model.after(walker.state, take(here.events, cursor)), walker.state)
+        there = look(key, target)
+        least, most = _gain(aim, (walker.state, here), (target, there))
         # Domain walls must slide to meet, which changes no rate.
-        level = (aim[_EXIT_RATE] != 0) & (there[0] >= score - 1e-6 * jnp.abs(score))
-        nearer = there[0] > score + 1e-6 * jnp.abs(score) * jnp.abs(aim[_EXIT_RATE])
-        taken = (distance < rates.size) & (nearer | level)
-        state, seen = where(taken, (target, there), (walker.state, seen))
-        if not problem.model.has_moves:
-            seen = look(key, state, aim)
-        return _Walker(state, cursor, jnp.where(taken & nearer, 0, walker.idle + 1)), seen
+        level = (aim[_EXIT_RATE] != 0) & (most >= 0)
+        taken = jnp.isfinite(least) & (~moves | (least > 0) | level)
+        if not model.has_moves:
+            here = here._replace(rates=0 * here.rates)
+        state, here = where(taken, (target, there), (walker.state, here))
+        idle = jnp.where(moves & taken & (least > 0), 0, walker.idle + 1)
+        return _Walker(state, jnp.where(moves, cursor, walker.cursor), idle), here
 
     def goes_on(carried: Any) -> Array:
-        count, walkers, seen = carried
-        return (count < steps) & jnp.any(walkers.idle < 2 * seen[2].shape[1] + 32)
+        made, walkers, here = carried
+        return (made <= steps) & (jnp.min(walkers.idle) < 2 * here.rates.shape[1] + 64)
 
     def advance(carried: Any) -> Any:
-        count, walkers, seen = carried
-        key = jax.random.fold_in(streams.example_key(), steps + count)
-        return count + 1, *jax.vmap(step, (None, 0, 0, 0, 0))(key, walkers, seen, ways, aims)
+        made, walkers, here = carried
+        key = jax.random.fold_in(streams.example_key(), steps + made)
+        return made + 1, *jax.vmap(step, (None, 0, 0, 0, 0))(key, walkers, here, ways, aims)
 
-    seen = jax.vmap(look, (None, 0, 0))(streams.example_key(), walkers.state, aims)
-    return jax.lax.while_loop(goes_on, advance, (jnp.int32(0), walkers, seen))[1]
-
-
-def _starts(problem: Problem) -> PyTree:
-    keys = jax.random.split(streams.example_key(), len(_ROUTES))
-    return jax.vmap(problem.model.start)(keys)
+    shapes = jax.eval_shape(look, streams.example_key(), take(walkers.state, 0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((WALKERS, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.while_loop(goes_on, advance, (jnp.int32(0), walkers, blank))[1]
 
 
-def draw_starts(point: Point) -> PyTree:
-    """One for each walker."""
-    return point.call(_starts)
+def _gain(aim: Array, *ends: tuple[PyTree, _Outlook]) -> Array:
+    """What a move gains, less and plus its rounding. It is not finite if the target is unsound."""
+    (old, here), (new, there) = ends
+    changes = jax.tree.map(lambda a, b: jnp.ravel(real(b) - real(a)), old, new)
+    moved = jnp.concatenate(jax.tree.leaves(changes))
+    places = np.arange(moved.size) - (moved.size - 1) / 2
+    rates = jnp.where(there.rates >= 0, there.rates - here.rates, jnp.nan)
+    parts = aim[_EXIT_RATE] * rates, (aim[_TOTAL] + aim[_MOMENT] * places) * moved
+    terms = jnp.concatenate([*parts, aim[_H] * (there.h - here.h)[None]])
+    return jnp.sum(terms + np.array([[-1e-5], [1e-5]]) * jnp.abs(terms), axis=1)
 
 
 def walk(point: Point, starts: PyTree, steps: int) -> PyTree:
-    """The ``starts`` and other states on the way, with at most ``steps`` steps in each leg."""
+    """The ``starts``, one for each walker, and states on the way, in legs of at most ``steps``."""
     passed, zeros = [starts], np.zeros(len(_ROUTES), np.int32)
     ways = np.array([route[0] for route in _ROUTES], np.int32)
     for leg in (1, 2):

@@ -195,6 +195,9 @@ class CompiledSteps:
         if self.out_of_range is not None:
             ranges.refuse(fetch(self.out_of_range(inputs, populations)))
 
+    def first_states(self, inputs: PyTree, populations: Any) -> PyTree:
+        return fetch(self._query(Stepper.first_states)(inputs, populations))
+
     def can_move(self, inputs: PyTree, populations: Any) -> np.ndarray:
         return fetch(self._query(Stepper.can_move)(inputs, populations)) > 0
 

@@ -82,12 +82,14 @@ def summarise(
     def growth_fields(series: np.ndarray, log_normalizer: np.ndarray) -> dict[str, Any]:
         late = series[..., first:]
         value, stderr, variance = estimate(late)
+        jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
+        # A guided potential is a small difference of large rates.
+        cancelled = jump_rate / 16 * settings["guided"]
         rounding = 2 * np.finfo(real_dtype()).eps * np.abs(value)
         bias = np.where(np.isfinite(variance), -measured * variance / 2, 0.0) + 0.0
-        stderr = np.hypot(stderr, rounding)
+        stderr = np.hypot(stderr, rounding + np.finfo(real_dtype()).eps * cancelled)
         merges = collapses[0, ..., first:].mean(axis=(1, 2)) * measured
         # A constant potential leaves only rounding in the series, which has no meaning.
-        jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
         noisy = late.std(axis=(1, 2)) > 16 * rounding + 4 * np.finfo(real_dtype()).eps * jump_rate
         verdicts = diagnostics.examine(late, bias, stderr, merges)
         if discrete:

@@ -21,9 +21,11 @@ MOST_STATES = 20_000
 _LEAST_STATES, _FEW_POINTS = 2000, 4
 
 
-def exact_guide(request: Request) -> Any:
+def exact_guide(request: Request, most: int | None = None) -> Any:
     """With typical states as its phase. None if there are too many, or the solver refuses."""
-    most = max(MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES)
+    most = most or max(
+        MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES
+    )
     if isinstance(request.model, Lattice) and _configurations(request.model) > most:
         return None
     try:

@@ -172,10 +172,10 @@ def _floor(growth: GrowthRate, loss: np.ndarray, jump_time: float) -> np.ndarray
     """A value that a trial run shows the SCGF to exceed.
 
     The trial is short, so its error bar may miss a slow mode. That moves its value by far less than
-    the potential varies between clones.
+    the potential varies between clones. What is left of its start adds about 1 / time.
     """
     rounding = 1e-3 * np.abs(growth.value) + 1e-5 / jump_time
-    return growth.value - 6 * growth.stderr - np.sqrt(loss) / 4 - rounding
+    return growth.value - 6 * growth.stderr - np.sqrt(loss) / 4 - rounding - 2 / growth.time
 
 
 def _history(losses: np.ndarray) -> np.ndarray:

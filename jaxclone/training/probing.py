@@ -15,8 +15,11 @@ from jaxclone.runtime.plan import Plan
 from jaxclone.runtime.scheduler import Task, schedule
 from jaxclone.training.sampler import GrowthRate, Sampler
 
-#: Shares of the jumps of the run that is checked. The first stage is a burn-in.
-_STAGES = 1 / 128, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4
+#: A probe's stages double in jumps. These are shares of those of the run that is checked: the
+#: first two stages; the first that may end in a verdict; and the last.
+_FIRST, _JUDGED, _LAST = 1 / 128, 1 / 4, 2
+#: The last stage may have this many jumps in all, however short the run.
+_CHEAP_JUMPS = 5e7
 _WINDOWS = 16
 
 
@@ -28,12 +31,12 @@ class Probe(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    floor: float
+    floor: float  # -inf if it outgrew the estimate, but for too short a time to show anything
     states: PyTree
 
 
 def run_probes(plan: Plan, probes: dict[int, Probe]) -> dict[int, Outcome]:
-    """For some points of the plan, with its compiled steps. Only better phases are returned."""
+    """For some points of the plan, with its compiled steps. Only promising ones are returned."""
 
     def own(batch: Batch) -> dict[int, Probe]:
         points, replicas = np.divmod(batch.members[: batch.size], plan.replicas)
@@ -63,20 +66,26 @@ def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome
     sampler.jump_rate[rows] += [probe.exit_rate for probe in probes.values()]
     sampler.batch = sampler.batch.restarted(plan, {row: probes[row].states for row in rows})
     jumps, open_ = max(probe.jumps for probe in probes.values()), ceilings < np.inf
-    yield from sampler.advance(jumps * _STAGES[0])
-    growths, states = [], []
-    for share in _STAGES[1:]:
-        growths.append((yield from sampler.advance(jumps * share, _WINDOWS)))
-        open_ &= growths[-1].value - growths[-1].stderr > ceilings
-        if not open_.any():
-            return {}
-        if share in _STAGES[-2:]:
-            states.append(sampler.states())
-    last = growths[-1]
-    # A phase that has held for a time loses at most about the inverse of that by holding on.
-    floors = last.value - 4 * last.stderr - 2 / last.time
-    better = open_ & (floors > ceilings) & _stationary(growths[-2], last, ceilings, *states)
-    return {row: Outcome(floors[row], take(states[-1], row)) for row in rows if better[row]}
+    stage, most = jumps * _FIRST, max(jumps * _LAST, _CHEAP_JUMPS / plan.clones)
+    found: dict[int, Outcome] = {}
+    growth, states = (yield from sampler.advance(stage, 2)), None
+    open_ &= growth.value > ceilings
+    while open_.any():
+        before, earlier = growth, states
+        growth = yield from sampler.advance(stage, _WINDOWS)
+        open_ &= growth.value - growth.stderr > ceilings
+        states = sampler.states() if open_.any() and 2 * stage >= jumps * _JUDGED else None
+        if earlier is not None and states is not None:
+            open_ &= _stationary(before, growth, ceilings, earlier, states)
+            low = growth.value - 4 * growth.stderr
+            # What has held for a time loses at most about the inverse of that by holding on.
+            floors = low - 2 / growth.time
+            shown, last = floors > ceilings, 2 * stage > most
+            for row in np.flatnonzero(open_ & (shown | last & (low > ceilings))).tolist():
+                found[row] = Outcome(floors[row] if shown[row] else -np.inf, take(states, row))
+            open_ &= ~(shown | last)
+        stage *= 2
+    return found
 
 
 def _stationary(

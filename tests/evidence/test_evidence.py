@@ -2,6 +2,7 @@
 
 import hypothesis
 import hypothesis.strategies as st
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,7 +25,8 @@ def point_of(model, observable, k):
 
 
 def walked(point, steps=4096):
-    return walks.walk(point, walks.draw_starts(point), steps)
+    keys = jax.random.split(jax.random.key(0), walks.WALKERS)
+    return walks.walk(point, np.asarray(jax.vmap(point.problem.model.start)(keys)), steps)
 
 
 def bounds(point, states, sizes):
