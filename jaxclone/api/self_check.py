@@ -95,7 +95,7 @@ class SelfCheck:
         return walks.walk(point, starts, int(min(max(jumps / 4, width**2, 64), affordable, 2**20)))
 
     def prepare(self) -> None:
-        """Compile, while the run itself does."""
+        """Compile and walk, which need not wait for the run."""
         for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
             self.walked(index)
 

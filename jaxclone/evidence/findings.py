@@ -117,11 +117,8 @@ class Finding:
             restriction.grow(size)
             restriction.solve(max(estimate.stderr / 16, rounding))
             self.floor = restriction.bound - rounding
-            self.gain = (
-                0.0
-                if restriction.closed or before == restriction.bound
-                else restriction.bound - before
-            )
+            grew = restriction.bound > before and not restriction.closed
+            self.gain = restriction.bound - before if grew else 0.0
 
     def overflows(self) -> bool:
         """Whether the model's numbers go wrong in these states, which voids the evidence."""

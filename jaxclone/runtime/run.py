@@ -31,7 +31,7 @@ def execute(
     observer: Observer | None = None,
     meanwhile: Callable[[], Any] | None = None,
 ) -> Any:
-    """Run the plan, and return what ``finish`` makes of it. ``meanwhile`` runs as it compiles."""
+    """Run the plan, and return what ``finish`` makes of it. ``meanwhile`` runs alongside."""
     checkpoint = None if plan.options.checkpoint is None else Checkpoint(plan)
     batches = Batch.all_of(plan) if checkpoint is None else checkpoint.resume()
     try:
@@ -61,7 +61,13 @@ def _to_the_end(
     def covered(batch: Batch) -> float:
         return batch.size * plan.time if batch.finished else batch.recording.now[: batch.size].sum()
 
+    def side_task() -> Task[Any]:
+        yield from ()
+        return meanwhile and meanwhile()
+
     def watch(number: int, batch: Batch) -> float:
+        if (number := number - 1) < 0:
+            return 0.0
         before, batches[number] = batches[number], batch
         bar.update(min(covered(batch) - covered(before), getattr(bar, "total", 0) - bar.n))
         if checkpoint is not None and checkpoint.is_due():
@@ -70,9 +76,12 @@ def _to_the_end(
 
     with progress_bar(plan.options.progress, plan.populations * plan.time, "cloning") as bar:
         ends_with_a_glance = plan.guided and not plan.options.keep_population
-        plan.compiled.prepare(checkpoint is not None or ends_with_a_glance, meanwhile)
+        place = plan.placement
+        # Where no second thread may share the devices, it overlaps with the compilation instead.
+        early, meanwhile = (None, meanwhile) if place.threads > 1 else (meanwhile, None)
+        plan.compiled.prepare(checkpoint is not None or ends_with_a_glance, early)
         bar.update(sum(map(covered, batches)))
-        schedule(list(map(task, batches)), plan.placement.threads, plan.placement.resident, watch)
+        schedule([side_task(), *map(task, batches)], place.threads, place.resident, watch)
 
 
 def collect(plan: Plan, batches: list[Batch]) -> Run:

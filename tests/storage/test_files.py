@@ -28,6 +28,16 @@ def run(**changes):
     return jc.scgf(**{"model": small_inclusion, "observable": "current"} | RUN | changes)
 
 
+def without_additions(new, old):
+    """A header's content, less the empty fields of version 4 that the old one lacks."""
+    if isinstance(new, dict):
+        return {name: without_additions(part, old[name]) for name, part in new.items()}
+    if not isinstance(new, list):
+        return new
+    kept = [part for part in new if part in old or part not in (["floor", None], ["rival", None])]
+    return [without_additions(*pair) for pair in zip(kept, old, strict=True)]
+
+
 def assert_same(a, b):
     for name in ("value", "stderr", "log_normalizer", "series", "mean", "jumps", "selections"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
@@ -53,7 +63,7 @@ def test_every_format_opens_whole_and_saves_again(path, tmp_path):
         ):
             contents[0]["fields"] += [["causes", None]]
             assert loaded.reliable
-        assert contents[0] == contents[1]
+        assert without_additions(contents[1], contents[0]) == contents[0]
         for name in set(old.files) - {"header"}:
             np.testing.assert_array_equal(old[name], new[name])
 
