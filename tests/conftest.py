@@ -36,6 +36,13 @@ def _fresh_trace_counts():
     chex.clear_trace_counter()
 
 
+@pytest.fixture(autouse=True)
+def _no_self_check_below_the_api(request, monkeypatch):
+    """It changes no estimate, and would only add its compilation to these folders' many models."""
+    if request.path.parent.name in ("dynamics", "engines", "native", "observables", "selection"):
+        monkeypatch.setattr("jaxclone.api.self_check.has_scgf", lambda problems: False)
+
+
 @pytest.fixture
 def compilations():
     """Counts all the programs compiled so far, where chex counts the traces of one function."""

@@ -105,6 +105,7 @@ class SelfCheck:
         self._findings = dict(list(self._findings.items())[1 - _KEPT_FINDINGS :]) | {key: found}
         return found
 
+    @jax.disable_jit(False)
     def examine(
         self, plan: Plan, points: Any, result: Result, jumps: np.ndarray, probed: np.ndarray
     ) -> list[Evidence]:

@@ -82,10 +82,11 @@ class Phases:
             fitted.append(waiting[0])
 
     def open(self, source: str, states: PyTree, **known: Any) -> None:
-        search = dataclasses.replace(self.blank, left=0, start=states, **known)
         if source not in self.searches:
-            self.searches[source] = search
+            known |= {"start": states, "left": 0, "unit_cost": self.first.unit_cost}
+            search = self.searches[source] = dataclasses.replace(self.blank, **known)
             self.share_budget()
+            search.fit_budget()
 
     def offer(self, source: str, floor: float, states: PyTree, slopes: Any = None) -> None:
         """Those states lead to a value above ``floor``. They are followed if no search has it."""

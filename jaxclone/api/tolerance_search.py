@@ -82,7 +82,7 @@ class Search:
     @property
     def trapped(self) -> bool:
         """Whether the last run was not in the phase, or was too low for it."""
-        return bool(self.strayed or self.ceiling < self.floor)
+        return bool(self.result is None or self.strayed or self.ceiling < self.floor)
 
     def review(self, result: Result, tolerance: float, slowdown: float, compiling: float) -> None:
         """Judge the latest run, and size the next. Other clones have the cost ``compiling``."""
@@ -139,7 +139,7 @@ class Search:
     def fit_budget(self) -> None:
         """Shrink the next run to what is left. Stop if that is no more than the last one had."""
         if self.result is None:
-            self.over = self.left <= 0
+            self.over = self.left < self.cost
             return
         if not self.comparable:
             self.time = min(self.time, 0.2 * self.left / self.unit_cost / self.clones)

@@ -6,6 +6,7 @@ import numpy as np
 
 #: The share of a tangent's rise that a short look-back along the ancestral lines may have added.
 _SLOPE_DOUBT = 0.1
+_MOST_TANGENTS = 512
 
 
 class Curve(NamedTuple):
@@ -23,7 +24,8 @@ def floors(curve: Curve) -> np.ndarray:
     """For each point, the highest value that the others show the SCGF to exceed."""
     k, value, stderr, mean, mean_stderr, trusted = curve
     found, order = np.full(value.size, -np.inf), np.argsort(k[:, 0], kind="stable")
-    for source in np.flatnonzero(trusted):
+    sources = order[trusted[order]]
+    for source in sources[:: sources.size // _MOST_TANGENTS + 1]:
         steps = k - k[source]
         rise = steps @ mean[source]
         error = np.hypot(stderr[source], np.abs(steps) @ mean_stderr[source])

@@ -84,7 +84,7 @@ def summarise(
         value, stderr, variance = estimate(late)
         jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
         # A guided potential is a small difference of large rates.
-        cancelled = jump_rate / 16 * settings["guided"]
+        cancelled = jump_rate / 16 * settings["guided"] * tilts.any(axis=1)
         rounding = 2 * np.finfo(real_dtype()).eps * np.abs(value)
         bias = np.where(np.isfinite(variance), -measured * variance / 2, 0.0) + 0.0
         stderr = np.hypot(stderr, rounding + np.finfo(real_dtype()).eps * cancelled)
