@@ -26,6 +26,7 @@ from jaxclone.training.probing import Probe, run_probes
 #: The numbers that one leg of the walks may read, unless the run is long enough to pay for more.
 _WALKED_NUMBERS = 2**25
 _KEPT_FINDINGS = 8
+_MOST_PROBED_BYTES = 2**31
 
 
 def has_scgf(problems: Problems) -> bool:
@@ -116,37 +117,31 @@ class SelfCheck:
         estimates = [Estimate(*row) for row in zip(*columns, strict=True)]
         found, probes = [Evidence()] * len(points), {}
         for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
-            if not (tilts[row].any() and np.isfinite(estimate.ceiling)):
-                continue
-            finding = self._finding(point)
-            finding.weigh(estimate)
-            refuted, slope = finding.floor > estimate.ceiling, finding.restriction.slope
-            near = is_near(finding.floor + finding.gain - estimate.value, slope, estimate.slope)
-            matters = finding.floor > estimate.value or near or finding.undecided
-            if (refuted or finding.undecided) and finding.overflows():
-                continue
-            states = finding.restriction.typical_states(PHASE_STATES) if matters else None
-            found[row] = Evidence(finding.floor, finding.undecided, near, slope, states)
-            own = estimate.jumps / plan.clones / plan.replicas
-            if (
-                probed[row]
-                and not refuted
-                and (probe := _probe(plan, finding, own, estimate.ceiling))
-            ):
-                probes[row] = probe
-        for row, outcome in run_probes(plan, probes).items():
+            if tilts[row].any() and np.isfinite(estimate.ceiling):
+                finding = self._finding(point)
+                found[row] = _restricted(finding, estimate)
+                if probed[row] and (probe := _probe(plan, finding, estimate)):
+                    probes[row] = probe
+        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
+        for row, (floor, states) in run_probes(plan, probes).items():
             if not self._finding(points[row]).overflows():
-                states = take(outcome.states, np.arange(PHASE_STATES) * plan.clones // PHASE_STATES)
-                found[row] = Evidence(
-                    max(outcome.floor, found[row].floor),
-                    outcome.floor == -np.inf,
-                    states=states,
-                    probed=True,
-                )
+                best, undecided = max(floor, found[row].floor), floor == -np.inf
+                found[row] = Evidence(best, undecided, states=take(states, kept), probed=True)
         return found
 
 
-def _probe(plan: Plan, finding: Finding, jumps: float, ceiling: float) -> Probe | None:
+def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
+    finding.weigh(estimate)
+    if (finding.floor > estimate.ceiling or finding.undecided) and finding.overflows():
+        return Evidence()
+    slope = finding.restriction.slope
+    near = is_near(finding.floor + finding.gain - estimate.value, slope, estimate.slope)
+    matters = finding.floor > estimate.value or near or finding.undecided
+    states = finding.restriction.typical_states(PHASE_STATES) if matters else None
+    return Evidence(finding.floor, finding.undecided, near, slope, states)
+
+
+def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
     """From the states with the highest potential and the highest diagonal entry."""
     seen, coverage = finding.landmarks, plan.placement.coverage
     usable = np.isfinite(seen.potential)
@@ -156,14 +151,13 @@ def _probe(plan: Plan, finding: Finding, jumps: float, ceiling: float) -> Probe 
         usable &= np.all((values >= 0) & (values < 0.75 * coverage.base), axis=1)
     best = [np.argmax(np.where(usable, x, -np.inf)) for x in (seen.potential, seen.diagonal)]
     # The populations pass through the host as plain states.
-    need = plan.clones * plan.placement.batch_size * plan.placement.threads
-    fits = need * memory.estimate(0, (6, take(seen.states, [0]))) < min(
-        plan.memory or np.inf, 2**31
-    )
-    wanted = fits and usable.any() and seen.potential[best[0]] > ceiling and not finding.is_exact
-    return (
-        Probe(take(seen.states, best), seen.exit_rate[best[0]], jumps, ceiling) if wanted else None
-    )
+    clones = plan.clones * plan.placement.batch_size * plan.placement.threads
+    need = clones * memory.estimate(0, (6, take(seen.states, [0])))
+    hopeful = usable.any() and finding.floor <= estimate.ceiling < seen.potential[best[0]]
+    if not hopeful or finding.is_exact or need > min(plan.memory or np.inf, _MOST_PROBED_BYTES):
+        return None
+    jumps = estimate.jumps / plan.clones / plan.replicas
+    return Probe(take(seen.states, best), seen.exit_rate[best[0]], jumps, estimate.ceiling)
 
 
 def run_checked(request: Request, plan: Plan) -> Result:
@@ -176,8 +170,8 @@ def run_checked(request: Request, plan: Plan) -> Result:
     except KeyboardInterrupt:
         unchecked = result._with_evidence(np.full(points.size, -np.inf), interrupted=points >= 0)
         raise Interrupted(unchecked) from None
-    floors, undecided = (np.array([each[field] for each in found]) for field in (0, 1))
-    return result._with_evidence(floors, transition=undecided)
+    undecided = np.array([each.undecided for each in found])
+    return result._with_evidence(np.array([each.floor for each in found]), transition=undecided)
 
 
 def across_k(result: Result, plan: Plan | None = None) -> Result:

@@ -123,22 +123,20 @@ class Phases:
 
     def rival(self) -> Search | None:
         best = self.best()
-        sound = (s for s in self._begun() if s.met and are_distinct(s.slope, best.slope))
+        # Slopes near zero differ by their noise alone.
+        unlike = (s for s in self._begun() if abs(s.slope - best.slope) > self.tolerance)
+        sound = (s for s in unlike if s.met and are_distinct(s.slope, best.slope))
         return max(sound, key=lambda search: search.value, default=None)
 
     def answer(self) -> Result:
         best, rival, searches = self.best(), self.rival(), self.searches.values()
         result = best.result
         unresolved = [s for s in self._begun() if not (s.met or s.strayed) and s is not best]
-        outlooks = [s.reach for s in unresolved if are_distinct(s.slope, best.slope)]
-        close = (self.undecided and rival is None) or max(
-            outlooks, default=-np.inf
-        ) > best.value + self.tolerance
-        floor = max(
-            self.floor,
-            *(search.floor for search in searches if search.floor > best.ceiling),
-            -np.inf,
+        higher = [s for s in unresolved if s.reach > best.value + self.tolerance]
+        close = any(are_distinct(s.slope, best.slope) for s in higher) or (
+            self.undecided and not rival
         )
+        floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
         verdicts = {"budget": np.array([not best.met]), "transition": np.array([close])}
         result = result._with_evidence(np.array([floor]), **verdicts)
         if best.guided and not best.exact:

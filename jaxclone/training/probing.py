@@ -65,7 +65,8 @@ def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome
     ceilings[rows] = [probe.ceiling for probe in probes.values()]
     sampler.jump_rate[rows] += [probe.exit_rate for probe in probes.values()]
     sampler.batch = sampler.batch.restarted(plan, {row: probes[row].states for row in rows})
-    jumps, open_ = max(probe.jumps for probe in probes.values()), ceilings < np.inf
+    # A run that never jumped still took steps.
+    jumps, open_ = max(1, *(probe.jumps for probe in probes.values())), ceilings < np.inf
     stage, most = jumps * _FIRST, max(jumps * _LAST, _CHEAP_JUMPS / plan.clones)
     found: dict[int, Outcome] = {}
     growth, states = (yield from sampler.advance(stage, 2)), None

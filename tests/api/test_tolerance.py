@@ -15,7 +15,7 @@ from jaxclone.training.time_scale import TimeScale
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(tolerance, "exact_guide", lambda request: None)
+    monkeypatch.setattr(tolerance, "exact_guide", lambda *arguments: None)
 
 
 def test_a_small_model_is_answered_by_its_exact_guide():

@@ -243,9 +243,10 @@ def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
         return path.stat().st_mtime_ns if path.exists() else 0
 
     for stop in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT):
-        before, child = stamp(), python("-c", CHILD, path)
+        stamps, child = {stamp()}, python("-c", CHILD, path)
         try:
-            while stamp() == before:
+            # Each of the two populations is also saved once before its first step.
+            while len(stamps := stamps | {stamp()}) < 4:
                 assert child.poll() is None, child.stderr.read()
                 time.sleep(0.01)
             time.sleep(moments.uniform(0, 0.3))

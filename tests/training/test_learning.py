@@ -59,9 +59,9 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     # So few unguided clones hardly ever hold the long queue that matters.
     guide.helps, run = np.False_, run | {"clones": 16, "replicas": 16}
     with pytest.warns(jc.ReliabilityWarning, match="warm_start"):
-        assert jc.scgf(queue, served, 1.0, **run).value < truth - 0.03
+        assert jc.scgf(queue, served, 1.0, self_check=False, **run).value < truth - 0.03
     # What was found at one k, or for one observable, says nothing of another.
-    assert "trapped" not in jc.scgf(queue, served, 0.5, **run).causes
+    assert "trapped" not in jc.scgf(queue, served, 0.5, self_check=False, **run).causes
     other = Request.read(queue, "activity", 1.0, guide)
     assert other.floor(other.digest()) == -np.inf
 
