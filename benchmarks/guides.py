@@ -10,7 +10,7 @@ import jaxclone as jc
 from benchmarks.common import INCLUSION, REFERENCE, header, row, timed
 from benchmarks.truncation import rising_bounds
 
-scgf = functools.partial(jc.scgf, progress=False)
+scgf = functools.partial(jc.scgf, progress=False, self_check=False)
 learn = functools.partial(jc.learn_guide, progress=False)
 
 

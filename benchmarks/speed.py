@@ -12,7 +12,7 @@ import jaxclone as jc
 from benchmarks.common import INCLUSION, header, ours_on, peak_gigabytes, row, sequential, timed
 
 CONVERGENT = [-0.8, -0.6, -0.4, -0.2]
-scgf = functools.partial(jc.scgf, progress=False)
+scgf = functools.partial(jc.scgf, progress=False, self_check=False)
 
 
 def plain_inclusion(sites: int = 64) -> jc.JumpProcess:

@@ -53,6 +53,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--engine", choices=ENGINES, default="lockstep")
     add("--selection", choices=_KERNELS)
     add("--loop", choices=("native", "array"), help="default: native, wherever it can run")
+    add("--no-self-check", action="store_true", help="do not look for a better phase")
     add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
     add("--csv", metavar="PATH", help="also write the table as CSV")
     add("--save", metavar="PATH", help="also write the whole result, for jaxclone.load")
@@ -119,6 +120,7 @@ def _run(arguments: argparse.Namespace) -> Any:
         [k for part in arguments.k for k in part],
         grid,
         selection=arguments.selection and _KERNELS[arguments.selection](),
+        self_check=not arguments.no_self_check,
         progress=False if arguments.quiet else None,
         **{name: getattr(arguments, name) for name in same},
     )

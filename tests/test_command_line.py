@@ -60,6 +60,8 @@ def test_the_command_line(tmp_path, capsys):
     result = jc.load(tmp_path / "save")
     assert str(result) in capsys.readouterr().out and result.value.shape == (2, 3)
     assert (tmp_path / "csv").read_text() == result.to_csv() and (tmp_path / "checkpoint").exists()
+    assert main([*words, "--no-self-check", f"--save={tmp_path / 'unchecked'}"]) == 0
+    assert jc.load(tmp_path / "unchecked").floor.max() < result.floor.max()
     assert main([*words, "--observable", "heat"]) == 2
     assert "'activity', 'current'" in capsys.readouterr().err
     assert main([*words, "--csv", str(tmp_path / "missing" / "table.csv")]) == 2

@@ -8,9 +8,9 @@ import numpy as np
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.stepper import FEW_CLONES
 from jaxclone.evidence import convexity, walks
-from jaxclone.evidence.findings import Estimate, Finding, all_states, is_near
+from jaxclone.evidence.findings import Estimate, Finding, is_near
+from jaxclone.evidence.landmarks import Landmarks
 from jaxclone.evidence.point import Point
-from jaxclone.evidence.survey import survey
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.results.scgf import Result
 from jaxclone.runtime import memory
@@ -23,8 +23,6 @@ from jaxclone.statistics import diagnostics
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.training.probing import Probe, run_probes
 
-#: The numbers that one leg of the walks may read, unless the run is long enough to pay for more.
-_WALKED_NUMBERS = 2**25
 _KEPT_FINDINGS = 8
 _MOST_PROBED_BYTES = 2**31
 
@@ -44,16 +42,20 @@ class Evidence(NamedTuple):
     slope: float = np.nan  # k times its mean of A/T
     states: PyTree = None
     probed: bool = False  # whether a probe found it, or a restricted generator
+    out_of_reach: bool = False  # whether the longest walks were still finding better states
 
 
 class SelfCheck:
-    """The evidence for each point of a plan, for runs of up to about that ``time``."""
+    """The evidence for each point of a plan, for runs of up to about that ``time``.
 
-    def __init__(self, plan: Plan, time: float):
-        self.plan, self.problems, self.time = plan, plan.problems, time
+    Long walks are for the points that may be probed, or for all if it is ``thorough``.
+    """
+
+    def __init__(self, plan: Plan, time: float, thorough: bool = False):
+        self.plan, self.problems, self.time, self.thorough = plan, plan.problems, time, thorough
         self._batches, self._jitted = Batch.all_of(plan), Jitted()
-        self._walked: dict[bytes, PyTree] = {}
-        self._findings: dict[bytes, Finding] = {}
+        self._walked: dict[bytes, Landmarks] = {}
+        self._findings: dict[Any, Finding] = {}
         self._loaded: tuple[int, PyTree] = -1, None
 
     def _starts(self, index: int) -> PyTree:
@@ -78,33 +80,32 @@ class SelfCheck:
         )
         return b"".join(leaf.tobytes() for leaf in own)
 
-    def walked(self, index: int) -> PyTree:
-        """The states that the walks pass, which are the same for all k of one model."""
+    def _landmarks(self, index: int) -> Landmarks:
         model = self._model_of(index)
         if model not in self._walked:
-            self._walked[model] = self._walk(self._point(index), self._starts(index))
+            starts = self._starts(index)
+            self._walked[model] = Landmarks(self._point(index), starts, self.time, self.plan.clones)
         return self._walked[model]
-
-    def _walk(self, point: Point, starts: PyTree) -> PyTree:
-        seen = survey(point, starts)
-        if (whole := all_states(point, seen)) is not None:
-            return whole
-        jumps = np.nan_to_num(np.median(seen.exit_rate)) * self.time
-        width = sum(leaf[0].size for leaf in jax.tree.leaves(starts))
-        affordable = max(_WALKED_NUMBERS, jumps * self.plan.clones / 4) / width / walks.WALKERS
-        # A probe must be able to come back from wherever a walk went.
-        return walks.walk(point, starts, int(min(max(jumps / 4, width**2, 64), affordable, 2**20)))
 
     def prepare(self) -> None:
         """Compile and walk, which need not wait for the run."""
         for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
-            self.walked(index)
+            self._landmarks(index)
 
     def _finding(self, index: int) -> Finding:
-        key = self._model_of(index) + self.problems.tilts[index].tobytes()
-        found = self._findings.pop(key, None) or Finding.at(self._point(index), self.walked(index))
+        landmarks = self._landmarks(index)
+        key = self._model_of(index), self.problems.tilts[index].tobytes(), landmarks.steps
+        found = self._findings.pop(key, None) or Finding.at(self._point(index), landmarks.states)
         self._findings = dict(list(self._findings.items())[1 - _KEPT_FINDINGS :]) | {key: found}
         return found
+
+    def _walk_further(self, index: int, estimate: Estimate) -> bool:
+        """If better states could refute the estimate. Whether some may still lie further on."""
+        landmarks = self._landmarks(index)
+        if not landmarks.unfinished or self._finding(index).limit <= estimate.ceiling:
+            return False
+        landmarks.extend(self._point(index))
+        return landmarks.unfinished
 
     @jax.disable_jit(False)
     def examine(
@@ -118,15 +119,17 @@ class SelfCheck:
         found, probes = [Evidence()] * len(points), {}
         for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
             if tilts[row].any() and np.isfinite(estimate.ceiling):
+                further = (probed[row] or self.thorough) and self._walk_further(point, estimate)
                 finding = self._finding(point)
-                found[row] = _restricted(finding, estimate)
+                found[row] = _restricted(finding, estimate)._replace(out_of_reach=further)
                 if probed[row] and (probe := _probe(plan, finding, estimate)):
                     probes[row] = probe
         kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
         for row, (floor, states) in run_probes(plan, probes).items():
             if not self._finding(points[row]).overflows():
-                best, undecided = max(floor, found[row].floor), floor == -np.inf
-                found[row] = Evidence(best, undecided, states=take(states, kept), probed=True)
+                best, further = max(floor, found[row].floor), found[row].out_of_reach
+                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
+                found[row] = Evidence(best, floor == -np.inf, **known)
         return found
 
 
@@ -170,7 +173,7 @@ def run_checked(request: Request, plan: Plan) -> Result:
     except KeyboardInterrupt:
         unchecked = result._with_evidence(np.full(points.size, -np.inf), interrupted=points >= 0)
         raise Interrupted(unchecked) from None
-    undecided = np.array([each.undecided for each in found])
+    undecided = np.array([each.undecided or each.out_of_reach for each in found])
     return result._with_evidence(np.array([each.floor for each in found]), transition=undecided)
 
 

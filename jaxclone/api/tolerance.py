@@ -150,7 +150,8 @@ class _Searches:
         meanwhile = None
         if self.checks and self.check is None:
             # The first run is of all the points, in their order.
-            self.check = SelfCheck(plan, max(time, _PROBED_JUMPS * self.scale.jump_time))
+            longest = max(time, _PROBED_JUMPS * self.scale.jump_time)
+            self.check = SelfCheck(plan, longest, thorough=True)
             meanwhile = self.check.prepare
         observed = self.checks or self.may_learn or first.start is not None
         observer = functools.partial(_observe, plan, members) if observed else None

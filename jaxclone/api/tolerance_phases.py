@@ -32,6 +32,7 @@ class Phases:
         self.searches = {"start": first}
         #: The highest rigorous or probed bound, and whether a restricted one was left undecided.
         self.floor, self.undecided = -np.inf, False
+        self.out_of_reach = False
 
     def _begun(self) -> list[Search]:
         return [search for search in self.searches.values() if search.result is not None]
@@ -106,7 +107,7 @@ class Phases:
         if evidence.states is not None:
             self.offer(source, evidence.floor, evidence.states, slopes)
         if self.leads(search) and search.met:
-            self.undecided = evidence.undecided
+            self.undecided, self.out_of_reach = evidence.undecided, evidence.out_of_reach
             if evidence.near or evidence.undecided:
                 self.open(source, evidence.states, slopes=slopes)
 
@@ -133,9 +134,8 @@ class Phases:
         result = best.result
         unresolved = [s for s in self._begun() if not (s.met or s.strayed) and s is not best]
         higher = [s for s in unresolved if s.reach > best.value + self.tolerance]
-        close = any(are_distinct(s.slope, best.slope) for s in higher) or (
-            self.undecided and not rival
-        )
+        close = any(are_distinct(s.slope, best.slope) for s in higher)
+        close |= self.out_of_reach or (self.undecided and not rival)
         floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
         verdicts = {"budget": np.array([not best.met]), "transition": np.array([close])}
         result = result._with_evidence(np.array([floor]), **verdicts)

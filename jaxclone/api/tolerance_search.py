@@ -12,6 +12,8 @@ _MOST_CLONES = 2**16
 _MOST_RUNS = 12
 _LONGER, _CHEAP_COST = 4, 2e7
 _LEAST_GUIDED_JUMPS = 2e6
+#: For each clone. A phase may be far slower than the start, by which the first run was sized.
+_LEAST_JUMPS_EACH = 1000
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
@@ -60,10 +62,12 @@ class Search:
     @property
     def reach(self) -> float:
         """The most that it is expected to give. A phase that promises more takes its place."""
-        if self.result is None:
-            return self.floor
+        return self.floor if self.result is None else max(self.floor, self._run_reach)
+
+    @property
+    def _run_reach(self) -> float:
         unsettled = {"short", "drift", "collapse"} & set(self.result.causes[0].split())
-        return max(self.floor, self.value if unsettled else self.ceiling)
+        return self.value if unsettled and not self.guided else self.ceiling
 
     @property
     def stderr(self) -> float:
@@ -75,9 +79,11 @@ class Search:
 
     @property
     def strayed(self) -> bool:
-        return self.slopes is not None and abs(self.slope - self.slopes[0]) > abs(
-            self.slope - self.slopes[1]
-        )
+        # At a rounded transition, the run that reaches the floor is a mixture of the two phases.
+        if self.slopes is None or self._run_reach >= self.floor > -np.inf:
+            return False
+        own, other = self.slopes
+        return abs(self.slope - own) > abs(self.slope - other)
 
     @property
     def trapped(self) -> bool:
@@ -111,7 +117,8 @@ class Search:
             self.time *= _LONGER
             return
         slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
-        longer = max(3 if slow else 1.5, min(80 * tau / self.time, 8))
+        lacking = _LEAST_JUMPS_EACH * self.clones / max(result.jumps, 1)
+        longer = max(3 if slow else 1.5, min(max(80 * tau / self.time, lacking), 8))
         effort = min((3.2 * stderr / tolerance) ** 2, 1e12)
         # Time cuts the noise as well as clones do, and needs no new program.
         cheap = self.cost * effort < 4 * compiling

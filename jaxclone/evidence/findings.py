@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxclone.base.pytrees import PyTree, real_dtype, take
+from jaxclone.evidence.landmarks import FEW_STATES, merit
 from jaxclone.evidence.point import Point
 from jaxclone.evidence.restriction import Restriction
 from jaxclone.evidence.survey import Seen, survey
@@ -16,7 +17,6 @@ from jaxclone.processes import ranges
 #: before; its outlook allows for three quarters.
 _GROWTH, _OUTLOOK = 4, 3
 _FIRST_STATES, _USUAL_STATES, _AMPLE_STATES, _MOST_STATES = 16, 256, 4096, 2**16
-_FEW_STATES = 64
 _MOST_NUMBERS = 2**22
 #: A state costs as much as some 5,000 jumps, so this keeps the search to a twentieth of the run.
 _JUMPS_PER_STATE = 1e5
@@ -40,14 +40,6 @@ def is_near(gap: float, slope: float, other: float, share: float = 0.25) -> bool
     return bool(are_distinct(slope, other) and abs(gap) < share * abs(slope - other))
 
 
-def all_states(point: Point, starts: Seen) -> PyTree:
-    """Those of a model that has only a few, or else None."""
-    restriction = Restriction(point, take(starts, [0]))
-    restriction.grow(_FEW_STATES + 1)
-    whole = restriction.closed and np.isin(starts.hashes, restriction.members.hashes).all()
-    return restriction.members.states if whole and point.has_moves else None
-
-
 @dataclasses.dataclass
 class Finding:
     """What is known at one point.
@@ -68,19 +60,25 @@ class Finding:
     @staticmethod
     def at(point: Point, states: PyTree) -> "Finding":
         seen = survey(point, states)
-        seed = np.argmax(seen.potential if point.discrete else seen.diagonal)
+        seed = np.argmax(merit(point, seen))
         restriction = Restriction(point, take(seen, [seed]))
         if (
-            seen.hashes.size <= _FEW_STATES
+            seen.hashes.size <= FEW_STATES
             and np.isin(seen.targets[seen.entries > 0], seen.hashes).all()
         ):
-            restriction.grow(_FEW_STATES + 1)
+            restriction.grow(FEW_STATES + 1)
         return Finding(point, seen, restriction)
 
     @property
     def outlook(self) -> float:
         """What the bound may rise to."""
         return self.floor + _OUTLOOK * self.gain if self.gain < np.inf else np.inf
+
+    @property
+    def limit(self) -> float:
+        """About the most that slower states could give: the highest k h."""
+        seen = self.landmarks
+        return np.max(merit(self.point, seen) + (not self.point.discrete) * seen.exit_rate)
 
     @property
     def is_exact(self) -> bool:
@@ -108,7 +106,7 @@ class Finding:
             size = max(_FIRST_STATES, _GROWTH * restriction.size)
             promising = hopeful and self.gain > max(estimate.stderr, rounding) / 4
             # No gain may only mean that no cycle of moves has closed yet.
-            early = size <= _FEW_STATES and (hopeful or self.gain == 0)
+            early = size <= FEW_STATES and (hopeful or self.gain == 0)
             wanted = early or (promising and size <= limit)
             if not wanted or (restriction.closed and self.gain < np.inf):
                 self.undecided = bool(rival and promising and not restriction.closed)

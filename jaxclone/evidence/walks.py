@@ -19,17 +19,17 @@ from jaxclone.processes.observable import all_h
 
 #: A walker raises (+1) or lowers (-1) one of these. The tilted h comes last.
 _EXIT_RATE, _TOTAL, _MOMENT, _H = range(4)
-#: For each walker: the direction of its sweeps, and its aim in each of two legs.
+#: For each of a walker's two legs: the direction of its sweeps, and its aim.
 _ROUTES: Any = (
-    # A constrained model can be emptied, from the right side, only once it is full.
-    (+1, (_TOTAL, +1), (_TOTAL, -1)),
-    (-1, (_TOTAL, +1), (_TOTAL, -1)),
-    (+1, (_TOTAL, -1), (_TOTAL, +1)),
-    (-1, (_TOTAL, -1), (_TOTAL, +1)),
-    (+1, (_MOMENT, +1), (_EXIT_RATE, -1)),
-    (-1, (_MOMENT, -1), (_EXIT_RATE, +1)),
-    (+1, (_EXIT_RATE, -1), (_EXIT_RATE, +1)),
-    (-1, (_H, +1), (_H, -1)),
+    # A constrained model can be emptied only once it is full, and against the way that it fills.
+    ((-1, _TOTAL, +1), (+1, _TOTAL, -1)),
+    ((+1, _TOTAL, +1), (-1, _TOTAL, -1)),
+    ((+1, _TOTAL, -1), (-1, _TOTAL, +1)),
+    ((-1, _TOTAL, -1), (+1, _TOTAL, +1)),
+    ((+1, _MOMENT, +1), (+1, _EXIT_RATE, -1)),
+    ((-1, _MOMENT, -1), (-1, _EXIT_RATE, +1)),
+    ((+1, _EXIT_RATE, -1), (+1, _EXIT_RATE, +1)),
+    ((-1, _H, +1), (-1, _H, -1)),
 )
 WALKERS = len(_ROUTES)
 
@@ -99,14 +99,11 @@ def _gain(aim: Array, *ends: tuple[PyTree, _Outlook]) -> Array:
     return jnp.sum(terms + np.array([[-1e-5], [1e-5]]) * jnp.abs(terms), axis=1)
 
 
-def walk(point: Point, starts: PyTree, steps: int) -> PyTree:
-    """The ``starts``, one for each walker, and states on the way, in legs of at most ``steps``."""
-    passed, zeros = [starts], np.zeros(len(_ROUTES), np.int32)
-    ways = np.array([route[0] for route in _ROUTES], np.int32)
-    for leg in (1, 2):
-        aims = np.array(
-            [np.eye(4)[route[leg][0]] * route[leg][1] for route in _ROUTES], real_dtype()
-        )
+def walk(point: Point, starts: PyTree, steps: int) -> tuple[PyTree, bool]:
+    """The ``starts``, one for each walker, and states on the way; and if ``steps`` ended a leg."""
+    passed, zeros, cut_short = [starts], np.zeros(len(_ROUTES), np.int32), False
+    for ways, quantities, signs in np.array(_ROUTES, np.int32).transpose(1, 2, 0):
+        aims = (np.eye(4)[quantities] * signs[:, None]).astype(real_dtype())
         walkers, made = _Walker(passed[-1], zeros, zeros), 0
         while made < steps:
             stretch = min(max(made, 16), steps - made)
@@ -115,6 +112,8 @@ def walk(point: Point, starts: PyTree, steps: int) -> PyTree:
             if np.array_equal(before.idle, walkers.idle) and walkers.idle.all():
                 break
             passed.append(walkers.state)
+        else:
+            cut_short = True
     states = concatenated(passed)
     rows = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states)])
-    return take(states, np.sort(np.unique(rows, True, axis=0)[1]))
+    return take(states, np.sort(np.unique(rows, True, axis=0)[1])), cut_short

@@ -19,8 +19,8 @@ ADVICE = {
         "tolerance= find them, or pass start= or a learned guide's warm_start())"
     ),
     "transition": (
-        "another phase grows about as fast as this run's, and may be the higher (pass a smaller "
-        "tolerance= to scgf, which follows both)"
+        "another phase may be higher: it grows about as fast as this run's (pass a smaller "
+        "tolerance= to scgf, which follows both), or is too far away to find (pass start= in it)"
     ),
     "quiet": (
         "almost nothing happened: the clones hardly moved, or the observable hardly changed (raise "

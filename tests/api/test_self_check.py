@@ -52,6 +52,18 @@ def test_phases_that_are_too_close_to_tell_apart_are_flagged(monkeypatch):
 
 
 @pytest.mark.slow
+def test_walks_go_further_for_a_run_that_looks_sound_or_else_say_so(monkeypatch):
+    def run():
+        return jc.scgf(m.east(100, 0.5), "activity", -0.005, time=500)
+
+    # As on a far longer ring, where the first walks end long before it has been emptied.
+    monkeypatch.setattr("jaxclone.evidence.landmarks.Landmarks._steps_for", lambda _, n: n / 2**23)
+    for numbers, causes in ((2**36, "trapped"), (2**27, "transition")):
+        monkeypatch.setattr("jaxclone.evidence.landmarks._MOST_NUMBERS", numbers)
+        assert run().causes == causes
+
+
+@pytest.mark.slow
 def test_a_sweep_checks_each_model_against_its_own_bound():
     def east(c):
         rule = jc.Rule((0, -1), lambda a, b: b * jnp.where(a, 1 - c, c), lambda a, b: (1 - a, b))

@@ -114,3 +114,21 @@ def test_a_phase_is_followed_to_the_next_k(monkeypatch):
     east, spread = jc.models.east(64, 0.2), np.arange(64) % 16 == 0
     result = jc.scgf(east, "activity", [-1.0, -0.5], tolerance=2e-3, start=spread)
     assert_within(result.value, [-0.17334, -0.12888], result.stderr, precise_to=1e-3)
+
+
+@pytest.mark.slow
+def test_a_jam_is_found_on_a_long_ring():
+    result = jc.scgf(jc.models.exclusion(400, 200, 1.0), "current", -1.0, tolerance=5e-3)
+    # One particle, at the front of the jam, is free to move.
+    assert result.reliable
+    assert_within(result.value, -1.0, result.stderr, precise_to=2e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.slow
+def test_a_rounded_transition_is_a_mixture_of_its_phases():
+    model = jc.models.fredrickson_andersen(16, 0.5)
+    result = jc.scgf(model, "activity", -0.02, tolerance=2e-3)
+    assert result.reliable
+    truth = jc.exact.scgf(model, "activity", -0.02)
+    assert_within(result.value, truth, result.stderr, precise_to=1e-3)

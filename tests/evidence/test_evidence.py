@@ -26,7 +26,7 @@ def point_of(model, observable, k):
 
 def walked(point, steps=4096):
     keys = jax.random.split(jax.random.key(0), walks.WALKERS)
-    return walks.walk(point, np.asarray(jax.vmap(point.problem.model.start)(keys)), steps)
+    return walks.walk(point, np.asarray(jax.vmap(point.problem.model.start)(keys)), steps)[0]
 
 
 def bounds(point, states, sizes):
@@ -43,7 +43,7 @@ def bounds(point, states, sizes):
 @pytest.mark.every_stack
 def test_the_east_model_is_emptied_but_for_one_spin_and_bounded_from_there():
     point = point_of(m.east(64, 0.2), "activity", -0.2)
-    states = walked(point)
+    states = walked(point, steps=2 * 64)
     assert states.sum(axis=1).min() == 1 and states.sum(axis=1).max() == 64
     found, restriction = bounds(point, states, [1, 4, 256])
     assert found[0] == pytest.approx(-0.2) and np.all(np.diff(found) > 0)
