@@ -53,7 +53,8 @@ def plain(cases: Iterable[Case] = CASES) -> None:
     _tabulate([*wrong, *right, "floor above the truth"], _plain, cases)
 
 
-def _to_tolerance(case: Case) -> list[Any]:
+def _to_tolerance(name: str) -> list[Any]:
+    (case,) = (case for case in CASES if case.name == name)
     asked = case.model(), case.observable, case.k
     result = jc.scgf(*asked, tolerance=case.tolerance, progress=False)
     truth, error = truth_of(case)
@@ -62,9 +63,10 @@ def _to_tolerance(case: Case) -> list[Any]:
 
 
 def to_tolerance(cases: Iterable[Case] = CASES) -> None:
-    """The same cases with a tolerance, each model as one call."""
+    """The same cases with a tolerance, each model as one call in a new process."""
     names = ["within it", "within it and reliable", "beyond it and unflagged"]
-    _tabulate([*names, "over 4 error bars off and unflagged"], _to_tolerance, cases)
+    names.append("over 4 error bars off and unflagged")
+    _tabulate(names, lambda case: _in_a_new_process(_to_tolerance, case.name), cases)
 
 
 def _east(sites: int, c: float, k: float) -> tuple[Any, ...]:

@@ -58,7 +58,9 @@ class Phases:
 
     def _drop_repeats(self) -> None:
         """Of two searches that have come to one phase, the further goes on for both."""
-        going = [s for s in self._begun() if (s.met or not s.over) and not s.trapped]
+        # The last run of one that has since taken a guide does not tell where it will be.
+        judged = (search for search in self._begun() if search.comparable)
+        going = [s for s in judged if (s.met or not s.over) and not s.trapped]
         going.sort(key=lambda s: (not s.met, not s.guided, 2 * s.stderr - s.value))
         for kept, other in itertools.combinations(going, 2):
             close = abs(kept.value - other.value) < 3 * np.hypot(kept.stderr, other.stderr)

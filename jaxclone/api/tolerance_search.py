@@ -11,6 +11,9 @@ from jaxclone.results.scgf import Result
 _MOST_CLONES = 2**16
 _MOST_RUNS = 12
 _LONGER, _CHEAP_COST = 4, 2e7
+#: A run that has missed a rare excursion is off, and its error is too small to show it. So one of
+#: fewer correlation times than this is not the last, if a longer one costs less than that.
+_AMPLE_CORRELATION_TIMES, _SPARE_COST = 200, 1e8
 _LEAST_GUIDED_JUMPS = 2e6
 #: For each clone. A phase may be far slower than the start, by which the first run was sized.
 _LEAST_JUMPS_EACH = 1000
@@ -108,6 +111,8 @@ class Search:
         self.met = bool(agrees and not causes and 2.2 * stderr + 2 * abs(bias) <= tolerance)
         self.met &= not self.trapped
         self.lengthened = bool(causes & {"short", "drift"}) and _LONGER * self.cost < _CHEAP_COST
+        if self.met and self._is_hasty(tau):
+            self.met, self.lengthened = False, True
         self.over = self.runs >= _MOST_RUNS or (self.strayed and self.trained is not None)
         if self.trapped and self.guided and self.start is None and self.trained is not None:
             self.start, self.comparable = self.trained, False
@@ -134,6 +139,12 @@ class Search:
         clones = int(min(wanted, max(_MOST_CLONES, self.clones)))
         self.time *= max(longer, effort * self.clones / clones)
         self.clones = clones
+
+    def _is_hasty(self, tau: float) -> bool:
+        """Whether the last run was brief, with runs and budget left for what a longer one shows."""
+        brief = not self.exact and self.time < _AMPLE_CORRELATION_TIMES * tau
+        affordable = _LONGER * self.cost < min(_SPARE_COST, self.left / 10)
+        return bool(brief and affordable and self.runs < _MOST_RUNS - 3)
 
     def take_guide(self, guide: Any, slowdown: float, clones: int, time: float) -> None:
         """Start again under the learned guide, whose training has compiled for these clones."""

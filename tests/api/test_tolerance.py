@@ -57,6 +57,19 @@ def test_a_tolerance_is_met_or_the_result_is_marked(as_if_large):
 
 
 @pytest.mark.slow
+def test_a_cheap_run_goes_on_until_it_has_seen_the_rare_excursions(as_if_large):
+    rates, needs = [3.2 / 50, 1 / 50**2, 20, 2.6], [[2], [3], [0], [1]]
+    bistable = jc.models.reaction_network([[1], [-1], [1], [-1]], rates, [10], needs, 200)
+    k, asked = np.linspace(-0.025, -0.015, 10), {"tolerance": 1e-2, "self_check": False}
+    result = jc.scgf(bistable, "species_0", k, **asked)
+    assert np.all(result.settings["time"] >= 200 * result.correlation_time)
+    truth = jc.exact.scgf(bistable, "species_0", k)
+    assert_within(result.value, truth, result.stderr, precise_to=2e-3)
+    # That is a precaution, and no reason to run out of budget.
+    assert jc.scgf(bistable, "species_0", k, budget=1e7, **asked).reliable.all()
+
+
+@pytest.mark.slow
 def test_training_takes_over_the_scouting_and_the_time_scale(as_if_large, monkeypatch):
     scouts, scales = Mock(wraps=scouting.with_samplers), Mock(wraps=TimeScale.of)
     monkeypatch.setattr(scouting, "with_samplers", scouts)
