@@ -1,14 +1,13 @@
 """How often error bars, diagnostics and tolerances are right."""
 
 import functools
-import multiprocessing
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import REFERENCE, header, row, timed
+from benchmarks.common import REFERENCE, header, in_a_new_process, row, timed
 
 m = jc.models
 #: A model with an exact answer, its observable, two tilts, and a time that is long for it.
@@ -107,5 +106,4 @@ def first_answers() -> None:
     """The seconds that a tolerance takes in a new process, with all its compilation."""
     header("model", "tolerance", "SCGF", "stderr", "reliable", "seconds")
     for name in ("queue", "Ising", "open TASEP"):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            row(*pool.apply(_answer, (name,)))
+        row(*in_a_new_process(_answer, name))

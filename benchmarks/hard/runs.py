@@ -1,13 +1,12 @@
 """Running the hard cases."""
 
-import multiprocessing
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import INCLUSION, header, row, timed
+from benchmarks.common import INCLUSION, header, in_a_new_process, row, timed
 from benchmarks.hard.cases import CASES, EAST_50, HELD_BACK, Case, truth_of
 
 _SELF_CHECK = {"trapped", "transition"}
@@ -66,7 +65,7 @@ def to_tolerance(cases: Iterable[Case] = CASES) -> None:
     """The same cases with a tolerance, each model as one call in a new process."""
     names = ["within it", "within it and reliable", "beyond it and unflagged"]
     names.append("over 4 error bars off and unflagged")
-    _tabulate(names, lambda case: _in_a_new_process(_to_tolerance, case.name), cases)
+    _tabulate(names, lambda case: in_a_new_process(_to_tolerance, case.name), cases)
 
 
 def _east(sites: int, c: float, k: float) -> tuple[Any, ...]:
@@ -81,22 +80,17 @@ def _readme_sweep(self_check: bool) -> list[float]:
     return [timed(jc.scgf, INCLUSION, "current", k, **settings)[1] for _ in range(2)]
 
 
-def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
 def east() -> None:
     """The East model to a tolerance of 0.002, each in a new process."""
     header("sites", "c", "k", "truth", "SCGF", "stderr", "flags", "seconds")
     asked = [(64, 0.2, -0.5, -0.12888), (64, 0.2, -0.2, -0.07156)]
     for *point, truth in asked + [(50, 0.5, k, EAST_50[k]) for k in (-0.01, -0.005)]:
-        row(*point, f"{truth:.5f}", *_in_a_new_process(_east, *point))
+        row(*point, f"{truth:.5f}", *in_a_new_process(_east, *point))
 
 
 def cost() -> None:
     """The seconds of the README's sweep in a new process, and again in it. Medians of 7."""
     header("self_check", "first call", "second call")
-    seconds = [[_in_a_new_process(_readme_sweep, on) for on in (False, True)] for _ in range(7)]
+    seconds = [[in_a_new_process(_readme_sweep, on) for on in (False, True)] for _ in range(7)]
     for on, medians in zip((False, True), np.median(seconds, axis=0), strict=True):
         row(on, *medians)
