@@ -12,11 +12,16 @@ from benchmarks.hard.cases import CASES, EAST_50, HELD_BACK, Case, truth_of
 _SELF_CHECK = {"trapped", "transition"}
 
 
+def _count_for(name: str, count: Callable[[Case], list[Any]]) -> list[Any]:
+    (case,) = (case for case in CASES if case.name == name)  # a case cannot be pickled
+    return count(case)
+
+
 def _tabulate(names: list[str], count: Callable[[Case], list[Any]], cases: Iterable[Case]) -> None:
     header("model", "points", *names, "seconds")
     totals = {"tuned on": 0, "held back": 0}
     for case in cases:
-        marks, seconds = timed(count, case)
+        marks, seconds = timed(in_a_new_process, _count_for, case.name, count)
         counts = np.array([len(case.k), *map(np.sum, marks), round(seconds)])
         totals["held back" if case.name in HELD_BACK else "tuned on"] += counts
         row(case.name, *counts)
@@ -52,8 +57,7 @@ def plain(cases: Iterable[Case] = CASES) -> None:
     _tabulate([*wrong, *right, "floor above the truth"], _plain, cases)
 
 
-def _to_tolerance(name: str) -> list[Any]:
-    (case,) = (case for case in CASES if case.name == name)
+def _to_tolerance(case: Case) -> list[Any]:
     asked = case.model(), case.observable, case.k
     result = jc.scgf(*asked, tolerance=case.tolerance, progress=False)
     truth, error = truth_of(case)
@@ -65,7 +69,7 @@ def to_tolerance(cases: Iterable[Case] = CASES) -> None:
     """The same cases with a tolerance, each model as one call in a new process."""
     names = ["within it", "within it and reliable", "beyond it and unflagged"]
     names.append("over 4 error bars off and unflagged")
-    _tabulate(names, lambda case: in_a_new_process(_to_tolerance, case.name), cases)
+    _tabulate(names, _to_tolerance, cases)
 
 
 def _east(sites: int, c: float, k: float) -> tuple[Any, ...]:
