@@ -81,7 +81,7 @@ def test_a_notebook_says_what_to_set_where_jaxclone_is_missing(monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXCLONE_SIZE", "tiny")

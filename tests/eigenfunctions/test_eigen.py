@@ -135,7 +135,7 @@ def test_plain_monte_carlo_and_thresholds_that_are_not_rare_or_not_reachable():
     assert never.value == 0 and never.log_value == -np.inf and not never.reliable
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_binomial_tail_far_below_float32():
     coin = jc.MarkovChain.from_matrix([[0.9, 0.1], [0.9, 0.1]])
     tail = jc.tail_probability(
@@ -194,7 +194,7 @@ def test_cir_density_is_stable(terms):
     np.testing.assert_allclose(density, cir_law(x, **terms).logpdf(y), atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_average_cost_cir_matches_quadrature():
     def cost(x):
         return 2.0 * (x <= 6) + 1.0 * (x >= 14)

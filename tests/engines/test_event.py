@@ -161,7 +161,7 @@ def test_rejection_laws():
     check_law(s.Rejection(), algorithm_two, "activity", 0.9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_algorithms_compared_on_a_lattice_gas():
     algorithms = {
         name: {"engine": "event", "selection": kernel}

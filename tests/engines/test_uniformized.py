@@ -61,7 +61,7 @@ def test_the_normaliser_is_unbiased_with_two_clones(model):
             ["current", "occupation"],
             [[0.5, -0.3], [-0.4, 0.2]],
             2.0,
-            marks=slow,
+            marks=pytest.mark.exhaustive,
         ),
     ],
 )

@@ -152,7 +152,8 @@ def test_a_random_local_guide_leaves_the_answer_unchanged():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"engine": "event"}, marks=pytest.mark.exhaustive), {"batched": True}],
+    [pytest.param(x, marks=pytest.mark.exhaustive) for x in ({}, {"engine": "event"})]
+    + [{"batched": True}],
     ids=str,
 )
 def test_guides_on_an_open_lattice_with_two_observables(options):

@@ -37,7 +37,13 @@ def _start(state, key):
     ("shape", "levels", "offsets", "edges"),
     [
         ((4,), 3, [(0, 1), (-1, 1)], {}),
-        pytest.param((6,), 2, [(0, 2), (1, 0, -1)], {"periodic": False, "outside": 1}, marks=slow),
+        pytest.param(
+            (6,),
+            2,
+            [(0, 2), (1, 0, -1)],
+            {"periodic": False, "outside": 1},
+            marks=pytest.mark.exhaustive,
+        ),
         pytest.param((2, 2), 3, [[(0, 0), (0, 1)], [(1, 0)]], {"periodic": False}, marks=slow),
     ],
 )

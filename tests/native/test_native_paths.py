@@ -81,7 +81,6 @@ def test_beyond_its_table_a_lattice_goes_on_in_the_array_program(options):
 
 
 @slow
-@pytest.mark.every_stack
 def test_rejection_is_unbiased_with_three_clones_and_right_with_many():
     question = slow_bond, "activity", [-0.6, 0.7]
     result = jc.scgf(*question, clones=3, time=2.0, replicas=2000, **REJECTION)

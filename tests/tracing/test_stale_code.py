@@ -157,7 +157,7 @@ def with_empty_caches(*arguments):
         return CALLS[name](flipper(rate))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=6)
 @given(
     st.lists(

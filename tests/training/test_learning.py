@@ -142,16 +142,8 @@ def test_bad_options(options, message):
         jc.learn_guide(triangle, winding, 0.6, **options)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "inclusion",
-        pytest.param("open_exclusion", marks=pytest.mark.exhaustive),
-        pytest.param("zero_range", marks=pytest.mark.exhaustive),
-        pytest.param("contact", marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["inclusion", "open_exclusion", "zero_range", "contact"])
 def test_default_guides_give_the_diagonalised_values(name):
     row = diagonalised(name)
     model, observable, k = build(row), row["observable"], [row["k"][0], row["k"][-1]]
