@@ -16,6 +16,7 @@ from jaxclone.eigenfunctions.eigen import eigen
 from jaxclone.eigenfunctions.tail_probability import tail_probability
 from jaxclone.guides.guide import Guide
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice
@@ -28,6 +29,7 @@ from jaxclone.training.learn_guide import learn_guide
 __version__ = "0.1.0"
 
 __all__ = [
+    "Diffusion",
     "Guide",
     "Interrupted",
     "JumpProcess",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base import checks
 from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree
@@ -42,7 +43,7 @@ def feynman_kac(
         time: the length of the run.
         times: when to take the measures. Default: at the end.
         measure: the named functions f.
-        time_dependent: for a ``MarkovChain``, the potential is ``potential(state, n)``.
+        time_dependent: the potential is ``potential(state, t)``; for a chain, t counts the steps.
         guide, options: as for ``scgf``: clones, burn_in, key, replicas, start, engine, ...
 
     Example:
@@ -87,6 +88,6 @@ def feynman_kac(
         named = zip(plan.measure_shapes.items(), parts, strict=False)
         return wanted, logs[kind], {n: x.reshape(logs.shape[1:] + shape) for (n, shape), x in named}
 
-    run = request.run(plan, observe)
+    run = run_diffusion(request, plan, observe) if plan.diffuses else request.run(plan, observe)
     diagnostics.warn(run.labels(), run.causes)
     return FeynmanKac(*measures(0), run, Measures(*measures(1)) if plan.discrete else None)

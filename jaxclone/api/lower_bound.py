@@ -35,6 +35,8 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
             "JumpProcess, or a MarkovChain with moves= and no adapted pair."
         )
     problem = request.problem().replace(selects=False)
+    if problem.timed:
+        raise ValueError("time_dependent=True rules out a lower bound; use scgf.")
     if problem.guide is None:
         problem = problem.replace(guide=Guiding(Function(flat), None))
     plan = Plan(Problems(problem), Options.read(**options))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base.pytrees import PyTree, take
 from jaxclone.engines.stepper import FEW_CLONES
 from jaxclone.evidence import convexity, walks
@@ -29,8 +30,7 @@ _MOST_PROBED_BYTES = 2**31
 
 def has_scgf(problems: Problems) -> bool:
     problem = problems.problem(0)
-    parts = problem.model, *problem.observables
-    return not any(getattr(part, "time_dependent", False) for part in parts)
+    return not any(part.time_dependent for part in (problem.model, *problem.observables))
 
 
 class Evidence(NamedTuple):
@@ -68,20 +68,10 @@ class SelfCheck:
         return take(self._loaded[1], (row, np.arange(walks.WALKERS) % FEW_CLONES))
 
     def _point(self, index: int) -> Point:
-        return Point(self._jitted, self.problems.structure.unflatten(self.problems.select(index)))
-
-    def _model_of(self, index: int) -> bytes:
-        problems = self.problems
-        leaves = zip(problems.names, problems.leaves, problems.varies, strict=True)
-        own = (
-            x[index]
-            for name, x, varies in leaves
-            if varies and name.split(".")[0] not in ("k", "guide")
-        )
-        return b"".join(leaf.tobytes() for leaf in own)
+        return Point(self._jitted, self.problems.buildable(index))
 
     def _landmarks(self, index: int) -> Landmarks:
-        model = self._model_of(index)
+        model = self.problems.model_key(index)
         if model not in self._walked:
             starts = self._starts(index)
             self._walked[model] = Landmarks(self._point(index), starts, self.time, self.plan.clones)
@@ -94,7 +84,7 @@ class SelfCheck:
 
     def _finding(self, index: int) -> Finding:
         landmarks = self._landmarks(index)
-        key = self._model_of(index), self.problems.tilts[index].tobytes(), landmarks.steps
+        key = self.problems.model_key(index), self.problems.tilts[index].tobytes(), landmarks.steps
         found = self._findings.pop(key, None) or Finding.at(self._point(index), landmarks.states)
         self._findings = dict(list(self._findings.items())[1 - _KEPT_FINDINGS :]) | {key: found}
         return found
@@ -164,6 +154,8 @@ def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
 
 
 def run_checked(request: Request, plan: Plan) -> Result:
+    if plan.diffuses:
+        return run_diffusion(request, plan)
     if not has_scgf(plan.problems):
         return request.run(plan)
     check, points = SelfCheck(plan, plan.time), np.arange(plan.problems.count)

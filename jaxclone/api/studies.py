@@ -9,6 +9,7 @@ import numpy as np
 from jaxclone import exact
 from jaxclone.base import checks, streams
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
 from jaxclone.results.comparison import Comparison
 from jaxclone.results.convergence import Convergence
@@ -19,7 +20,7 @@ from jaxclone.statistics import diagnostics
 
 
 def _usual_algorithms(model: Process) -> dict[str, dict[str, Any]]:
-    if isinstance(model, MarkovChain):
+    if isinstance(model, MarkovChain | Diffusion) or getattr(model, "time_dependent", False):
         kernels = Residual(), Pairwise(), Systematic(), Multinomial()
         return {type(kernel).__name__: {"selection": kernel} for kernel in kernels}
     papers = {
@@ -44,7 +45,8 @@ def compare(
     Args:
         model, observable, k: as for ``scgf``.
         algorithms: for each name, its own arguments, such as ``{"engine": "event"}``. Default:
-            the lockstep engine and the papers' four; for a chain, four resampling schemes. One that
+            the lockstep engine and the papers' four; where the event engine cannot run, four
+            resampling schemes. One that
             uses ``Cloning`` also gives a row for its cloning factor.
         options: the arguments that all share: clones, time, burn_in, key, replicas, ...
     """

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,13 +12,14 @@ from jaxclone.api.self_check import across_k, run_checked
 from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import Node, PyTree
 from jaxclone.dynamics.problem import Problem
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result, merge
 from jaxclone.results.table import under_a_free_name
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.plan import Options, Plan
+from jaxclone.runtime.plan import Options, Plan, find_periods
 from jaxclone.runtime.problems import Problems, Varying
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted, collect
@@ -39,13 +40,16 @@ class FactoryCall(Node):
         parameters: Any,
         k: Any,
         starts: PyTree,
+        dt_factor: Any,
     ):
         self.factory, self.fixed, self.parameters = factory, fixed, parameters
         self.observable, self.measure, self.k, self.starts = observable, measure, k, starts
+        self.dt_factor = dt_factor  # None, but for a diffusion
 
     def build(self) -> Problem:
         model = self.factory(**dict(self.fixed), **self.parameters)
         model = model if self.starts is None else starting_among(model, self.starts)
+        model = model if self.dt_factor is None else model.replace(dt=model.dt * self.dt_factor)
         return Problem(model, model.resolve(self.observable()), self.k, None, self.measure())
 
 
@@ -116,7 +120,8 @@ def sweep(
         fixed = tuple(item for item in grid[members[0]].items() if item[0] not in traced)
         values = {name: _each([grid[m][name] for m in members], count) for name in traced}
         asked = lambda: observable, lambda: measure
-        return FactoryCall(model, fixed, *asked, values, Varying(tilts), _starts(requests, members))
+        rest = _starts(requests, members), 1.0 if isinstance(first.model, Diffusion) else None
+        return FactoryCall(model, fixed, *asked, values, Varying(tilts), *rest)
 
     common = Options.read(time=time, **options)
     populations = len(grid) * count * int(common.replicas)
@@ -131,9 +136,10 @@ def sweep(
             "keep_population=True needs states of one shape, but these models' differ; sweep one "
             "size at a time."
         )
-    runs, places = [], []
-    for number, (members, problems) in enumerate(_of_one_shape(requests, grid, factory_call)):
-        own = common
+    runs, places, periods = [], [], list[Any]([None] * len(grid))
+    alike = _of_one_shape(requests, grid, factory_call)
+    for number, (members, problems, period) in enumerate(_of_one_period(alike, common)):
+        own = dataclasses.replace(common, period=period)
         if number:
             path = checkpoint and f"{writing.as_path('checkpoint', checkpoint)}.{number}"
             own = dataclasses.replace(own, key=streams.child_seed(own.key, number), checkpoint=path)
@@ -141,6 +147,8 @@ def sweep(
         part = dataclasses.replace(first, shape=(len(tilts),), tilts=tilts)
         runs.append((part, Plan(problems, own)))
         places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
+        for member in members if period < np.inf else ():
+            periods[member] = period
 
     def merged(parts: list[Result]) -> Result:
         # The tilt keeps the name k.
@@ -152,6 +160,10 @@ def sweep(
         name = getattr(model, "__name__", "model")
         settings = parts[0].settings | {"model": name, "parameters": given}
         shape = tuple(len(values) for values in labels.values())
+        own = {"dt": [getattr(each.model, "dt", None) for each in requests], "period": periods}
+        for each in settings.keys() & own.keys():
+            found = np.repeat(np.array(own[each], object), count).reshape(shape)
+            settings[each] = found.tolist() if len(set(own[each])) > 1 else own[each][0]
         return merge(parts, places, shape, axes=labels, settings=settings)
 
     parts: list[Result] = []
@@ -203,6 +215,17 @@ def _group(items: Any, key: Callable[[Any], Any]) -> list[list[Any]]:
     for item in items:
         found.setdefault(key(item), []).append(item)
     return list(found.values())
+
+
+def _of_one_period(
+    alike: list[tuple[list[int], Problems]], options: Options
+) -> Iterator[tuple[list[int], Problems, float]]:
+    """A plan's windows hold whole periods, so each period needs a plan, though no new program."""
+    for members, problems in alike:
+        periods = find_periods(problems, options)
+        for period in dict.fromkeys(periods):
+            own = np.compress(periods[:: problems.count // len(members)] == period, members)
+            yield own.tolist(), problems.part(np.flatnonzero(periods == period)), period
 
 
 def _of_one_shape(

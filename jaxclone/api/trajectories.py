@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base import checks
 from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
@@ -91,7 +92,15 @@ def trajectories(
         population = population._replace(lineage=population.lineage._replace(origin=fresh))
         return dataclasses.replace(batch, population=population)
 
-    run = request.run(plan, observe)
+    run = (
+        run_diffusion(request, plan, observe, False)
+        if plan.diffuses
+        else request.run(plan, observe)
+    )
+    for k in request.tilts[np.ravel(run.value) == np.inf][:1]:
+        raise ValueError(
+            f"The SCGF is infinite at k={k.squeeze()}, so no path is typical; lower |k|."
+        )
     if run.extinct.any():
         raise ValueError(
             f"clones={plan.clones} all died, so no path reaches the end; use more clones."

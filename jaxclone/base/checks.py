@@ -14,7 +14,7 @@ import chex
 import jax
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real
+from jaxclone.base.pytrees import Array, PyTree, flat, real
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -128,3 +128,19 @@ def one_number(name: str, value: Any, fix: str = "return one number") -> Array:
     with saying(lambda: f"{name} returned shape {np.shape(value)}; {fix}."):
         chex.assert_rank(value := real(value), 0)
     return value
+
+
+def like_the_state(name: str, state: PyTree, value: Any) -> Array:
+    """What the function ``name`` returned for each coordinate, flattened. One number is for all."""
+    if isinstance(value, list | tuple) and hasattr(state, "shape"):
+        value = real(value)
+    found, wanted = (jax.tree.map(np.shape, each) for each in (value, state))
+    size = flat(state).size
+    if value is not None and (found == wanted or (size == 1 and found == (1,))):
+        return flat(value)
+    if isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0:
+        return jax.numpy.full(size, real(value))
+    raise ValueError(
+        f"{name} returned shape {found}, but the state has {wanted}; return a number for each "
+        "coordinate."
+    )

@@ -101,6 +101,11 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
+def flat(tree: PyTree) -> Array:
+    """All its numbers, as one vector of reals."""
+    return jnp.concatenate([real(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

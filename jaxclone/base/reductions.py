@@ -1,8 +1,6 @@
-"""Several sums or maxima over the clones at once.
+"""Sums and maxima, in forms that suit XLA."""
 
-A step needs a dozen. Each alone is four small programs for XLA to compile and to run.
-"""
-
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,10 +12,14 @@ from jaxclone.base.pytrees import Array
 
 #: Terms are added in groups of this many, then the groups likewise, which keeps float32 accurate.
 _GROUP = 64
+_FEW = 8
 
 
 def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
-    """Over the last axis of arrays of one shape: the sums, then the maxima."""
+    """Over the last axis of arrays of one shape: the sums, then the maxima.
+
+    A step needs a dozen. Each alone is four small programs for XLA to compile and to run.
+    """
     arrays = [*sums, *maxima]
     lowest = [-np.inf if x.dtype.kind == "f" else np.iinfo(x.dtype).min for x in maxima]
     neutral = [np.array(v, x.dtype) for v, x in zip([0] * len(sums) + lowest, arrays, strict=True)]
@@ -34,3 +36,13 @@ def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> 
     while arrays[0].shape[-1] > _GROUP:
         arrays = lax.reduce(list(map(grouped, arrays, neutral)), neutral, combine, [axis])
     return lax.reduce(arrays, neutral, combine, [axis])
+
+
+def parted(vector: Array) -> Any:
+    """A short vector as a list of its entries, over which XLA vectorises far better on a CPU."""
+    return list(vector) if len(vector) <= _FEW else vector
+
+
+def total(array: Array) -> Array:
+    """Over the first axis. A short sum is written out, so that XLA fuses it with its terms."""
+    return functools.reduce(jnp.add, list(array)) if len(array) <= _FEW else array.sum(axis=0)

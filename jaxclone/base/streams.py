@@ -24,6 +24,8 @@ LOG_SERIES = (
     -0.49999987,
     0.999999974,
 )
+# sin(pi x) / x in powers of x^2, for |x| <= 1/2: a Chebyshev fit, good to 2e-8.
+_SINE_SERIES = (0.0776559122, -0.598290411, 2.55007739, -5.16771008, 3.14159264)
 
 
 def _four_rounds(left: Any, right: Any, rotations: Any, keys: Any, group: Any) -> tuple[Any, Any]:
@@ -111,6 +113,27 @@ def exponential(bits: Array, spare: Any = _HALF) -> Array:
     for coefficient in LOG_SERIES:
         series = series * x + np.float32(coefficient)
     return (31 - e).astype(np.float32) * np.float32(np.log(2)) - x * series
+
+
+def two_normals(first: Array, second: Array) -> Array:
+    """Independent standard normals, by Box and Muller's method. They reach 6.6.
+
+    They are the parts of a complex number, since XLA would draw the words anew for each array.
+    """
+    radius = jnp.sqrt(2 * exponential(first))
+    half_turns = (second | 1).astype(np.int32).astype(real_dtype()) * 2.0**-32
+    sine, cosine = map(sine_of_half_turns, (half_turns, 0.5 - jnp.abs(half_turns)))
+    return lax.complex(radius * sine, radius * jnp.where(second & 1, cosine, -cosine))
+
+
+def sine_of_half_turns(x: Array) -> Array:
+    """sin(pi x) for |x| <= 1/2. Some versions of XLA do not vectorise their own sine on a CPU."""
+    if real_dtype() == np.float64:
+        return jnp.sin(np.pi * x)
+    series: Any = 0.0
+    for coefficient in _SINE_SERIES:
+        series = series * (x * x) + np.float32(coefficient)
+    return x * series
 
 
 def below(bits: Array, count: Any) -> Array:

@@ -3,6 +3,7 @@
 from jaxclone.dynamics.bits import Bits
 from jaxclone.dynamics.blocks import AttractingGas, Blocks
 from jaxclone.dynamics.chain import ChainDynamics
+from jaxclone.dynamics.diffusive import Diffusive
 from jaxclone.dynamics.general import General
 from jaxclone.dynamics.lattice import LatticeDynamics
 from jaxclone.dynamics.marked import Marked
@@ -10,7 +11,9 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.dynamics.thinned import Thinned
 from jaxclone.dynamics.thinned_lattice import ThinnedLattice
+from jaxclone.dynamics.timed import timed_type
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.jump import MarkedJumpProcess
 from jaxclone.processes.lattice import Lattice, RuleCounts
 
@@ -20,6 +23,10 @@ def dynamics_type(problem: Problem) -> type[Dynamics]:
     model = problem.model
     if isinstance(model, MarkovChain):
         return ChainDynamics
+    if isinstance(model, Diffusion):
+        return Diffusive
+    if problem.timed:
+        return timed_type(problem)
     if isinstance(model, MarkedJumpProcess):
         return Marked
     counters = all(isinstance(observable, RuleCounts) for observable in problem.observables)
@@ -45,4 +52,5 @@ def thin(dynamics: Dynamics) -> Dynamics:
     """The same on uniformized clocks. With no bound, each state's own exit rate is the tightest."""
     if isinstance(dynamics, LatticeDynamics):
         return ThinnedLattice(dynamics)
-    return dynamics if dynamics.problem.model.rate_bound is None else Thinned(dynamics)
+    problem = dynamics.problem
+    return dynamics if problem.timed or problem.model.rate_bound is None else Thinned(dynamics)

@@ -39,12 +39,12 @@ class General(Dynamics):
     def end(self, clones: PyTree) -> PyTree:
         return self.pack(clones[0])
 
-    def read(self, state: PyTree, memory: PyTree) -> tuple[Array, Array, list[Any]]:
+    def read(self, state: PyTree, memory: PyTree, time: Any = 0.0) -> tuple[Array, Array, Any]:
         """One state's rates, the logarithm of each one's tilt, and h of each observable."""
-        events, rates = self.model.moves(state)
+        events, rates = self.model.at(time).moves(state)
         observables = self.problem.observables
         increments = [
-            observable.per_jump and jax.vmap(observable.g, (None, 0))(state, events)
+            observable.per_jump and jax.vmap(observable.g, (None, 0, None))(state, events, time)
             for observable in observables
         ]
         exponent = jnp.zeros_like(rates) + self.tilted(increments)
@@ -66,7 +66,7 @@ class General(Dynamics):
         rates, factors, growth, per_time = jax.vmap(of)(*clones)
         if self.guide is None:
             tree = SumTree(rates, factors, function=lambda r, f: poison_negative(r) * f, axis=1)
-            excess = SumTree(rates, growth, function=_times, axis=1)
+            excess = SumTree(rates, growth, function=guarded_product, axis=1)
         else:
             tree = SumTree(tilted := _tilted(rates, factors), axis=1)
             excess = SumTree(tilted, rates, function=jnp.subtract, axis=1)
@@ -75,11 +75,11 @@ class General(Dynamics):
     def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
         return rates.detail.choose(draw)
 
-    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
-        def take(state: PyTree, memory: PyTree, index: Array, active: Array) -> Any:
+    def jump(self, clones: PyTree, events: Array, active: Array, times: Any = None) -> Jump:
+        def take(state: PyTree, memory: PyTree, index: Array, active: Array, time: Any) -> Any:
             event = self.model.event_at(state, index)
             updated = self.family.update(self.model, self.parameters, memory, state, event)
-            increments = [observable.g(state, event) for observable in self.problem.observables]
+            increments = [each.g(state, event, time) for each in self.problem.observables]
             increments = [
                 jnp.where(active & self.problem.selects, increment, 0) for increment in increments
             ]
@@ -88,13 +88,13 @@ class General(Dynamics):
             ), increments
 
         states, memories = clones
-        return Jump(*jax.vmap(take)(states, memories, events, active))
+        return Jump(*jax.vmap(take)(states, memories, events, active, times))
 
 
-def _times(rates: Array, factors: Array) -> Array:
+def guarded_product(rates: Array, factors: Array) -> Array:
     # An impossible event may have any g, even NaN.
     return jnp.where(rates == 0, 0, rates * factors)
 
 
 def _tilted(rates: Array, factors: Array) -> Array:
-    return _times(poison_negative(rates), factors)
+    return guarded_product(poison_negative(rates), factors)

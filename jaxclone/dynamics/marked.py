@@ -1,5 +1,7 @@
 """Jumps on a continuum, whose tilt goes into the weights."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -33,14 +35,14 @@ class Marked(Dynamics):
         """Random bits, from which ``jump`` draws the event."""
         return draw.first.astype(jnp.int32)
 
-    def jump(self, clones: PyTree, events: Array, active: Array) -> Jump:
-        def take(state: PyTree, word: Array) -> PyTree:
-            event = self.model.draw(streams.as_key(jnp.stack([word, ~word])), state)
+    def jump(self, clones: PyTree, events: Array, active: Array, times: Any = None) -> Jump:
+        def take(state: PyTree, word: Array, time: Any) -> PyTree:
+            event = self.model.at(time).draw_event(streams.as_key(jnp.stack([word, ~word])), state)
             moved = self.model.after(state, event)
-            increments = [observable.g(state, event) for observable in self.problem.observables]
+            increments = [each.g(state, event, time) for each in self.problem.observables]
             log_weight = self.tilted(increments) + self.log_r(moved) - self.log_r(state)
             return moved, (increments, log_weight)
 
-        moved, earned = jax.vmap(take, -1, -1)(clones, events.astype(jnp.uint32))
+        moved, earned = jax.vmap(take, -1, -1)(clones, events.astype(jnp.uint32), times)
         increments, log_weight = jax.tree.map(lambda value: jnp.where(active, value, 0), earned)
         return Jump(where(active, moved, clones), increments, log_weight)

@@ -10,6 +10,7 @@ from jaxclone.base import streams
 from jaxclone.base.pytrees import Array, ArrayLike, Node, PyTree, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
 from jaxclone.processes.ranges import Subject
@@ -22,9 +23,11 @@ from jaxclone.tracing.user_functions import as_node
 class Problem(Node):
     """A model, its observables with one k each, an optional guide and the functions to average."""
 
-    _static = ("selects",)
+    _static = ("selects", "keeps_totals")
     #: If not, clones only follow the guided dynamics, and the observable is their potential.
     selects = True
+    #: Whether each clone carries the whole A of its ancestral line.
+    keeps_totals = False
 
     def __init__(
         self,
@@ -36,14 +39,10 @@ class Problem(Node):
     ):
         if not isinstance(measures, Mapping | None):
             raise TypeError(f"measure={measures!r} is not a dict; pass {{'name': function}}.")
-        for observable in observables:
-            if not isinstance(model, MarkovChain) and (
-                observable.adapted or observable.time_dependent
-            ):
-                raise ValueError(
-                    "observable has adapted= or time_dependent=True, which only a MarkovChain "
-                    "takes; leave them out."
-                )
+        if not isinstance(model, MarkovChain) and any(each.adapted for each in observables):
+            raise ValueError(
+                "observable has adapted=, which only a MarkovChain takes; leave it out."
+            )
         self.model, self.observables, self.k, self.guide = model, observables, k, guide
         self.measures = {
             name: as_node(f"measure[{name!r}]", function, "lambda state: array")
@@ -52,6 +51,18 @@ class Problem(Node):
 
     def build(self) -> "Problem":
         return self
+
+    @property
+    def timed(self) -> bool:
+        """Whether it is in continuous time, and depends on that."""
+        parts = self.model, *self.observables
+        return not isinstance(self.model, MarkovChain) and any(x.time_dependent for x in parts)
+
+    def time_on(self, clock: Array) -> Array:
+        """What the functions get for a compensated pair. Within a period it keeps its digits."""
+        if self.model.period is None:
+            return clock.sum()
+        return jnp.mod(jnp.mod(clock[0], real(self.model.period)) + clock[1], self.model.period)
 
     def state_shape(self) -> PyTree:
         return self.model.state_shape()
@@ -65,14 +76,19 @@ class Problem(Node):
     def observes_anything(self) -> bool:
         """Whether A can differ between two paths."""
         state = self.state_shape()
-        return any(each.per_jump or varies(Observable.h, each, state) for each in self.observables)
+        return any(
+            each.per_jump or each.per_displacement or varies(Observable.h, each, state)
+            for each in self.observables
+        )
 
     def log_r(self) -> Callable[[PyTree], Array]:
         return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
 
-    def inspect_all(self, keys: Array, states: PyTree, step: Any = 0) -> dict[str, Any]:
-        """``inspect`` over a first axis, on the host."""
-        return Jitted(self).call(_inspect_all, keys, states, step)
+    def inspect_all(
+        self, keys: Array, states: PyTree, step: Any = 0, jitted: Jitted | None = None
+    ) -> dict[str, Any]:
+        """``inspect`` over a first axis, on the host. Calls may share a ``Jitted(self)``."""
+        return (jitted or Jitted(self)).call(_inspect_all, keys, states, step)
 
     @property
     def subject(self) -> Subject:
@@ -80,9 +96,16 @@ class Problem(Node):
 
     def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
         """Everything that the plain definitions say about one state and its moves."""
-        model, (events, rates) = self.model, self.model.possible_events(key, state, step)
-        bounded = {} if model.rate_bound is None else {"rate_bound": exit_and_bound(model, state)}
-        return bounded | {
+        model, step = self.model, real(step) if self.timed else step
+        events, rates = model.possible_events(key, state, step)
+        own: dict[str, Any] = {}
+        if model.rate_bound is not None:
+            own = {"rate_bound": exit_and_bound(model.at(step), state)}
+        if isinstance(model, Diffusion):
+            fields = [each.field(state, step) for each in self.observables if each.per_displacement]
+            own = {"drift": model.at(step).drift_at(state), "noise": model.at(step).noise_at(state)}
+            own["per_displacement"] = fields
+        return own | {
             "rates": rates,
             "g": jax.vmap(lambda event: all_g(self.observables, state, event, step))(events),
             "h": all_h(self.observables, state, step),

@@ -1,7 +1,8 @@
 """The tilted-dynamics protocol: all that an engine knows of a model."""
 
+import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,9 @@ class Dynamics:
     most_ticks = 256
     #: How many ticks an accelerator should run as one piece of code.
     unroll = 1
+    #: The start and the length of the present interval; see ``during``.
+    began: Any = None
+    duration: Any = None
 
     def __init__(self, problem: Problem):
         self.problem, self.k = problem, real(problem.k)
@@ -71,6 +75,24 @@ class Dynamics:
     def for_accelerators(self) -> "Dynamics":
         """The same, in a form that takes fewer kernels a tick."""
         return self
+
+    def during(self, clock: Array, duration: Any) -> Self:
+        """The same, for an interval that starts at that compensated pair."""
+        timed = copy.copy(self)
+        timed.began, timed.duration = self.problem.time_on(clock), duration
+        return timed
+
+    def at(self, remaining: Array) -> Self:
+        """The same, for clones that have so much of the interval left."""
+        return self
+
+    def whole_steps(self, longest: Any) -> Any:
+        """About that length of an interval, without cutting a time step short."""
+        return longest
+
+    def integrals(self, clones: PyTree, held: Array) -> dict[int, Array]:
+        """Over the time that the clones now wait, of each observable's h that depends on time."""
+        return {}
 
     def pack(self, states: PyTree) -> PyTree:
         """The stored form of plain states that are stacked on a first axis."""

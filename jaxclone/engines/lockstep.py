@@ -4,7 +4,7 @@ Clocks are private because waiting times that are shared make noise that no numb
 averages away, and so a bias in the logarithm (see docs/architecture.md).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,53 @@ _TICK_LIMIT = 2**12
 _LAST_TICK_LIMIT = 2**20
 
 
+class Chosen(NamedTuple):
+    """The selection with which a step begins."""
+
+    spread: Array
+    due: Array
+    parents: Array
+    weights: Array  # after it
+
+    def move(self, timing: Timing, **motion: Any) -> Move:
+        """``timing`` is the next step's, but for the sums since the last selection."""
+        return Move(
+            parents=self.parents,
+            weights=self.weights,
+            duration=timing.duration,
+            selections=self.parents != jnp.arange(self.parents.size),
+            timing=timing._replace(
+                unselected_time=jnp.where(self.due, 0, timing.unselected_time),
+                unselected_growth=jnp.where(self.due, 0, timing.unselected_growth),
+            ),
+            **motion,
+        )
+
+
+def select_if_uneven(kernel: Kernel, layout: Layout, population: Population, seed: Array) -> Chosen:
+    weights, timing = population.weights, population.timing
+    spread = jnp.log(over_clones(sums=[weights**2])[0] / layout.clones)
+
+    def select() -> Array:
+        span = Span(timing.unselected_time, timing.unselected_growth)
+        return kernel.ancestors(streams.as_key(seed), weights, span).astype(jnp.int32)
+
+    due = spread > _SELECT_ABOVE_SPREAD
+    parents = lax.cond(due, select, lambda: jnp.arange(layout.clones, dtype=jnp.int32))
+    return Chosen(spread, due, parents, jnp.where(due, 1, weights))
+
+
+def next_interval(timing: Timing, spread: Array) -> Array:
+    """Long enough to waste few ticks, short enough to keep the weights even.
+
+    It depends on the past alone, so the normaliser stays unbiased. It grows more slowly than it
+    shrinks, because quiet steps say little about rare large weights.
+    """
+    factor = jnp.clip(jnp.sqrt(_TARGET_SPREAD / jnp.maximum(spread, 1e-6)), 0.25, 1.5)
+    interval = timing.duration * factor
+    return jnp.where(factor >= 1, jnp.maximum(interval, timing.interval), interval)
+
+
 def lockstep(
     dynamics: Dynamics,
     kernel: Kernel,
@@ -34,74 +81,38 @@ def lockstep(
     seeds: Array,
     horizon: Array,
 ) -> Move:
-    weights, timing = population.weights, population.timing
-    spread = jnp.log(over_clones(sums=[weights**2])[0] / layout.clones)
-    everyone = jnp.arange(layout.clones, dtype=jnp.int32)
-
-    def select() -> Array:
-        span = Span(timing.unselected_time, timing.unselected_growth)
-        return kernel.ancestors(streams.as_key(seeds[0]), weights, span).astype(jnp.int32)
-
-    due = spread > _SELECT_ABOVE_SPREAD
-    parents = lax.cond(due, select, lambda: everyone)
+    timing, chosen = population.timing, select_if_uneven(kernel, layout, population, seeds[0])
     # Huge populations take fewer ticks a step, so that a step stays short in wall time.
     most_ticks = min(dynamics.most_ticks, max(32, 2**25 // layout.clones))
+    interval = next_interval(timing, chosen.spread)
+    limited = timing.duration * most_ticks / real(timing.ticks)
+    interval = jnp.where(timing.ticks > 8, jnp.minimum(interval, limited), interval)
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
     first = timing.interval == 0
-    interval = jnp.where(first, jnp.inf, _next_interval(timing, spread, most_ticks))
+    interval = jnp.where(first, jnp.inf, interval)
     limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(
-        dynamics,
-        layout,
-        population.clones,
-        parents,
-        due,
-        seeds[1],
-        jnp.minimum(interval, horizon),
-        limit,
+        dynamics, layout, population, chosen, seeds[1], jnp.minimum(interval, horizon), limit
     )
     cut_short = first | (duration < jnp.minimum(interval, horizon))
+    interval = jnp.where(cut_short, duration, interval)
     jumps = lanes.ticks if lanes.rejected is None else lanes.ticks - lanes.rejected
     log_weights, increments, jumps = layout.collect((lanes.log_weights, lanes.increments, jumps))
-    return Move(
+    return chosen.move(
+        timing._replace(interval=interval, duration=duration, ticks=ticks),
         clones=lanes.clones,
-        parents=parents,
-        weights=jnp.where(due, 1, weights),
         log_weights=log_weights,
         increments=jnp.stack(increments),
-        duration=duration,
         jumps=jumps,
-        selections=parents != everyone,
-        timing=Timing(
-            jnp.where(cut_short, duration, interval),
-            duration,
-            ticks,
-            jnp.where(due, 0, timing.unselected_time),
-            jnp.where(due, 0, timing.unselected_growth),
-        ),
         fault=jnp.where(ticks >= _LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
     )
-
-
-def _next_interval(timing: Timing, spread: Array, most_ticks: int) -> Array:
-    """Long enough to waste few ticks, short enough to keep the weights even.
-
-    It depends on the past alone, so the normaliser stays unbiased. It grows more slowly than it
-    shrinks, because quiet steps say little about rare large weights.
-    """
-    factor = jnp.clip(jnp.sqrt(_TARGET_SPREAD / jnp.maximum(spread, 1e-6)), 0.25, 1.5)
-    interval = timing.duration * factor
-    interval = jnp.where(factor >= 1, jnp.maximum(interval, timing.interval), interval)
-    limited = timing.duration * most_ticks / real(timing.ticks)
-    return jnp.where(timing.ticks > 8, jnp.minimum(interval, limited), interval)
 
 
 def _evolve(
     dynamics: Dynamics,
     layout: Layout,
-    clones: PyTree,
-    parents: Array,
-    selected: Array,
+    population: Population,
+    chosen: Chosen,
     seed: Array,
     duration: Array,
     limit: Array,
@@ -110,17 +121,18 @@ def _evolve(
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
     """
-    numbers, zeros = layout.lane_numbers(), jnp.zeros(layout.lanes)
+    clones, numbers, zeros = population.clones, layout.lane_numbers(), jnp.zeros(layout.lanes)
 
     def copies() -> PyTree:
-        return layout.copy(clones, parents, dynamics.clone_axis)
+        return layout.copy(clones, chosen.parents, dynamics.clone_axis)
 
     def attempt(carried: Any) -> Any:
         duration, limit, _, _, _ = carried
         # Between devices a copy is worth avoiding. On one, the attempt needs a copy in any case.
-        start = lax.cond(selected, copies, lambda: clones) if layout.devices > 1 else copies()
+        start = lax.cond(chosen.due, copies, lambda: clones) if layout.devices > 1 else copies()
         remaining = jnp.where(numbers < layout.clones, duration, 0)
-        lanes = advance(dynamics, layout, start, remaining, seed, limit)
+        timed = dynamics.during(population.clock, duration)
+        lanes = advance(timed, layout, start, remaining, seed, limit)
         ticks, unfinished = map(layout.largest, over_clones(maxima=[lanes.ticks, lanes.remaining]))
         again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration

@@ -59,6 +59,7 @@ class Population(NamedTuple):
     timing: Timing
     lineage: Lineage
     fault: Array
+    totals: Any = None  # if kept, the first observable's A of each clone, as a compensated pair
 
     @property
     def time(self) -> Array:

@@ -20,10 +20,12 @@ from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
 from jaxclone.engines.population import Engine, Fault, Population, Timing, reweigh
 from jaxclone.engines.rejection import rejection
+from jaxclone.engines.stepped import stepped
 from jaxclone.engines.uniformized import uniformized, warn_if_ticks_are_long
 from jaxclone.native.choice import dynamics_on
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.selection.cloning import Rejection
 from jaxclone.selection.kernel import Kernel, as_kernel
 from jaxclone.selection.mckean import Pairwise, Residual
@@ -70,14 +72,20 @@ def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, 
     chain = isinstance(problem.model, MarkovChain)
     if chain and name != "lockstep":
         raise ValueError(f"engine={name!r} needs continuous time; leave it out for a MarkovChain.")
+    diffuses = isinstance(problem.model, Diffusion)
+    if diffuses and name != "lockstep":
+        raise ValueError(f"engine={name!r} needs jumps; leave it out for a Diffusion.")
+    if problem.timed and name == "event":
+        raise ValueError("engine='event' rules out time_dependent=True; leave engine out.")
     if name != "event":
         if not kernel.offers("ancestors"):
-            fix = "pass a resampling kernel" if chain else "pass engine='event'"
+            no_events = chain or diffuses or problem.timed
+            fix = "pass a resampling kernel" if no_events else "pass engine='event'"
             raise ValueError(f"{title} acts one event at a time in continuous time; {fix}.")
         if name == "uniformized":
             warn_if_ticks_are_long(problem)
             return uniformized, kernel
-        return discrete if chain else lockstep, kernel
+        return discrete if chain else stepped if diffuses else lockstep, kernel
     if isinstance(kernel, Rejection):
         timed = any(observable.per_time for observable in problem.observables)
         if timed or problem.guide is not None or not problem.model.has_moves:
@@ -146,6 +154,7 @@ class Stepper:
             timing=Timing(zero, zero, jnp.int32(0), zero, zero),
             lineage=lineage.begin(layout.clones, self.dynamics.k.size, measures),
             fault=fault.astype(jnp.int32),
+            totals=jnp.zeros((2, layout.clones)) if self.problem.keeps_totals else None,
         )
 
     def step(
@@ -154,7 +163,7 @@ class Stepper:
         """Advance by at most ``longest``, and never past the compensated pair ``until``."""
         seeds = streams.derive(population.seed, population.steps, 3)
         left = compensated.difference(until, population.clock)
-        horizon = real(jnp.clip(left, 0, longest))
+        horizon = real(jnp.clip(left, 0, self.dynamics.whole_steps(longest)))
         move = self.engine(self.dynamics, self.kernel, self.layout, population, seeds, horizon)
         weights, growth = reweigh(move.weights, move.log_weights)
         growth += move.log_growth
@@ -175,7 +184,9 @@ class Stepper:
         lines, added = lineage.extend(
             population.lineage, move.parents, increments, weights, move.duration, lag
         )
-        arrived = move.duration >= left
+        arrived, totals = move.duration >= left, population.totals
+        if totals is not None:
+            totals = compensated.add(pick_clones(totals, move.parents), move.increments[0])
         advanced = Population(
             clones=move.clones,
             # After a bad number, the NaN weights show which clones met it.
@@ -190,6 +201,7 @@ class Stepper:
             ),
             lineage=lines,
             fault=jnp.where(population.fault > 0, population.fault, fault).astype(jnp.int32),
+            totals=totals,
         )
         return advanced, Info(
             duration=move.duration,
@@ -227,9 +239,14 @@ class Stepper:
         )
         return take(lax.all_gather(states, AXIS), 0) if layout.devices > 1 else states
 
+    def _now(self, population: Population) -> Array:
+        """The last argument of functions that depend on time."""
+        timed = self.problem.timed
+        return self.problem.time_on(population.clock) if timed else population.steps.astype(int)
+
     def out_of_range(self, population: Population) -> Array:
         """Flags for ``ranges.refuse``, from a few clones."""
-        step = population.steps.astype(int)
+        step = self._now(population)
         flags = ranges.out_of_range(self.problem.subject, *self._some_states(population), step)
         return self.layout.largest(flags.astype(jnp.int32))
 
@@ -237,12 +254,13 @@ class Stepper:
         """Whether any of a few clones is not absorbed."""
 
         def moves(key: Array, state: PyTree) -> Array:
-            rates = self.problem.model.possible_events(key, state, population.steps.astype(int))[1]
+            rates = self.problem.model.possible_events(key, state, self._now(population))[1]
             is_listed_chain = isinstance(self.dynamics, ChainDynamics) and self.dynamics.listed
             return jnp.sum(rates > 0) > is_listed_chain
 
         found = jnp.any(jax.vmap(moves)(*self._some_states(population)))
-        return self.layout.largest(found.astype(jnp.int32))
+        # Rates that are 0 now may not have been so all along.
+        return self.layout.largest((found | self.problem.timed).astype(jnp.int32))
 
     def blank_info(self) -> Info:
         tilted, zero = self.dynamics.k.size, real(0.0)
@@ -260,7 +278,7 @@ class Stepper:
 
         In continuous time the potentials are slow to compile, so they can be left at 0.
         """
-        dynamics, clones = self.dynamics, population.clones
+        dynamics, clones = self.dynamics.during(population.clock, 0.0), population.clones
         if isinstance(dynamics, ChainDynamics):
             step = population.steps.astype(int)
             potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)

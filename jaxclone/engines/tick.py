@@ -29,6 +29,7 @@ def draw(tile: Tile, seed: Array, ticks: Array) -> tuple[Array, Array]:
 
 def wait_and_choose(dynamics: Dynamics, tile: Tile, words: PyTree, limit: Array) -> Tile:
     (timing, choice), lanes = words, tile.lanes
+    dynamics = dynamics.at(lanes.remaining)
     rates, may_tick = dynamics.tilted_rates(lanes.clones), lanes.ticks < limit
     # A bad or killing potential makes the wait NaN, so the clone stops where it is.
     wait = streams.exponential(timing, choice) / (rates.exit_rate + 0 * rates.potential)
@@ -43,12 +44,16 @@ def wait_and_choose(dynamics: Dynamics, tile: Tile, words: PyTree, limit: Array)
         log_weights=integrate(lanes.log_weights, rates.potential),
         increments=list(map(integrate, lanes.increments, rates.per_time)),
     )
+    for observable, integral in dynamics.integrals(lanes.clones, held).items():
+        lanes.increments[observable] += integral
+        lanes = lanes._replace(log_weights=lanes.log_weights + dynamics.k[observable] * integral)
     event = dynamics.choose(rates, streams.Draw(choice, timing).stirred())
     return Tile(lanes, tile.numbers, event, due)
 
 
 def take_event(dynamics: Dynamics, tile: Tile) -> Lanes:
-    lanes, jump = tile.lanes, dynamics.jump(tile.lanes.clones, tile.event, tile.due)
+    lanes = tile.lanes
+    jump = dynamics.at(lanes.remaining).jump(lanes.clones, tile.event, tile.due)
     return Lanes(
         jump.clones,
         lanes.remaining,

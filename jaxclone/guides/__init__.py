@@ -5,6 +5,7 @@ from jaxclone.guides.family import Family, Function
 from jaxclone.guides.network import Network
 from jaxclone.guides.occupations import Occupations
 from jaxclone.guides.pairs import Pairs
+from jaxclone.guides.smooth import Smooth
 from jaxclone.guides.table import Table
 
-__all__ = ["Clusters", "Family", "Function", "Network", "Occupations", "Pairs", "Table"]
+__all__ = ["Clusters", "Family", "Function", "Network", "Occupations", "Pairs", "Smooth", "Table"]

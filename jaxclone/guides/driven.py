@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxclone.base import settings
-from jaxclone.base.pytrees import Array, Formula, PyTree, dot, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, dot, flat, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain, step_by_moves
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable, all_g
 from jaxclone.processes.process import Process
@@ -26,6 +28,16 @@ def _tilted_moves(
     if isinstance(model, MarkovChain):
         return events, jax.nn.softmax(jnp.where(rates > 0, jnp.log(rates) + exponent, -jnp.inf))
     return events, jnp.where(rates == 0, 0, rates * jnp.exp(exponent))
+
+
+@settings.full_precision()
+def _controlled_drift(
+    state: PyTree, *, model: Diffusion, observables: tuple[Observable, ...], k: Any, guide: Guiding
+) -> PyTree:
+    state, noise = jax.tree.map(real, state), model.noise_at(state)
+    pull = flat(jax.grad(guide.log_r(model))(state))
+    pull += sum(k[n] * x.field(state) for n, x in enumerate(observables) if x.per_displacement)
+    return ravel_pytree(state)[1](model.drift_at(state) + noise.displacement(noise.kicks(pull)))
 
 
 class DrivenProcess(JumpProcess):
@@ -56,10 +68,14 @@ def _start(key: Array, *, model: Process) -> PyTree:
 
 
 def driven(model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding) -> Process:
-    if not model.has_moves or getattr(model, "time_dependent", False):
+    timed = any(part.time_dependent for part in (model, *observables))
+    if isinstance(model, Diffusion) and not timed:
+        parts = {"model": model, "observables": observables, "k": k, "guide": guide}
+        return model.replace(drift=Formula(_controlled_drift, **parts))
+    if not model.has_moves or model.time_dependent or (timed and isinstance(model, JumpProcess)):
         raise TypeError(
-            f"model is a {type(model).__name__} with no fixed list of moves, so its guided rates "
-            "cannot be normalised; pass a JumpProcess, or a MarkovChain with moves=."
+            f"model is a {type(model).__name__} with no fixed list of moves, or one that depends "
+            "on time; pass a JumpProcess, a Diffusion or a MarkovChain with moves= that does not."
         )
     moves = Formula(_tilted_moves, model=model, observables=observables, k=k, guide=guide)
     if isinstance(model, JumpProcess):

@@ -126,7 +126,10 @@ class Guide(archive.Saved):
         return np.asarray(jax.vmap(guiding.log_r(model))(jax.tree.map(jax.numpy.asarray, states)))
 
     def dynamics(self, model: Process, observable: Any, k: Any = None) -> Process:
-        """The model with rates W exp(k g) r(y) / r(x), in which the rare behaviour is typical."""
+        """The model with rates W exp(k g) r(y) / r(x), in which the rare behaviour is typical.
+
+        For a ``Diffusion``, its drift has the control force added.
+        """
         tilt, guiding = self._at(k)
         observables = model.resolve(observable)
         read_tilts([], len(observables), tilt)

@@ -8,14 +8,23 @@ from jaxclone.models.chains import (
     ring_walk,
     truncated_ar1,
 )
+from jaxclone.models.diffusions import (
+    active_brownian,
+    double_well,
+    driven_particle,
+    ornstein_uhlenbeck,
+)
 from jaxclone.models.gases import exclusion, inclusion, open_exclusion, zero_range
 from jaxclone.models.reactions import reaction_network
 from jaxclone.models.spins import contact, east, fredrickson_andersen, glauber_ising
 
 __all__ = [
+    "active_brownian",
     "contact",
     "cox_ingersoll_ross",
     "double_integrator",
+    "double_well",
+    "driven_particle",
     "east",
     "exclusion",
     "fredrickson_andersen",
@@ -23,6 +32,7 @@ __all__ = [
     "glauber_ising",
     "inclusion",
     "open_exclusion",
+    "ornstein_uhlenbeck",
     "random_walk",
     "reaction_network",
     "ring_walk",

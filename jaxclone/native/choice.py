@@ -77,8 +77,10 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     model: Any = problem.model
     family = problem.guide and problem.guide.family
     served = ("lockstep", "discrete", *["rejection"] * isinstance(model, Lattice))
-    if engine not in served:
+    if engine not in (*served, "stepped"):
         return "engine='lockstep', or selection=Rejection() on a lattice"
+    if problem.timed:
+        return "a model and observables that do not depend on time"
     if isinstance(model, Lattice):
         if any(terms_of(observable, model) is None for observable in problem.observables):
             return "observables that the lattice names, or local ones from jaxclone.observables"

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, PyTree, real
+from jaxclone.base.pytrees import Array, Formula, PyTree, dot, real
 from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
 from jaxclone.observables.local import JumpTerm, Local, Terms, own_value, reading
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
@@ -56,15 +58,56 @@ def entropy_production(model: Process) -> Observable:
 
     Its SCGF has the Gallavotti-Cohen symmetry lambda(k) = lambda(-1 - k). A jump that cannot be
     undone has no finite value, and stops the run with an error.
+
+    For a ``Diffusion`` it is the Stratonovich integral of D^-1 (2 drift - div D) . dX, where
+    D = noise noise^T must have an inverse. No coordinate may be a velocity.
     """
-    if isinstance(require_model(model), Lattice):
+    timed = require_model(model).time_dependent
+    if isinstance(model, Diffusion):
+        _require_full_noise(model)
+        field = Formula(_thermodynamic_force, model=model.replace(observables={}))
+        return Observable(per_displacement=field, time_dependent=timed)
+    if isinstance(model, Lattice):
         return _Entropy(Formula(_lattice_entropy, model=model))
     if not model.has_moves and getattr(model, "log_density", None) is None:
         raise TypeError(
             f"model is a {type(model).__name__} whose reverse rates are unknown; pass one with "
             "listed moves or a log_density."
         )
-    return Observable(Formula(_entropy, model=model))
+    timed &= not isinstance(model, MarkovChain)
+    return Observable(Formula(_entropy, model=model), time_dependent=timed)
+
+
+def _require_full_noise(model: Diffusion) -> None:
+    if callable(model.noise) or not all(
+        isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model.noise)
+    ):
+        return
+    with jax.ensure_compile_time_eval():
+        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape), model.state_shape())
+        amplitudes = np.asarray(model.noise_at(state).amplitudes)
+    if not (
+        amplitudes.all()
+        if amplitudes.ndim == 1
+        else np.linalg.matrix_rank(amplitudes) == len(amplitudes)
+    ):
+        raise ValueError(
+            f"noise={model.noise!r} does not reach every direction, so no path can be reversed; "
+            "state the heat as Observable(per_displacement=...) instead."
+        )
+
+
+def _thermodynamic_force(state: PyTree, time: Any = 0.0, *, model: Diffusion) -> PyTree:
+    (x, unravel), model = ravel_pytree(state), model.at(time)
+
+    def covariance(x: Array) -> Array:
+        amplitudes = model.noise_at(unravel(x)).amplitudes
+        return amplitudes**2 if amplitudes.ndim == 1 else dot(amplitudes, amplitudes.T)
+
+    force, spread = 2 * model.drift_at(state), covariance(x)
+    if callable(model.noise):
+        force -= jnp.einsum("ii->i" if spread.ndim == 1 else "ijj->i", jax.jacfwd(covariance)(x))
+    return unravel(force / spread if spread.ndim == 1 else dot(jnp.linalg.inv(spread), force))
 
 
 def _by_event(state: Array, event: Array, *, values: Any) -> Array:
@@ -80,8 +123,8 @@ def _occupation(points: tuple[tuple[int, ...], ...], state: Array) -> Array:
     return jnp.sum(state[tuple(index.T)])
 
 
-def _entropy(state: PyTree, event: PyTree, *, model: Process) -> Array:
-    target = model.after(state, event)
+def _entropy(state: PyTree, event: PyTree, time: Any = 0.0, *, model: Process) -> Array:
+    model, target = model.at(time), model.after(state, event)
     if isinstance(model, MarkovChain) and model.log_density is not None:
         return model.log_density(state, target) - model.log_density(target, state)
 

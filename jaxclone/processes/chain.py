@@ -35,8 +35,6 @@ class MarkovChain(Process):
         >>> walk = MarkovChain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
     """
 
-    _static = ("time_dependent",)
-
     def __init__(
         self,
         init: Callable[[Array], PyTree],

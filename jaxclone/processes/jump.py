@@ -34,8 +34,10 @@ class JumpProcess(Process):
         observables: names to offer beside ``"activity"``.
         log_initial: log-probability of a state under ``init``. Only exact finite-time values of
             a model with a random start need it.
-        rate_bound: for ``engine="uniformized"``, a number or a function of the state that no
-            sum of the rates exceeds.
+        rate_bound: a number or a function of the state that no sum of the rates exceeds, at any
+            time. Rates that depend on time need it, and ``engine="uniformized"`` uses it.
+        time_dependent: the rates are ``rates(state, t)``.
+        period: that of the dependence on time. By default it is looked for.
 
     Example:
         >>> queue = JumpProcess(
@@ -45,22 +47,25 @@ class JumpProcess(Process):
         ... )
     """
 
-    rates: Callable[[PyTree], Any]
+    rates: Callable[..., Any]
     jump: Callable[[PyTree, Any], PyTree]
 
     def __init__(
         self,
         init: Callable[[Array], PyTree],
-        rates: Callable[[PyTree], Any],
+        rates: Callable[..., Any],
         jump: Callable[[PyTree, Array], PyTree],
         *,
         observables: Mapping[str, Observable] | None = None,
         log_initial: Callable[[PyTree], Any] | None = None,
         rate_bound: float | Callable[[PyTree], Any] | None = None,
+        time_dependent: bool = False,
+        period: float | None = None,
     ):
         super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
-        self.rates = as_node("rates", rates, "lambda state: array of rates")
-        self.rate_bound = read_bound(rate_bound)
+        self._read_time(time_dependent, period)
+        self.rates = self._in_time("rates", rates, "state", "array of rates")
+        self.rate_bound = read_bound(rate_bound, time_dependent)
         self.jump = as_node("jump", jump, "lambda state, event: state")
 
     @staticmethod
@@ -79,7 +84,7 @@ class JumpProcess(Process):
         return True
 
     def moves(self, state: PyTree) -> tuple[Array, Array]:
-        rates = real(self.rates(state))
+        rates = real(self.rates(state, *self._moment))
         fix = "return a vector with one rate for each event (flatten it with .ravel() if needed)"
         with checks.saying(lambda: f"rates returned shape {rates.shape}; {fix}."):
             chex.assert_rank(rates, 1)
@@ -142,30 +147,38 @@ class MarkedJumpProcess(Process):
         draw: ``draw(key, state)`` gives the event, any pytree of arrays.
         jump: ``jump(state, event)`` gives the next state.
         observables: names to offer beside ``"activity"``.
-        rate_bound: as for ``JumpProcess``.
+        rate_bound, period: as for ``JumpProcess``.
+        time_dependent: ``rate`` and ``draw`` take the time t as a last argument.
     """
 
     def __init__(
         self,
         init: Callable[[Array], PyTree],
-        rate: Callable[[PyTree], Any],
-        draw: Callable[[Array, PyTree], PyTree],
+        rate: Callable[..., Any],
+        draw: Callable[..., PyTree],
         jump: Callable[[PyTree, PyTree], PyTree],
         *,
         observables: Mapping[str, Observable] | None = None,
         rate_bound: float | Callable[[PyTree], Any] | None = None,
+        time_dependent: bool = False,
+        period: float | None = None,
     ):
         super().__init__(init, {"activity": ACTIVITY, **(observables or {})}, None)
-        self.rate_bound = read_bound(rate_bound)
-        self.rate = as_node("rate", rate, "lambda state: exit rate")
-        self.draw = as_node("draw", draw, "lambda key, state: event")
+        self._read_time(time_dependent, period)
+        self.rate = self._in_time("rate", rate, "state", "exit rate")
+        self.draw = self._in_time("draw", draw, "key, state", "event")
+        self.rate_bound = read_bound(rate_bound, time_dependent)
         self.jump = as_node("jump", jump, "lambda state, event: state")
 
     def exit_rate(self, state: PyTree) -> Array:
-        return checks.one_number("rate", self.rate(state), "return the one total exit rate")
+        rate = self.rate(state, *self._moment)
+        return checks.one_number("rate", rate, "return the one total exit rate")
+
+    def draw_event(self, key: Array, state: PyTree) -> PyTree:
+        return self.draw(key, state, *self._moment)
 
     def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
-        return alone(self.draw(key, state), self.exit_rate(state))
+        return alone(self.at(step).draw_event(key, state), self.at(step).exit_rate(state))
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         return same_kind("jump", state, self.jump(state, event))

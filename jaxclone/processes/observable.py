@@ -1,14 +1,18 @@
 """Additive observables of a path."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Node, PyTree, real
-from jaxclone.tracing.user_functions import as_node, optional_node
+from jaxclone.tracing.user_functions import accepts, as_node, needs_one_more, optional_node
+
+#: How many arguments each takes before the time.
+_FUNCTIONS = {"per_jump": 2, "per_time": 1, "per_displacement": 1}
 
 
 class Observable(Node):
@@ -20,37 +24,70 @@ class Observable(Node):
     Args:
         per_jump: g, or None for 0.
         per_time: h, or None for 0.
+        per_displacement: for a ``Diffusion``, in place of ``per_jump``: g(x), shaped like the
+            state, in the Stratonovich integral of g(X) . dX.
         adapted: for a ``MarkovChain``, the pair ``(log_weight(k, state), step(key, k, state))``:
             log E[exp(k (g + h)) | state], and a draw from the kernel tilted by exp(k g).
-        time_dependent: for a ``MarkovChain``, g and h take the step's number as a last argument.
+        time_dependent: g and h take the time as a last argument; for a ``MarkovChain``, the
+            step's number.
 
     Example:
         >>> served = Observable(per_jump=lambda n, event: 1.0 * (event == 1))
     """
 
     _static: tuple[str, ...] = ("time_dependent",)
+    per_displacement: Any = None
 
     def __init__(
         self,
         per_jump: Callable[..., Any] | None = None,
         per_time: Callable[..., Any] | None = None,
         *,
+        per_displacement: Callable[..., Any] | None = None,
         adapted: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
         time_dependent: bool = False,
     ):
-        if per_jump is None and per_time is None:
-            raise ValueError("per_jump=None and per_time=None observe nothing; pass one or both.")
+        if per_jump is None and per_time is None and per_displacement is None:
+            raise ValueError(
+                "per_jump=None and per_time=None observe nothing; pass one or both, or "
+                "per_displacement for a Diffusion."
+            )
         self.per_jump = optional_node("per_jump", per_jump, "lambda state, event: g")
         self.per_time = optional_node("per_time", per_time, "lambda state: h")
+        if per_displacement is not None:
+            self.per_displacement = as_node("per_displacement", per_displacement, "lambda x: g")
         self.time_dependent = bool(time_dependent)
+        for name, function, count in self._functions() if time_dependent else ():
+            if not accepts(function, count + 1):
+                raise TypeError(
+                    f"time_dependent=True, but the function {name} does not take the time; give "
+                    "it a last argument t."
+                )
         self.adapted = None
         if adapted is not None:
             if not isinstance(adapted, tuple | list) or len(adapted) != 2:
                 raise TypeError(f"adapted={adapted!r} is not a pair; pass (log_weight, step).")
             self.adapted = tuple(as_node("adapted", f, "(log_weight, step)") for f in adapted)
 
+    def _functions(self) -> list[tuple[str, Any, int]]:
+        named = ((name, getattr(self, name), count) for name, count in _FUNCTIONS.items())
+        return [each for each in named if each[1] is not None]
+
+    def in_time(self) -> Self:
+        """For a model that depends on time, which passes it to functions that all need it."""
+        needs = [needs_one_more(function, count) for _, function, count in self._functions()]
+        return self.replace(time_dependent=True) if all(needs) else self
+
     def g(self, state: PyTree, event: PyTree, step: Any = 0) -> Array:
-        return self.evaluate("per_jump", step, state, event)
+        if self.per_displacement is None:
+            return self.evaluate("per_jump", step, state, event)
+        x, unravel = ravel_pytree(state)
+        return jnp.sum(self.field(unravel(x + event / 2), step) * event)
+
+    def field(self, state: PyTree, time: Any = 0.0) -> Array:
+        """``per_displacement``, flattened."""
+        value = self.per_displacement(state, *[real(time)] * self.time_dependent)
+        return checks.like_the_state("per_displacement", state, value)
 
     def h(self, state: PyTree, step: Any = 0) -> Array:
         return self.evaluate("per_time", step, state)

@@ -1,7 +1,7 @@
 """What all models share: a start and named observables."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import chex
 import jax
@@ -9,16 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node, PyTree, like
+from jaxclone.base.pytrees import Array, Node, PyTree, like, real
 from jaxclone.processes.observable import Observable
 from jaxclone.tracing.identity import cached_by_shape
-from jaxclone.tracing.user_functions import as_node, explained, optional_node
+from jaxclone.tracing.user_functions import (
+    accepts,
+    as_node,
+    explained,
+    needs_one_more,
+    optional_node,
+    takes_the_time,
+)
 
 
 class Process(Node):
     """The base of every model. States are pytrees of arrays of a fixed shape and type."""
 
+    _static: tuple[str, ...] = ("time_dependent",)
     rate_bound: Any = None
+    time_dependent = False
+    period: Any = None
+    #: The time at which the functions are evaluated; see ``at``.
+    now: Any = 0.0
 
     def __init__(
         self,
@@ -36,6 +48,42 @@ class Process(Node):
                     "jaxclone.Observable(per_jump=..., per_time=...)."
                 )
 
+    def _read_time(self, time_dependent: Any, period: Any) -> None:
+        if checks.choice("time_dependent", time_dependent, (False, True)):
+            self.time_dependent = True
+        if period is not None:
+            self.period = checks.number("period", period, 1e-30, 1e30)
+
+    def _in_time(self, name: str, function: Any, arguments: str, result: str) -> Any:
+        """A function that takes the time after those ``arguments`` if the model depends on it."""
+        count = arguments.count(",") + 1
+        signature = f"lambda {arguments}{', t' * self.time_dependent}: {result}"
+        node = as_node(name, function, signature)
+        if self.time_dependent and not accepts(function, count + 1):
+            raise TypeError(
+                f"time_dependent=True, but the function {name} does not take the time; pass "
+                f"{name}={signature}."
+            )
+        if not self.time_dependent and needs_one_more(function, count, follow_wrapped=False):
+            raise takes_the_time(name)
+        return node
+
+    def at(self, time: Any) -> Self:
+        """The model as it is at that time."""
+        return self.replace(now=time) if self.time_dependent else self
+
+    @property
+    def _moment(self) -> tuple[Any, ...]:
+        return (real(self.now),) if self.time_dependent else ()
+
+    def check(self, observable: Observable) -> None:
+        """Raise if this kind of model cannot have it."""
+        if observable.per_displacement is not None:
+            raise ValueError(
+                f"observable has per_displacement=, which a {type(self).__name__} does not take; "
+                "pass per_jump= instead, or a Diffusion."
+            )
+
     @property
     def has_moves(self) -> bool:
         """Whether ``moves`` can list all that may happen in a state."""
@@ -49,8 +97,8 @@ class Process(Node):
         )
 
     def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
-        """``moves``, or one that is drawn where they cannot be listed."""
-        return self.moves(state)
+        """``moves``, or one that is drawn where they cannot be listed. ``step`` is the time."""
+        return self.at(step).moves(state)
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         """The state that an event leads to."""
@@ -76,12 +124,13 @@ class Process(Node):
     def resolve(self, observable: Any) -> tuple[Observable, ...]:
         """The observables that a name, an ``Observable`` or a list of them stands for."""
         if isinstance(observable, Observable):
-            return (observable,)
+            self.check(observable)
+            return (observable.in_time() if self.time_dependent else observable,)
         if isinstance(observable, list | tuple) and observable:
             return tuple(part for item in observable for part in self.resolve(item))
         offered = self.named_observables()
         if isinstance(observable, str) and observable in offered:
-            return (offered[observable],)
+            return self.resolve(offered[observable])
         known = ", ".join(map(repr, sorted(offered))) or "none"
         error = ValueError if isinstance(observable, str) else TypeError
         raise error(
@@ -102,7 +151,7 @@ def require_model(model: Any) -> Process:
     if not isinstance(model, Process):
         raise TypeError(
             f"model={model!r} is not a model; pass one from jaxclone.models, or a JumpProcess, "
-            "Lattice, LatticeGas, MarkedJumpProcess or MarkovChain."
+            "Lattice, LatticeGas, MarkedJumpProcess, MarkovChain or Diffusion."
         )
     return model
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxclone.base import checks, streams
 from jaxclone.base.pytrees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.tracing import overflow
@@ -35,8 +36,8 @@ class Subject(NamedTuple):
 
 
 def needs_watching(subject: Subject) -> bool:
-    """The built-in models keep within their ranges, or say so themselves."""
-    return holds_users_code(subject)
+    """The built-in models keep within their ranges, or say so themselves. So do diffusions."""
+    return holds_users_code(subject) and not isinstance(subject.model, Diffusion)
 
 
 def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -> Array:

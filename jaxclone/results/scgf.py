@@ -27,6 +27,8 @@ class Result(Diagnosed):
     Attributes:
         value, stderr: the SCGF, averaged over replicas. value +- 1.96 stderr is a 95% interval.
         bias: the estimated finite-population bias; ``value - bias`` corrects for it.
+        dt_bias, dt_bias_stderr: for a ``Diffusion``, the estimated bias of its time step; inf if
+            even twice the step blows up. Otherwise None.
         reliable, causes: False where a diagnostic fired, and the names of those that did.
         floor: the highest lower bound on the SCGF that was found, or -inf. Where the cause is
             ``trapped``, it is the better value.
@@ -41,7 +43,7 @@ class Result(Diagnosed):
         times, series: the growth rate, (..., replicas, windows), in the windows ending at these
             times. It includes the burn-in.
         correlation_time: that of the series.
-        jumps: the real jumps simulated, in all.
+        jumps: the real jumps simulated, in all; for a ``Diffusion``, the time steps.
         selections: (..., replicas); how many times a clone was overwritten.
         extinct: (..., replicas); where every clone was killed. The value there is -inf.
         cloning_factor: with ``Cloning``, the same run as estimated from the cloning factor.
@@ -80,13 +82,19 @@ class Result(Diagnosed):
     axes: dict[str, np.ndarray] | None = None
     floor: Any = None
     rival: dict[str, Any] | None = None
+    dt_bias: Any = None
+    dt_bias_stderr: Any = None
 
-    _added: ClassVar = {"floor": (4, None), "rival": (4, None)}
+    _added: ClassVar = {
+        **dict.fromkeys(("floor", "rival"), (4, None)),
+        **dict.fromkeys(("dt_bias", "dt_bias_stderr"), (5, None)),
+    }
 
     @property
     def _ceiling(self) -> np.ndarray:
         collapsed = diagnostics.has(self.causes, "collapse")
-        return diagnostics.ceiling(self.value, self.bias, self.stderr, collapsed)
+        ceiling = diagnostics.ceiling(self.value, self.bias, self.stderr, collapsed)
+        return ceiling if self.dt_bias is None else ceiling + 2 * np.abs(self.dt_bias)
 
     def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
         """Judged against further lower bounds, and with further causes. All are flat."""
@@ -167,6 +175,8 @@ class Result(Diagnosed):
 
     def _estimates(self) -> dict[str, Any]:
         columns = {"value": self.value, "stderr": self.stderr, "bias": self.bias}
+        if self.dt_bias is not None:
+            columns |= {"dt_bias": self.dt_bias, "dt_bias_stderr": self.dt_bias_stderr}
         extras = {
             "mean": (self.mean, self.mean_stderr),
             "variance": (self.variance, self.variance_stderr),
@@ -184,7 +194,10 @@ class Result(Diagnosed):
     def _shown(self) -> dict[str, Any]:
         bias = [f"{bias + 0.0:.1e}" if bias else "0" for bias in np.ravel(self.bias)]
         verdicts = [f"no: {names}" if names else "yes" for names in np.ravel(self.causes)]
-        estimates = {"value": self.value, "stderr": self.stderr, "bias": bias, "reliable": verdicts}
+        estimates = {"value": self.value, "stderr": self.stderr, "bias": bias}
+        if self.dt_bias is not None:
+            estimates["dt_bias"] = [f"{x:.1e}" if x else "0" for x in np.ravel(self.dt_bias)]
+        estimates["reliable"] = verdicts
         trapped = np.ravel(diagnostics.has(self.causes, "trapped")).tolist()
         if self.floor is not None and any(trapped):
             floors = zip(np.ravel(self.floor), trapped, strict=True)

@@ -76,6 +76,7 @@ class ThroughTheStops(NamedTuple):
         recording = batch.recording.extended(records, plan.windows.edges, stop, arrived)
         # Steps this short against the time so far would never reach the end.
         stalled = (call.steps >= 16) & (records.duration.max(axis=1) < 1e-11 * recording.now)
+        stalled |= recording.counts[:, 0] > plan.most_jumps * plan.clones
         measured = np.isfinite(np.concatenate([records.final_mean, records.line_mean], axis=-1))
         causes = batch.fault != Fault.NONE, stalled, ~measured.all(axis=(1, 2))
         fault = np.select(causes, [batch.fault, Fault.EXPLODED, Fault.BAD_NUMBER], Fault.NONE)

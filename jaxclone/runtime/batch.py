@@ -84,11 +84,11 @@ class Batch:
         return float(ahead[0]) if ahead.size else None
 
     def raise_faults(self, plan: Plan) -> None:
-        for row in np.flatnonzero((self.fault != Fault.NONE) & (self.fault != Fault.EXTINCT))[:1]:
+        faulty = (self.fault != Fault.NONE) & (self.fault != Fault.EXTINCT)
+        for row in np.flatnonzero(faulty & ~plan.excused[self.members // plan.replicas])[:1]:
             population = take(self.on_host(plan), row)
             problem = plan.problems.problem(self.members[row] // plan.replicas)
-            time, suspects = population.clock.sum(dtype=float), np.isnan(population.weights)
-            explain(problem, self.fault[row], time, population.clones, suspects)
+            explain(problem, self.fault[row], population)
 
     def look(self, plan: Plan, states: bool = True, potentials: bool = False) -> Snapshot:
         """The populations now, on the host."""

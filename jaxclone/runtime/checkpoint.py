@@ -27,6 +27,10 @@ _PROBES = 16
 _TIMING = "pace"
 
 
+class OtherRunError(ValueError):
+    """The file is a sound checkpoint, but not this run's."""
+
+
 @archive.storable("checkpoint")
 @dataclasses.dataclass(frozen=True, eq=False)
 class SavedRun:
@@ -88,8 +92,8 @@ class Checkpoint:
         drawn = () if problem.model.has_moves else ("g", "targets")
         return {name: jax.tree.leaves(part) for name, part in found.items() if name not in drawn}
 
-    def _refuse(self, difference: str) -> None:
-        raise ValueError(
+    def _refuse(self, difference: str, kind: type[ValueError] = OtherRunError) -> None:
+        raise kind(
             f"checkpoint={str(self.path)!r} is from another run: {difference}. Repeat that run's "
             "arguments, or pass another path. The file is unchanged."
         )
@@ -111,6 +115,7 @@ class Checkpoint:
             return f"time was {stored.time} and is {plan.time}, but can only grow"
         self.probe = stored.probe_states, self._inspect(stored.probe_states)
         owners = {"g": "observable", "h": "observable", "log_r": "guide", "measures": "measure"}
+        owners["per_displacement"] = "observable"
         # The rates first, as g is compared where they are positive.
         for name, new in sorted(self.probe[1].items(), key=lambda item: item[0] != "rates"):
             pairs = list(zip(stored.probe_values[name], new, strict=True))
@@ -163,7 +168,7 @@ class Checkpoint:
             return Batch.all_of(plan)
         stored = archive.read(self.path, "checkpoint")
         if not isinstance(stored, SavedRun):
-            self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint")
+            self._refuse(f"it holds a saved {type(stored).__name__}, not a checkpoint", ValueError)
         damaged = functools.partial(archive.blaming_the_file, f"checkpoint={str(self.path)!r}")
         with damaged():
             difference = self._difference(stored)
@@ -208,6 +213,7 @@ class Checkpoint:
             clones=jax.tree.leaves(population.clones), lineage=population.lineage._asdict()
         )._asdict()
         fields[_TIMING] = fields.pop("timing")._asdict()
+        del fields["totals"]  # No run that keeps them has a checkpoint.
         stored = SavedRun(
             self._arguments(),
             plan.code,

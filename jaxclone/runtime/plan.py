@@ -11,14 +11,20 @@ from jaxclone.base.devices import agree, default_devices
 from jaxclone.base.pytrees import Formula, Node, real_dtype
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.runtime import memory
 from jaxclone.runtime.compiled_steps import CompiledSteps
+from jaxclone.runtime.driving import periods_of
 from jaxclone.runtime.placement import place
 from jaxclone.runtime.problems import Problems
 from jaxclone.statistics.recording import Windows
 from jaxclone.storage import archive, writing
 from jaxclone.tracing.user_functions import UserFunction
+
+#: Each stop cuts a diffusion's time step short.
+_LEAST_STEPS_A_WINDOW = 32
+_STEPS_A_PERIOD = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Options:
     keep_population: bool = False
     #: The populations of all the runs whose results will be merged, and so must share windows.
     merged_populations: int = 0
+    #: Of the dependence on time, if that is known already; inf for none.
+    period: float | None = None
 
     @staticmethod
     def read(**given: Any) -> "Options":
@@ -54,6 +62,27 @@ class Options:
         return Options(**given)
 
 
+def _read_times(time: Any, burn_in: Any, discrete: bool) -> tuple[Any, Any]:
+    """With no ``burn_in``, the first fifth of the time is discarded."""
+    read: Any = checks.integer if discrete else lambda *given: float(checks.number(*given))
+    end = read("time", time, *((1, 2**31 - 1) if discrete else (1e-30, 1e30)))
+    fifth = end // 5 if discrete else end / 5
+    start = read("burn_in", fifth if burn_in is None else burn_in, 0)
+    if start >= end:
+        raise ValueError(
+            f"burn_in={burn_in!r} leaves nothing of time={time!r}, which includes it; pass a "
+            "burn_in below time."
+        )
+    return start, end
+
+
+def find_periods(problems: Problems, options: Options) -> np.ndarray:
+    """For each point; inf if it has none."""
+    if not problems.problem(0).timed:
+        return np.full(problems.count, np.inf)
+    return periods_of(problems, *_read_times(options.time, options.burn_in, False))
+
+
 class Plan:
     """What to run, where, and at which times to stop."""
 
@@ -61,9 +90,16 @@ class Plan:
         self.problems, self.options = problems, options
         problem = problems.problem(0)
         self.discrete = isinstance(problem.model, MarkovChain)
+        self.diffuses, self.timed = isinstance(problem.model, Diffusion), problem.timed
+        self.dt = float(getattr(problem.model, "dt", 0))
         self.clones = checks.integer("clones", options.clones, 2)
         self.replicas = checks.integer("replicas", options.replicas, 1)
         self.populations = problems.count * self.replicas
+        #: The points whose populations may stop at a fault, with no error.
+        self.excused = np.zeros(problems.count, bool)
+        #: A population counts as exploded once its clones have made this many jumps each.
+        self.most_jumps = np.inf
+        self.period = np.inf
         self.set_times(options.burn_in)
         self.seed = np.asarray(streams.seed_of(options.key))
         self.engine, self.kernel = choose_engine(problem, options.engine, options.selection)
@@ -72,6 +108,13 @@ class Plan:
         if isinstance(problem.model, Lattice):
             problem.model.check_levels()
         self.code = problems.definition.digest
+        if self.timed:
+            self.period = options.period or float(find_periods(problems, options)[0])
+            self.set_times(options.burn_in)
+        #: Whether short steps must help to average over a period.
+        self.resolves_period = bool(problem.measures) or (
+            not self.diffuses and any(x.time_dependent and x.per_time for x in problem.observables)
+        )
         measures = jax.eval_shape(lambda state: problem.measure(state), problem.state_shape())
         self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
         self.measure_size = sum(shape.size for shape in measures.values())
@@ -92,20 +135,14 @@ class Plan:
         self.model_name = type(problem.model).__name__
 
     def set_times(self, burn_in: Any) -> None:
-        """With no ``burn_in``, the first fifth of the time is discarded."""
-        read: Any = checks.integer if self.discrete else lambda *given: float(checks.number(*given))
-        span = (1, 2**31 - 1) if self.discrete else (1e-30, 1e30)
-        self.time = read("time", self.options.time, *span)
-        fifth = self.time // 5 if self.discrete else self.time / 5
-        self.burn_in = read("burn_in", fifth if burn_in is None else burn_in, 0)
-        if self.burn_in >= self.time:
-            raise ValueError(
-                f"burn_in={burn_in!r} leaves nothing of time={self.options.time!r}, which includes "
-                "it; pass a burn_in below time."
-            )
+        self.burn_in, self.time = _read_times(self.options.time, burn_in, self.discrete)
         populations = max(self.populations, self.options.merged_populations)
         self.windows = Windows.plan(self.burn_in, self.time, populations, self.discrete)
         self.stops = np.unique([self.burn_in, self.time]).astype(float)
+        if self.period < np.inf:
+            self.windows = self.windows.on_periods(self.period, _LEAST_STEPS_A_WINDOW * self.dt)
+            # Totals between stops are interpolated, which would leave some of the drive in them.
+            self.stops = np.union1d(self.stops, self.windows.edges[self.windows.first :])
         #: Ancestral sums look back at least this far.
         self.lag = max(self.burn_in, (self.time - self.burn_in) / 8)
 
@@ -130,28 +167,34 @@ class Plan:
         if self.discrete:
             return 1.0
         span = max(self.time - self.burn_in, stop if stop <= self.burn_in else 0)
-        return 4 * span / (self.windows.edges.size - 1 - self.windows.first)
+        longest = 4 * span / (self.windows.edges.size - 1 - self.windows.first)
+        return min(longest, self.period / _STEPS_A_PERIOD) if self.resolves_period else longest
 
     def settings(self) -> dict[str, Any]:
         """What a result records. Large arrays of parameters are left out."""
         named = zip(self.problems.names, self.problems.given, strict=True)
         parameters = {n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64}
-        return {
-            "model": self.model_name,
-            "parameters": parameters,
-            "clones": self.clones,
-            "time": self.time,
-            "burn_in": self.burn_in,
-            "replicas": self.replicas,
-            "seed": self.seed.tolist(),
-            "engine": self.options.engine,
-            "selection": describe(self.kernel),
-            "guided": self.guided,
-            "precision": real_dtype().name,
-            "backend": self.placement.devices[0].platform,
-            "loop": self.placement.loop,
-            "libraries": archive.library_versions(),
-        }
+        periodic = {"period": self.period if self.period < np.inf else None} if self.timed else {}
+        return (
+            periodic
+            | ({"dt": self.dt} if self.diffuses else {})
+            | {
+                "model": self.model_name,
+                "parameters": parameters,
+                "clones": self.clones,
+                "time": self.time,
+                "burn_in": self.burn_in,
+                "replicas": self.replicas,
+                "seed": self.seed.tolist(),
+                "engine": self.options.engine,
+                "selection": describe(self.kernel),
+                "guided": self.guided,
+                "precision": real_dtype().name,
+                "backend": self.placement.devices[0].platform,
+                "loop": self.placement.loop,
+                "libraries": archive.library_versions(),
+            }
+        )
 
 
 def describe(value: Any) -> str:

@@ -1,8 +1,9 @@
 """The problems of all the points of a run, as one object. They differ only in numbers."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -63,7 +64,10 @@ class Problems:
         named, self.structure = jax.tree_util.tree_flatten_with_path(problem)
         self.names = [jax.tree_util.keystr(path)[1:] for path, _ in named]
         self.varies = tuple(isinstance(leaf, Varying) for _, leaf in named)
-        self.given = [np.asarray(x.values if isinstance(x, Varying) else x) for _, x in named]
+        self._hold([np.asarray(x.values if isinstance(x, Varying) else x) for _, x in named])
+
+    def _hold(self, given: list[Any]) -> None:
+        self.given = list(map(np.asarray, given))
         self.leaves = list(map(_canonical, self.names, self.given))
         self.count = len(self.leaves[self.varies.index(True)])
         self.tilts = self.leaves[self.names.index("k")]
@@ -80,8 +84,32 @@ class Problems:
     def problem(self, index: int) -> Problem:
         return self.build(self.select(index))
 
+    def buildable(self, index: int) -> Any:
+        return self.structure.unflatten(self.select(index))
+
+    def model_key(self, index: int) -> bytes:
+        """Equal for points that differ only in k and its guide."""
+        leaves = zip(self.names, self.leaves, self.varies, strict=True)
+        own = (
+            x for name, x, varies in leaves if varies and name.split(".")[0] not in ("k", "guide")
+        )
+        return b"".join(leaf[index].tobytes() for leaf in own)
+
+    def _with(self, change: Callable[[str, bool, np.ndarray], np.ndarray]) -> "Problems":
+        """Of the same structure, so with the same compiled programs."""
+        other = copy.copy(self)
+        other._hold(list(map(change, self.names, self.varies, self.given)))
+        return other
+
+    def part(self, points: np.ndarray) -> "Problems":
+        return self._with(lambda name, varies, leaf: leaf[points] if varies else leaf)
+
+    def with_longer_steps(self, factor: float) -> "Problems":
+        scaled = "model.dt", "dt_factor"
+        return self._with(lambda name, varies, leaf: leaf * factor if name in scaled else leaf)
+
     def _identify(self, calls: Any) -> Identity:
-        return identify(calls, self.structure.unflatten(self.select(0)))
+        return identify(calls, self.buildable(0))
 
     @functools.cached_property
     def definition(self) -> Identity:

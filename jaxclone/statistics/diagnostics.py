@@ -12,6 +12,7 @@ from jaxclone.statistics import series as statistics
 
 ADVICE = {
     "extinct": "the population died out (use more clones)",
+    "infinite": "the SCGF is infinite, as paths that run far away gain more than they cost (lower |k|)",
     "interrupted": "the run was interrupted (run it again, or resume it from its checkpoint)",
     "budget": "the budget ran out before the tolerance was met (raise budget or tolerance)",
     "trapped": (
@@ -27,13 +28,14 @@ ADVICE = {
         "time, or pass a guide)"
     ),
     "periodic": (
-        "the chain is periodic, so the average depends on where it ends (measure a whole number of "
+        "the growth oscillates, so its average depends on where it ends (measure a whole number of "
         "periods, or a longer time)"
     ),
     "drift": "the estimate still drifts after the burn-in (raise burn_in and time)",
-    "short": "the run is short against its correlation time (raise time)",
+    "short": "the run is short against its correlation time or its period (raise time)",
     "collapse": "the population collapses onto few ancestors (use more clones, or a guide)",
     "bias": "the population bias exceeds the error bar (use more clones, or a guide)",
+    "timestep": "the bias of the time step exceeds the error bar (lower dt, or pass tolerance=)",
     "replicas": "the replicas disagree beyond their error bars (raise time and clones)",
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",

@@ -13,6 +13,11 @@ class Windows(NamedTuple):
 
     edges: np.ndarray
     first: int  # the number of burn-in windows
+    #: Under a periodic drive: the whole periods that are measured, and the windows in each. The
+    #: edges then stop short of the run's end, and the series is ``shown`` on the usual ones.
+    periods: int | None = None
+    cycle: int = 1
+    shown: np.ndarray | None = None
 
     @staticmethod
     def plan(burn_in: float, time: float, populations: int, discrete: bool) -> "Windows":
@@ -23,6 +28,20 @@ class Windows(NamedTuple):
             count, early = min(count, int(time - burn_in)), min(early, int(burn_in))
         before = np.linspace(0, burn_in, early + 1)[:-1]
         return Windows(np.append(before, np.linspace(burn_in, time, count + 1)), early)
+
+    def on_periods(self, period: float, shortest: float) -> "Windows":
+        """Each a period times a power of 2, so that a longer run keeps the edges of a shorter."""
+        start, span = self.edges[self.first], self.edges[-1] - self.edges[self.first]
+        # A time that is meant to hold whole periods may be short of that by its rounding.
+        whole = int(span / period * (1 + 1e-6))
+        if whole < 1:
+            return self._replace(periods=0)
+        least = max(whole / (self.edges.size - 1 - self.first), shortest / period)
+        width = 2.0 ** min(np.ceil(np.log2(least)), np.floor(np.log2(whole)))
+        count = int(whole / width)
+        later = np.minimum(start + period * width * np.arange(count + 1), self.edges[-1])
+        edges, cycle = np.append(self.edges[: self.first], later), max(int(1 / width), 1)
+        return Windows(edges, self.first, int(count * width), cycle, self.edges)
 
 
 class Recording(NamedTuple):

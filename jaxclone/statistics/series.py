@@ -48,6 +48,16 @@ def _correlation_time(centred: np.ndarray) -> np.ndarray:
     return np.maximum(total / np.maximum(covariance[..., 0], 1e-300) - 0.5, 0.5)
 
 
+def without_cycle(series: np.ndarray, cycle: int) -> np.ndarray:
+    """Less the pattern that repeats every ``cycle`` windows, with the same mean and noise."""
+    periods = series.shape[-1] // cycle
+    if cycle == 1 or periods < 2:
+        return series
+    rows = series.reshape(*series.shape[:-1], periods, cycle)
+    rest = (rows - rows.mean(axis=-2, keepdims=True)).reshape(series.shape)
+    return series.mean(axis=-1, keepdims=True) + rest * np.sqrt(periods / (periods - 1))
+
+
 def widened(variance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """A standard error such that 1.96 of it is Student's 95% interval."""
     return np.sqrt(variance) * stdtrit(freedom, 0.975) / ndtri(0.975)

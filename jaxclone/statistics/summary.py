@@ -10,7 +10,9 @@ import numpy as np
 from jaxclone.base.pytrees import real_dtype
 from jaxclone.statistics import diagnostics
 from jaxclone.statistics.recording import Recording, Windows
-from jaxclone.statistics.series import estimate, noise
+from jaxclone.statistics.series import estimate, noise, without_cycle
+
+_LEAST_PERIODS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +42,9 @@ def summarise(
     ``tilts`` is (points, observables); ``vector`` keeps the observables' axis in the result.
     ``floor`` is a value that the SCGF is known to exceed.
     """
-    recording, (edges, first) = run.recording, run.windows
+    recording, windows = run.recording, run.windows
+    edges, first = windows.edges, windows.first
+    shown = edges if windows.shown is None else windows.shown
     (points, observables), replicas = tilts.shape, settings["replicas"]
 
     def by_point(array: np.ndarray) -> np.ndarray:
@@ -50,22 +54,29 @@ def summarise(
         return array.reshape(shape + (array.shape[1:] if tail is None else tail))[()]
 
     # An unfinished population is judged on the same proportions of the time that it reached.
-    share = np.where(run.extinct, 1, recording.now / edges[-1])
-    if (share < 1).any():
-        recording = recording.regridded(edges, share[:, None] * edges)
-    widths = np.where(share > 0, share, np.nan)[:, None, None] * np.diff(edges)[:, None]
-    rates = np.diff(recording.at_edges, axis=1)
-    rates = np.moveaxis(by_point(np.divide(rates, widths, out=rates)), -1, 0)
+    share = np.where(run.extinct, 1, recording.now / shown[-1])
+
+    def rates_between(wanted: np.ndarray) -> np.ndarray:
+        same = wanted is edges and not (share < 1).any()
+        totals = recording if same else recording.regridded(edges, share[:, None] * wanted)
+        widths = np.where(share > 0, share, np.nan)[:, None, None] * np.diff(wanted)[:, None]
+        rates = np.diff(totals.at_edges, axis=1)
+        return np.moveaxis(by_point(np.divide(rates, widths, out=rates)), -1, 0)
+
+    rates = rates_between(edges)
+    shown_rates = rates if shown is edges else rates_between(shown)
+    if windows.cycle > 1:
+        rates[..., first:] = without_cycle(rates[..., first:], windows.cycle)
     sizes = [math.prod(each) for each in run.measure_shapes.values()]
     cuts = np.cumsum([1, 1, 1, observables, sum(sizes), observables**2])
-    growth, factor, collapses, slopes, bulk, spreads, final = np.split(rates, cuts)
+    _, _, collapses, slopes, bulk, spreads, final = np.split(rates, cuts)
     measured = by_point(share).mean(axis=1) * (edges[-1] - edges[first])
     extinct = by_point(run.extinct)
     died = extinct.any(axis=1)
     # A run that stopped within its first few windows has recorded too little for an error bar.
     no_error_bar = extinct | by_point(share < 0.25)
     unknown = no_error_bar.any(axis=1)
-    after_extinction = extinct[..., None] & (edges[1:] > by_point(recording.now)[..., None])
+    after_extinction = extinct[..., None] & (shown[1:] > by_point(recording.now)[..., None])
 
     def average(channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # In parts, as an estimate needs many times the memory of its series.
@@ -79,22 +90,26 @@ def summarise(
             n: shaped(p, s) for (n, s), p in zip(run.measure_shapes.items(), parts, strict=False)
         }
 
-    def growth_fields(series: np.ndarray, log_normalizer: np.ndarray) -> dict[str, Any]:
-        late = series[..., first:]
+    def growth_fields(channel: int, log_normalizer: np.ndarray) -> dict[str, Any]:
+        series, late = shown_rates[channel], rates[channel, ..., first:]
         value, stderr, variance = estimate(late)
-        jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / edges[-1]
+        jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / shown[-1]
+        # A diffusion's steps round little, but a sum of many equal ones always the same way.
+        jump_rate, roundings = (jump_rate / 256, 64) if "dt" in settings else (jump_rate, 2)
         # A guided potential is a small difference of large rates.
         cancelled = jump_rate / 16 * settings["guided"] * tilts.any(axis=1)
-        rounding = 2 * np.finfo(real_dtype()).eps * np.abs(value)
+        rounding = roundings * np.finfo(real_dtype()).eps * np.abs(value)
         bias = np.where(np.isfinite(variance), -measured * variance / 2, 0.0) + 0.0
         stderr = np.hypot(stderr, rounding + np.finfo(real_dtype()).eps * cancelled)
         merges = collapses[0, ..., first:].mean(axis=(1, 2)) * measured
         # A constant potential leaves only rounding in the series, which has no meaning.
         noisy = late.std(axis=(1, 2)) > 16 * rounding + 4 * np.finfo(real_dtype()).eps * jump_rate
         verdicts = diagnostics.examine(late, bias, stderr, merges)
-        if discrete:
+        if discrete or settings.get("period", 0) is None:
             verdicts["periodic"] = diagnostics.oscillation(late) > stderr
         verdicts = {name: verdict & noisy & ~died for name, verdict in verdicts.items()}
+        if windows.periods is not None:
+            verdicts["short"] |= windows.periods < _LEAST_PERIODS
         verdicts["quiet"] = (by_point(run.quiet).mean(axis=1) >= 0.5) & ~died
         verdicts |= {"extinct": died, "interrupted": by_point(share < 1).any(axis=1)}
         ceiling = diagnostics.ceiling(value, bias, stderr, verdicts["collapse"])
@@ -126,7 +141,7 @@ def summarise(
     one, two = ((observables,), (observables,) * 2) if vector else ((), ())
     fields = dict(
         k=shaped(tilts, one),
-        **growth_fields(growth[0], run.log_normalizer),
+        **growth_fields(0, run.log_normalizer),
         mean=shaped(mean, one),
         mean_stderr=shaped(mean_stderr, one),
         variance=shaped(within + wandering, two),
@@ -135,7 +150,7 @@ def summarise(
         final_stderr=per_measure(final_stderr),
         bulk=per_measure(bulk_mean),
         bulk_stderr=per_measure(bulk_stderr),
-        times=edges[1:],
+        times=shown[1:],
         jumps=int(recording.counts[:, 0].sum()),
         selections=shaped(by_point(recording.counts[:, 1])),
         extinct=shaped(extinct),
@@ -145,7 +160,7 @@ def summarise(
     by_factor = None
     if settings["selection"].startswith("Cloning"):
         log_normalizer = run.log_normalizer + recording.totals[:, 1] - recording.totals[:, 0]
-        by_factor = fields | growth_fields(factor[0], log_normalizer)
+        by_factor = fields | growth_fields(1, log_normalizer)
     if run.snapshot is not None:
         kept = jax.tree.map(lambda leaf: shaped(by_point(leaf)), run.snapshot)
         fields.update(population=kept.states, weights=kept.weights, potentials=kept.potentials)

@@ -23,7 +23,7 @@ from jaxclone.storage.npz import Members
 from jaxclone.storage.writing import Path, as_path, replacing
 
 FORMAT = "jaxclone"
-VERSION = 4
+VERSION = 5
 
 C = TypeVar("C", bound=type)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import inspect
 import pathlib
 import sys
 import traceback
@@ -31,6 +32,10 @@ _ADVICE = {
         "and .astype instead"
     ),
 }
+_MAY_TAKE_TIME = (
+    *("rates", "rate", "draw", "drift", "noise", "step", "moves"),
+    *("per_jump", "per_time", "per_displacement"),
+)
 
 _calls: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar(
     "calls", default=None
@@ -63,8 +68,40 @@ class UserFunction(Node):
         calls = _calls.get()
         if calls is not None and not is_ours(self.function):
             calls[id(self.function)] = self.function, shapes_of((self, arguments))
-        with explained(self.name):
-            return self.function(*arguments)
+        try:
+            with explained(self.name):
+                return self.function(*arguments)
+        except TypeError as error:
+            if self.name in _MAY_TAKE_TIME and needs_one_more(self.function, len(arguments)):
+                raise takes_the_time(self.name) from error
+            raise
+
+
+def accepts(function: Any, count: int, follow_wrapped: bool = False) -> bool:
+    """Whether it may be called with that many arguments, as far as its signature tells."""
+    function = function.function if isinstance(function, UserFunction) else function
+    try:
+        signature = inspect.signature(function, follow_wrapped=follow_wrapped)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def needs_one_more(function: Any, count: int, follow_wrapped: bool = True) -> bool:
+    fewer, more = (accepts(function, n, follow_wrapped) for n in (count, count + 1))
+    return more and not fewer
+
+
+def takes_the_time(name: str) -> TypeError:
+    owner = "Observable" if name.startswith("per_") else "model"
+    return TypeError(
+        f"The function {name} takes one argument more than it is given. If that is the time t, "
+        f"pass time_dependent=True to the {owner}."
+    )
 
 
 def as_node(name: str, function: Any, signature: str) -> Any:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, PyTree, length, real_dtype, take, to_numpy
 from jaxclone.exact.states import MAX_STATES, explore
-from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Table
+from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Smooth, Table
 from jaxclone.guides.family import Sum
 from jaxclone.guides.guide import Guide
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.gas import Attraction
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
@@ -20,11 +21,23 @@ from jaxclone.training.exact_guide import MOST_STATES, solved_guide
 
 _MOST_TABLE_STATES = 2000
 _MOST_CLUSTER_ENTRIES = 256
-_NAMED = {"pairs": Pairs, "occupations": Occupations, "clusters": Clusters, "network": Network}
+_NAMED = {
+    "pairs": Pairs,
+    "occupations": Occupations,
+    "clusters": Clusters,
+    "network": Network,
+    "smooth": Smooth,
+}
 
 
 def read_family(model: Process, family: Any) -> Family | None:
     """The one that the user asked for, if any."""
+    smooth = isinstance(family, Smooth) or (isinstance(family, str) and family == "smooth")
+    if smooth and not isinstance(model, Diffusion):
+        raise TypeError(
+            f"family='smooth' needs a Diffusion, but model is a {type(model).__name__}; pass "
+            "family='network'."
+        )
     if family is None or isinstance(family, Family):
         return family
     if isinstance(family, Guide) and isinstance(family.family, Function) and family.tilts is None:

@@ -10,13 +10,19 @@ import optax
 from jaxclone.base import checks, streams
 from jaxclone.base.progress import progress_bar
 from jaxclone.base.pytrees import take, where_rows
+from jaxclone.dynamics.problem import Problem
+from jaxclone.guides import Smooth
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
+from jaxclone.runtime.domain import infinite_points
 from jaxclone.runtime.plan import Options
+from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.scheduler import Task
 from jaxclone.storage import archive
+from jaxclone.training.coordinates import smooth_family
 from jaxclone.training.family_choice import (
     default_family,
     exact_table,
@@ -53,8 +59,9 @@ def learn_guide(
 
     Args:
         model, observable, k, key, progress, start: as for ``scgf``.
-        family: "table", "pairs", "occupations", "clusters", "network", one of ``jaxclone.guides``,
-            or ``Guide(log_r, parameters)`` to train one's own. Default: what suits the model.
+        family: "table", "pairs", "occupations", "clusters", "network", "smooth", one of
+            ``jaxclone.guides``, or ``Guide(log_r, parameters)`` to train one's own. Default: what
+            suits the model.
         optimizer: an optax optimiser. Default: L-BFGS, which has no step size to tune.
         clones: the size of each training population.
         rounds: how many times to draw new populations. Default: 10, and up to 40 while the guide
@@ -62,6 +69,11 @@ def learn_guide(
         steps: the most steps of the optimiser in a round. Default: 30, or 200 with ``optimizer``.
     """
     request = Request.read(model, observable, k, start=start)
+    if request.problem().timed:
+        raise ValueError(
+            "time_dependent=True, but a learned guide does not follow the time; run without one, "
+            "or pass scgf a log_r(state) of your own as guide=."
+        )
     options = Options(clones, key=key, progress=progress)
     guide = learn(
         request,
@@ -101,7 +113,10 @@ def learn(
     method, seed = method or read_method(), np.asarray(streams.seed_of(options.key))
     scale, key = scale or TimeScale.of(model), streams.as_key(seed)
     family, solved = (family, None) if method.optimizer else exact_table(request, family)
-    if family is not None:
+    if isinstance(model, Diffusion):
+        family = family or Smooth()
+        _refuse_infinite(request, scale)
+    if family is not None and not isinstance(family, Smooth):
         start = starting_parameters(family, model, key, len(tilts))
     stages = 2 + (method.rounds or USUAL_ROUNDS)
     with progress_bar(options.progress, stages * len(tilts), "learning a guide") as bar:
@@ -122,6 +137,9 @@ def learn(
         states = scouted.states
         if family is None:
             family, start = default_family(model, key, states)
+        elif isinstance(family, Smooth):
+            family = smooth_family(family, Problem(model, request.observables, tilts[0]), states)
+            start = starting_parameters(family, model, key, len(tilts))
         trainer = Trainer(problem, family, method, scale.mixing_jumps)
         own_problem = guided(problem, family, tilts, start)
         trained = with_samplers(own_problem, options, scale, train, compile_fits)
@@ -141,6 +159,15 @@ def learn(
     return guide
 
 
+def _refuse_infinite(request: Request, scale: TimeScale) -> None:
+    found = infinite_points(Problems(request.problem()), scale.mixing_jumps * scale.jump_time)
+    if found.any():
+        raise ValueError(
+            f"The SCGF is infinite at k={request.tilts[found].squeeze().tolist()}, so there is no "
+            "guide to learn; pass a smaller |k|."
+        )
+
+
 def _assembled(
     request: Request, family: Family, scouted: Scouted, trained: Trained, jump_time: float
 ) -> Guide:
@@ -156,7 +183,7 @@ def _assembled(
     higher, lower = floors[0] > plain.value + 3 * plain.stderr, steered.value < floors[1]
     # A small gain may be the trial's noise, so the loss, which is known better, must fall too.
     quieter = (gain > 10) | (gain > 1.5) & (losses[:, -1] < 0.75 * losses[:, 0])
-    helps = (higher | quieter & ~lower) & request.tilts.any(axis=1)
+    helps = (higher | quieter & ~lower) & request.tilts.any(axis=1) & ~trained.wandering
     guide.helps, guide.gain, guide.loss = shaped(helps), shaped(gain), shaped(losses)
     guide.diverged = shaped(trained.diverged)
     states = where_rows(helps, trained.states, scouted.states)

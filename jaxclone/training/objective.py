@@ -9,15 +9,19 @@ The variance of the potential alone is the limit of an infinite step. It hardly 
 slow mode, which is what biases cloning, and it is as low in a metastable phase as in the true one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base.pytrees import Array, ArrayLike, PyTree, dot, length, real, take, where
-from jaxclone.guides.family import Family
+from jaxclone.base.pytrees import Array, ArrayLike, PyTree, dot, length, take, where
+from jaxclone.dynamics.diffusive import Diffusive
+from jaxclone.dynamics.problem import Problem
+from jaxclone.guides.family import Family, Guiding
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process
 
@@ -57,9 +61,15 @@ def _moves(model: Any, key: Array, state: PyTree) -> tuple[PyTree, Array]:
     """All the moves, or an equally weighted sample of a continuum."""
     if model.has_moves:
         return model.moves(state)
-    events = jax.vmap(model.draw, (0, None))(jax.random.split(key, _DRAWS), state)
-    total = 1.0 if isinstance(model, MarkovChain) else model.exit_rate(state)
-    return events, jnp.full(_DRAWS, real(total) / _DRAWS)
+    keys = jax.random.split(key, _DRAWS)
+    events, rates = jax.vmap(lambda key: take(model.possible_events(key, state, 0), 0))(keys)
+    return events, rates / _DRAWS
+
+
+def _in_chunks(function: Callable[[PyTree], Any], rows: PyTree) -> Any:
+    if length(rows) <= _CHUNK:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(jax.checkpoint(function), rows, batch_size=_CHUNK)
 
 
 class Objective(NamedTuple):
@@ -71,6 +81,9 @@ class Objective(NamedTuple):
         """The guided potential and log r of each state."""
         model, observables, family = self
         prepared = family.prepare(model, parameters)
+        if isinstance(model, Diffusion):
+            guided = Diffusive(Problem(model, observables, k, Guiding(family, parameters)))
+            return _in_chunks(lambda state: (guided.potential(state), guided.log_r(state)), states)
 
         def log_ratios(state: PyTree, events: PyTree, rates: Array) -> Array:
             if type(family).log_ratios is not Family.log_ratios:
@@ -98,11 +111,7 @@ class Objective(NamedTuple):
             potential = moving + dot(k, all_h(observables, state))
             return potential, family.log_r(model, prepared, state)
 
-        count = length(states)
-        keyed = jax.random.split(jax.random.key(0), count), states
-        if count <= _CHUNK:
-            return jax.vmap(one)(keyed)
-        return jax.lax.map(jax.checkpoint(one), keyed, batch_size=_CHUNK)
+        return _in_chunks(one, (jax.random.split(jax.random.key(0), length(states)), states))
 
     def spreads(self, parameters: PyTree) -> Array:
         """The units in which the default optimiser moves the flattened parameters."""

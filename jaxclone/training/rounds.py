@@ -11,6 +11,7 @@ from jaxclone.base.pytrees import PyTree, real_dtype, take, where_rows
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.population import Fault
 from jaxclone.guides.family import Family, Guiding
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.runtime.problems import Varying
 from jaxclone.runtime.scheduler import Task, in_threads
 from jaxclone.tracing.jitted import Jitted
@@ -44,6 +45,7 @@ class Trained(NamedTuple):
     unsettled: np.ndarray  # still improving when the default rounds ran out
     states: PyTree
     growth: GrowthRate
+    wandering: np.ndarray  # whether log r ran off in the trial
 
 
 class _Round(NamedTuple):
@@ -142,11 +144,18 @@ class Trainer:
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
         sampler.steer(guided(self.problem, self.family, k, parameters))
         yield from sampler.advance(2 * self.mixing_jumps)
+        diffuses = isinstance(self.problem.model, Diffusion)
+        before = diffuses and self.assess(k, parameters, _repeated(sampler.sample())).log_r
         trial = yield from sampler.measure(16 * self.mixing_jumps)
+        wandering = np.zeros(len(k), bool)
+        if diffuses:
+            after = self.assess(k, parameters, _repeated(sampler.sample())).log_r
+            wandering = _has_run_off(before, after)
         states = where_rows(sampler.sound, sampler.states(), states)
         losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
         losses[:, : len(history)] = np.transpose([each.loss for each in history])
-        return Trained(parameters, losses, diverged, unsettled & (limit is None), states, trial)
+        unsettled &= limit is None
+        return Trained(parameters, losses, diverged, unsettled, states, trial, wandering)
 
     def compile(self, k: np.ndarray, parameters: PyTree, states: PyTree, fits: bool) -> None:
         """Side by side, where each would otherwise wait for the results of the one before."""
@@ -201,6 +210,18 @@ def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
         samples.append(sampler.sample())
     pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
     return pooled, np.mean(growths, axis=0)
+
+
+def _repeated(sample: Sample) -> Sample:
+    """Of the size that is compiled."""
+    return jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), sample)
+
+
+def _has_run_off(before: Any, after: np.ndarray) -> np.ndarray:
+    """Whether log r keeps moving or spreading. Its growth would then count towards the SCGF."""
+    spread = before.std(axis=1) + 0.01
+    moved = np.abs(after.mean(axis=1) - before.mean(axis=1))
+    return ~((moved < spread) & (after.std(axis=1) < 2 * spread))
 
 
 def _perfect(history: list[_Round]) -> np.ndarray:

@@ -1,0 +1,101 @@
+"""Finding the period of a function from its values."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+#: Takes ``SAMPLES`` points, and gives a row of values for each.
+Signal = Callable[[np.ndarray], np.ndarray]
+_LAGS, _POINTS = 16, 256
+SAMPLES = _LAGS * _POINTS
+#: In units of the span. Each shows the periods from a 250th of itself to a half.
+_WINDOWS = 2.0 ** np.array([-11, -5, 1, 7]) * 1.0372
+#: Against the function's own variation.
+_MISMATCH = 1e-3
+#: Evenly spread, and in step with no period.
+_SCATTERED = np.arange(1, SAMPLES + 1) * (5**0.5 - 1) / 2 % 1
+
+
+class Shifts:
+    """How much a signal changes when it is shifted, judged on the stretch from 0 to ``reach``."""
+
+    def __init__(self, signal: Signal, reach: float):
+        self.signal, self.points = signal, reach * _SCATTERED[:_POINTS]
+        values = signal(reach * _SCATTERED)
+        self.spread = np.abs(values - values.mean(axis=0)).mean(axis=0)
+        self.varying = np.ptp(values, axis=0) > 1e-6 * np.abs(values).max(axis=0)
+        self.values = values[:_POINTS]
+
+    def mismatch(self, lags: np.ndarray) -> np.ndarray:
+        """For up to 16 lags, in the channel that changes most."""
+        shifted = self.signal(np.ravel(np.resize(lags, _LAGS)[:, None] + self.points))
+        change = np.abs(shifted.reshape(_LAGS, _POINTS, -1) - self.values).mean(axis=1)
+        shares = change[: len(lags), self.varying] / self.spread[self.varying]
+        return shares.max(axis=1, initial=0)
+
+    def best_near(self, lag: float, width: float) -> float:
+        for _ in range(4):
+            lags = lag + width * np.linspace(-1, 1, _LAGS)
+            found = self.mismatch(lags)
+            lag, width = lags[found <= found.min()].mean(), width / 5
+        return lag
+
+
+def blur(signal: Signal, span: float, eps: float) -> float:
+    """How much of the signal's variation the rounding of a point near ``span`` amounts to."""
+    shifts = Shifts(lambda points: signal(span - points), span / 2)
+    return float(shifts.mismatch(np.array([eps * span]))[0])
+
+
+def find_period(signal: Signal, span: float, eps: float) -> float | None:
+    """The least one, if it holds up to ``span``. The points are rounded to ``eps`` of themselves."""
+    for window in span * _WINDOWS:
+        spacing = window / SAMPLES
+        if lag := _first_return(signal(spacing * np.arange(SAMPLES))):
+            shifts = Shifts(signal, 4 * lag * spacing)
+            if period := _refined(shifts, lag * spacing, 2 * spacing, span, eps):
+                return _least(shifts, period, min(lag // 4, 256))
+    return None
+
+
+def _first_return(values: np.ndarray) -> int:
+    """The first lag at which the samples come back about as closely as at any; or 0."""
+    values = values[:, np.ptp(values, axis=0) > 1e-6 * np.abs(values).max(axis=0)]
+    if not values.size:
+        return 0
+    values, lags = (values - values.mean(axis=0)) / values.std(axis=0), np.arange(SAMPLES // 2)
+    power = np.mean(np.abs(scipy.fft.rfft(values, 2 * SAMPLES, axis=0)) ** 2, axis=1)
+    squares = np.append(0, np.cumsum(np.mean(values**2, axis=1)))
+    apart = squares[SAMPLES - lags] + squares[-1] - squares[lags] - 2 * scipy.fft.irfft(power)[lags]
+    apart /= SAMPLES - lags
+    dips = (apart <= np.roll(apart, 1)) & (apart < np.roll(apart, -1)) & (apart < 0.5)
+    dips &= np.maximum.accumulate(apart) > 1
+    return int(np.argmax(dips & (apart <= 2 * apart[dips].min(initial=np.inf) + 1e-3)))
+
+
+def _refined(shifts: Shifts, period: float, width: float, span: float, eps: float) -> float | None:
+    """By ever larger multiples of it, each of which must bring the signal back."""
+    count = 1
+    while True:
+        lag = shifts.best_near(count * period, width)
+        period, rounding = lag / count, 2 * eps * (lag + shifts.points.max())
+        found, *blurred = shifts.mismatch(lag + rounding * np.array([0, -1, 1]))
+        allowed = _MISMATCH + 2 * (max(blurred) - found)
+        if not found <= allowed:
+            return None
+        if lag >= span / 2:
+            break
+        count, width = min(8 * count, int(np.ceil(span / period))), min(period / 16, 4 * width)
+    # A period, a frequency or an angular frequency of few digits is likely to be the exact one.
+    forms = (lambda x: x, lambda x: 1 / x, lambda x: 2 * np.pi / x)
+    guesses = np.array([f(float(f"{f(period):.{n}e}")) for n in range(4) for f in forms])
+    as_good = shifts.mismatch(count * guesses) <= max(blurred)
+    return float(next(iter(guesses[as_good & (np.abs(guesses - period) * count < width)]), period))
+
+
+def _least(shifts: Shifts, period: float, most: int) -> float:
+    parts = np.arange(1, max(most, 1) + 1)
+    pieces = np.array_split(period / parts, -(-parts.size // _LAGS))
+    found = np.concatenate(list(map(shifts.mismatch, pieces)))
+    return float(period / parts[found <= found[0] + 10 * _MISMATCH].max())

@@ -1,0 +1,197 @@
+"""Diffusions, which advance in Euler-Maruyama steps."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxclone.base import checks
+from jaxclone.base.pytrees import Array, PyTree, flat, real, shapes_of
+from jaxclone.base.reductions import total
+from jaxclone.processes.observable import Observable
+from jaxclone.processes.process import Process, alone
+
+
+class Noise(NamedTuple):
+    """How independent white noises move a flattened state."""
+
+    amplitudes: Array  # (coordinates, noises); or (coordinates,), if each has a noise of its own
+
+    @property
+    def count(self) -> int:
+        return self.amplitudes.shape[-1]
+
+    def displacement(self, kicks: Array) -> Array:
+        moved = self.amplitudes * kicks
+        return moved if moved.ndim == 1 else total(moved.T)
+
+    def kicks(self, gradient: Array) -> Array:
+        """The transpose: ``displacement`` of these is the force D gradient."""
+        if self.amplitudes.ndim == 1:
+            return self.amplitudes * gradient
+        return total(self.amplitudes * gradient[:, None])
+
+
+class Diffusion(Process):
+    """dX = drift(X) dt + noise dW, in Ito's sense, taken in Euler-Maruyama steps.
+
+    Args:
+        init: ``init(key)`` gives a starting state: a number, an array or a pytree of them.
+        drift: ``drift(x)``, shaped like the state.
+        noise: a number; an amplitude for each coordinate; a matrix with a row for each coordinate
+            and a column for each independent noise; or a function of the state that gives one.
+        dt: the time step. Its bias is estimated, as ``result.dt_bias``.
+        observables: names to offer.
+        wrap: the length after which the coordinates repeat, as 2 pi for an angle: a number, or one
+            for each coordinate, with inf for those on a line. They then stay in [0, wrap).
+        time_dependent: ``drift`` and a function ``noise`` take the time t as a last argument.
+        period: that of the dependence on time. By default it is looked for.
+
+    Example:
+        >>> ou = Diffusion(init=lambda key: jnp.zeros(2), drift=lambda x: -x, noise=1.0, dt=0.01)
+    """
+
+    def __init__(
+        self,
+        init: Callable[[Array], PyTree],
+        drift: Callable[..., PyTree],
+        noise: Any,
+        dt: float,
+        *,
+        observables: Mapping[str, Observable] | None = None,
+        wrap: Any = None,
+        time_dependent: bool = False,
+        period: float | None = None,
+    ):
+        super().__init__(init, observables, None)
+        self._read_time(time_dependent, period)
+        self.drift = self._in_time("drift", drift, "x", "drift")
+        if callable(noise):
+            self.noise = self._in_time("noise", noise, "x", "noise")
+        else:
+            self.noise = _each_array(noise, _read_noise)
+        self.dt = checks.number("dt", dt, 1e-30, 1e30)
+        self.wrap = None if wrap is None else _each_array(wrap, _read_wrap)
+
+    def start(self, key: Array) -> PyTree:
+        state = super().start(key)
+        for leaf in jax.tree.leaves(state):
+            if jnp.iscomplexobj(leaf):
+                raise ValueError(
+                    f"init returned {leaf.dtype}; give the real and imaginary parts as coordinates."
+                )
+        return self.wrapped(jax.tree.map(real, state))
+
+    def drift_at(self, state: PyTree) -> Array:
+        """Flattened."""
+        return checks.like_the_state("drift", state, self.drift(state, *self._moment))
+
+    def noise_at(self, state: PyTree) -> Noise:
+        given = self.noise(state, *self._moment) if callable(self.noise) else self.noise
+        size = flat(state).size
+        if isinstance(given, list | tuple) and hasattr(state, "shape"):
+            given = jnp.asarray(given)
+        if (own := _for_each_coordinate(state, given)) is not None:
+            return Noise(own)
+        shape = getattr(given, "shape", ())
+        if len(shape) == 2 and shape[0] == size and shape[1]:
+            return Noise(real(given))
+        raise ValueError(
+            f"noise has shape {jax.tree.map(jnp.shape, given)}, and the state "
+            f"{jax.tree.map(jnp.shape, state)}; give a number, an amplitude for each coordinate, "
+            f"or a matrix with {size} rows."
+        )
+
+    @property
+    def noises(self) -> int:
+        found = jax.eval_shape(lambda m, x: m.noise_at(x), shapes_of(self), self.state_shape())
+        return found.amplitudes.shape[-1]
+
+    def lengths(self, state: PyTree) -> Array:
+        """After which each of the flattened coordinates repeats; inf on a line."""
+        found = _for_each_coordinate(state, np.inf if self.wrap is None else self.wrap)
+        if found is None:
+            raise ValueError(
+                f"wrap has shape {jax.tree.map(jnp.shape, self.wrap)}, and the state "
+                f"{jax.tree.map(jnp.shape, state)}; pass a number, or one for each coordinate."
+            )
+        return found
+
+    def wrapped(self, state: PyTree) -> PyTree:
+        if self.wrap is None:
+            return state
+        (x, unravel), lengths = ravel_pytree(state), self.lengths(state)
+        repeats = lengths < jnp.inf
+        # Rounding could leave one just below 0.
+        within = jnp.abs(x - jnp.floor(x * (1 / lengths)) * jnp.where(repeats, lengths, 0))
+        return unravel(jnp.where(repeats, within, x))
+
+    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+        """The event is the flattened displacement of one step."""
+        model, dt = self.at(step), real(self.dt)
+        noise = model.noise_at(state)
+        kicks = jnp.sqrt(dt) * jax.random.normal(key, (noise.count,), dt.dtype)
+        return alone(model.drift_at(state) * dt + noise.displacement(kicks), 1 / dt)
+
+    def after(self, state: PyTree, event: PyTree) -> PyTree:
+        x, unravel = ravel_pytree(state)
+        return self.wrapped(unravel(x + event))
+
+    def check(self, observable: Observable) -> None:
+        if observable.per_jump is not None or observable.adapted:
+            raise ValueError(
+                "observable has per_jump= or adapted=, but a Diffusion makes no jumps; pass "
+                "per_displacement=, for the Stratonovich integral of g(X) . dX, or per_time=."
+            )
+
+
+def _for_each_coordinate(state: PyTree, given: Any) -> Array | None:
+    """Flattened, from one number or from values that broadcast to the state; else None."""
+    leaves, structure = jax.tree.flatten(state)
+    if jax.tree.structure(given) == structure:
+        parts = jax.tree.leaves(given)
+    elif jax.tree_util.all_leaves([given]) and jnp.ndim(given) == 0:
+        parts = [given] * len(leaves)
+    elif jax.tree_util.all_leaves([given]) and jnp.shape(given) == flat(state).shape:
+        return real(given)
+    else:
+        return None
+    if len(leaves) == 1 and jnp.size(parts[0]) == leaves[0].size == 1:
+        return flat(parts)
+    try:
+        return flat([jnp.broadcast_to(a, b.shape) for a, b in zip(parts, leaves, strict=True)])
+    except ValueError:
+        return None
+
+
+def _each_array(given: Any, read: Callable[[Any], Any]) -> Any:
+    """A list or a tuple of numbers is one array; a dict or a record has one for each field."""
+
+    def is_array(part: Any) -> bool:
+        plain = part is None or type(part) in (list, tuple)
+        return plain and not any(np.ndim(x) for x in jax.tree.leaves(part))
+
+    return jax.tree.map(read, given, is_leaf=lambda part: type(part) is list or is_array(part))
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _read_noise(value: Any) -> Any:
+    return real(value) if _is_traced(value) else checks.finite_array("noise", value)
+
+
+def _read_wrap(value: Any) -> Any:
+    if _is_traced(value):
+        return real(value)
+    lengths = np.asarray(value)
+    if lengths.dtype.kind not in "iuf" or not (lengths.size and np.all(lengths > 0)):
+        raise ValueError(
+            f"wrap={value!r} is not allowed; pass lengths above 0, with inf for a coordinate that "
+            "does not repeat."
+        )
+    return lengths.astype(np.float64)
