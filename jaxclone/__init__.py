@@ -5,6 +5,7 @@ from jaxclone.api.extrapolate import extrapolate
 from jaxclone.api.feynman_kac import feynman_kac
 from jaxclone.api.load import load
 from jaxclone.api.lower_bound import lower_bound
+from jaxclone.api.probability import probability
 from jaxclone.api.pure_steps import init, step
 from jaxclone.api.scgf import scgf
 from jaxclone.api.studies import compare, convergence
@@ -56,6 +57,7 @@ __all__ = [
     "models",
     "observables",
     "plot",
+    "probability",
     "scgf",
     "selection",
     "step",

@@ -12,6 +12,7 @@ __all__ = [
     "convergence",
     "eigenfunction",
     "intensities",
+    "probability",
     "rate_function",
     "scgf",
     "series",
@@ -79,7 +80,10 @@ def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any
     )
     names = np.array(_names(result, skip="k"))
     for name in dict.fromkeys(names):
-        own = names == name
+        for beyond in k[(names == name) & (value == np.inf)]:
+            ax.axvline(beyond, color="0.8", linewidth=1, label=_once(ax, "infinite"))
+        if not (own := (names == name) & (value != np.inf)).any():
+            continue
         _points(ax, k[own], value[own], stderr[own], reliable[own], {"label": name or None} | style)
         chosen = own.reshape(np.shape(result.k))
         _phases(ax, result.map_points(lambda x, chosen=chosen: x[chosen], axes=None))
@@ -107,6 +111,40 @@ def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
         label = "" if hull else label
     for low, high in rate.coexistence:
         ax.axvspan(low, high, color=colour, alpha=0.1, linewidth=0, label=_once(ax, "coexistence"))
+    return _legend(ax)
+
+
+def probability(tail: Any, ax: Any = None, *, rate: Any = None, **style: Any) -> Any:
+    """Probabilities against their levels, beside exp(-T I(a)).
+
+    ``rate`` gives I: a result of ``scgf``, its ``rate_function()``, or any function of a. By
+    default it is ``tail.rate``. If a probability is too small for a float, the axis shows log10.
+    """
+    found = np.ravel(tail.log_value) > -np.inf
+    if not found.any():
+        raise ValueError("tail has no probability above 0 to plot; pass a level that is reached.")
+    order = np.flatnonzero(found)[np.argsort(np.ravel(tail.level)[found])]
+    a, logs, errors, reliable, rates = (
+        np.ravel(x)[order]
+        for x in (tail.level, tail.log_value, tail.relative_stderr, tail.reliable, tail.rate)
+    )
+    fine, side = a, ">" if tail.settings["side"] == "above" else "<"
+    if rate is not None:
+        rate = rate.rate_function() if hasattr(rate, "rate_function") else rate
+        fine = np.linspace(a[0], a[-1], 200)
+        fine = np.unique(np.clip(fine, rate.a.min(), rate.a.max()) if hasattr(rate, "a") else fine)
+        rates = np.asarray(rate(fine))
+    estimates, name = -tail.settings["time"] * rates, f"P(A_T / T {side} a)"
+    if min(logs.min(), estimates.min()) > -690:
+        ax = _axes(ax, "$a$", f"${name}$")
+        logs, errors, estimates = np.exp(logs), np.exp(logs) * errors, np.exp(estimates)
+        ax.set_yscale("log")
+    else:
+        ax = _axes(ax, "$a$", rf"$\log_{{10}} {name}$")
+        logs, errors, estimates = (each / np.log(10) for each in (logs, errors, estimates))
+    _points(ax, a, logs, errors, reliable, {"label": "probability"} | style)
+    line = "k-" if fine.size > 1 else "k_"
+    ax.plot(fine, estimates, line, linewidth=1, label=r"$\exp(-T I(a))$", zorder=1)
     return _legend(ax)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from jaxclone.evidence.point import Point
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.advance import Observer
 from jaxclone.runtime.checkpoint import OtherRunError
-from jaxclone.runtime.domain import infinite_points
+from jaxclone.runtime.domain import domain_of
 from jaxclone.runtime.plan import Plan
+from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted
 from jaxclone.statistics import diagnostics
@@ -25,48 +27,60 @@ from jaxclone.tracing.jitted import Jitted
 def run_diffusion(
     request: Request, plan: Plan, observer: Observer | None = None, with_step_bias: bool = True
 ) -> Result:
-    plan.excused = infinite_points(plan.problems, plan.time)
-    result = as_infinite(request.run(plan, observer), plan.excused)
+    domain = domain_of(plan.problems, plan.time)
+    plan.excused = domain.infinite
+    result = as_infinite(
+        near_edge(request, request.run(plan, observer), domain.edge), domain.infinite
+    )
     try:
-        return judge_step(request, plan, result)[0] if with_step_bias else result
+        return (
+            judge_step(request, plan, result, has_wall(plan.problems))[0]
+            if with_step_bias
+            else result
+        )
     except KeyboardInterrupt:
-        causes = diagnostics.with_more(result.causes, {"interrupted": True})
-        raise Interrupted(dataclasses.replace(result, causes=causes)) from None
+        raise Interrupted(_with_cause(result, "interrupted", True)) from None
 
 
-def as_infinite(result: Result, points: np.ndarray) -> Result:
-    """What the populations gave there says only how far they got."""
-    shape = np.shape(result.value)
-    fields = dict.fromkeys(("value", "stderr", "mean_stderr", "variance_stderr"), np.inf)
-    for name, value in (fields | {"bias": 0.0, "causes": "infinite"}).items():
+def _with_cause(result: Result, name: str, points: Any) -> Result:
+    return dataclasses.replace(result, causes=diagnostics.with_more(result.causes, {name: points}))
+
+
+def near_edge(request: Request, result: Result, points: np.ndarray) -> Result:
+    """Flagged at those of the points that no guide steers."""
+    guide, steered = request.guide, np.array(request.guide is not None)
+    if guide is not None and guide.tilts is not None:
+        steered = np.ravel(guide.helps)[guide.nearest(request.tilts)]
+    return _with_cause(result, "edge", points & ~steered)
+
+
+def as_infinite(result: Result, points: np.ndarray, *more: str) -> Result:
+    """What the populations gave there says only how far they got. ``more`` names further fields."""
+    names = "value", "stderr", "mean", "mean_stderr", "variance", "variance_stderr", *more
+    shape, fields = np.shape(result.value), {"bias": 0.0, "causes": "infinite"}
+    for name, value in (dict.fromkeys(names, np.inf) | fields).items():
         old = getattr(result, name)
         where = points.reshape(shape + (1,) * (np.ndim(old) - len(shape)))
         result = dataclasses.replace(result, **{name: np.where(where, value, old)[()]})
     return result
 
 
-def judge_step(request: Request, plan: Plan, result: Result) -> tuple[Result, np.ndarray]:
+def has_wall(problems: Problems) -> bool:
+    observed = any(each.per_time for each in problems.problem(0).observables)
+    return observed and kills(Point(Jitted(), problems.buildable(0)))
+
+
+def judge_step(
+    request: Request, plan: Plan, result: Result, wall: bool
+) -> tuple[Result, np.ndarray]:
     """The result with its ``dt_bias``, and the steps that this took at each point."""
-    value, stderr, steps = (
-        np.ravel(result.value),
-        np.ravel(result.stderr),
-        np.zeros(plan.problems.count),
-    )
+    value, stderr = np.ravel(result.value), np.ravel(result.stderr)
     rows = np.flatnonzero(np.isfinite(value + stderr) & plan.problems.tilts.any(axis=1))
-    problem = plan.problems.problem(0)
-    has_wall = any(x.per_time for x in problem.observables) and kills(
-        Point(Jitted(), plan.problems.buildable(0))
-    )
-    bias = step_bias(
-        value, stderr, rows, functools.partial(_coarser, request, plan, steps), has_wall
-    )
-    shape = np.shape(result.value)
-    return dataclasses.replace(
-        result,
-        dt_bias=bias.value.reshape(shape)[()],
-        dt_bias_stderr=bias.stderr.reshape(shape)[()],
-        causes=diagnostics.with_more(result.causes, {"timestep": bias.exceeds(stderr)}),
-    ), steps
+    steps = np.zeros(value.size, int)
+    bias = step_bias(value, stderr, rows, functools.partial(_coarser, request, plan, steps), wall)
+    shaped = (each.reshape(np.shape(result.value))[()] for each in bias)
+    result = dataclasses.replace(result, dt_bias=next(shaped), dt_bias_stderr=next(shaped))
+    return _with_cause(result, "timestep", bias.exceeds(stderr)), steps
 
 
 def _coarser(

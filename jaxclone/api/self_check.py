@@ -183,6 +183,8 @@ def across_k(result: Result, plan: Plan | None = None) -> Result:
     value, stderr, trusted = (
         np.reshape(x, (-1, each)) for x in (result.value, result.stderr, trusted)
     )
+    mean, mean_stderr = (np.where(np.isinf(x), np.nan, x) for x in (mean, mean_stderr))
+    value = np.where(value == np.inf, np.nan, value)
     curves = map(convexity.Curve, k, value, stderr, mean, mean_stderr, trusted)
     floors = np.concatenate(list(map(convexity.floors, curves)))
     refuted = floors > np.ravel(result._ceiling)

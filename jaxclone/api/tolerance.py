@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxclone.api.diffusion_check import as_infinite, has_wall, judge_step, near_edge
 from jaxclone.api.self_check import SelfCheck, across_k, has_scgf
 from jaxclone.api.tolerance_phases import Phases, follow_along_k, merged
 from jaxclone.api.tolerance_search import Search
@@ -16,11 +17,14 @@ from jaxclone.base.pytrees import concatenated, take
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
 from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.plan import Options, Plan
+from jaxclone.runtime.domain import domain_of
+from jaxclone.runtime.faults import BlownUpError
+from jaxclone.runtime.plan import Options, Plan, read_budget
 from jaxclone.runtime.problems import Problems, guiding
 from jaxclone.runtime.request import Request
 from jaxclone.training import learn_guide
@@ -30,7 +34,11 @@ from jaxclone.training.sampler import GrowthRate
 from jaxclone.training.scouting import Scouted, scout, scouting_jumps
 from jaxclone.training.time_scale import TimeScale
 
-_DEFAULT_BUDGET = 2e9
+#: How often a step that blows up is cut to a quarter, before that is taken to be no cure.
+_MOST_SHORTENINGS = 4
+_DOMAIN_STEPS = 2**16
+#: A diffusion with more coordinates gains too little from a learned guide.
+_MOST_GUIDED_COORDINATES = 16
 _FIRST_CLONES = 256
 #: A probe is sized for a run of at least this many jumps for each clone.
 _PROBED_JUMPS = 2e4
@@ -51,14 +59,41 @@ def meet_tolerance(
     request: Request, options: Options, tolerance: Any, budget: Any, self_check: bool
 ) -> Result:
     tolerance = checks.positive("tolerance", tolerance)
-    budget = _DEFAULT_BUDGET if budget is None else float(checks.positive("budget", budget))
+    budget = read_budget(budget, request.model)
     for name in ("checkpoint", "burn_in"):
         if getattr(options, name):
             raise ValueError(
                 f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
                 "tolerance makes several; leave one of them out."
             )
-    searches = _Searches(request, options, tolerance, budget, self_check)
+    if isinstance(request.model, Diffusion):
+        return _for_a_diffusion(request, options, tolerance, budget)
+    return _search(_Searches(request, options, tolerance, budget, self_check), budget)
+
+
+def _for_a_diffusion(request: Request, options: Options, tolerance: float, budget: float) -> Result:
+    """Where the SCGF is infinite, a search at k = 0 gives the result its form."""
+    dt = float(request.model.dt)  # type: ignore[attr-defined]
+    domain = domain_of(Problems(request.problem()), _DOMAIN_STEPS * dt)
+    finite = dataclasses.replace(request, tilts=request.tilts * ~domain.infinite[:, None])
+    for shortened in itertools.count():
+        asked = dataclasses.replace(finite, model=finite.model.replace(dt=dt / 4**shortened))
+        searches = _Searches(asked, options, tolerance, budget, False)
+        searches.edge = domain.edge & ~domain.infinite
+        try:
+            result = _search(searches, budget)
+        except BlownUpError:
+            if shortened == _MOST_SHORTENINGS:
+                raise
+        else:
+            break
+    result = dataclasses.replace(result, k=request.tilts.reshape(np.shape(result.k))[()])
+    unrun = "log_normalizer", "replica_values", "replica_stderr", "series"
+    return as_infinite(result, domain.infinite, *unrun)
+
+
+def _search(searches: "_Searches", budget: float) -> Result:
+    request, options, tolerance = searches.request, searches.options, searches.tolerance
     searches.try_exact_guide()
     for number in itertools.count():
         for members in searches.alike():
@@ -91,7 +126,8 @@ class _Searches:
         if not self.discrete:
             time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
         points = range(len(request.tilts))
-        self.all = [Phases(Search(point, budget, clones, time), tolerance) for point in points]
+        dt = float(model.dt) if isinstance(model, Diffusion) else None
+        self.all = [Phases(Search(n, budget, clones, time, dt=dt), tolerance) for n in points]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         self.fast = is_fast_lattice(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
@@ -102,14 +138,19 @@ class _Searches:
             # A learned guide takes a network off the native loop.
             self.slowdown, self.training = 100, _TRAINING_JUMPS * 20
         self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
-        self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
+        steerable = model.has_moves or (bool(dt) and model.size <= _MOST_GUIDED_COORDINATES)
+        steerable &= not self.problem.timed and options.engine != "event"
+        self.may_learn = request.guide is None and steerable
+        self.edge = np.zeros(len(points), bool)
+        self.wall = bool(dt) and has_wall(Problems(self.problem))
         self.checks = self_check and has_scgf(Problems(self.problem))
-        self.solvable: Any = not isinstance(model, Lattice) and not request.measure
+        self.solvable: Any = not isinstance(model, Lattice | Diffusion) and not request.measure
         self.check: SelfCheck | None = None
 
     def try_exact_guide(self) -> None:
         """It leaves no variance, but would make the averages of ``measure`` noisier."""
-        if not self.may_learn or self.request.measure or not (guide := exact_guide(self.request)):
+        listed = self.may_learn and self.request.model.has_moves
+        if not listed or self.request.measure or not (guide := exact_guide(self.request)):
             return
         guided = self.problem.replace(guide=guiding(guide, self.request.tilts))
         if self.options.loop != "native" or not lacks(guided):
@@ -127,7 +168,7 @@ class _Searches:
         """The active searches, with those together whose next runs are alike."""
         found: dict[Any, list[Search]] = {}
         for search in self.active():
-            kind = id(search.guide), search.clones, int(2 * np.log2(search.time))
+            kind = id(search.guide), search.clones, int(2 * np.log2(search.time)), search.dt
             found.setdefault(kind, []).append(search)
         return list(found.values())
 
@@ -143,6 +184,8 @@ class _Searches:
         first, time = members[0], min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if self.discrete else time
         asked = self._part(members, guide=first.guide or self.request.guide)
+        if first.dt:
+            asked = dataclasses.replace(asked, model=asked.model.replace(dt=first.dt))
         shared = len(self.all) * self.replicas
         plan = asked.plan(
             self._options(clones=first.clones, time=time, burn_in=None, merged_populations=shared)
@@ -156,6 +199,10 @@ class _Searches:
         observed = self.checks or self.may_learn or first.start is not None
         observer = functools.partial(_observe, plan, members) if observed else None
         result, jumps = asked.run_and_count(plan, observer, meanwhile)
+        if first.dt:
+            result = near_edge(asked, result, self.edge[[search.point for search in members]])
+            result, steps = judge_step(asked, plan, result, self.wall)
+            jumps += steps
         for row, search in enumerate(members):
             search.time = time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
@@ -163,6 +210,8 @@ class _Searches:
             single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
             slowdown = min(self.slowdown, 20) if search.exact else self.slowdown
             search.review(single, self.tolerance, slowdown, self.compiling)
+            if search.dt:
+                search.shorten_step(self.tolerance, self.wall)
         if check := self.check:
             # Probes wait for an estimate that is good, or that is about to cost a training.
             due = np.array(
@@ -198,7 +247,8 @@ class _Searches:
         if not self.may_learn or search.result is None or search.trained is not None:
             return False
         slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
-        if search.lengthened and not search.strayed:
+        slow |= search.at_edge
+        if search.lengthened and not (search.strayed or search.at_edge):
             return False
         slow &= self.all[search.point].leads(search)
         return search.left > 1.2 * training and (search.trapped or slow)
@@ -234,9 +284,11 @@ class _Searches:
             search.left -= self.training
             search.trained = take(phase.states, row)
             pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
+            pays |= search.at_edge
             if search.trapped or (helps[row] and pays):
                 search.take_guide(guide, self.slowdown, learn_guide.CLONES, self.first_time)
-            if helps[row]:
+            # A floor that was found with a longer time step need not hold.
+            if helps[row] and not search.dt:
                 search.floor = max(search.floor, phase.floor[row] - self.tolerance)
 
 

@@ -144,6 +144,10 @@ class Phases:
         if best.guided and not best.exact:
             least = np.maximum(result.stderr, _LEAST_GUIDED_ERROR * self.tolerance)
             result = dataclasses.replace(result, stderr=least)
+        if result.dt_bias is not None and np.isfinite(result.dt_bias).all():
+            whole = np.hypot(result.stderr, result.dt_bias)
+            causes = diagnostics.without(result.causes, {"timestep"})
+            result = dataclasses.replace(result, stderr=whole, causes=causes)
         other = (rival or best).result
         second = {name: getattr(other, name) * bool(rival) for name in ("stderr", "mean")}
         second = {"value": other.value if rival else np.array([-np.inf]), **second}
@@ -166,7 +170,14 @@ def _thinned(result: Result) -> Result:
 
 def merged(points: list[Phases], request: Request, **settings: Any) -> Result:
     parts = [phases.answer() for phases in points]
-    for name in ("clones", "time", "burn_in", "guided", "warm_start"):
+    for name in parts[0].settings.keys() & {
+        "clones",
+        "time",
+        "burn_in",
+        "guided",
+        "warm_start",
+        "dt",
+    }:
         each = [part.settings[name] for part in parts]
         settings[name] = np.reshape(each, request.shape).tolist()
     places = list(np.arange(len(parts))[:, None])

@@ -17,7 +17,14 @@ _AMPLE_CORRELATION_TIMES, _SPARE_COST = 200, 1e8
 _LEAST_GUIDED_JUMPS = 2e6
 #: For each clone. A phase may be far slower than the start, by which the first run was sized.
 _LEAST_JUMPS_EACH = 1000
+#: In tolerances: the bias of a time step that is too large, and that at which the next one aims.
+_MOST_STEP_BIAS, _AIMED_STEP_BIAS = 1 / 5, 1 / 7
+_MOST_HALVINGS = 6
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
+
+
+def _step_bias(result: Result) -> float:
+    return 0.0 if result.dt_bias is None else abs(result.dt_bias[0])
 
 
 @dataclasses.dataclass(eq=False)
@@ -45,6 +52,7 @@ class Search:
     over: bool = False
     comparable: bool = False  # whether the next run is of the same kind as the last
     unit_cost: float = 0.0  # the cost of one clone for one unit of time
+    dt: float | None = None  # of a diffusion
 
     @property
     def cost(self) -> float:
@@ -93,12 +101,29 @@ class Search:
         """Whether the last run was not in the phase, or was too low for it."""
         return bool(self.result is None or self.strayed or self.ceiling < self.floor)
 
+    @property
+    def at_edge(self) -> bool:
+        return "edge" in self.result.causes[0].split()
+
+    def shorten_step(self, tolerance: float, wall: bool) -> None:
+        """By halves, so that points can share a run. At a ``wall`` the bias is as its root."""
+        bias = _step_bias(self.result)
+        clear = bias == np.inf or bias > 2 * self.result.dt_bias_stderr[0]
+        if self.dt and clear and not self.met and bias > _MOST_STEP_BIAS * tolerance:
+            needed = (1 + wall) * np.log2(bias / _AIMED_STEP_BIAS / tolerance)
+            factor = 4 if bias == np.inf else 2 ** min(np.ceil(needed), _MOST_HALVINGS)
+            self.dt, self.unit_cost = self.dt / factor, self.unit_cost * factor
+            if self.guided:
+                # What a good guide leaves of the variance falls with dt.
+                self.time = max(self.time / factor, min(self.time, self.result.settings["time"]))
+
     def review(self, result: Result, tolerance: float, slowdown: float, compiling: float) -> None:
         """Judge the latest run, and size the next. Other clones have the cost ``compiling``."""
         value, stderr, bias, tau = (
             x[0] for x in (result.value, result.stderr, result.bias, result.correlation_time)
         )
         causes, earlier = set(result.causes[0].split()), self.result if self.comparable else None
+        causes -= {"timestep"}
         self.result, self.comparable, self.runs = result, True, self.runs + 1
         spent = result.jumps * (slowdown if self.guided else 1)
         self.jumps, self.left = self.jumps + result.jumps, self.left - spent
@@ -106,14 +131,18 @@ class Search:
         self.unit_cost = max(spent, 64 * self.clones) / self.clones / self.time
         # A smaller and shorter run must agree, since no single run shows every slow mode.
         agrees = earlier is not None and abs(value - earlier.value[0]) <= (
-            3 * np.hypot(stderr, earlier.stderr[0]) + 2 * abs(earlier.bias[0])
+            3 * np.hypot(stderr, earlier.stderr[0])
+            + 2 * abs(earlier.bias[0])
+            + 2 * _step_bias(earlier)
         )
-        self.met = bool(agrees and not causes and 2.2 * stderr + 2 * abs(bias) <= tolerance)
+        error = np.hypot(stderr, _step_bias(result))
+        self.met = bool(agrees and not causes and 2.2 * error + 2 * abs(bias) <= tolerance)
         self.met &= not self.trapped
         self.lengthened = bool(causes & {"short", "drift"}) and _LONGER * self.cost < _CHEAP_COST
         if self.met and self._is_hasty(tau):
             self.met, self.lengthened = False, True
         self.over = self.runs >= _MOST_RUNS or (self.strayed and self.trained is not None)
+        self.over |= self.at_edge and self.trained is not None
         if self.trapped and self.guided and self.start is None and self.trained is not None:
             self.start, self.comparable = self.trained, False
             return

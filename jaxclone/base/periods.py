@@ -49,7 +49,7 @@ def blur(signal: Signal, span: float, eps: float) -> float:
 
 
 def find_period(signal: Signal, span: float, eps: float) -> float | None:
-    """The least one, if it holds up to ``span``. The points are rounded to ``eps`` of themselves."""
+    """The least one that holds up to ``span``. Points are rounded to ``eps`` of themselves."""
     for window in span * _WINDOWS:
         spacing = window / SAMPLES
         if lag := _first_return(signal(spacing * np.arange(SAMPLES))):

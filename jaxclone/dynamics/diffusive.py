@@ -1,6 +1,6 @@
 """The tilted Euler-Maruyama step of a diffusion."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,10 +57,21 @@ class Diffusive(Dynamics):
     def __init__(self, problem: Problem):
         super().__init__(problem)
         assert isinstance(problem.model, Diffusion)
-        self.model, self.log_r, self.dt = problem.model, problem.log_r(), real(problem.model.dt)
+        self.model, self.dt = problem.model, real(problem.model.dt)
+        self.whole_periods: Any = 0.0  # the time that ``began`` leaves out
         blank, self.unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, problem.state_shape()))
         self.size = blank.size
         self.tile = int(np.clip(_TILE_NUMBERS >> (self.size - 1).bit_length(), 64, 4096))
+
+    def during(self, clock: Array, duration: Any) -> Self:
+        timed = super().during(clock, duration)
+        timed.whole_periods = clock.sum() - timed.began
+        return timed
+
+    def log_r(self, state: PyTree, time: Any = 0.0) -> Array:
+        """A guide may read the time from the model that it is given."""
+        model = self.model.replace(now=self.whole_periods + time)
+        return self.problem.replace(model=model).log_r()(state)
 
     def whole_steps(self, longest: Any) -> Array:
         return jnp.maximum(jnp.floor(longest / self.dt), 1) * self.dt
@@ -69,10 +80,12 @@ class Diffusive(Dynamics):
         observables = self.problem.observables
         return [each.per_displacement and each.field(state, time) for each in observables]
 
-    def _pull(self, state: PyTree, fields: list[Any]) -> Array:
+    def _pull(self, state: PyTree, fields: list[Any], time: Any) -> Array:
         """k g + grad log r"""
         pull = jnp.zeros(self.size) + self.tilted(fields)
-        return pull if self.problem.guide is None else pull + flat(jax.grad(self.log_r)(state))
+        return (
+            pull if self.problem.guide is None else pull + flat(jax.grad(self.log_r)(state, time))
+        )
 
     def walker(self, state: PyTree) -> Walker:
         zero, none = real(0.0), parted(jnp.zeros(self.size))
@@ -109,7 +122,7 @@ class Diffusive(Dynamics):
         ]
         noise, kicks = model.noise_at(state), jnp.sqrt(dt) * jnp.asarray(normals)
         if self.problem.guide is not None or any(g is not None for g in fields):
-            push = noise.kicks(self._pull(state, fields))
+            push = noise.kicks(self._pull(state, fields, time))
             log_ratio -= jnp.where(
                 killed | (after == 0), 0, total(push * (kicks + push * (dt / 2)))
             )
@@ -139,7 +152,7 @@ class Diffusive(Dynamics):
         (x, unravel), model = ravel_pytree(state), self.model.at(time)
         noise = model.noise_at(state)
         pull, change = jax.linearize(
-            lambda x: self._pull(unravel(x), self._fields(unravel(x), time)), x
+            lambda x: self._pull(unravel(x), self._fields(unravel(x), time), time), x
         )
 
         def bend(kicks: Array) -> Array:

@@ -71,7 +71,8 @@ def _finish(dynamics: Diffusive, start: PyTree, walker: Walker) -> _Moved:
     state, log_weight = dynamics.state_of(walker), dynamics.log_weight(walker)
     # An h that overflows must not pass for one that kills.
     killed = jnp.where(jnp.abs(flat(state)).max() < _RUNAWAY, -jnp.inf, jnp.nan)
-    guided = log_weight + dynamics.log_r(state) - dynamics.log_r(start)
+    ended = dynamics.began + dynamics.duration
+    guided = log_weight + (dynamics.log_r(state, ended) - dynamics.log_r(start, dynamics.began))
     return _Moved(state, jnp.where(log_weight == -jnp.inf, killed, guided), walker.increments)
 
 

@@ -116,17 +116,19 @@ def _at_cost(shape: Array, piece: Array, cost: Array) -> Array:
     return shape * jnp.sqrt(2 * cost / piece / jnp.sum(shape**2))
 
 
-def _paths(problem: Problem, shape: Array, piece: Array, cuts: Array) -> Array:
+def _paths(problem: Problem, shape: Array, piece: Array, cuts: Array, costs: Array) -> Array:
     def at(cost: Array) -> Array:
         return _path(problem, _at_cost(shape, piece, cost), piece, cuts)
 
-    return jax.vmap(at, out_axes=1)(real(_COSTS))
+    return jax.vmap(at, out_axes=1)(costs)
 
 
-def _gains(point: Point, shape: np.ndarray, piece: float, cuts: int) -> np.ndarray:
+def _gains(
+    point: Point, shape: np.ndarray, piece: float, cuts: int, costs: np.ndarray = _COSTS
+) -> np.ndarray:
     """``_path`` for each of the costs, with each piece cut into that many steps."""
     arguments = shape.astype(real_dtype()), real_dtype().type(piece), np.int32(cuts)
-    return point.call(_paths, *arguments).astype(float)
+    return point.call(_paths, *arguments, costs.astype(real_dtype())).astype(float)
 
 
 def _is_resolved(point: Point, shape: np.ndarray, piece: float) -> bool:
@@ -164,12 +166,24 @@ def _best_shape(point: Point, starts: list[np.ndarray], piece: float) -> np.ndar
 
 def _runs_away(point: Point, shape: np.ndarray, piece: float, multiples: np.ndarray) -> np.ndarray:
     """Whether k A - C is huge and still accelerating, at the highest costs that can be followed."""
-    rough, gains = (_gains(point, shape, piece, cuts)[0] for cuts in (4, 8))
-    with np.errstate(invalid="ignore"):
-        sound = np.isfinite(gains) & (np.abs(rough - gains) <= _AGREEMENT * np.abs(gains))
-        surplus = multiples[:, None] * gains - _COSTS
-    for top in np.flatnonzero(sound[1:] & sound[:-1])[-1:] + 1:
-        least = np.maximum(1e-3 * _COSTS[top], 1e3 * (1 + np.abs(surplus[:, 0])))
-        growing = surplus[:, top] > np.maximum(6 * surplus[:, top - 1], least)
-        return growing & ~np.any(surplus[:, top:] < 0, axis=1)
-    return np.zeros(multiples.size, bool)
+    costs, found, usual = _COSTS, np.zeros(multiples.size, bool), None
+    for _ in range(3):
+        rough, gains = (_gains(point, shape, piece, cuts, costs)[0] for cuts in (4, 8))
+        with np.errstate(invalid="ignore"):
+            sound = np.isfinite(gains) & (np.abs(rough - gains) <= _AGREEMENT * np.abs(gains))
+        tops, surplus = (
+            np.flatnonzero(sound[1:] & sound[:-1]) + 1,
+            multiples[:, None] * gains - costs,
+        )
+        usual = 1 + np.abs(surplus[:, 0]) if usual is None else usual
+        for top in tops[-1:]:
+            least = np.max(
+                [6 * surplus[:, top - 1], 1e3 * usual], axis=0, initial=1e-3 * costs[top]
+            )
+            found |= (surplus[:, top] > least) & ~np.any(surplus[:, top:] < 0, axis=1)
+        # An exponential growth may go from nothing to an overflow between two of the costs.
+        last = np.argmin(np.isfinite(gains))
+        if found.all() or not last:
+            break
+        costs = np.geomspace(costs[last - 1], costs[last], costs.size)
+    return found

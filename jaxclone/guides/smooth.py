@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, flat, real
-from jaxclone.base.reductions import total
+from jaxclone.base.pytrees import Array, PyTree, dot, flat, real
 from jaxclone.guides.family import Family, require_shape
 from jaxclone.processes.process import Process
 from jaxclone.storage import archive
 
 #: With more features, the quadratic form keeps only its diagonal.
 _MOST_COUPLED = 16
+_MOST_WRITTEN_OUT = 4
+_OUTPUT_SPREAD = 0.03
 
 
 @archive.storable("smooth_family")
@@ -57,17 +58,36 @@ class Smooth(Family):
             "quadratic": jnp.zeros((count,) * (1 + (count <= _MOST_COUPLED))),
         }
 
+    def _spreads(self, model: Process, parameters: PyTree) -> PyTree:
+        """The units may not stand in for the quadratic form, which decides what happens far out."""
+        spreads = jax.tree.map(jnp.ones_like, parameters)
+        return spreads | {"output": _OUTPUT_SPREAD * spreads["output"]}
+
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
         x = flat(state)
         x = (x - require_shape(self.centre, x.shape)) / real(self.scale)
-        lines, angles = (x[np.array(each, int)] for each in (self.lines, self.circles))
-        features = jnp.concatenate([lines, jnp.cos(angles), jnp.sin(angles)])
-        if not features.size:
+        if not (self.lines or self.circles):
             return real(0.0)
-        quadratic = parameters["quadratic"]
-        bent = quadratic * features if quadratic.ndim == 1 else total(quadratic * features[:, None])
-        log_r = total(features * (parameters["linear"] + bent / 2))
-        if not self.width:
-            return log_r
-        inputs = total(parameters["hidden"] * features[:, None]) + parameters["bias"]
-        return log_r + total(parameters["output"] * jnp.tanh(inputs))
+        features = _features(x, self.lines, self.circles)
+        quadratic, linear = parameters["quadratic"], parameters["linear"]
+        units = jnp.asarray(parameters["hidden"]).T, parameters["bias"], parameters["output"]
+        if not isinstance(features, list):
+            bent = quadratic * features if quadratic.ndim == 1 else dot(quadratic, features)
+            return dot(features, linear + bent / 2) + dot(
+                units[2], jnp.tanh(dot(units[0], features) + units[1])
+            )
+
+        # Written out entry by entry, a few features run several times as fast.
+        def mixed(weights: Any) -> Array:
+            return sum(weight * feature for weight, feature in zip(weights, features, strict=True))
+
+        log_r = mixed([a + mixed(row) / 2 for a, row in zip(linear, quadratic, strict=True)])
+        return log_r + sum(c * jnp.tanh(mixed(a) + b) for a, b, c in zip(*units, strict=True))
+
+
+def _features(x: Array, lines: tuple[int, ...], circles: tuple[int, ...]) -> Any:
+    """A list, if they are few."""
+    parts = (lambda x: x, lines), (jnp.cos, circles), (jnp.sin, circles)
+    if len(lines) + 2 * len(circles) <= _MOST_WRITTEN_OUT:
+        return [function(x[axis]) for function, axes in parts for axis in axes]
+    return jnp.concatenate([function(x[np.array(axes, int)]) for function, axes in parts])

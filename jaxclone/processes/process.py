@@ -114,6 +114,11 @@ class Process(Node):
     def state_shape(self) -> PyTree:
         return cached_by_shape(_state_shape, self)
 
+    @property
+    def size(self) -> int:
+        """How many numbers a state has."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.state_shape()))
+
     def admits(self, state: PyTree) -> Array:
         """Whether a starting state keeps the promises that narrow storage relies on."""
         return jnp.array(True)

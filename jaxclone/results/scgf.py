@@ -116,15 +116,22 @@ class Result(Diagnosed):
                 "transition needs one model; take result.sel(name=value) first."
             )
 
+    def _where_finite(self) -> "Result":
+        """Without the points at which the SCGF is infinite."""
+        finite = np.asarray(self.value) != np.inf
+        if not finite.any():
+            raise ValueError(f"The SCGF is infinite at k={self.k}; pass a smaller |k|.")
+        return self if finite.all() else self.map_points(lambda x: x[finite], axes=None)
+
     def rate_function(self) -> RateFunction:
         """The Legendre transform, at the slopes that were sampled."""
         self._require_one_model()
-        return legendre(self)
+        return legendre(self._where_finite())
 
     def transitions(self) -> Transitions:
         """The first-order transitions between the sampled k: one row for each jump in the slope."""
         self._require_one_model()
-        return locate(self)
+        return locate(self._where_finite())
 
     def sel(self, /, **labels: Any) -> "Result":
         """The part of a sweep at one value of some of its axes."""

@@ -24,7 +24,7 @@ def rounded(value: float, stderr: float) -> tuple[str, str]:
     if -9 <= last <= 0:
         return f"{value:.{-last}f}", f"{stderr:.{-last}f}"
     first = math.floor(math.log10(max(abs(value), stderr)))
-    return f"{value:.{first - last}e}", f"{stderr:.1e}"
+    return f"{value:.{min(first - last, 16)}e}", f"{stderr:.1e}"
 
 
 class Tabular(archive.Saved):

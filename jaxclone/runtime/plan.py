@@ -13,6 +13,7 @@ from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
 from jaxclone.runtime import memory
 from jaxclone.runtime.compiled_steps import CompiledSteps
 from jaxclone.runtime.driving import periods_of
@@ -62,6 +63,13 @@ class Options:
         return Options(**given)
 
 
+def read_budget(budget: Any, model: Process) -> float:
+    """The most jumps for one point. A diffusion's steps are cheaper, for each coordinate."""
+    if budget is not None:
+        return float(checks.positive("budget", budget))
+    return 2e10 / model.size if isinstance(model, Diffusion) else 2e9
+
+
 def _read_times(time: Any, burn_in: Any, discrete: bool) -> tuple[Any, Any]:
     """With no ``burn_in``, the first fifth of the time is discarded."""
     read: Any = checks.integer if discrete else lambda *given: float(checks.number(*given))
@@ -91,7 +99,7 @@ class Plan:
         problem = problems.problem(0)
         self.discrete = isinstance(problem.model, MarkovChain)
         self.diffuses, self.timed = isinstance(problem.model, Diffusion), problem.timed
-        self.dt = float(getattr(problem.model, "dt", 0))
+        self.dt = float(str(getattr(problem.model, "dt", 0)))
         self.clones = checks.integer("clones", options.clones, 2)
         self.replicas = checks.integer("replicas", options.replicas, 1)
         self.populations = problems.count * self.replicas
@@ -99,6 +107,7 @@ class Plan:
         self.excused = np.zeros(problems.count, bool)
         #: A population counts as exploded once its clones have made this many jumps each.
         self.most_jumps = np.inf
+        self.needs_series = True
         self.period = np.inf
         self.set_times(options.burn_in)
         self.seed = np.asarray(streams.seed_of(options.key))
@@ -167,7 +176,8 @@ class Plan:
         if self.discrete:
             return 1.0
         span = max(self.time - self.burn_in, stop if stop <= self.burn_in else 0)
-        longest = 4 * span / (self.windows.edges.size - 1 - self.windows.first)
+        windows = self.windows.edges.size - 1 - self.windows.first
+        longest = 4 * span / windows if self.needs_series or self.resolves_period else span
         return min(longest, self.period / _STEPS_A_PERIOD) if self.resolves_period else longest
 
     def settings(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxclone.statistics import series as statistics
 
 ADVICE = {
     "extinct": "the population died out (use more clones)",
-    "infinite": "the SCGF is infinite, as paths that run far away gain more than they cost (lower |k|)",
+    "infinite": "the SCGF is infinite, as paths that run away gain more than they cost (lower |k|)",
     "interrupted": "the run was interrupted (run it again, or resume it from its checkpoint)",
     "budget": "the budget ran out before the tolerance was met (raise budget or tolerance)",
     "trapped": (
@@ -34,9 +34,18 @@ ADVICE = {
     "drift": "the estimate still drifts after the burn-in (raise burn_in and time)",
     "short": "the run is short against its correlation time or its period (raise time)",
     "collapse": "the population collapses onto few ancestors (use more clones, or a guide)",
+    "edge": (
+        "k is so close to where the SCGF turns infinite that rare large weights decide it (pass a "
+        "learned guide, or tolerance=)"
+    ),
     "bias": "the population bias exceeds the error bar (use more clones, or a guide)",
     "timestep": "the bias of the time step exceeds the error bar (lower dt, or pass tolerance=)",
     "replicas": "the replicas disagree beyond their error bars (raise time and clones)",
+    "unreached": (
+        "no path was found beyond the level, so the estimate is 0 (check that it can be reached in "
+        "this time)"
+    ),
+    "uneven": "a few clones or replicas carry the estimate (use more clones, or a guide)",
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",
 }

@@ -37,7 +37,7 @@ class Windows(NamedTuple):
         if whole < 1:
             return self._replace(periods=0)
         least = max(whole / (self.edges.size - 1 - self.first), shortest / period)
-        width = 2.0 ** min(np.ceil(np.log2(least)), np.floor(np.log2(whole)))
+        width = 2.0 ** min(np.ceil(np.log2(least)), np.floor(np.log2(whole / 8)))
         count = int(whole / width)
         later = np.minimum(start + period * width * np.arange(count + 1), self.edges[-1])
         edges, cycle = np.append(self.edges[: self.first], later), max(int(1 / width), 1)

@@ -16,7 +16,7 @@ from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
-from jaxclone.runtime.domain import infinite_points
+from jaxclone.runtime.domain import domain_of
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
@@ -115,7 +115,8 @@ def learn(
     family, solved = (family, None) if method.optimizer else exact_table(request, family)
     if isinstance(model, Diffusion):
         family = family or Smooth()
-        _refuse_infinite(request, scale)
+        if scouted is None:
+            _refuse_infinite(request, scale)
     if family is not None and not isinstance(family, Smooth):
         start = starting_parameters(family, model, key, len(tilts))
     stages = 2 + (method.rounds or USUAL_ROUNDS)
@@ -160,7 +161,7 @@ def learn(
 
 
 def _refuse_infinite(request: Request, scale: TimeScale) -> None:
-    found = infinite_points(Problems(request.problem()), scale.mixing_jumps * scale.jump_time)
+    found = domain_of(Problems(request.problem()), scale.mixing_jumps * scale.jump_time).infinite
     if found.any():
         raise ValueError(
             f"The SCGF is infinite at k={request.tilts[found].squeeze().tolist()}, so there is no "

@@ -219,9 +219,10 @@ def _repeated(sample: Sample) -> Sample:
 
 def _has_run_off(before: Any, after: np.ndarray) -> np.ndarray:
     """Whether log r keeps moving or spreading. Its growth would then count towards the SCGF."""
+    before, after = (np.nan_to_num(each).astype(float) for each in (before, after))
     spread = before.std(axis=1) + 0.01
     moved = np.abs(after.mean(axis=1) - before.mean(axis=1))
-    return ~((moved < spread) & (after.std(axis=1) < 2 * spread))
+    return (moved > spread) | (after.std(axis=1) > 2 * spread)
 
 
 def _perfect(history: list[_Round]) -> np.ndarray:

@@ -28,7 +28,7 @@ def _rates(model: Any) -> jax.Array:
 
 
 def _paths_on(model: Diffusion, states: PyTree, first: Array, last: Array) -> tuple[PyTree, Array]:
-    """The states after those steps, or new ones at first; and their drift and noise."""
+    """The states after those steps, from a start if ``first`` is 0; and a row to judge each by."""
     keys = jax.random.split(streams.example_key(), _PATHS)
 
     def run(key: Array, state: PyTree) -> tuple[PyTree, Array]:
@@ -39,15 +39,15 @@ def _paths_on(model: Diffusion, states: PyTree, first: Array, last: Array) -> tu
             return model.after(state, events[0])
 
         state = jax.lax.fori_loop(first, last, step, where(first == 0, model.start(key), state))
-        return state, flat([model.drift_at(state), model.noise_at(state)])
+        return state, flat([state, model.drift_at(state), model.noise_at(state)])
 
     return jax.vmap(run)(keys, states)
 
 
 def _steps_to_relax(model: Diffusion) -> int:
-    """After which the drift and the noise have mostly forgotten their values."""
+    """After which the drift, the noise and the confined coordinates have forgotten their values."""
     states = jax.tree.map(lambda x: np.zeros((_PATHS, *x.shape), x.dtype), model.state_shape())
-    jitted, steps = Jitted(model), 16
+    jitted, steps, size = Jitted(model), 16, model.size
     states, earlier = jitted.call(_paths_on, states, np.int32(0), np.int32(steps))
     while steps < _MOST_STEPS:
         states, later = jitted.call(_paths_on, states, np.int32(steps), np.int32(2 * steps))
@@ -55,6 +55,8 @@ def _steps_to_relax(model: Diffusion) -> int:
             break
         first, second = (x - x.mean(axis=0, dtype=float) for x in (earlier, later))
         varying = np.ptp(earlier, axis=0) * np.ptp(later, axis=0) > 0
+        # The spread of a coordinate that diffuses freely grows by a factor sqrt(2).
+        varying[:size] &= (second.std(axis=0) < 1.2 * first.std(axis=0))[:size]
         if not varying.any():
             return _UNKNOWN_STEPS
         memory = np.mean(first * second, axis=0)[varying] / (first.std(0) * second.std(0))[varying]

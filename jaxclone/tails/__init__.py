@@ -1,0 +1,1 @@
+"""Probabilities at a finite time: tilted populations, their tilts, and their sizes."""
