@@ -112,7 +112,9 @@ def _run(arguments: argparse.Namespace) -> Any:
     offered = list(
         build(**{name: np.ravel(values)[0] for name, values in grid.items()}).named_observables()
     )
-    default = next((name for name in ("current", "activity") if name in offered), offered[0])
+    default = next(
+        (name for name in ("current", "activity", "position") if name in offered), offered[0]
+    )
     same = "clones", "time", "burn_in", "replicas", "key", "engine", "loop", "checkpoint"
     return jc.sweep(
         build,

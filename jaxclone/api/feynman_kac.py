@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base import checks
 from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree
+from jaxclone.diffusion_checks.run import run_diffusion
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import FeynmanKac, Measures

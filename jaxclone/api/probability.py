@@ -93,7 +93,7 @@ def probability(
     fields = _judged(found, bias, designed, tolerance, by_level("short_of_budget", False))
     fields["rate"] = np.where(designed.opposite, 0, -found.log_bound / first.time) + 0.0
     fields["tilt"] = by_level("tilt", 0.0)
-    shaped = {name: values.reshape(levels.shape)[()] for name, values in fields.items()}
+    shaped: Any = {name: values.reshape(levels.shape)[()] for name, values in fields.items()}
     settings = first.settings() | {"observable": request.name, "side": side, "tolerance": tolerance}
     settings |= {n: by_level(n, 0).reshape(levels.shape).tolist() for n in ("clones", "replicas")}
     if first.diffuses:

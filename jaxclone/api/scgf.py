@@ -6,8 +6,10 @@ from typing import Any
 
 from jaxclone.api.self_check import across_k, run_checked
 from jaxclone.api.tolerance import meet_tolerance
+from jaxclone.api.tolerance_diffusion import meet_tolerance_with_dt
 from jaxclone.base import checks
 from jaxclone.base.pytrees import PyTree
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.plan import Options
@@ -62,9 +64,10 @@ def scgf(
             on an accelerator; or "event", for one jump or replacement at a time.
         guide: from ``learn_guide``; or ``Guide(log_r, parameters)``; or a function log_r(state).
         measure: named functions of a state, to average into ``result.final`` and ``result.bulk``.
-        tolerance: a target absolute error. It chooses clones, time, burn-in and guide; ``clones``
-            and ``time``, if given, are then where the search starts.
-        budget: with ``tolerance``, the most jumps to simulate for each k. Default: 2e9.
+        tolerance: a target absolute error. It chooses clones, time, burn-in, guide and a
+            diffusion's dt; ``clones`` and ``time``, if given, are then where the search starts.
+        budget: with ``tolerance``, the most jumps to simulate for each k. Default: 2e9; for a
+            ``Diffusion``, 2e10 steps divided by the number of its coordinates.
         checkpoint: a file from which the same call resumes, and which a longer ``time`` extends.
         progress: whether to show a bar. By default it appears on long runs.
         keep_population: keep the final clones, weights and potentials in the result.
@@ -77,7 +80,8 @@ def scgf(
         start: where the clones begin, in place of the model's own start: a state; several on a
             first axis, to draw from; or a result with ``keep_population``, whose nearest k is used.
         self_check: whether to look for a better phase than the run's, and flag the result if one
-            is found. It changes no estimate.
+            is found; for a ``Diffusion``, also for an infinite SCGF and the bias of dt. It changes
+            no finite estimate.
 
     Example:
         >>> import jaxclone as jc
@@ -93,7 +97,8 @@ def scgf(
     )  # fmt: skip
     checks.choice("self_check", self_check, (True, False))
     if tolerance is not None:
-        result = meet_tolerance(request, options, tolerance, budget, self_check)
+        meet = meet_tolerance_with_dt if isinstance(model, Diffusion) else meet_tolerance
+        result = meet(request, options, tolerance, budget, self_check)
     elif budget is not None:
         raise ValueError(
             f"budget={budget!r} limits the search for a tolerance; pass tolerance too."

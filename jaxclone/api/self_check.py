@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base.pytrees import PyTree, take
+from jaxclone.diffusion_checks.run import run_diffusion
 from jaxclone.engines.stepper import FEW_CLONES
 from jaxclone.evidence import convexity, walks
 from jaxclone.evidence.findings import Estimate, Finding, is_near
@@ -29,8 +29,7 @@ _MOST_PROBED_BYTES = 2**31
 
 
 def has_scgf(problems: Problems) -> bool:
-    problem = problems.problem(0)
-    return not any(part.time_dependent for part in (problem.model, *problem.observables))
+    return not problems.problem(0).time_dependent
 
 
 class Evidence(NamedTuple):

@@ -47,7 +47,7 @@ class FactoryCall(Node):
         self.dt_factor = dt_factor  # None, but for a diffusion
 
     def build(self) -> Problem:
-        model = self.factory(**dict(self.fixed), **self.parameters)
+        model: Any = self.factory(**dict(self.fixed), **self.parameters)
         model = model if self.starts is None else starting_among(model, self.starts)
         model = model if self.dt_factor is None else model.replace(dt=model.dt * self.dt_factor)
         return Problem(model, model.resolve(self.observable()), self.k, None, self.measure())

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.api.diffusion_check import as_infinite, has_wall, judge_step, near_edge
 from jaxclone.api.self_check import SelfCheck, across_k, has_scgf
 from jaxclone.api.tolerance_phases import Phases, follow_along_k, merged
 from jaxclone.api.tolerance_search import Search
@@ -17,13 +16,10 @@ from jaxclone.base.pytrees import concatenated, take
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.domain import domain_of
-from jaxclone.runtime.faults import BlownUpError
 from jaxclone.runtime.plan import Options, Plan, read_budget
 from jaxclone.runtime.problems import Problems, guiding
 from jaxclone.runtime.request import Request
@@ -34,11 +30,6 @@ from jaxclone.training.sampler import GrowthRate
 from jaxclone.training.scouting import Scouted, scout, scouting_jumps
 from jaxclone.training.time_scale import TimeScale
 
-#: How often a step that blows up is cut to a quarter, before that is taken to be no cure.
-_MOST_SHORTENINGS = 4
-_DOMAIN_STEPS = 2**16
-#: A diffusion with more coordinates gains too little from a learned guide.
-_MOST_GUIDED_COORDINATES = 16
 _FIRST_CLONES = 256
 #: A probe is sized for a run of at least this many jumps for each clone.
 _PROBED_JUMPS = 2e4
@@ -56,8 +47,14 @@ _LEAST_SCOUTED_SITES = 16
 
 
 def meet_tolerance(
-    request: Request, options: Options, tolerance: Any, budget: Any, self_check: bool
+    request: Request,
+    options: Options,
+    tolerance: Any,
+    budget: Any,
+    self_check: bool,
+    kind: Any = None,
 ) -> Result:
+    """``kind`` makes a subclass of ``Searches``."""
     tolerance = checks.positive("tolerance", tolerance)
     budget = read_budget(budget, request.model)
     for name in ("checkpoint", "burn_in"):
@@ -66,34 +63,7 @@ def meet_tolerance(
                 f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
                 "tolerance makes several; leave one of them out."
             )
-    if isinstance(request.model, Diffusion):
-        return _for_a_diffusion(request, options, tolerance, budget)
-    return _search(_Searches(request, options, tolerance, budget, self_check), budget)
-
-
-def _for_a_diffusion(request: Request, options: Options, tolerance: float, budget: float) -> Result:
-    """Where the SCGF is infinite, a search at k = 0 gives the result its form."""
-    dt = float(request.model.dt)  # type: ignore[attr-defined]
-    domain = domain_of(Problems(request.problem()), _DOMAIN_STEPS * dt)
-    finite = dataclasses.replace(request, tilts=request.tilts * ~domain.infinite[:, None])
-    for shortened in itertools.count():
-        asked = dataclasses.replace(finite, model=finite.model.replace(dt=dt / 4**shortened))
-        searches = _Searches(asked, options, tolerance, budget, False)
-        searches.edge = domain.edge & ~domain.infinite
-        try:
-            result = _search(searches, budget)
-        except BlownUpError:
-            if shortened == _MOST_SHORTENINGS:
-                raise
-        else:
-            break
-    result = dataclasses.replace(result, k=request.tilts.reshape(np.shape(result.k))[()])
-    unrun = "log_normalizer", "replica_values", "replica_stderr", "series"
-    return as_infinite(result, domain.infinite, *unrun)
-
-
-def _search(searches: "_Searches", budget: float) -> Result:
-    request, options, tolerance = searches.request, searches.options, searches.tolerance
+    searches = (kind or Searches)(request, options, tolerance, budget, self_check)
     searches.try_exact_guide()
     for number in itertools.count():
         for members in searches.alike():
@@ -110,7 +80,7 @@ def _search(searches: "_Searches", budget: float) -> Result:
     return across_k(result) if searches.check else result
 
 
-class _Searches:
+class Searches:
     """The ``Phases`` of each k, and the work that they share."""
 
     def __init__(
@@ -126,8 +96,7 @@ class _Searches:
         if not self.discrete:
             time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
         points = range(len(request.tilts))
-        dt = float(model.dt) if isinstance(model, Diffusion) else None
-        self.all = [Phases(Search(n, budget, clones, time, dt=dt), tolerance) for n in points]
+        self.all = [Phases(Search(point, budget, clones, time), tolerance) for point in points]
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         self.fast = is_fast_lattice(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
@@ -138,13 +107,10 @@ class _Searches:
             # A learned guide takes a network off the native loop.
             self.slowdown, self.training = 100, _TRAINING_JUMPS * 20
         self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
-        steerable = model.has_moves or (bool(dt) and model.size <= _MOST_GUIDED_COORDINATES)
-        steerable &= not self.problem.timed and options.engine != "event"
-        self.may_learn = request.guide is None and steerable
-        self.edge = np.zeros(len(points), bool)
-        self.wall = bool(dt) and has_wall(Problems(self.problem))
+        self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
+        self.may_learn &= not self.problem.timed
         self.checks = self_check and has_scgf(Problems(self.problem))
-        self.solvable: Any = not isinstance(model, Lattice | Diffusion) and not request.measure
+        self.solvable: Any = not isinstance(model, Lattice) and not request.measure
         self.check: SelfCheck | None = None
 
     def try_exact_guide(self) -> None:
@@ -168,8 +134,9 @@ class _Searches:
         """The active searches, with those together whose next runs are alike."""
         found: dict[Any, list[Search]] = {}
         for search in self.active():
-            kind = id(search.guide), search.clones, int(2 * np.log2(search.time)), search.dt
-            found.setdefault(kind, []).append(search)
+            kind = id(search.guide), search.clones, int(2 * np.log2(search.time))
+            stepped = search.dt and (search.dt, search.start is None)
+            found.setdefault((kind, stepped), []).append(search)
         return list(found.values())
 
     def _options(self, **settings: Any) -> Options:
@@ -180,12 +147,13 @@ class _Searches:
     def _part(self, members: list[Search], **changes: Any) -> Request:
         return dataclasses.replace(self.request.part([each.point for each in members]), **changes)
 
+    def _asked(self, members: list[Search]) -> Request:
+        return self._part(members, guide=members[0].guide or self.request.guide)
+
     def run(self, members: list[Search]) -> None:
         first, time = members[0], min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if self.discrete else time
-        asked = self._part(members, guide=first.guide or self.request.guide)
-        if first.dt:
-            asked = dataclasses.replace(asked, model=asked.model.replace(dt=first.dt))
+        asked = self._asked(members)
         shared = len(self.all) * self.replicas
         plan = asked.plan(
             self._options(clones=first.clones, time=time, burn_in=None, merged_populations=shared)
@@ -198,20 +166,18 @@ class _Searches:
             meanwhile = self.check.prepare
         observed = self.checks or self.may_learn or first.start is not None
         observer = functools.partial(_observe, plan, members) if observed else None
-        result, jumps = asked.run_and_count(plan, observer, meanwhile)
-        if first.dt:
-            result = near_edge(asked, result, self.edge[[search.point for search in members]])
-            result, steps = judge_step(asked, plan, result, self.wall)
-            jumps += steps
+        self._review(members, asked, plan, *asked.run_and_count(plan, observer, meanwhile))
+
+    def _review(
+        self, members: list[Search], asked: Request, plan: Plan, result: Result, jumps: np.ndarray
+    ) -> None:
         for row, search in enumerate(members):
-            search.time = time
+            search.time = plan.time
             single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
             warm = single.settings["warm_start"] or search.start is not None
             single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
             slowdown = min(self.slowdown, 20) if search.exact else self.slowdown
             search.review(single, self.tolerance, slowdown, self.compiling)
-            if search.dt:
-                search.shorten_step(self.tolerance, self.wall)
         if check := self.check:
             # Probes wait for an estimate that is good, or that is about to cost a training.
             due = np.array(
@@ -284,8 +250,7 @@ class _Searches:
             search.left -= self.training
             search.trained = take(phase.states, row)
             pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
-            pays |= search.at_edge
-            if search.trapped or (helps[row] and pays):
+            if search.trapped or (helps[row] and (pays or search.at_edge)):
                 search.take_guide(guide, self.slowdown, learn_guide.CLONES, self.first_time)
             # A floor that was found with a longer time step need not hold.
             if helps[row] and not search.dt:

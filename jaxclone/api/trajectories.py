@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.api.diffusion_check import run_diffusion
 from jaxclone.base import checks
 from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import PyTree, take
+from jaxclone.diffusion_checks.run import run_diffusion
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import Trajectories
 from jaxclone.runtime.batch import Batch

@@ -138,7 +138,7 @@ def like_the_state(name: str, state: PyTree, value: Any) -> Array:
     size = flat(state).size
     if value is not None and (found == wanted or (size == 1 and found == (1,))):
         return flat(value)
-    if isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0:
+    if found == () and isinstance(value, numbers.Real | np.ndarray | jax.Array):
         return jax.numpy.full(size, real(value))
     raise ValueError(
         f"{name} returned shape {found}, but the state has {wanted}; return a number for each "

@@ -158,9 +158,9 @@ class Diffusive(Dynamics):
         def bend(kicks: Array) -> Array:
             return dot(noise.displacement(kicks), change(noise.displacement(kicks)))
 
-        directions = np.eye(noise.count)
-        if noise.count > _MOST_DIRECTIONS:
-            signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, noise.count))
+        directions = np.eye(noise.sources)
+        if noise.sources > _MOST_DIRECTIONS:
+            signs = np.random.default_rng(0).choice([-1, 1], (_MOST_DIRECTIONS, noise.sources))
             directions = signs / np.sqrt(_MOST_DIRECTIONS)
         spread = jnp.sum(noise.kicks(pull) ** 2) + jnp.sum(jax.vmap(bend)(real(directions)))
         per_time = [each.per_time and each.h(state, time) for each in self.problem.observables]

@@ -53,10 +53,13 @@ class Problem(Node):
         return self
 
     @property
+    def time_dependent(self) -> bool:
+        return self.model.time_dependent or any(each.time_dependent for each in self.observables)
+
+    @property
     def timed(self) -> bool:
         """Whether it is in continuous time, and depends on that."""
-        parts = self.model, *self.observables
-        return not isinstance(self.model, MarkovChain) and any(x.time_dependent for x in parts)
+        return self.time_dependent and not isinstance(self.model, MarkovChain)
 
     def time_on(self, clock: Array) -> Array:
         """What the functions get for a compensated pair. Within a period it keeps its digits."""

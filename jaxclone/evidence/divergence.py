@@ -147,7 +147,7 @@ def _slope(problem: Problem, shape: Array, piece: Array, cost: Array) -> tuple[A
 def _best_shape(point: Point, starts: list[np.ndarray], piece: float) -> np.ndarray:
     """The noise that gains the most, at a high cost at which the steps are still stable."""
     gains = np.array([_gains(point, each, piece, 1)[0, :7] for each in starts])
-    level, kind = max(np.isfinite(gains).all(axis=0).sum() - 2, 0), real_dtype().type
+    level, kind = max(int(np.isfinite(gains).all(axis=0).sum()) - 2, 0), real_dtype().type
     start, unit = starts[np.argmax(gains[:, level])], np.abs(gains[:, level]).max() / _COSTS[level]
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:

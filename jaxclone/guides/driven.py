@@ -68,7 +68,7 @@ def _start(key: Array, *, model: Process) -> PyTree:
 
 
 def driven(model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding) -> Process:
-    timed = any(part.time_dependent for part in (model, *observables))
+    timed = model.time_dependent or any(each.time_dependent for each in observables)
     if isinstance(model, Diffusion) and not timed:
         parts = {"model": model, "observables": observables, "k": k, "guide": guide}
         return model.replace(drift=Formula(_controlled_drift, **parts))

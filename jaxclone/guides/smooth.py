@@ -78,7 +78,7 @@ class Smooth(Family):
             )
 
         # Written out entry by entry, a few features run several times as fast.
-        def mixed(weights: Any) -> Array:
+        def mixed(weights: Any) -> Any:
             return sum(weight * feature for weight, feature in zip(weights, features, strict=True))
 
         log_r = mixed([a + mixed(row) / 2 for a, row in zip(linear, quadratic, strict=True)])

@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, flat, real, shapes_of
+from jaxclone.base.pytrees import Array, PyTree, flat, flatten, real, shapes_of
 from jaxclone.base.reductions import total
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
@@ -21,7 +21,7 @@ class Noise(NamedTuple):
     amplitudes: Array  # (coordinates, noises); or (coordinates,), if each has a noise of its own
 
     @property
-    def count(self) -> int:
+    def sources(self) -> int:
         return self.amplitudes.shape[-1]
 
     def displacement(self, kicks: Array) -> Array:
@@ -96,7 +96,7 @@ class Diffusion(Process):
             given = jnp.asarray(given)
         if (own := _for_each_coordinate(state, given)) is not None:
             return Noise(own)
-        shape = getattr(given, "shape", ())
+        shape: Any = getattr(given, "shape", ())
         if len(shape) == 2 and shape[0] == size and shape[1]:
             return Noise(real(given))
         raise ValueError(
@@ -133,7 +133,7 @@ class Diffusion(Process):
         """The event is the flattened displacement of one step."""
         model, dt = self.at(step), real(self.dt)
         noise = model.noise_at(state)
-        kicks = jnp.sqrt(dt) * jax.random.normal(key, (noise.count,), dt.dtype)
+        kicks = jnp.sqrt(dt) * jax.random.normal(key, (noise.sources,), dt.dtype)
         return alone(model.drift_at(state) * dt + noise.displacement(kicks), 1 / dt)
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
@@ -150,8 +150,8 @@ class Diffusion(Process):
 
 def _for_each_coordinate(state: PyTree, given: Any) -> Array | None:
     """Flattened, from one number or from values that broadcast to the state; else None."""
-    leaves, structure = jax.tree.flatten(state)
-    if jax.tree.structure(given) == structure:
+    leaves, structure = flatten(state)
+    if structure == jax.tree.structure(given):
         parts = jax.tree.leaves(given)
     elif jax.tree_util.all_leaves([given]) and jnp.ndim(given) == 0:
         parts = [given] * len(leaves)

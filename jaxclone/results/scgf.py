@@ -106,6 +106,9 @@ class Result(Diagnosed):
         )
         return dataclasses.replace(self, floor=floor, causes=causes, cloning_factor=factor)
 
+    def _with_causes(self, **verdicts: Any) -> "Result":
+        return dataclasses.replace(self, causes=diagnostics.with_more(self.causes, verdicts))
+
     def _warn(self) -> None:
         diagnostics.warn(self.labels(), self.causes, floor=self.floor)
 

@@ -143,6 +143,15 @@ class Plan:
         self.guided = problem.guide is not None
         self.model_name = type(problem.model).__name__
 
+    def beside(self, points: np.ndarray, dt_factor: float = 1, **changes: Any) -> "Plan":
+        """For a run that checks this one at some of its points. It may stop at a fault."""
+        kept = {"burn_in": self.burn_in, "period": self.period}
+        changes = kept | {"checkpoint": None, "keep_population": False} | changes
+        problems = self.problems.part(points).with_longer_steps(dt_factor)
+        plan = Plan(problems, dataclasses.replace(self.options, **changes))
+        plan.excused[:] = True
+        return plan
+
     def set_times(self, burn_in: Any) -> None:
         self.burn_in, self.time = _read_times(self.options.time, burn_in, self.discrete)
         populations = max(self.populations, self.options.merged_populations)

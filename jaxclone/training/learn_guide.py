@@ -10,13 +10,13 @@ import optax
 from jaxclone.base import checks, streams
 from jaxclone.base.progress import progress_bar
 from jaxclone.base.pytrees import take, where_rows
+from jaxclone.diffusion_checks.domain import domain_of
 from jaxclone.dynamics.problem import Problem
 from jaxclone.guides import Smooth
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
-from jaxclone.runtime.domain import domain_of
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request

@@ -1,0 +1,33 @@
+"""One run of a diffusion, with all its checks."""
+
+import numpy as np
+
+from jaxclone.diffusion_checks.domain import as_infinite, domain_of, near_edge
+from jaxclone.diffusion_checks.step_size import has_wall, judge_step
+from jaxclone.diffusion_checks.wells import better_wells, can_be_probed
+from jaxclone.results.scgf import Result
+from jaxclone.runtime.advance import Observer
+from jaxclone.runtime.plan import Plan
+from jaxclone.runtime.request import Request
+from jaxclone.runtime.run import Interrupted
+
+
+def run_diffusion(
+    request: Request, plan: Plan, observer: Observer | None = None, has_a_value: bool = True
+) -> Result:
+    """If the caller reports no SCGF, ``has_a_value`` spares the checks of that alone."""
+    domain = domain_of(plan.problems, plan.time)
+    plan.excused = domain.infinite
+    result = as_infinite(
+        near_edge(request, request.run(plan, observer), domain.edge), domain.infinite
+    )
+    if not has_a_value:
+        return result
+    try:
+        result = judge_step(request, plan, result, has_wall(plan.problems))[0]
+        floors = np.full(plan.problems.count, -np.inf)
+        for point, (floor, _) in better_wells(request, plan, result, can_be_probed(result)).items():
+            floors[point] = floor
+        return result._with_evidence(floors)
+    except KeyboardInterrupt:
+        raise Interrupted(result._with_causes(interrupted=True)) from None
