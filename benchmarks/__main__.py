@@ -6,7 +6,18 @@ import warnings
 import jax
 
 import jaxclone as jc
-from benchmarks import algorithms, array_program, eigenfunctions, gpu, guides, native, speed, trust
+from benchmarks import (
+    algorithms,
+    array_program,
+    diffusions,
+    eigenfunctions,
+    gpu,
+    guides,
+    native,
+    probabilities,
+    speed,
+    trust,
+)
 from benchmarks.hard import runs as hard
 from jaxclone.base.devices import hardware
 
@@ -35,6 +46,13 @@ BENCHMARKS = {
     "hard-tolerance": hard.to_tolerance,
     "east": hard.east,
     "self-check": hard.cost,
+    "diffusion": diffusions.against_numpy,
+    "active": diffusions.active_particles,
+    "force": diffusions.control_force,
+    "dt": diffusions.time_step,
+    "driven": diffusions.periodic_drives,
+    "probability": probabilities.far_tails,
+    "coverage": probabilities.coverage,
     "eigen": eigenfunctions.against_numpy,
     "tails": eigenfunctions.tails,
     "table1": eigenfunctions.table_one,

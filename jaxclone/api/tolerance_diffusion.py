@@ -27,7 +27,9 @@ _USUAL_STEPS = 2**16
 _MOST_GUIDED_COORDINATES = 16
 
 
-def meet_tolerance_with_dt(request: Request, options: Options, *wanted: Any) -> Result:
+def meet_tolerance_with_dt(
+    request: Request, options: Options, tolerance: Any, budget: Any, self_check: bool
+) -> Result:
     """Where the SCGF is infinite, a search at k = 0 gives the result its form."""
     model: Any = request.model
     domain = domain_of(Problems(request.problem()), _USUAL_STEPS * model.dt)
@@ -37,7 +39,7 @@ def meet_tolerance_with_dt(request: Request, options: Options, *wanted: Any) -> 
         shorter = model.replace(dt=model.dt / 4**shortened)
         asked = dataclasses.replace(request, model=shorter, tilts=tilts)
         try:
-            result = meet_tolerance(asked, options, *wanted, kind=kind)
+            result = meet_tolerance(asked, options, tolerance, budget, self_check, kind)
             break
         except BlownUpError:
             if shortened == _MOST_SHORTENINGS:

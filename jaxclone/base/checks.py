@@ -131,14 +131,14 @@ def one_number(name: str, value: Any, fix: str = "return one number") -> Array:
 
 
 def like_the_state(name: str, state: PyTree, value: Any) -> Array:
-    """What the function ``name`` returned for each coordinate, flattened. One number is for all."""
+    """What the function ``name`` returned for each coordinate, flattened. A constant is for all."""
     if isinstance(value, list | tuple) and hasattr(state, "shape"):
         value = real(value)
     found, wanted = (jax.tree.map(np.shape, each) for each in (value, state))
     size = flat(state).size
     if value is not None and (found == wanted or (size == 1 and found == (1,))):
         return flat(value)
-    if found == () and isinstance(value, numbers.Real | np.ndarray | jax.Array):
+    if found == () and (size == 1 or isinstance(value, numbers.Real)):
         return jax.numpy.full(size, real(value))
     raise ValueError(
         f"{name} returned shape {found}, but the state has {wanted}; return a number for each "

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from jax.extend.random import threefry_2x32
 
 from jaxclone.base import compensated, streams
@@ -45,3 +46,12 @@ def test_reductions_over_clones_keep_float32_accurate(clones):
     found = jax.jit(lambda *both: over_clones(sums=both, maxima=both))(values, counts)
     np.testing.assert_allclose(found[0], values.sum(axis=1, dtype=float), rtol=3e-6)
     np.testing.assert_array_equal(found[1:], [counts.sum(1), values.max(1), counts.max(1)])
+
+
+def test_two_normals_are_independent_and_gaussian():
+    numbers = np.arange(2**20, dtype=np.uint32)
+    pairs = np.asarray(streams.two_normals(*streams.threefry(np.uint32([1, 2]), numbers, numbers)))
+    for values in pairs.real, pairs.imag, (pairs.real + pairs.imag) / 2**0.5:
+        assert scipy.stats.kstest(values, "norm").pvalue > 1e-3
+        assert abs(np.mean(values**2) - 1) < 4 * 2**0.5 / 2**10
+        assert abs(np.mean(values**4) - 3) < 4 * 96**0.5 / 2**10

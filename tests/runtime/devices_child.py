@@ -46,6 +46,7 @@ sharded.save(f"{folder}/sharded{rank}")
 ticking = jc.scgf(
     small_inclusion, "current", 0.5, shard_clones=True, engine="uniformized", **settings
 )
+diffusing = jc.scgf(jc.models.driven_particle(), "current", 0.5, shard_clones=True, **settings)
 
 meshes, shard_map = [], jax.shard_map
 
@@ -57,4 +58,5 @@ def counted(function, *, mesh, **specs):
 
 jax.shard_map = counted
 report = {"shares": shares, "values": spread.value.tolist(), "systems": particle_systems()}
+report["diffusing"] = diffusing.series[0, :4].tolist()
 print(json.dumps(report | {"meshes": meshes, "ticking": ticking.series[0, :4].tolist()}))

@@ -48,6 +48,8 @@ def test_many_devices_give_one_devices_results(processes, tmp_path):
     )
     ticking = jc.scgf(small_inclusion, "current", 0.5, engine="uniformized", **settings)
     np.testing.assert_allclose(reports[0]["ticking"], ticking.series[0, :4], rtol=0.02)
+    diffusing = jc.scgf(jc.models.driven_particle(), "current", 0.5, self_check=False, **settings)
+    np.testing.assert_allclose(reports[0]["diffusing"], diffusing.series[0, :4], rtol=1e-3)
     assert reports[0]["meshes"] == [4, 4, 4]
     np.testing.assert_allclose(reports[0]["systems"], particle_systems(), rtol=1e-3)
     assert abs(sharded.value - 3.8466990006) < 4 * sharded.stderr < 0.2
