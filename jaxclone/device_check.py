@@ -44,6 +44,13 @@ def _products() -> tuple[jc.MarkovChain, jc.Observable]:
     return chain, jc.Observable(per_time=jnp.mean)
 
 
+def _driven() -> jc.JumpProcess:
+    def rates(state: Array, time: Array) -> Array:
+        return 1 + jnp.sin(time)[None]
+
+    return jc.JumpProcess(lambda _: 0, rates, lambda x, _: x, time_dependent=True, rate_bound=2)
+
+
 def cases() -> Iterator[Case]:
     on_cpu = default_devices()[0].platform == "cpu"
     replicas = max(len(default_devices()), 2) if on_cpu else 16 * len(default_devices())
@@ -60,6 +67,10 @@ def cases() -> Iterator[Case]:
     yield Case("Glauber, 64 sites", *spins, uniformized, _glauber)
     yield Case("inclusion, 6 sites", *gas, uniformized)
     yield Case("a matrix", *matrix, {"clones": 32, "time": 60.0, "replicas": 32, "engine": "event"})
+    # Euler's steps leave the SCGF of this observable exact.
+    diffusion = jc.models.ornstein_uhlenbeck(), "position", 0.5
+    yield Case("a diffusion", *diffusion, usual | {"self_check": False}, lambda k: k**2 / 2)
+    yield Case("a rate that depends on time", _driven(), "activity", 0.5, usual, np.expm1)
     yield Case("a chain on a ring", jc.models.ring_walk(5, 0.7), "occupation", 0.5, usual)
     yield Case("a chain of matrix products", *_products(), 1.0, usual, lambda k: k + k * 2.0**-12)
 

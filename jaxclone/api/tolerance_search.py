@@ -199,4 +199,8 @@ class Search:
                 break
             self.clones //= 4
         self.time = min(self.time, 0.9 * self.left / self.unit_cost / self.clones)
-        self.over = self.clones * self.time < 1.2 * last["clones"] * last["time"]
+        finer = last["dt"] / self.dt if self.dt else 1
+        while self.dt and finer > 1.5 and self.time < 0.9 * last["time"]:
+            self.dt, self.unit_cost = 2 * self.dt, self.unit_cost / 2
+            self.time, finer = 2 * self.time, finer / 2
+        self.over = finer * self.clones * self.time < 1.2 * last["clones"] * last["time"]

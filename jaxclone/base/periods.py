@@ -13,8 +13,8 @@ SAMPLES = _LAGS * _POINTS
 _WINDOWS = 2.0 ** np.array([-11, -5, 1, 7]) * 1.0372
 #: Against the function's own variation.
 _MISMATCH = 1e-3
-#: Evenly spread, and in step with no period.
-_SCATTERED = np.arange(1, SAMPLES + 1) * (5**0.5 - 1) / 2 % 1
+#: One at random in each 256th of a stretch, again and again: even, but in step with no period.
+_SCATTERED = (np.arange(SAMPLES) % _POINTS + np.random.default_rng(0).random(SAMPLES)) / _POINTS
 
 
 class Shifts:
@@ -53,9 +53,10 @@ def find_period(signal: Signal, span: float, eps: float) -> float | None:
     for window in span * _WINDOWS:
         spacing = window / SAMPLES
         if lag := _first_return(signal(spacing * np.arange(SAMPLES))):
-            shifts = Shifts(signal, 4 * lag * spacing)
-            if period := _refined(shifts, lag * spacing, 2 * spacing, span, eps):
-                return _least(shifts, period, min(lag // 4, 256))
+            shifts = Shifts(signal, lag * spacing)
+            rough = _least(shifts, shifts.best_near(lag * spacing, 2 * spacing), min(lag // 4, 256))
+            if period := _refined(Shifts(signal, rough), rough, span, eps):
+                return period
     return None
 
 
@@ -74,9 +75,9 @@ def _first_return(values: np.ndarray) -> int:
     return int(np.argmax(dips & (apart <= 2 * apart[dips].min(initial=np.inf) + 1e-3)))
 
 
-def _refined(shifts: Shifts, period: float, width: float, span: float, eps: float) -> float | None:
+def _refined(shifts: Shifts, period: float, span: float, eps: float) -> float | None:
     """By ever larger multiples of it, each of which must bring the signal back."""
-    count = 1
+    count, width = 1, period / 64
     while True:
         lag = shifts.best_near(count * period, width)
         period, rounding = lag / count, 2 * eps * (lag + shifts.points.max())
@@ -95,7 +96,8 @@ def _refined(shifts: Shifts, period: float, width: float, span: float, eps: floa
 
 
 def _least(shifts: Shifts, period: float, most: int) -> float:
+    """Of which that rough one is a multiple, of up to ``most``."""
     parts = np.arange(1, max(most, 1) + 1)
     pieces = np.array_split(period / parts, -(-parts.size // _LAGS))
     found = np.concatenate(list(map(shifts.mismatch, pieces)))
-    return float(period / parts[found <= found[0] + 10 * _MISMATCH].max())
+    return float(period / parts[found <= 2 * found[0] + 10 * _MISMATCH].max())

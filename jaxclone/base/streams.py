@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxclone.base.pytrees import Array, real_dtype
+from jaxclone.base.sines import sine_of_half_turns
 
 _HALF = np.uint32(2**31)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -24,8 +25,6 @@ LOG_SERIES = (
     -0.49999987,
     0.999999974,
 )
-# sin(pi x) / x in powers of x^2, for |x| <= 1/2: a Chebyshev fit, good to 2e-8.
-_SINE_SERIES = (0.0776559122, -0.598290411, 2.55007739, -5.16771008, 3.14159264)
 
 
 def _four_rounds(left: Any, right: Any, rotations: Any, keys: Any, group: Any) -> tuple[Any, Any]:
@@ -124,16 +123,6 @@ def two_normals(first: Array, second: Array) -> Array:
     half_turns = (second | 1).astype(np.int32).astype(real_dtype()) * 2.0**-32
     sine, cosine = map(sine_of_half_turns, (half_turns, 0.5 - jnp.abs(half_turns)))
     return lax.complex(radius * sine, radius * jnp.where(second & 1, cosine, -cosine))
-
-
-def sine_of_half_turns(x: Array) -> Array:
-    """sin(pi x) for |x| <= 1/2. Some versions of XLA do not vectorise their own sine on a CPU."""
-    if real_dtype() == np.float64:
-        return jnp.sin(np.pi * x)
-    series: Any = 0.0
-    for coefficient in _SINE_SERIES:
-        series = series * (x * x) + np.float32(coefficient)
-    return x * series
 
 
 def below(bits: Array, count: Any) -> Array:

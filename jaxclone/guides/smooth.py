@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, PyTree, dot, flat, real
+from jaxclone.base.sines import cosine, sine
 from jaxclone.guides.family import Family, require_shape
 from jaxclone.processes.process import Process
 from jaxclone.storage import archive
@@ -87,7 +88,7 @@ class Smooth(Family):
 
 def _features(x: Array, lines: tuple[int, ...], circles: tuple[int, ...]) -> Any:
     """A list, if they are few."""
-    parts = (lambda x: x, lines), (jnp.cos, circles), (jnp.sin, circles)
+    parts = (lambda x: x, lines), (cosine, circles), (sine, circles)
     if len(lines) + 2 * len(circles) <= _MOST_WRITTEN_OUT:
         return [function(x[axis]) for function, axes in parts for axis in axes]
     return jnp.concatenate([function(x[np.array(axes, int)]) for function, axes in parts])

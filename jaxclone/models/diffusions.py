@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks, streams
+from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone.base.sines import sine
 from jaxclone.observables.ready_made import entropy_production
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable
@@ -123,15 +124,8 @@ def _on_the_ring(key: Array) -> Array:
     return 2 * np.pi * jax.random.uniform(key)
 
 
-def _sine(angle: Array) -> Array:
-    half_turns = angle * (1 / np.pi)
-    whole = jnp.floor(half_turns + 0.5)
-    sign = 1 - 2 * (whole - 2 * jnp.floor(whole / 2))
-    return sign * streams.sine_of_half_turns(half_turns - whole)
-
-
 def _washboard(x: Array, *, force: Any, amplitude: Any) -> Array:
-    return force + amplitude * _sine(x)
+    return force + amplitude * sine(x)
 
 
 def _in_a_well(key: Array) -> Array:
@@ -150,7 +144,7 @@ def _on_a_grid(particles: int, key: Array, *, side: Any) -> Array:
 
 
 def _headings(state: Array, *, speed: Any) -> Array:
-    return speed * _sine(state[2] + real([[np.pi / 2], [0], [0]])) * real([[1], [1], [0]])
+    return speed * sine(state[2] + real([[np.pi / 2], [0], [0]])) * real([[1], [1], [0]])
 
 
 def _swim(state: Array, *, speed: Any, stiffness: Any, side: Any) -> Array:

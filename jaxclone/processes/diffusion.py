@@ -159,10 +159,10 @@ def _for_each_coordinate(state: PyTree, given: Any) -> Array | None:
         return real(given)
     else:
         return None
-    if len(leaves) == 1 and jnp.size(parts[0]) == leaves[0].size == 1:
+    if len(leaves) == 1 and jnp.size(parts[0]) == jnp.size(leaves[0]) == 1:
         return flat(parts)
     try:
-        return flat([jnp.broadcast_to(a, b.shape) for a, b in zip(parts, leaves, strict=True)])
+        return flat([jnp.broadcast_to(a, jnp.shape(b)) for a, b in zip(parts, leaves, strict=True)])
     except ValueError:
         return None
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxclone.base import streams
 from jaxclone.base.pytrees import Array, PyTree, flat, real, real_dtype
 from jaxclone.base.reductions import total
+from jaxclone.base.sines import cosine, sine
 from jaxclone.dynamics.problem import Problem
 from jaxclone.guides.family import Family
 from jaxclone.tracing.jitted import Jitted
@@ -43,7 +44,7 @@ def _features(model: Any, state: PyTree, centre: Any) -> tuple[Array, Array]:
     if model.wrap is None:
         return x, x**2
     repeats, angles = model.lengths(state) < jnp.inf, 2 * np.pi * x / model.lengths(state)
-    return jnp.where(repeats, jnp.sin(angles), x), jnp.where(repeats, jnp.cos(angles), x**2)
+    return jnp.where(repeats, sine(angles), x), jnp.where(repeats, cosine(angles), x**2)
 
 
 def _paths(problem: Problem, seed: Array, steps: Array, dt: Array) -> tuple[Array, ...]:

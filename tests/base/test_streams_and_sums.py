@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from jax.extend.random import threefry_2x32
 
-from jaxclone.base import compensated, streams
+from jaxclone.base import compensated, sines, streams
 from jaxclone.base.reductions import over_clones
 
 
@@ -55,3 +55,9 @@ def test_two_normals_are_independent_and_gaussian():
         assert scipy.stats.kstest(values, "norm").pvalue > 1e-3
         assert abs(np.mean(values**2) - 1) < 4 * 2**0.5 / 2**10
         assert abs(np.mean(values**4) - 3) < 4 * 96**0.5 / 2**10
+
+
+def test_the_polynomial_sine():
+    angles = np.linspace(-20, 20, 4001, dtype="f4")
+    np.testing.assert_allclose(sines.sine(angles), np.sin(angles), atol=3e-6)
+    np.testing.assert_allclose(sines.cosine(angles), np.cos(angles), atol=3e-6)

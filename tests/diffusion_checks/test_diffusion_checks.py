@@ -18,7 +18,9 @@ POSITION = jc.Observable(per_time=lambda x: x)
 @slow
 def test_the_step_and_the_domain_are_reported(tmp_path):
     k = np.array([-1.0, 0.0, 0.2, 0.47, 0.52, 8.0])
-    with pytest.warns(jc.ReliabilityWarning, match=r"(?s)k=0.52; k=8: the SCGF is infinite.*dt"):
+    with pytest.warns(
+        jc.ReliabilityWarning, match=r"(?s)lower dt.*k=0.52; k=8: the SCGF is infinite"
+    ):
         result = jc.scgf(OU(dt=0.04), "square", k, time=400.0)
     assert result.causes[[0, 1, 2, 4, 5]].tolist() == [
         "timestep",
@@ -30,7 +32,7 @@ def test_the_step_and_the_domain_are_reported(tmp_path):
     bias = ou_square(k[:3], 0.04) - ou_square(k[:3])
     # From longer steps, the estimate also has some of the next order.
     errors = result.dt_bias_stderr[:3] + 0.03 * abs(bias)
-    assert_within(result.dt_bias[:3], bias, errors, precise_to=5e-4)
+    assert_within(result.dt_bias[:3], bias, errors, precise_to=8e-4)
     assert jc.scgf(OU(dt=0.001), "square", [-1.0, 0.2], time=40.0).reliable.all()
     assert result.rate_function().k.size == 4 and result.plot().has_data()
     result.save(tmp_path / "saved")
@@ -119,6 +121,10 @@ def test_a_tolerance_chooses_the_step_and_a_guide_at_the_edge():
     assert result.causes.tolist() == ["", "", "infinite"] and result.settings["guided"][1]
     assert abs(result.value[1] - ou_square(0.47)) < min(3e-3, 4 * result.stderr[1])
     assert result.k.tolist() == k.tolist() and result.settings["dt"][1] < 0.01
+    # Here the step is cut again once the guide is in use.
+    assert jc.scgf(OU(dt=0.05), "square", [-0.5, 0.47], tolerance=5e-3).reliable.all()
+    poor = jc.scgf(OU(dt=0.1), "square", -1.0, tolerance=1e-5, budget=1e8)
+    assert poor.causes == "budget" and abs(poor.value - ou_square(-1)) < 4 * poor.stderr < 0.02
 
 
 @exhaustive

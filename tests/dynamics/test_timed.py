@@ -17,12 +17,12 @@ slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 @pytest.mark.every_stack
 def test_a_pump_is_averaged_over_whole_periods():
     k, occupied = [-1.0, 1.5], {"n": lambda state: state}
-    result = jc.scgf(pump(0.3), pumped, k, time=110.0, measure=occupied)
+    result = jc.scgf(pump(0.3), pumped, k, clones=8192, time=110.0, measure=occupied)
     assert result.settings["period"] == pytest.approx(2 * np.pi / 0.3) and result.reliable.all()
     assert_within(result.value, [pump_scgf(x, 0.3) for x in k], result.stderr, precise_to=3e-3)
     slopes = [(pump_scgf(x + 1e-3, 0.3) - pump_scgf(x - 1e-3, 0.3)) / 2e-3 for x in k]
     assert_within(result.mean, slopes, result.mean_stderr, precise_to=0.03)
-    plain = jc.scgf(pump(0.3), pumped, k, time=30.0, measure=occupied)
+    plain = jc.scgf(pump(0.3), pumped, k, clones=8192, time=30.0, measure=occupied)
     assert ["short" in each for each in plain.causes] == [True, True]
 
 
@@ -80,7 +80,7 @@ def test_observables_that_depend_on_time_on_a_model_that_does_not():
 @exhaustive
 def test_a_sweep_over_the_frequency_and_a_checkpoint_that_grows(tmp_path):
     for time in (80.0, 160.0):
-        options = {"time": time, "checkpoint": tmp_path / "run"}
+        options = {"clones": 8192, "time": time, "checkpoint": tmp_path / "run"}
         result = jc.sweep(pump, pumped, [1.0], {"frequency": [0.5, 3.0]}, **options)
         truth = [[pump_scgf(1.0, 0.5)], [pump_scgf(1.0, 3.0)]]
         assert_within(result.value, truth, result.stderr, precise_to=3e-3)

@@ -66,7 +66,9 @@ def test_entropy_production_with_multiplicative_noise(double, request):
         lambda key: 0, lambda x: 1 + jnp.sin(x), lambda x: 1 + jnp.cos(x) / 3, 0.002, wrap=2 * np.pi
     )
     k = np.array([-1.3, -0.5, 0.3])
-    result = run(model, jc.observables.entropy_production(model), k, keep_population=True)
+    result = run(
+        model, jc.observables.entropy_production(model), k, keep_population=True, clones=2048
+    )
 
     def noise(x):
         return 1 + np.cos(x) / 3
@@ -79,14 +81,15 @@ def test_entropy_production_with_multiplicative_noise(double, request):
     assert_within(result.value, truth, result.stderr, precise_to=0.01)
     assert result.population.min() >= 0 and result.population.max() <= 2 * np.pi + 1e-6
     # Their mean is the growth rate, at every moment.
-    means = np.mean(result.weights * result.potentials, axis=(1, 2))
-    np.testing.assert_allclose(means, truth, atol=0.25)
+    terms = (result.weights * result.potentials)[:, 0]
+    # Copies of one ancestor count as one: allow for about four of each.
+    assert_within(terms.mean(axis=1), truth, 2 * terms.std(axis=1) / 2048**0.5, precise_to=0.2)
 
 
 @slow
 def test_the_driven_particle():
     k = [-1.0, 0.5]
-    result = run(jc.models.driven_particle(0.8, 1.2, 0.9, dt=0.004), "current", k)
+    result = run(jc.models.driven_particle(0.8, 1.2, 0.9, dt=0.004), "current", k, clones=4096)
     truth = on_a_ring(k, lambda x: 0.8 + 1.2 * np.sin(x), lambda x: 0.9, lambda x: 1.0)
     assert_within(result.value, truth, result.stderr, precise_to=2e-3)
 

@@ -29,12 +29,13 @@ def run(**changes):
 
 
 def without_additions(new, old):
-    """A header's content, less the empty fields of version 4 that the old one lacks."""
+    """A header's content, less the empty fields of later versions that the old one lacks."""
     if isinstance(new, dict):
         return {name: without_additions(part, old[name]) for name, part in new.items()}
     if not isinstance(new, list):
         return new
-    kept = [part for part in new if part in old or part not in (["floor", None], ["rival", None])]
+    added = [[name, None] for name in ("floor", "rival", "dt_bias", "dt_bias_stderr")]
+    kept = [part for part in new if part in old or part not in added]
     return [without_additions(*pair) for pair in zip(kept, old, strict=True)]
 
 
@@ -102,6 +103,15 @@ def test_a_format_1_checkpoint_extends(tmp_path):
     assert_within(result.value, [-0.9005142721, 3.8466990006], result.stderr, precise_to=0.02)
 
 
+@pytest.mark.slow
+def test_a_format_5_checkpoint_of_a_diffusion_extends(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "format_5" / "diffusion.checkpoint", tmp_path)
+    model, options = jc.models.ornstein_uhlenbeck(dt=0.05), {"clones": 64, "self_check": False}
+    result = jc.scgf(model, "position", 0.3, time=2000.0, checkpoint=path, **options)
+    assert result.settings["burn_in"] == 4.0
+    assert_within(result.value, 0.045, result.stderr, precise_to=0.002)
+
+
 OPEN = jc.models.open_exclusion(8, 0.5, 0.9, 0.7, 0.1, 0.2)
 STEPS = np.tril(np.ones((10, 10), int))[::3]
 
@@ -122,6 +132,12 @@ STEPS = np.tril(np.ones((10, 10), int))[::3]
             jc.models.zero_range(6, 7, 3.0, 0.9),
             np.array([[7, 0, 0, 0, 0, 0], [3, 0, 4, 0, 0, 0]]),
             [-3.186648, -1.337922],
+        ),
+        (
+            ROOT / "tests" / "format_5" / "smooth_guide.npz",
+            jc.models.ornstein_uhlenbeck(),
+            np.array([-1.0, 0.0, 2.0]),
+            [0.19571800529956818, -0.08065400272607803, 1.0244499444961548],
         ),
     ],
 )
