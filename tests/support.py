@@ -8,6 +8,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxclone as jc
 
@@ -48,6 +49,15 @@ def particle_systems():
         float(jc.eigen(chain, jnp.tanh, horizon=8, batched=True, **sizes).log_eigenvalue),
         float(jc.control(chain, jnp.square, horizon=4, **sizes).cost),
         jc.tail_probability(chain, jnp.tanh, threshold=0.5, steps=4, tilt=1.0, **sizes).log_value,
+    ]
+
+
+def in_tiers(names, quick):
+    """The ``quick`` cases as they are, and the others slow and exhaustive by turns."""
+    tiers = pytest.mark.slow, pytest.mark.exhaustive
+    rest = enumerate(name for name in names if name not in quick)
+    return [name for name in names if name in quick] + [
+        pytest.param(x, marks=tiers[n % 2]) for n, x in rest
     ]
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxclone.base import checks
-from jaxclone.base.pytrees import concatenated, real_dtype
+from jaxclone.base.pytrees import concatenated
 from jaxclone.processes.process import Process
 from jaxclone.results.probability import Probability
 from jaxclone.runtime.plan import Options, read_budget
 from jaxclone.runtime.request import Request
 from jaxclone.statistics import diagnostics
 from jaxclone.statistics.time_step import StepBias
-from jaxclone.tails.design import CLONES, Design, design
-from jaxclone.tails.ensembles import Ensembles, Event
+from jaxclone.tails.design import CLONES, Design, Tails, design
+from jaxclone.tails.ensembles import Ensembles
 from jaxclone.tails.estimates import REPLICAS, Estimate, measure
 from jaxclone.tails.time_step import with_step_bias
 
@@ -78,9 +78,8 @@ def probability(
     clones = checks.integer("clones", CLONES if clones is None else clones, 2)
     replicas = checks.integer("replicas", REPLICAS if replicas is None else replicas, 2)
     ensembles = Ensembles(request, Options.read(time=time, key=key, clones=clones, **options))
-    first, sign = ensembles.first, 1 if side == "above" else -1
-    asked = [Event.beyond(sign, level * first.time) for level in levels.ravel()]
-
+    first = ensembles.first
+    asked = Tails(1 if side == "above" else -1, levels.ravel() * first.time)
     designed = design(ensembles, asked, replicas, tolerance, budget)
     found, bias = _estimates(ensembles, designed, budget if tolerance else None)
 
@@ -135,10 +134,11 @@ def _judged(
     verdicts["timestep"] = bias.exceeds(error if tolerance is None else np.fmax(error, tolerance))
     if tolerance:
         error = np.hypot(error, np.nan_to_num(bias.value, posinf=0))
-    # The logs of the normaliser and of exp(k A) nearly cancel.
-    error = np.hypot(
-        error, 8 * np.finfo(real_dtype()).eps * np.abs(np.where(reached, log_value, 0))
-    )
+    # Rounding in A counts with the tilt.
+    rounding = np.zeros_like(error)
+    for group in designed.groups:
+        rounding[group.places] = [abs(group.tilt) * event.rounding for event in group.events]
+    error = np.hypot(error, rounding)
     # Where the opposite event is doubtful but surely tiny, its bound serves as the error.
     doubtful = np.any(list(verdicts.values()), axis=0)
     bounded = opposite & doubtful & (log_bounds < np.log(1e-3))

@@ -193,27 +193,26 @@ class Plan:
         """What a result records. Large arrays of parameters are left out."""
         named = zip(self.problems.names, self.problems.given, strict=True)
         parameters = {n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64}
-        periodic = {"period": self.period if self.period < np.inf else None} if self.timed else {}
-        return (
-            periodic
-            | ({"dt": self.dt} if self.diffuses else {})
-            | {
-                "model": self.model_name,
-                "parameters": parameters,
-                "clones": self.clones,
-                "time": self.time,
-                "burn_in": self.burn_in,
-                "replicas": self.replicas,
-                "seed": self.seed.tolist(),
-                "engine": self.options.engine,
-                "selection": describe(self.kernel),
-                "guided": self.guided,
-                "precision": real_dtype().name,
-                "backend": self.placement.devices[0].platform,
-                "loop": self.placement.loop,
-                "libraries": archive.library_versions(),
-            }
-        )
+        own: dict[str, Any] = {"dt": self.dt} if self.diffuses else {}
+        if self.timed:
+            own["period"] = self.period if self.period < np.inf else None
+        return {
+            "model": self.model_name,
+            "parameters": parameters,
+            "clones": self.clones,
+            "time": self.time,
+            "burn_in": self.burn_in,
+            "replicas": self.replicas,
+            "seed": self.seed.tolist(),
+            "engine": self.options.engine,
+            "selection": describe(self.kernel),
+            "guided": self.guided,
+            "precision": real_dtype().name,
+            "backend": self.placement.devices[0].platform,
+            "loop": self.placement.loop,
+            "libraries": archive.library_versions(),
+            **own,
+        }
 
 
 def describe(value: Any) -> str:

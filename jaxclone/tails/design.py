@@ -22,6 +22,11 @@ _OPPOSITE_TOLERANCE = 0.1
 _LOOKAHEAD_STEPS = 1e9
 
 
+class Tails(NamedTuple):
+    sign: int  # 1 for above, -1 for below
+    thresholds: np.ndarray  # of A
+
+
 class Design(NamedTuple):
     groups: list[Group]  # an event that no pilot reached is in none
     opposite: np.ndarray  # for each event, whether it is estimated by the chance that it fails
@@ -29,7 +34,7 @@ class Design(NamedTuple):
 
 
 def design(
-    ensembles: Ensembles, asked: list[Event], replicas: int, tolerance: float | None, budget: float
+    ensembles: Ensembles, asked: Tails, replicas: int, tolerance: float | None, budget: float
 ) -> Design:
     """With no ``tolerance``, the sizes stay as they were given."""
     found = _with_tilts(ensembles, asked, replicas, tolerance)
@@ -53,13 +58,15 @@ def design(
 
 
 def _with_tilts(
-    ensembles: Ensembles, asked: list[Event], replicas: int, tolerance: float | None
+    ensembles: Ensembles, asked: Tails, replicas: int, tolerance: float | None
 ) -> Design:
     clones = ensembles.first.clones
     search = TiltSearch(ensembles, clones if clones <= _MOST_PILOT_CLONES else CLONES)
+    usual = abs(search.pilots[0].mean) + search.pilots[0].spread
+    wanted = [Event.beyond(asked.sign, threshold, usual) for threshold in asked.thresholds]
     # Clones would all pass a level on the typical side, and so could not show the error.
-    opposite = np.array([search.pilots[0].share(event) > 1 - COMMON for event in asked])
-    events = [x.opposite() if flip else x for x, flip in zip(asked, opposite, strict=True)]
+    opposite = np.array([search.pilots[0].share(event) > 1 - COMMON for event in wanted])
+    events = [x.opposite() if flip else x for x, flip in zip(wanted, opposite, strict=True)]
     own = tolerance or 1.0
     tolerances = np.where(opposite, min(_OPPOSITE_TOLERANCE, own / COMMON), own)
     pilots: list[Any] = search.find(events)

@@ -43,18 +43,22 @@ class Event(NamedTuple):
 
     sign: int
     bound: float
+    rounding: float  # by which the bound was moved
 
     @staticmethod
-    def beyond(sign: int, threshold: float) -> "Event":
-        """A total that equals the threshold but for rounding has not passed it."""
-        rounding = min(16 * np.finfo(real_dtype()).eps * abs(threshold), 0.25)
-        return Event(sign, sign * threshold + rounding)
+    def beyond(sign: int, threshold: float, usual: float) -> "Event":
+        """A total that equals the threshold but for rounding has not passed it.
+
+        ``usual`` is the size of the untilted totals, whose terms may cancel at a threshold of 0.
+        """
+        rounding = min(16 * np.finfo(real_dtype()).eps * max(abs(threshold), 4 * usual), 0.25)
+        return Event(sign, sign * threshold + rounding, rounding)
 
     def holds(self, totals: np.ndarray) -> np.ndarray:
         return self.sign * totals > self.bound
 
     def opposite(self) -> "Event":
-        return Event(-self.sign, float(np.nextafter(-self.bound, -np.inf)))
+        return Event(-self.sign, float(np.nextafter(-self.bound, -np.inf)), self.rounding)
 
 
 class Ensembles:

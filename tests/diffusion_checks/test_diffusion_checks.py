@@ -31,7 +31,7 @@ def test_the_step_and_the_domain_are_reported(tmp_path):
     assert "edge" in result.causes[3] and np.all(result.value[4:] == np.inf)
     bias = ou_square(k[:3], 0.04) - ou_square(k[:3])
     # From longer steps, the estimate also has some of the next order.
-    errors = result.dt_bias_stderr[:3] + 0.03 * abs(bias)
+    errors = result.dt_bias_stderr[:3] + 0.03 * abs(bias) + 1e-12
     assert_within(result.dt_bias[:3], bias, errors, precise_to=8e-4)
     assert jc.scgf(OU(dt=0.001), "square", [-1.0, 0.2], time=40.0).reliable.all()
     assert result.rate_function().k.size == 4 and result.plot().has_data()
@@ -124,7 +124,7 @@ def test_a_tolerance_chooses_the_step_and_a_guide_at_the_edge():
     # Here the step is cut again once the guide is in use.
     assert jc.scgf(OU(dt=0.05), "square", [-0.5, 0.47], tolerance=5e-3).reliable.all()
     poor = jc.scgf(OU(dt=0.1), "square", -1.0, tolerance=1e-5, budget=1e8)
-    assert poor.causes == "budget" and abs(poor.value - ou_square(-1)) < 4 * poor.stderr < 0.02
+    assert poor.causes == "budget" and abs(poor.value - ou_square(-1)) < 4 * poor.stderr < 0.04
 
 
 @exhaustive

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from lattices import CASES, CROSS, random_levels
+from support import in_tiers
 
 import jaxclone as jc
 from jaxclone.base.streams import Draw
@@ -29,9 +30,7 @@ LATTICES = {name: case[1:] for name, case in CASES.items() if case[0] != "Genera
 QUICK = "inclusion on two sites", "open exclusion", "open grid of bits", "a rule that meets itself"
 
 
-@pytest.mark.parametrize(
-    "case", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in LATTICES]
-)
+@pytest.mark.parametrize("case", in_tiers(LATTICES, QUICK))
 def test_ticks_have_the_tilted_rates_and_keep_the_potential(case):
     model, observable = LATTICES[case]
     observables = model.resolve(observable)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from lattices import CASES, cycle, random_levels, spread, swap, trade
-from support import ROOT, output_of, python
+from support import ROOT, in_tiers, output_of, python
 
 import jaxclone as jc
 from jaxclone.dynamics.problem import Problem
@@ -206,10 +206,7 @@ def native(problem, clones):
     )
 
 
-@pytest.mark.parametrize(
-    "case",
-    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in PROBLEMS],
-)
+@pytest.mark.parametrize("case", in_tiers(PROBLEMS, QUICK))
 def test_jumps_and_potentials_match_the_plain_model(case):
     problem, clones, key = problem_of(*PROBLEMS[case]), 20_001, jax.random.key(0)
     run, inspect = native(problem, clones), jax.jit(problem.inspect)

@@ -52,6 +52,7 @@ def test_busy_clones_that_never_meet_the_observable():
     assert jc.scgf(jc.models.random_walk(0.7), "displacement", 0.5).reliable
 
 
+@pytest.mark.slow
 def test_periodic_and_slow_chains():
     flagged("periodic", jc.eigen, jc.MarkovChain.from_matrix(CYCLE), at_zero, replicas=16)
     lazy = jc.MarkovChain.from_matrix(0.5 * np.eye(4) + 0.5 * CYCLE)
@@ -85,6 +86,7 @@ def test_a_bound_before_stationarity():
     assert jc.lower_bound(triangle, winding, 0.6, lambda x: 0.5 * x).reliable
 
 
+@pytest.mark.slow
 def test_extrapolation_checks_its_runs():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -95,6 +95,14 @@ def test_other_kinds_of_model(x64):
 
 
 @exhaustive
+def test_a_tie_at_zero_is_on_neither_side():
+    walk = jc.JumpProcess(lambda key: 0, lambda _: jnp.array([0.7, 0.3]), lambda x, _: x)
+    steps = jc.Observable(lambda x, event: (1 - 2 * event) * np.log(0.7 / 0.3))
+    assert_right(jc.probability(walk, steps, below=0, time=40), stats.skellam.logcdf(-1, 28, 12))
+    assert_right(jc.probability(walk, steps, above=0, time=40), stats.skellam.logsf(0, 28, 12))
+
+
+@exhaustive
 def test_an_event_that_no_untilted_clone_sees():
     tail = jc.probability(poisson(1e-12), "activity", above=[0, 3], time=1)
     assert_right(tail, stats.poisson.logpmf([1, 4], 1e-12))
