@@ -26,7 +26,7 @@ def numpy_cloning(every: int, time: float = TIME, seed: int = 0) -> float:
 
 def against_numpy() -> None:
     """The driven particle with 4,096 clones, at one k and equal dt. Medians of 3 runs."""
-    print(f"Ours is on {ours_on()}, but one k uses one of them.\n")
+    print(f"Ours is on {ours_on()}, where the self-check uses the second.\n")
     header("run", "value", "ns a step", "times as fast as the faster loop", "first call, s")
     steps = CLONES * TIME / DT
 
@@ -119,7 +119,7 @@ def periodic_drives() -> None:
             lambda key: 0.0,
             lambda x, t, w=frequency: jnp.cos(w * t) - x,
             1.0,
-            0.002,
+            0.005,
             time_dependent=True,
         )
         response = jc.Observable(

@@ -42,7 +42,7 @@ FAR = {
     "Poisson, T = 10": (_poisson, 51),
     "OU position, T = 10": (_gaussian, 9.26, 10),
     "OU position, T = 100": (_gaussian, 9.26, 100),
-    "TASEP current, T = 10": (_tasep, 68),
+    "TASEP current, T = 10": (_tasep, 71),
 }
 
 

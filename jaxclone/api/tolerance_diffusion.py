@@ -11,7 +11,7 @@ from jaxclone.api.tolerance import Searches, meet_tolerance
 from jaxclone.api.tolerance_search import Search
 from jaxclone.base.pytrees import concatenated, take
 from jaxclone.diffusion_checks.domain import as_infinite, domain_of, near_edge
-from jaxclone.diffusion_checks.step_size import has_wall, judge_step
+from jaxclone.diffusion_checks.step_size import LongerSteps, has_wall
 from jaxclone.diffusion_checks.wells import better_wells, can_be_probed
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.faults import BlownUpError
@@ -72,8 +72,9 @@ class _DiffusionSearches(Searches):
         self, members: list[Search], asked: Request, plan: Plan, result: Result, jumps: np.ndarray
     ) -> None:
         result = near_edge(asked, result, self.edge[[search.point for search in members]])
-        result, steps = judge_step(asked, plan, result, self.wall)
-        super()._review(members, asked, plan, result, jumps + steps)
+        longer = LongerSteps(asked, plan)
+        result = longer.judge(result, self.wall)
+        super()._review(members, asked, plan, result, jumps + longer.steps)
         for search in members:
             search.shorten_step(self.tolerance, self.wall)
         due = can_be_probed(result) & [self.probes_wells and not each.probed for each in members]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxclone.diffusion_checks.domain import as_infinite, domain_of, near_edge
-from jaxclone.diffusion_checks.step_size import has_wall, judge_step
+from jaxclone.diffusion_checks.step_size import LongerSteps, has_wall
 from jaxclone.diffusion_checks.wells import better_wells, can_be_probed
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.advance import Observer
@@ -18,13 +18,18 @@ def run_diffusion(
     """If the caller reports no SCGF, ``has_a_value`` spares the checks of that alone."""
     domain = domain_of(plan.problems, plan.time)
     plan.excused = domain.infinite
-    result = as_infinite(
-        near_edge(request, request.run(plan, observer), domain.edge), domain.infinite
-    )
+    longer = LongerSteps(request, plan)
+    meanwhile = longer.run_first if has_a_value and longer.has_a_core else None
+    try:
+        result = request.run_and_count(plan, observer, meanwhile)[0]
+    except BaseException:
+        longer.cancel()
+        raise
+    result = as_infinite(near_edge(request, result, domain.edge), domain.infinite)
     if not has_a_value:
         return result
     try:
-        result = judge_step(request, plan, result, has_wall(plan.problems))[0]
+        result = longer.judge(result, has_wall(plan.problems))
         floors = np.full(plan.problems.count, -np.inf)
         for point, (floor, _) in better_wells(request, plan, result, can_be_probed(result)).items():
             floors[point] = floor

@@ -7,6 +7,7 @@ import numpy as np
 
 #: (a factor for dt, the rows wanted) -> their values and errors; NaN where the steps blow up.
 Coarser = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+FAR = 4
 _SIGNIFICANT = 2.5
 
 
@@ -37,7 +38,7 @@ def step_bias(
 
     # The factor by which the bias grows when dt doubles.
     growth, own = 2**0.5 if kills else 2, np.where(np.isin(np.arange(value.size), rows), stderr, 0)
-    far, far_error = shift(4, rows)
+    far, far_error = shift(FAR, rows)
     usual = StepBias(far / (growth**2 - 1), np.hypot(own, far_error) / (growth**2 - 1))
     doubtful = usual.exceeds(own)
     near, near_error = shift(2, np.flatnonzero(doubtful))
