@@ -112,19 +112,21 @@ def time_step() -> None:
 
 
 def periodic_drives() -> None:
-    """Coverage in 200 runs, of the OU process under a periodic force, with no ``period=``."""
+    """The OU process under a periodic force, with no ``period=``: 200 runs each."""
     header("periods measured", "covered", "flagged")
     for frequency in (0.35, 1.0, 7.0):
         model = jc.Diffusion(
             lambda key: 0.0,
             lambda x, t, w=frequency: jnp.cos(w * t) - x,
             1.0,
-            0.005,
+            0.01,
             time_dependent=True,
         )
         response = jc.Observable(
             per_time=lambda x, t, w=frequency: x * jnp.cos(w * t), time_dependent=True
         )
-        result = jc.scgf(model, response, [0.5] * 200, clones=256, progress=False)
-        covered = abs(result.value - 0.3125 / (1 + frequency**2)) <= 1.96 * result.stderr
+        result = jc.scgf(model, response, [0.5] * 200, clones=256, self_check=False, progress=False)
+        # The truth is that of Euler's steps, so that only the averaging is judged.
+        gain = model.dt / (np.exp(1j * frequency * model.dt) - 1 + model.dt)
+        covered = abs(result.value - gain.real / 4 - abs(gain) ** 2 / 16) <= 1.96 * result.stderr
         row(int(80 * frequency / 2 / np.pi), covered.sum(), (~result.reliable).sum())

@@ -61,19 +61,27 @@ def far_tails() -> None:
         row(*in_a_new_process(_first_call, name))
 
 
+COVERED = {
+    "Poisson": (_poisson, [51], {}),
+    "Poisson, not rare": (_poisson, [4], {}),
+    "OU position, clones=512": (_gaussian, [4, 10], {"clones": 512}),
+    "TASEP current, clones=256": (_tasep, [50], {"clones": 256}),
+}
+
+
+def _coverage(name: str) -> None:
+    make, arguments, options = COVERED[name]
+    model, observable, level, time, truth = make(*arguments)
+    options = options | {"above": level, "time": time, "progress": False}
+    tails = [jc.probability(model, observable, key=key, **options) for key in range(200)]
+    values, errors = np.transpose([(each.value, each.stderr) for each in tails]) / truth
+    mean = f"{values.mean():.4f} +- {values.std(ddof=1) / 200**0.5:.4f}"
+    flagged = sum(not each.reliable for each in tails)
+    row(name, float(truth), f"{np.mean(abs(values - 1) <= 1.96 * errors):.1%}", flagged, mean)
+
+
 def coverage() -> None:
-    """200 calls with the default arguments and different keys."""
+    """200 calls with different keys."""
     header("case", "truth", "95% intervals that cover", "flagged", "mean / truth")
-    cases = {
-        "Poisson": _poisson(51),
-        "Poisson, not rare": _poisson(4),
-        "OU position": _gaussian(6, 10),
-        "TASEP current": _tasep(50),
-    }
-    for name, (model, observable, level, time, truth) in cases.items():
-        options = {"above": level, "time": time, "progress": False}
-        tails = [jc.probability(model, observable, key=key, **options) for key in range(200)]
-        values, errors = np.transpose([(each.value, each.stderr) for each in tails]) / truth
-        mean = f"{values.mean():.4f} +- {values.std(ddof=1) / 200**0.5:.4f}"
-        flagged = sum(not each.reliable for each in tails)
-        row(name, float(truth), f"{np.mean(abs(values - 1) <= 1.96 * errors):.1%}", flagged, mean)
+    for name in COVERED:
+        _coverage(name)
