@@ -9,6 +9,7 @@ import jaxclone as jc
 from benchmarks import (
     algorithms,
     array_program,
+    device,
     diffusions,
     eigenfunctions,
     gpu,
@@ -23,6 +24,7 @@ from jaxclone.base.devices import hardware
 
 BENCHMARKS = {
     "speed": speed.against_c,
+    "device": device.check_and_time,
     "spread": speed.spread,
     "scaling": speed.scaling,
     "rules": speed.local_rules,
