@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -11,13 +12,16 @@ import pytest
 
 from jaxclone.base.settings import float64
 
-# Workers and child processes share all that they compile, for this run only.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
-    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Workers and child processes share all that they compile, for this run only. The user's own cache
+# is left alone, and JAX's is off because jaxclone keeps no program while that one is on.
+if "JAXCLONE_TEST_CACHE" not in os.environ:
+    os.environ["JAXCLONE_TEST_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JAXCLONE_TEST_CACHE"], ignore_errors=True)
+os.environ |= {"XDG_CACHE_HOME": os.environ["JAXCLONE_TEST_CACHE"], "JAXCLONE_CACHE": "4000"}
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+jax.config.update("jax_compilation_cache_dir", None)
+# Noting where each operation came from takes much of the time of lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -37,10 +41,27 @@ def _fresh_trace_counts():
 
 
 @pytest.fixture(autouse=True)
-def _no_self_check_below_the_api(request, monkeypatch):
-    """It changes no estimate, and would only add its compilation to these folders' many models."""
-    if request.path.parent.name in ("dynamics", "engines", "native", "observables", "selection"):
+def _no_checks_below_the_api(request, monkeypatch):
+    """They change no estimate, and would only add their compilation to these folders' models."""
+    if request.path.parent.name in (
+        "dynamics",
+        "engines",
+        "guides",
+        "native",
+        "observables",
+        "selection",
+    ):
         monkeypatch.setattr("jaxclone.api.self_check.has_scgf", lambda problems: False)
+        monkeypatch.setattr("jaxclone.processes.ranges.needs_watching", lambda subject: False)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("unreliable"):
+            item.add_marker(pytest.mark.filterwarnings("ignore::jaxclone.ReliabilityWarning"))
+    # Tracing makes so many objects that Python would else spend a tenth of its time collecting.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

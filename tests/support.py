@@ -53,12 +53,8 @@ def particle_systems():
 
 
 def in_tiers(names, quick):
-    """The ``quick`` cases as they are, and the others slow and exhaustive by turns."""
-    tiers = pytest.mark.slow, pytest.mark.exhaustive
-    rest = enumerate(name for name in names if name not in quick)
-    return [name for name in names if name in quick] + [
-        pytest.param(x, marks=tiers[n % 2]) for n, x in rest
-    ]
+    """The ``quick`` cases as they are, and the others slow."""
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 def build(row):

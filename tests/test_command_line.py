@@ -69,7 +69,7 @@ def test_the_command_line(tmp_path, capsys):
         main([*words, "--k", "0:1"])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_check_passes_on_this_device(capsys):
     assert main(["check"]) == 0
     hardware, _, *rows, summary = capsys.readouterr().out.splitlines()

@@ -28,6 +28,7 @@ def run_cells(cells, name):
     "page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.stem
 )
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_pages(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_cells(EXAMPLES[page], page.name)
@@ -36,6 +37,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_docstrings():
     modules = [
         importlib.import_module(found.name)
@@ -81,7 +83,8 @@ def test_a_notebook_says_what_to_set_where_jaxclone_is_missing(monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.exhaustive
+@pytest.mark.slow
+@pytest.mark.unreliable
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXCLONE_SIZE", "tiny")

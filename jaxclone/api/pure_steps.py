@@ -10,8 +10,8 @@ from jaxclone.base import checks, compensated, settings, streams
 from jaxclone.base.pytrees import real
 from jaxclone.dynamics.problem import Problem, exercise
 from jaxclone.engines.layout import Layout
-from jaxclone.engines.population import Fault, Population
-from jaxclone.engines.stepper import Info, Stepper, choose_engine
+from jaxclone.engines.population import Fault, Info, Population
+from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process, require_model
@@ -32,7 +32,8 @@ def _stepper(
 def _watched(stepper: Stepper, population: Population) -> Population:
     if ranges.needs_watching(stepper.problem.subject):
         with ranges.if_possible():
-            found = jnp.any(stepper.out_of_range(jax.lax.stop_gradient(population)))
+            some = stepper.some_clones(jax.lax.stop_gradient(population))
+            found = jnp.any(stepper.out_of_range(some))
             return population._replace(fault=jnp.where(found, Fault.OUT_OF_RANGE, population.fault))
     return population
 

@@ -1,5 +1,6 @@
 """Checking a run against evidence of a better phase."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxclone.engines.stepper import FEW_CLONES
 from jaxclone.evidence import convexity, walks
 from jaxclone.evidence.findings import Estimate, Finding, is_near
 from jaxclone.evidence.landmarks import Landmarks
-from jaxclone.evidence.point import Point
+from jaxclone.evidence.point import Point, table_for
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.results.scgf import Result
 from jaxclone.runtime import memory
@@ -21,6 +22,7 @@ from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted
 from jaxclone.statistics import diagnostics
+from jaxclone.tracing.cache import Cache
 from jaxclone.tracing.jitted import Jitted
 from jaxclone.training.probing import Probe, run_probes
 
@@ -52,22 +54,30 @@ class SelfCheck:
 
     def __init__(self, plan: Plan, time: float, thorough: bool = False):
         self.plan, self.problems, self.time, self.thorough = plan, plan.problems, time, thorough
-        self._batches, self._jitted = Batch.all_of(plan), Jitted()
+        self._batches = Batch.all_of(plan)
         self._walked: dict[bytes, Landmarks] = {}
         self._findings: dict[Any, Finding] = {}
+        self._tables = Cache(2)
         self._loaded: tuple[int, PyTree] = -1, None
 
     def _starts(self, index: int) -> PyTree:
-        """Some of those of the run itself, whose program is at hand."""
+        """They are drawn as the run's own are, so they need no other program."""
         plan = self.plan
         number, row = divmod(index * plan.replicas, plan.placement.batch_size)
         if self._loaded[0] != number:
-            batch = self._batches[number].loaded(plan)
-            self._loaded = number, plan.compiled.first_states(batch.inputs, batch.population)
+            self._loaded = number, self._batches[number].first_states(plan)
         return take(self._loaded[1], (row, np.arange(walks.WALKERS) % FEW_CLONES))
 
+    @functools.cached_property
+    def _of_the_definition(self) -> Jitted:
+        """The search calls no function of the model's that the run does not."""
+        return Jitted(users_code=self.problems.identity)
+
     def _point(self, index: int) -> Point:
-        return Point(self._jitted, self.problems.buildable(index))
+        buildable, model = self.problems.buildable(index), self.problems.model_key(index)
+        jitted = self.plan.compiled.jitted
+        table = self._tables.get(model, lambda: table_for(jitted, buildable))
+        return Point(jitted if table else self._of_the_definition, buildable, table)
 
     def _landmarks(self, index: int) -> Landmarks:
         model = self.problems.model_key(index)
@@ -110,6 +120,7 @@ class SelfCheck:
             if tilts[row].any() and np.isfinite(estimate.ceiling):
                 further = (probed[row] or self.thorough) and self._walk_further(point, estimate)
                 finding = self._finding(point)
+                finding.weigh(estimate, self.thorough)
                 found[row] = _restricted(finding, estimate)._replace(out_of_reach=further)
                 if probed[row] and (probe := _probe(plan, finding, estimate)):
                     probes[row] = probe
@@ -123,7 +134,6 @@ class SelfCheck:
 
 
 def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
-    finding.weigh(estimate)
     if (finding.floor > estimate.ceiling or finding.undecided) and finding.overflows():
         return Evidence()
     slope = finding.restriction.slope
@@ -135,12 +145,12 @@ def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
 
 def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
     """From the states with the highest potential and the highest diagonal entry."""
-    seen, coverage = finding.landmarks, plan.placement.coverage
+    seen, table_range = finding.landmarks, plan.compiled.table_range
     usable = np.isfinite(seen.potential)
-    if coverage is not None and not (coverage.complete or plan.compiled.table.beyond):
+    if table_range is not None:
         # Leaving the native loop's table would cost a compilation.
-        values = seen.states.reshape(usable.size, -1) - coverage.low
-        usable &= np.all((values >= 0) & (values < 0.75 * coverage.base), axis=1)
+        values = seen.states.reshape(usable.size, -1) - table_range[0]
+        usable &= np.all((values >= 0) & (values < 0.75 * table_range[1]), axis=1)
     best = [np.argmax(np.where(usable, x, -np.inf)) for x in (seen.potential, seen.diagonal)]
     # The populations pass through the host as plain states.
     clones = plan.clones * plan.placement.batch_size * plan.placement.threads

@@ -37,7 +37,7 @@ _PROBED_JUMPS = 2e4
 _TRAINING_JUMPS = 2e7
 #: With its fits and compilations, it takes about this many times as long as those jumps.
 _TRAINING_OVERHEAD = 5
-#: On a CPU, about this many unguided jumps take as long as compiling for other clones.
+#: On a CPU, about this many unguided jumps take as long as compiling a program for other clones.
 _COMPILING_JUMPS = 3e8
 #: Training ends when the potential's spread is below this many tolerances.
 _ENOUGH = 2

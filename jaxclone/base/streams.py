@@ -52,7 +52,7 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
     return left, right
 
 
-def _in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
+def in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
     """``threefry`` on a last axis, as a loop: XLA would else compile it anew into each consumer."""
     keys, first = jnp.stack(_schedule(seed)), np.array([True, False])
     start = jnp.where(first, numbers.astype(np.uint32)[:, None], jnp.uint32(counter)) + keys[:2]
@@ -147,12 +147,12 @@ def categorical(key: Array, logs: Array) -> Array:
 
 def derive(seed: Array, counter: Any, count: int) -> Array:
     """``count`` independent seeds, shaped (count, 2)."""
-    return _in_pairs(seed, jnp.arange(count), counter)
+    return in_pairs(seed, jnp.arange(count), counter)
 
 
 def keys_for(seed: Array, numbers: Array) -> Array:
     """A JAX key for each number."""
-    return as_key(_in_pairs(seed, numbers, 0))
+    return as_key(in_pairs(seed, numbers, 0))
 
 
 def as_key(seed: Any) -> Array:

@@ -70,8 +70,13 @@ def _count(word: Array) -> Array:
     return lax.population_count(word).astype(jnp.int32)
 
 
-def pack_bits(states: Array, words: int) -> Array:
+def pack_bits(states: Any, words: int) -> Any:
     """Shaped (clones, words)."""
+    if isinstance(states, np.ndarray):
+        octets = np.packbits(states.reshape(len(states), -1) != 0, axis=1, bitorder="little")
+        padded = np.zeros((len(states), 4 * words), np.uint8)
+        padded[:, : octets.shape[1]] = octets
+        return padded.view("<u4")
     flat = states.reshape(len(states), -1).astype(np.uint32)
     grouped = jnp.pad(flat, ((0, 0), (0, 32 * words - flat.shape[1]))).reshape(len(flat), -1, 32)
     return jnp.sum(grouped << np.arange(32, dtype=np.uint32), axis=-1, dtype=np.uint32)

@@ -61,6 +61,11 @@ class Problem(Node):
         """Whether it is in continuous time, and depends on that."""
         return self.time_dependent and not isinstance(self.model, MarkovChain)
 
+    @property
+    def with_per_time(self) -> list[int]:
+        """The places of the observables that have an h."""
+        return [n for n, each in enumerate(self.observables) if each.per_time is not None]
+
     def time_on(self, clock: Array) -> Array:
         """What the functions get for a compensated pair. Within a period it keeps its digits."""
         if self.model.period is None:
@@ -75,6 +80,11 @@ class Problem(Node):
 
     def measure_flat(self, state: PyTree) -> Array:
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self.measure(state).values())])
+
+    def measure_shapes(self) -> dict[str, Any]:
+        if not self.measures:
+            return {}
+        return jax.eval_shape(lambda state: self.measure(state), self.state_shape())
 
     def observes_anything(self) -> bool:
         """Whether A can differ between two paths."""

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxclone.base import streams
 from jaxclone.base.devices import AXIS
 from jaxclone.base.pytrees import Array, PyTree, where
+from jaxclone.selection.kernel import Kernel
+from jaxclone.selection.mckean import Residual
 
 #: A GPU waits for the host whenever a loop tests whether to go on, unless its length is fixed.
 _BLOCK = 16
@@ -28,6 +31,8 @@ class Layout:
     tiles: int = 1
     devices: int = 1
     block: int = 1  # the ticks between two tests of whether all lanes have ended
+    #: Whether native routines keep the weights and the records, in place of JAX code.
+    native: bool = False
 
     @staticmethod
     def plan(clones: int, tile: int | None = None, devices: int = 1) -> "Layout":
@@ -45,6 +50,18 @@ class Layout:
     @property
     def lanes(self) -> int:
         return self.tile * self.tiles
+
+    def selects_natively(self, kernel: Kernel) -> bool:
+        """Only the default kernel has a native form."""
+        return self.native and type(kernel) is Residual
+
+    def seeds(self, seed: Array, numbers: Any, counter: Any = 0) -> Array:
+        """``streams.in_pairs``: an independent seed for each of the numbers."""
+        if not self.native:
+            return streams.in_pairs(seed, jnp.asarray(numbers), counter)
+        from jaxclone.engines.native import stages
+
+        return stages.seeds(seed, numbers, counter)
 
     def lane_numbers(self) -> Array:
         """The number, in the whole population, of each lane of this device."""

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real
+from jaxclone.base.pytrees import Array
 from jaxclone.base.reductions import over_clones
 from jaxclone.engines.layout import pick_clones
 from jaxclone.engines.population import Lineage
 
 # When two clones are this likely to be of one family, about four ancestors are left.
-_COLLAPSED_KINSHIP = 0.25
+COLLAPSED_KINSHIP = 0.25
 
 
 class Added(NamedTuple):
@@ -22,10 +22,9 @@ class Added(NamedTuple):
     collapsed: Array
 
 
-def begin(clones: int, observables: int, measures: int) -> Lineage:
-    everyone = jnp.arange(clones, dtype=jnp.int32)
-    sums = jnp.zeros((2, observables + measures, clones))
-    return Lineage(sums, jnp.zeros((2, observables, observables)), real(0.0), everyone, everyone)
+def sampled_clones(count: int) -> np.ndarray:
+    """Kinship is judged by comparing each of these with the next."""
+    return np.random.default_rng(0).permutation(count)[:257].astype(np.int32)
 
 
 def extend(
@@ -45,10 +44,8 @@ def extend(
     products = tilted[:, :, None] * tilted[:, None] * weights
     covariance = jnp.stack(over_clones(sums=list(products))) / count
 
-    shuffled = np.random.default_rng(0).permutation(count).astype(np.int32)
-    sample = slice(min(count - 1, 256))
-    pairs = shuffled[:-1][sample], shuffled[1:][sample]
-    collapsed = jnp.mean(family[pairs[0]] == family[pairs[1]]) >= _COLLAPSED_KINSHIP
+    sampled = family[sampled_clones(count)]
+    collapsed = jnp.mean(sampled[:-1] == sampled[1:]) >= COLLAPSED_KINSHIP
     added = Added(mean[0], covariance[0] - lineage.covariance[0], collapsed)
 
     age = lineage.age + duration

@@ -20,10 +20,14 @@ from jaxclone.engines.population import Fault, Move, Population, Timing
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
-_TARGET_SPREAD = 0.5
-_SELECT_ABOVE_SPREAD = 0.15
-_TICK_LIMIT = 2**12
-_LAST_TICK_LIMIT = 2**20
+TARGET_SPREAD = 0.5
+SELECT_ABOVE_SPREAD = 0.15
+FIRST_TICK_LIMIT, TICK_LIMIT = 4, 2**12
+LAST_TICK_LIMIT = 2**20
+#: The least and the most by which one interval's length is multiplied to give the next.
+INTERVAL_FACTORS = 0.25, 1.5
+#: An interval with no more ticks than this says too little about their rate to limit the next.
+FEW_TICKS = 8
 
 
 class Chosen(NamedTuple):
@@ -51,13 +55,18 @@ class Chosen(NamedTuple):
 
 def select_if_uneven(kernel: Kernel, layout: Layout, population: Population, seed: Array) -> Chosen:
     weights, timing = population.weights, population.timing
+    if layout.selects_natively(kernel):
+        from jaxclone.engines.native import stages
+
+        found = stages.select_if_uneven(seed, weights)
+        return Chosen(found.number, found.selected, found.parents, found.weights)
     spread = jnp.log(over_clones(sums=[weights**2])[0] / layout.clones)
 
     def select() -> Array:
         span = Span(timing.unselected_time, timing.unselected_growth)
         return kernel.ancestors(streams.as_key(seed), weights, span).astype(jnp.int32)
 
-    due = spread > _SELECT_ABOVE_SPREAD
+    due = spread > SELECT_ABOVE_SPREAD
     parents = lax.cond(due, select, lambda: jnp.arange(layout.clones, dtype=jnp.int32))
     return Chosen(spread, due, parents, jnp.where(due, 1, weights))
 
@@ -68,9 +77,14 @@ def next_interval(timing: Timing, spread: Array) -> Array:
     It depends on the past alone, so the normaliser stays unbiased. It grows more slowly than it
     shrinks, because quiet steps say little about rare large weights.
     """
-    factor = jnp.clip(jnp.sqrt(_TARGET_SPREAD / jnp.maximum(spread, 1e-6)), 0.25, 1.5)
+    factor = jnp.clip(jnp.sqrt(TARGET_SPREAD / jnp.maximum(spread, 1e-6)), *INTERVAL_FACTORS)
     interval = timing.duration * factor
     return jnp.where(factor >= 1, jnp.maximum(interval, timing.interval), interval)
+
+
+def most_ticks(dynamics: Dynamics, layout: Layout) -> int:
+    """Huge populations take fewer ticks a step, so that a step stays short in wall time."""
+    return min(dynamics.most_ticks, max(32, 2**25 // layout.clones))
 
 
 def lockstep(
@@ -82,15 +96,13 @@ def lockstep(
     horizon: Array,
 ) -> Move:
     timing, chosen = population.timing, select_if_uneven(kernel, layout, population, seeds[0])
-    # Huge populations take fewer ticks a step, so that a step stays short in wall time.
-    most_ticks = min(dynamics.most_ticks, max(32, 2**25 // layout.clones))
     interval = next_interval(timing, chosen.spread)
-    limited = timing.duration * most_ticks / real(timing.ticks)
-    interval = jnp.where(timing.ticks > 8, jnp.minimum(interval, limited), interval)
+    limited = timing.duration * most_ticks(dynamics, layout) / real(timing.ticks)
+    interval = jnp.where(timing.ticks > FEW_TICKS, jnp.minimum(interval, limited), interval)
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
     first = timing.interval == 0
     interval = jnp.where(first, jnp.inf, interval)
-    limit = jnp.where(first, 4, _TICK_LIMIT).astype(jnp.int32)
+    limit = jnp.where(first, FIRST_TICK_LIMIT, TICK_LIMIT).astype(jnp.int32)
     duration, lanes, ticks = _evolve(
         dynamics, layout, population, chosen, seeds[1], jnp.minimum(interval, horizon), limit
     )
@@ -104,7 +116,7 @@ def lockstep(
         log_weights=log_weights,
         increments=jnp.stack(increments),
         jumps=jumps,
-        fault=jnp.where(ticks >= _LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
+        fault=jnp.where(ticks >= LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
     )
 
 
@@ -134,7 +146,7 @@ def _evolve(
         timed = dynamics.during(population.clock, duration)
         lanes = advance(timed, layout, start, remaining, seed, limit)
         ticks, unfinished = map(layout.largest, over_clones(maxima=[lanes.ticks, lanes.remaining]))
-        again = (unfinished > 0) & (limit < _LAST_TICK_LIMIT)
+        again = (unfinished > 0) & (limit < LAST_TICK_LIMIT)
         reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
         # A moment far earlier than the end is known only roughly, so find it again.
         next_limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxclone.base.pytrees import Array, PyTree
+from jaxclone.base.pytrees import Array, PyTree, real, real_dtype
 from jaxclone.base.reductions import over_clones
+from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
 from jaxclone.selection.kernel import Kernel
@@ -72,6 +74,23 @@ class Population(NamedTuple):
         return jnp.where(sound, self.growth.sum(axis=-1), jnp.nan)
 
 
+class Info(NamedTuple):
+    """What one step added to each running total."""
+
+    duration: Array
+    log_growth: Array
+    log_factor: Array
+    collapses: Array
+    line_mean: Array  # observables, then measures
+    line_covariance: Array
+    final_mean: Array  # duration times the measures' average at the step's end
+    counts: Array  # jumps // 256, jumps % 256 and selections, since jumps may pass 2^31
+
+    @property
+    def jumps(self) -> Array:
+        return 256 * real(self.counts[..., 0]) + real(self.counts[..., 1])
+
+
 class Move(NamedTuple):
     """One step of an engine: selection, then motion."""
 
@@ -91,6 +110,35 @@ class Move(NamedTuple):
 
 #: (dynamics, kernel, layout, population, two independent seeds, the most time to advance by)
 Engine = Callable[[Dynamics, Kernel, Layout, Population, Array, Array], Move]
+
+
+def unstarted(problem: Problem, clones: int, xp: Any = np) -> tuple[Population, Info]:
+    """A population at time 0 that still lacks its clones and its seed, and an empty record.
+
+    ``xp`` is NumPy or ``jax.numpy``.
+    """
+
+    def zeros(*shape: int, dtype: Any = None) -> Any:
+        return xp.zeros(shape, dtype or real_dtype())
+
+    observables = len(problem.observables)
+    measures = sum(each.size for each in problem.measure_shapes().values())
+    lines, square = observables + measures, (observables, observables)
+    everyone, zero = xp.arange(clones, dtype=np.int32), zeros()
+    population = Population(
+        clones=None,
+        weights=zeros(clones) + 1,
+        seed=zeros(2, dtype=np.uint32),
+        steps=zeros(dtype=np.uint32),
+        clock=zeros(2),
+        growth=zeros(2),
+        timing=Timing(zero, zero, zeros(dtype=np.int32), zero, zero),
+        lineage=Lineage(zeros(2, lines, clones), zeros(2, *square), zero, everyone, everyone),
+        fault=zeros(dtype=np.int32),
+        totals=zeros(2, clones) if problem.keeps_totals else None,
+    )
+    averages = zeros(lines), zeros(*square), zeros(measures)
+    return population, Info(zero, zero, zero, zero, *averages, zeros(3, dtype=np.int32))
 
 
 def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:

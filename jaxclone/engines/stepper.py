@@ -10,19 +10,19 @@ from jax import lax
 from jaxclone.base import checks, compensated, streams
 from jaxclone.base.devices import AXIS
 from jaxclone.base.pytrees import Array, PyTree, real, take
-from jaxclone.base.reductions import over_clones
 from jaxclone.dynamics.chain import ChainDynamics
 from jaxclone.dynamics.problem import Problem
-from jaxclone.engines import lineage
 from jaxclone.engines.discrete import discrete
 from jaxclone.engines.event import event
 from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
-from jaxclone.engines.population import Engine, Fault, Population, Timing, reweigh
+from jaxclone.engines.population import Engine, Fault, Info, Population, reweigh, unstarted
 from jaxclone.engines.rejection import rejection
+from jaxclone.engines.settling import settle
 from jaxclone.engines.stepped import stepped
 from jaxclone.engines.uniformized import uniformized, warn_if_ticks_are_long
 from jaxclone.native.choice import dynamics_on
+from jaxclone.native.coverage import Coverage
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.diffusion import Diffusion
@@ -32,23 +32,6 @@ from jaxclone.selection.mckean import Pairwise, Residual
 
 ENGINES = ("lockstep", "event", "uniformized")
 FEW_CLONES = 8
-
-
-class Info(NamedTuple):
-    """What one step added to each running total."""
-
-    duration: Array
-    log_growth: Array
-    log_factor: Array
-    collapses: Array
-    line_mean: Array  # observables, then measures
-    line_covariance: Array
-    final_mean: Array  # duration times the measures' average at the step's end
-    counts: Array  # jumps // 256, jumps % 256 and selections, since jumps may pass 2^31
-
-    @property
-    def jumps(self) -> Array:
-        return 256 * real(self.counts[..., 0]) + real(self.counts[..., 1])
 
 
 class Snapshot(NamedTuple):
@@ -61,6 +44,14 @@ class Snapshot(NamedTuple):
     averages: Array  # of the measures
     updated: Array  # in discrete time, the same after this step's potential has acted
     log_update: Array
+
+
+class SomeClones(NamedTuple):
+    """A fixed number of plain states, so that what examines them serves any number of clones."""
+
+    seeds: Any
+    states: PyTree
+    now: Any  # the last argument of functions that depend on time
 
 
 def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
@@ -106,10 +97,16 @@ class Stepper:
     """The pure functions of one problem. Make it inside the traced function that uses it."""
 
     def __init__(
-        self, problem: Problem, engine: Engine, kernel: Kernel, layout: Layout, loop: str = "array"
+        self,
+        problem: Problem,
+        engine: Engine,
+        kernel: Kernel,
+        layout: Layout,
+        coverage: Coverage | None = None,
     ):
+        """With a ``coverage``, a native loop moves the clones."""
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
-        self.dynamics = dynamics_on(loop, problem, engine.__name__)
+        self.dynamics = dynamics_on(coverage, problem, engine.__name__)
 
     def _over_states(self, function: Any, clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
@@ -123,10 +120,10 @@ class Stepper:
 
     def init(self, seed: Array) -> Population:
         layout, model = self.layout, self.problem.model
-        seeds = streams.derive(seed, 0, 2)
+        seeds = layout.seeds(seed, np.arange(2))
 
         def start_tile(numbers: Array) -> tuple[PyTree, Array]:
-            states = jax.vmap(model.start)(streams.keys_for(seeds[0], numbers))
+            states = jax.vmap(model.start)(streams.as_key(layout.seeds(seeds[0], numbers)))
             return self.dynamics.pack(states), jnp.all(jax.vmap(model.admits)(states))
 
         def join(tiles: Array) -> Array:
@@ -142,80 +139,40 @@ class Stepper:
         if self.problem.guide is not None and self.problem.selects:
             weights, growth = reweigh(weights, self._over_states(self.problem.log_r(), clones))
             fault = jnp.where(jnp.isfinite(growth), fault, Fault.BAD_NUMBER)
-        zero = real(0.0)
-        measures = self.blank_info().final_mean.size
-        return Population(
+        return unstarted(self.problem, layout.clones, jnp)[0]._replace(
             clones=clones,
             weights=weights,
             seed=seeds[1],
-            steps=jnp.uint32(0),
-            clock=jnp.zeros(2),
-            growth=jnp.stack([growth, zero]),
-            timing=Timing(zero, zero, jnp.int32(0), zero, zero),
-            lineage=lineage.begin(layout.clones, self.dynamics.k.size, measures),
+            growth=jnp.stack([growth, real(0.0)]),
             fault=fault.astype(jnp.int32),
-            totals=jnp.zeros((2, layout.clones)) if self.problem.keeps_totals else None,
         )
 
     def step(
         self, population: Population, until: Array, longest: Any, lag: Any
     ) -> tuple[Population, Info]:
         """Advance by at most ``longest``, and never past the compensated pair ``until``."""
-        seeds = streams.derive(population.seed, population.steps, 3)
+        seeds = self.layout.seeds(population.seed, np.arange(3), population.steps)
         left = compensated.difference(until, population.clock)
         horizon = real(jnp.clip(left, 0, self.dynamics.whole_steps(longest)))
         move = self.engine(self.dynamics, self.kernel, self.layout, population, seeds, horizon)
-        weights, growth = reweigh(move.weights, move.log_weights)
-        growth += move.log_growth
-        fault = jnp.where(growth == -jnp.inf, Fault.EXTINCT, move.fault)
-        jumps = move.jumps
-        tallies = ~(move.log_weights < jnp.inf), jumps >> 8, jumps & 255, move.selections
-        bad, *counts = over_clones(sums=[each.astype(jnp.int32) for each in tallies])
-        broken = (bad > 0) | ~(growth < jnp.inf)
-        fault = jnp.where(broken & (move.fault != Fault.EXTINCT), Fault.BAD_NUMBER, fault)
-        growth = jnp.where(fault == Fault.EXTINCT, -jnp.inf, growth)
+        if not self.problem.measures:
+            return self._settle(population, move, seeds[2], until, lag)
+        values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
+        move = move._replace(increments=jnp.concatenate([move.increments, values]))
+        advanced, info = self._settle(population, move, seeds[2], until, lag)
+        values = jnp.where(advanced.weights > 0, values, 0)
+        unguided = self._unguided(move.clones, advanced.weights)[0]
+        return advanced, info._replace(final_mean=jnp.mean(values * unguided, axis=-1))
 
-        increments, final = move.increments, jnp.zeros(0)
-        if self.problem.measures:
-            values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
-            values = jnp.where(weights > 0, values, 0)
-            increments = jnp.concatenate([increments, values])
-            final = jnp.mean(values * self._unguided(move.clones, weights)[0], axis=-1)
-        lines, added = lineage.extend(
-            population.lineage, move.parents, increments, weights, move.duration, lag
-        )
-        arrived, totals = move.duration >= left, population.totals
-        if totals is not None:
-            totals = compensated.add(pick_clones(totals, move.parents), move.increments[0])
-        advanced = Population(
-            clones=move.clones,
-            # After a bad number, the NaN weights show which clones met it.
-            weights=jnp.where(fault == Fault.BAD_NUMBER, 0 * move.log_weights + 1, weights),
-            seed=seeds[2],
-            steps=population.steps + 1,
-            clock=jnp.where(arrived, until, compensated.add(population.clock, move.duration)),
-            growth=compensated.add(population.growth, growth),
-            timing=move.timing._replace(
-                unselected_time=move.timing.unselected_time + move.duration,
-                unselected_growth=move.timing.unselected_growth + growth,
-            ),
-            lineage=lines,
-            fault=jnp.where(population.fault > 0, population.fault, fault).astype(jnp.int32),
-            totals=totals,
-        )
-        return advanced, Info(
-            duration=move.duration,
-            log_growth=growth,
-            log_factor=real(move.log_factor),
-            collapses=real(added.collapsed),
-            line_mean=added.mean,
-            line_covariance=added.covariance,
-            final_mean=final,
-            counts=jnp.stack(counts),
-        )
+    def _settle(self, *arguments: Any) -> tuple[Population, Info]:
+        if not self.layout.native:
+            return settle(*arguments)
+        from jaxclone.engines.native import stages
 
-    def _some_states(self, population: Population) -> tuple[Array, PyTree]:
-        """Keys, and states: from each block of lanes the largest, or one that met a bad number."""
+        return stages.settle(*arguments)
+
+    def some_clones(self, population: Population) -> SomeClones:
+        """From each block of lanes the first, and the largest or one that met a bad number."""
         layout, axis = self.layout, self.dynamics.clone_axis
         sizes = sum(
             (real(jnp.abs(jnp.moveaxis(leaf, axis, 0))) ** 2).reshape(layout.lanes, -1).sum(axis=1)
@@ -223,12 +180,13 @@ class Stepper:
         )
         weights = population.weights[jnp.minimum(layout.lane_numbers(), layout.clones - 1)]
         sizes = jnp.where(jnp.isnan(weights), jnp.inf, jnp.where(weights > 0, sizes, -1))
-        blocks = min(ranges.STATES // 2, layout.lanes)
+        blocks = ranges.STATES // 2
         lanes = np.resize(np.arange(layout.lanes), (blocks, -(-layout.lanes // blocks)))
         largest = jnp.asarray(lanes)[np.arange(blocks), jnp.argmax(sizes[lanes], axis=1)]
         chosen = jnp.append(largest, jnp.where(sizes[lanes[:, 0]] < 0, largest, lanes[:, 0]))
         states = self.dynamics.unpack(pick_clones(population.clones, chosen, axis))
-        return streams.as_key(streams.derive(population.seed, 2**32 - 1, chosen.size)), states
+        seeds = layout.seeds(population.seed, np.arange(chosen.size), np.uint32(2**32 - 1))
+        return SomeClones(seeds, states, self._now(population))
 
     def first_states(self, population: Population) -> PyTree:
         """Those of a few clones."""
@@ -244,29 +202,23 @@ class Stepper:
         timed = self.problem.timed
         return self.problem.time_on(population.clock) if timed else population.steps.astype(int)
 
-    def out_of_range(self, population: Population) -> Array:
-        """Flags for ``ranges.refuse``, from a few clones."""
-        step = self._now(population)
-        flags = ranges.out_of_range(self.problem.subject, *self._some_states(population), step)
+    def out_of_range(self, some: SomeClones) -> Array:
+        """Flags for ``ranges.refuse``."""
+        keys = streams.as_key(some.seeds)
+        flags = ranges.out_of_range(self.problem.subject, keys, some.states, some.now)
         return self.layout.largest(flags.astype(jnp.int32))
 
-    def can_move(self, population: Population) -> Array:
-        """Whether any of a few clones is not absorbed."""
+    def can_move(self, some: SomeClones) -> Array:
+        """Whether any of those clones is not absorbed."""
 
         def moves(key: Array, state: PyTree) -> Array:
-            rates = self.problem.model.possible_events(key, state, self._now(population))[1]
+            rates = self.problem.model.possible_events(key, state, some.now)[1]
             is_listed_chain = isinstance(self.dynamics, ChainDynamics) and self.dynamics.listed
             return jnp.sum(rates > 0) > is_listed_chain
 
-        found = jnp.any(jax.vmap(moves)(*self._some_states(population)))
+        found = jnp.any(jax.vmap(moves)(streams.as_key(some.seeds), some.states))
         # Rates that are 0 now may not have been so all along.
         return self.layout.largest((found | self.problem.timed).astype(jnp.int32))
-
-    def blank_info(self) -> Info:
-        tilted, zero = self.dynamics.k.size, real(0.0)
-        measures = jax.eval_shape(self.problem.measure_flat, self.problem.state_shape()).size
-        lines = jnp.zeros(tilted + measures), jnp.zeros((tilted, tilted))
-        return Info(zero, zero, zero, zero, *lines, jnp.zeros(measures), jnp.zeros(3, jnp.int32))
 
     def _unguided(self, clones: PyTree, weights: Array) -> tuple[Array, Array]:
         if self.problem.guide is None:

@@ -11,12 +11,14 @@ from jaxclone.evidence.landmarks import FEW_STATES, merit
 from jaxclone.evidence.point import Point
 from jaxclone.evidence.restriction import Restriction
 from jaxclone.evidence.survey import Seen, survey
-from jaxclone.processes import ranges
 
 #: A set of states grows by this factor at a time. Each time, the bound gains about half as much as
 #: before; its outlook allows for three quarters.
 _GROWTH, _OUTLOOK = 4, 3
 _FIRST_STATES, _USUAL_STATES, _AMPLE_STATES, _MOST_STATES = 16, 256, 4096, 2**16
+#: A bound that has refuted an estimate is tightened on ample states. After a run of under a million
+#: jumps that would take many times as long as the run, so it stops at the usual size.
+_TINY_RUN = 1e6
 _MOST_NUMBERS = 2**22
 #: A state costs as much as some 5,000 jumps, so this keeps the search to a twentieth of the run.
 _JUMPS_PER_STATE = 1e5
@@ -88,12 +90,14 @@ class Finding:
         whole = restriction.closed and restriction.inside.size == restriction.size
         return bool(self.point.has_moves and whole and listed)
 
-    def weigh(self, estimate: Estimate) -> None:
+    def weigh(self, estimate: Estimate, thorough: bool) -> None:
         """Grow the set for as long as it may yet refute the estimate, or much improve on it."""
         restriction = self.restriction
         width = sum(leaf[0].size for leaf in jax.tree.leaves(self.landmarks.states))
         most = np.clip(_MOST_NUMBERS // width, _USUAL_STATES, _MOST_STATES)
         usual = np.clip(estimate.jumps / _JUMPS_PER_STATE, _USUAL_STATES, min(most, _AMPLE_STATES))
+        is_tiny = estimate.jumps < _TINY_RUN and not thorough
+        ample = usual if is_tiny else min(most, _AMPLE_STATES)
         scale = abs(estimate.value) + self.landmarks.exit_rate[np.argmax(self.landmarks.diagonal)]
         rounding = 100 * np.finfo(real_dtype()).eps * scale
         while True:
@@ -102,7 +106,7 @@ class Finding:
             distinct = are_distinct(restriction.slope, estimate.slope)
             rival, limit = hopeful and distinct and not refuted, usual
             if distinct:
-                limit = min(most, _AMPLE_STATES) if refuted else most
+                limit = ample if refuted else most
             size = max(_FIRST_STATES, _GROWTH * restriction.size)
             promising = hopeful and self.gain > max(estimate.stderr, rounding) / 4
             # No gain may only mean that no cycle of moves has closed yet.
@@ -120,11 +124,4 @@ class Finding:
 
     def overflows(self) -> bool:
         """Whether the model's numbers go wrong in these states, which voids the evidence."""
-        subject = self.point.problem.subject
-        try:
-            for states in (self.landmarks.states, self.restriction.members.states):
-                if ranges.needs_watching(subject):
-                    ranges.check(subject, states)
-        except ValueError:
-            return True
-        return False
+        return self.point.overflows_in(self.landmarks.states, self.restriction.members.states)

@@ -4,7 +4,7 @@ Its principal eigenvalue is a lower bound on the SCGF. The set grows where the p
 conditioned to stay in it most often try to leave.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,6 +15,7 @@ from jaxclone.evidence.point import Point
 from jaxclone.evidence.survey import BATCH, Seen, survey
 from jaxclone.exact import approximate
 from jaxclone.exact.generator import Matrix
+from jaxclone.native.choice import trouble_with_llvm
 from jaxclone.processes.states import evenly_weighted
 
 _RELAXING_JUMPS = 40
@@ -36,6 +37,7 @@ class _Moves(NamedTuple):
     entries: np.ndarray
     exponents: np.ndarray
     shares: np.ndarray  # of the entries of the source's row
+    numbers: np.ndarray  # of the targets among the members, or -1
 
 
 class Restriction:
@@ -53,6 +55,9 @@ class Restriction:
         self.members, self.moves = _members(seed, np.zeros(1), np.ones(1)), _moves(seed, 0)
         #: The members that the seed leads to and back from, and the share of the time in each.
         self.inside, self.stays = np.zeros(1, int), np.ones(1)
+        #: The moves that lead out of the set, in the order of their targets.
+        self._leaving = np.zeros(0, int)
+        self._number_targets(0)
 
     @property
     def size(self) -> int:
@@ -62,58 +67,106 @@ class Restriction:
         states = take(self.members.states, self.inside[None])
         return take(evenly_weighted(states, self.stays[None], count), 0)
 
-    def _numbers(self) -> np.ndarray:
-        """Of the moves' targets; -1 outside the set."""
-        hashes, targets = self.members.hashes, self.moves.targets
-        order = np.argsort(hashes)
-        found = order[np.minimum(np.searchsorted(hashes[order], targets), self.size - 1)]
-        return np.where(hashes[found] == targets, found, -1)
+    def _take_in(self, members: _Members, moves: _Moves) -> None:
+        states = concatenated([self.members.states, members.states])
+        self.members = _Members._make([states, *_joined(self.members[1:], members[1:])])
+        first, self.moves = self.moves.sources.size, _Moves._make(_joined(self.moves, moves))
+        self._number_targets(first)
+
+    def _number_targets(self, first: int) -> None:
+        """Of the moves that left the set so far, and of the new ones from the ``first`` on."""
+        hashes, moves = self.members.hashes, self.moves
+        unknown = np.append(self._leaving, first + np.argsort(moves.targets[first:]))
+        # This only has to merge two lists that are in order.
+        unknown = unknown[np.argsort(moves.targets[unknown], kind="stable")]
+        targets = moves.targets[unknown]
+        starts, ends = (np.searchsorted(targets, hashes, side) for side in ("left", "right"))
+        reached = np.repeat(np.arange(self.size), ends - starts)
+        places = np.arange(reached.size) + (ends - np.cumsum(ends - starts))[reached]
+        moves.numbers[unknown[places]] = reached
+        self._leaving = np.delete(unknown, places)
 
     def grow(self, size: int) -> None:
         while self.size < size:
-            members, leaving = self.members, take(self.moves, self._numbers() < 0)
-            self.closed = not leaving.sources.size
+            members, moves, leaving = self.members, self.moves, self._leaving
+            self.closed = not leaving.size
             if self.closed:
                 return
-            _, first, which = np.unique(leaving.targets, True, True)
-            flows = np.bincount(which, members.visits[leaving.sources] * leaving.shares)
+            targets = moves.targets[leaving]
+            first = np.flatnonzero(np.append(True, targets[1:] != targets[:-1]))
+            flows = np.add.reduceat(
+                members.visits[moves.sources[leaving]] * moves.shares[leaving], first
+            )
             count = min(max(BATCH, self.size // 3), size - self.size)
             chosen = np.argsort(-flows, kind="stable")[:count]
-            parents, slots = leaving.sources[first[chosen]], leaving.slots[first[chosen]]
+            parents, slots = (each[leaving[first[chosen]]] for each in (moves.sources, moves.slots))
             seen = survey(self.point, take(members.states, parents), slots)
-            new = _members(seen, members.log_r[parents], flows[chosen])
-            self.moves = concatenated([self.moves, _moves(seen, self.size)])
-            self.members = concatenated([members, new])
+            self._take_in(
+                _members(seen, members.log_r[parents], flows[chosen]), _moves(seen, self.size)
+            )
+
+    def _within_the_class(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Find ``inside``. The moves that stay there, and their sources and targets among it."""
+        moves = self.moves
+        kept = np.flatnonzero(moves.numbers >= 0)
+        sources, targets = moves.sources[kept], moves.numbers[kept]
+        graph = _matrix(np.ones(kept.size), sources, targets, self.size)
+        graph.sum_duplicates()
+        classes = csgraph.connected_components(graph, connection="strong")[1]
+        is_inside = classes == classes[0]
+        self.inside, places = np.flatnonzero(is_inside), np.cumsum(is_inside) - 1
+        stays = is_inside[sources] & is_inside[targets]
+        return kept[stays], places[sources[stays]], places[targets[stays]]
 
     def solve(self, slack: float) -> None:
         """The bound may fall short of the eigenvalue by about ``slack``."""
-        members, numbers, discrete = self.members, self._numbers(), self.point.discrete
-        moves = take(self.moves._replace(targets=numbers), numbers >= 0)
-        hops, gains = (
-            Matrix((values, (moves.sources, moves.targets)), (self.size,) * 2)
-            for values in (moves.entries, moves.entries * moves.exponents)
-        )
-        classes = csgraph.connected_components(hops, connection="strong")[1]
-        self.inside = inside = np.flatnonzero(classes == classes[0])
-        hops, gains = hops[inside][:, inside], gains[inside][:, inside]
-        diagonal, log_r = members.diagonal[inside], members.log_r[inside]
+        members, discrete = self.members, self.point.discrete
+        (kept, sources, targets), inside = self._within_the_class(), self.inside
+        entries, diagonal = self.moves.entries[kept], members.diagonal[inside]
+
+        def rescaled(log_r: np.ndarray) -> np.ndarray:
+            return entries * np.exp(np.minimum(log_r[targets] - log_r[sources], 600))
+
+        log_r = members.log_r[inside]
         if inside.size > 1:
-            matrix = Matrix(hops + sparse.diags_array(diagonal))
-            slack *= hops.data.max() if discrete else 1
-            log_r = approximate.improved(matrix, log_r, _is_thin(matrix), slack)
-            members.log_r[inside] = log_r
-        driven = approximate.rescaled(hops, log_r)
-        exits, gains = driven.sum(axis=1), approximate.rescaled(gains, log_r).sum(axis=1)
+            slack *= entries.max() if discrete else 1
+            hops = _matrix(rescaled(log_r), sources, targets, inside.size)
+            members.log_r[inside] = log_r = log_r + _log_eigenvector(hops, diagonal, slack)
+        driven = rescaled(log_r)
+        exits = np.bincount(sources, driven, inside.size)
+        gains = np.bincount(sources, driven * self.moves.exponents[kept], inside.size)
         with np.errstate(all="ignore"):
             # For any positive r, the least row sum is a lower bound (Collatz and Wielandt).
             least = np.min(exits + diagonal)
             self.bound = float(np.fmax(self.bound, np.log(least) if discrete else least))
             if inside.size > 1:
-                members.visits[inside] = _relaxed(driven, members.visits[inside])
+                jumps = _matrix(driven / (exits + 1e-300)[sources], sources, targets, inside.size)
+                members.visits[inside] = _relaxed(jumps, members.visits[inside])
                 self.stays = np.nan_to_num(members.visits[inside] / exits) + 1e-300
                 self.stays /= self.stays.sum()
             gains = np.nan_to_num(gains / exits) if discrete else gains
-        self.slope = float(self.stays @ (members.slopes[inside] + gains))
+        self.slope = float(np.sum(self.stays * (members.slopes[inside] + gains)))
+
+
+def _joined(first: Any, second: Any) -> list[np.ndarray]:
+    return list(map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _matrix(entries: np.ndarray, sources: np.ndarray, targets: np.ndarray, size: int) -> Matrix:
+    """The sources are in order."""
+    starts = np.searchsorted(sources, np.arange(size + 1))
+    return Matrix((entries, targets.astype(np.int32), starts.astype(np.int32)), (size, size))
+
+
+def _log_eigenvector(hops: Matrix, diagonal: np.ndarray, slack: float) -> np.ndarray:
+    """Up to a constant. The row sums that it gives may differ by about ``slack``."""
+    if not trouble_with_llvm():
+        from jaxclone.evidence.native.sweeps import sweep
+
+        if (found := sweep(hops, diagonal, slack)) is not None:
+            return np.log(found / found.max())
+    matrix = Matrix(hops + sparse.diags_array(diagonal))
+    return approximate.improved(matrix, np.zeros(diagonal.size), _is_thin(matrix), slack)
 
 
 def _is_thin(matrix: Matrix) -> bool:
@@ -121,12 +174,12 @@ def _is_thin(matrix: Matrix) -> bool:
     return size <= 64 or (matrix.nnz < 8 * size and approximate.factorises_cheaply(matrix))
 
 
-def _relaxed(rates: Matrix, visits: np.ndarray) -> np.ndarray:
-    """Nearer to the stationary law of the chain of jumps."""
-    exits, backward = rates.sum(axis=1) + 1e-300, rates.T
+def _relaxed(jumps: Matrix, visits: np.ndarray) -> np.ndarray:
+    """Nearer to the stationary law of the chain with those probabilities."""
+    backward = jumps.T
     for _ in range(_RELAXING_JUMPS):
-        visits = (visits + backward @ (visits / exits)) / 2
-    return visits
+        visits = visits + backward @ visits
+    return visits / 2.0**_RELAXING_JUMPS
 
 
 def _members(seen: Seen, log_r: np.ndarray, visits: np.ndarray) -> _Members:
@@ -137,4 +190,4 @@ def _moves(seen: Seen, first: int) -> _Moves:
     at = rows, _ = np.nonzero(seen.entries)
     shares = seen.entries[at] / seen.entries.sum(axis=1)[rows]
     own = seen.slots, seen.targets, seen.entries, seen.exponents
-    return _Moves._make([rows + first, *(part[at] for part in own), shares])
+    return _Moves._make([rows + first, *(part[at] for part in own), shares, np.full(rows.size, -1)])

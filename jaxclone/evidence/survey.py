@@ -35,7 +35,11 @@ class Seen(NamedTuple):
     exponents: np.ndarray
 
 
-def _survey(problem: Problem, parents: PyTree, slots: Array) -> Any:
+def _most_moves(width: int) -> int:
+    return max(_MOST_NUMBERS // width, _LEAST_MOVES)
+
+
+def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> Any:
     model, observables, k = problem.model, problem.observables, problem.k
     width = sum(leaf[0].size for leaf in jax.tree.leaves(parents))
     multipliers, key = draw_multipliers(width), streams.example_key()
@@ -48,7 +52,7 @@ def _survey(problem: Problem, parents: PyTree, slots: Array) -> Any:
         state = where(slot < 0, parent, model.after(parent, event))
         events, rates = model.possible_events(key, state, 0)
         exponents = jax.vmap(lambda event: jnp.sum(k * all_g(observables, state, event)))(events)
-        most, followed = max(_MOST_NUMBERS // width, _LEAST_MOVES), jnp.arange(rates.size)
+        most, followed = _most_moves(width), jnp.arange(rates.size)
         if rates.size > most:
             followed = jax.lax.top_k(rates, most)[1]
             events = take(events, followed)
@@ -59,14 +63,35 @@ def _survey(problem: Problem, parents: PyTree, slots: Array) -> Any:
     return jax.vmap(of)(parents, slots)
 
 
+def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, ...]:
+    """Last come the places of the followed moves among the rates, their slots and their targets."""
+    count, asked = slots.size, (parents, slots.astype(np.int32))
+    rows = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
+    parts = [point.call(_by_definition, *take(asked, row)) for row in rows]
+    *first, followed, targets = take(concatenated(parts), slice(count))
+    return *first, followed, followed, targets
+
+
+def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, ...]:
+    """The same, but it lists only moves that can happen. None means that all are followed."""
+    from jaxclone.evidence.native import survey
+
+    assert point.table is not None
+    found = survey.survey(point.table, point.problem.k, parents, slots.astype(np.int32))
+    rates, (slots, targets), most = found[3], found[5:], _most_moves(point.table.model.sites)
+    if rates.shape[1] <= most:
+        return *found[:5], None, slots, targets
+    followed = np.argsort(-rates, axis=1, kind="stable")[:, :most]
+    chosen = np.arange(len(rates))[:, None], followed
+    return *found[:5], followed, slots[chosen], targets[chosen]
+
+
 def survey(point: Point, parents: PyTree, slots: Any = None) -> Seen:
     """Of the states that the moves in those ``slots`` lead to, or of the ``parents`` themselves."""
-    count = length(parents)
-    asked = parents, np.full(count, -1, np.int32) if slots is None else slots.astype(np.int32)
-    rows = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
-    found = concatenated([point.call(_survey, *take(asked, row)) for row in rows])
-    states, hashes, *numbers, followed, targets = take(found, slice(count))
-    h, rates, exponents = (part.astype(np.float64) for part in numbers)
+    asked = parents, np.full(length(parents), -1, np.int32) if slots is None else slots
+    read = _read_definition if point.table is None else _read_table
+    states, hashes, *numbers, followed, slots, targets = read(point, *asked)
+    h, rates, exponents = (np.asarray(part, np.float64) for part in numbers)
     with np.errstate(all="ignore"):
         exponents, exits = np.where(rates > 0, exponents, 0), rates.sum(axis=1)
         if point.discrete:
@@ -80,8 +105,7 @@ def survey(point: Point, parents: PyTree, slots: Any = None) -> Seen:
     # A move that was drawn from a continuum stands for no entry of a matrix.
     entries = np.where(sound[:, None] & point.has_moves, entries, 0)
     diagonal, potential = np.where(sound, [diagonal, potential], -np.inf)
-    entries, exponents = (np.take_along_axis(x, followed, 1) for x in (entries, exponents))
+    if followed is not None:
+        entries, exponents = (np.take_along_axis(x, followed, 1) for x in (entries, exponents))
     hashes, targets = (pairs.view(np.uint64)[..., 0] for pairs in (hashes, targets))
-    return Seen(
-        states, hashes, diagonal, potential, exits, h, followed, targets, entries, exponents
-    )
+    return Seen(states, hashes, diagonal, potential, exits, h, slots, targets, entries, exponents)

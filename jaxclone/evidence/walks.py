@@ -48,6 +48,11 @@ class _Outlook(NamedTuple):
     h: Array  # times k
 
 
+def _most_idle(events: int) -> int:
+    """A walker gives up once it has tried every event twice in vain."""
+    return 2 * events + 64
+
+
 def _walk(problem: Problem, walkers: _Walker, ways: Array, aims: Array, steps: Array) -> _Walker:
     model = problem.model
 
@@ -75,7 +80,7 @@ def _walk(problem: Problem, walkers: _Walker, ways: Array, aims: Array, steps: A
 
     def goes_on(carried: Any) -> Array:
         made, walkers, here = carried
-        return (made <= steps) & (jnp.min(walkers.idle) < 2 * here.rates.shape[1] + 64)
+        return (made <= steps) & (jnp.min(walkers.idle) < _most_idle(here.rates.shape[1]))
 
     def advance(carried: Any) -> Any:
         made, walkers, here = carried
@@ -99,6 +104,15 @@ def _gain(aim: Array, *ends: tuple[PyTree, _Outlook]) -> Array:
     return jnp.sum(terms + np.array([[-1e-5], [1e-5]]) * jnp.abs(terms), axis=1)
 
 
+def _walked(point: Point, walkers: _Walker, ways: Any, aims: Any, steps: int) -> _Walker:
+    if point.table is None:
+        return point.call(_walk, walkers, ways, aims, np.int32(steps))
+    from jaxclone.evidence.native import walks
+
+    limits = steps, _most_idle(point.table.events)
+    return walks.walk(point.table, point.problem.k, walkers, ways, aims, *limits)
+
+
 def walk(point: Point, starts: PyTree, steps: int) -> tuple[PyTree, bool]:
     """The ``starts``, one for each walker, and states on the way; and if ``steps`` ended a leg."""
     passed, zeros, cut_short = [starts], np.zeros(len(_ROUTES), np.int32), False
@@ -107,7 +121,7 @@ def walk(point: Point, starts: PyTree, steps: int) -> tuple[PyTree, bool]:
         walkers, made = _Walker(passed[-1], zeros, zeros), 0
         while made < steps:
             stretch = min(max(made, 16), steps - made)
-            before, walkers = walkers, point.call(_walk, walkers, ways, aims, np.int32(stretch))
+            before, walkers = walkers, _walked(point, walkers, ways, aims, stretch)
             made += stretch
             if np.array_equal(before.idle, walkers.idle) and walkers.idle.all():
                 break

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, real
 from jaxclone.observables.local import Local, Terms, reading
+from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule
 
@@ -113,10 +115,12 @@ class _Magnetisation(Local):
         return Terms((), [reading([(0,) * len(model.grid.shape)], _magnetisation)])
 
 
+@on_the_host(lambda sites: lambda _, count: np.ones((count, sites), np.int32))
 def _all_up(sites: int, key: Array) -> Array:
     return jnp.ones(sites, jnp.int32)
 
 
+@on_the_host(lambda sites: lambda generator, count: generator.integers(2, size=(count, sites)))
 def _coins(sites: int, key: Array) -> Array:
     return jax.random.bernoulli(key, 0.5, (sites,))
 
@@ -125,6 +129,15 @@ def _log_coins(state: Array) -> float:
     return -state.size * math.log(2)
 
 
+def _seeded_on_the_host(sites: int, *, c: Any) -> Draw:
+    def draw(generator: np.random.Generator, count: int) -> np.ndarray:
+        forced = np.arange(sites) == generator.integers(sites, size=(count, 1))
+        return ((generator.random((count, sites)) < c) | forced).astype(np.int32)
+
+    return draw
+
+
+@on_the_host(_seeded_on_the_host)
 def _seeded(sites: int, key: Array, *, c: Any) -> Array:
     """Equilibrium spins with one random site forced up, since all down never moves."""
     draws = jax.random.uniform(key, (sites + 1,))

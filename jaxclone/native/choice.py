@@ -1,4 +1,4 @@
-"""Choosing between the native loops and the array program, without loading Numba unless needed."""
+"""Choosing between the native loops and the array program, without loading LLVM unless needed."""
 
 import importlib
 from typing import Any
@@ -10,8 +10,9 @@ from jaxclone.base.devices import default_devices
 from jaxclone.dynamics import counts_rules, tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
-from jaxclone.native.coverage import COMPLETE, Coverage, coverage, fits_one_word
+from jaxclone.native.coverage import COMPLETE, Coverage, coverage, entries, fits_one_word
 from jaxclone.native.guide_forms import has_lattice_terms, is_table
+from jaxclone.native.lattices.patterns import Stencil
 from jaxclone.native.lattices.pieces import Pieces
 from jaxclone.observables.local import terms_of
 from jaxclone.processes.jump import JumpProcess, MatrixProcess
@@ -20,7 +21,7 @@ from jaxclone.processes.mass_action import counted_species, is_network
 from jaxclone.processes.observable import Observable
 from jaxclone.tracing.identity import varies
 
-#: Each compiled call tabulates a matrix anew, which must take far less than its half second.
+#: A compiled call may have to tabulate a matrix anew, in far less than its half second.
 _MOST_ENTRIES = 2**21
 #: With fewer clones than this allows, the array program is done before the table has paid.
 _ENTRIES_PER_CLONE = 2**11
@@ -48,12 +49,12 @@ def choose_loop(
         lacking = "a lattice whose patterns fit in a table, for a guide or for Rejection()"
         if loop is None:
             checks.warn(covered.shortfall())
-    if lacking is None and (trouble := _trouble_with_numba()):
-        lacking = f"a working Numba ({trouble})"
+    if lacking is None and (trouble := trouble_with_llvm()):
+        lacking = f"a working llvmlite ({trouble})"
         if loop is None:
             checks.warn(
                 f"The native loop needs {lacking}, so the much slower array program runs. "
-                "Reinstall numba, or pass loop='array'."
+                "Reinstall llvmlite, or pass loop='array'."
             )
     if lacking and loop == "native":
         raise ValueError(f"loop='native' needs {lacking}; leave loop out, or pass loop='array'.")
@@ -121,20 +122,40 @@ def coverage_of(problem: Problem, engine: str, clones: int) -> Coverage:
         return COMPLETE
     pieces, plain = Pieces(problem), problem.guide is None and engine == "lockstep"
     if plain and fits_one_word(pieces):
-        return COMPLETE
+        return COMPLETE._replace(one_word=True)
     return coverage(pieces, clones)._replace(by_arrays=not plain)
 
 
-def _trouble_with_numba() -> str | None:
+def complete_coverage(problem: Problem) -> Coverage | None:
+    """That of a lattice on which native code can run, and which no state can lead out of."""
+    if not isinstance(problem.model, Lattice) or lacks(problem) or trouble_with_llvm():
+        return None
+    covered = coverage_of(problem, "lockstep", 0)
+    return covered if covered.complete else None
+
+
+def table_bytes(problem: Problem, covered: Coverage) -> int:
+    """A generous estimate of the memory that the loop's tables take at one k."""
+    model = problem.model
+    if isinstance(model, Lattice):
+        couplings = model.sites**2 * len(model.rules) * (problem.guide is not None)
+        return 64 * entries(Stencil.all_of(Pieces(problem)), covered.base or 1) + 8 * couplings
+    own = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves((model, problem.guide)))
+    return 4 * own + (32 * _entries(model) if isinstance(model, MatrixProcess) else 0)
+
+
+def trouble_with_llvm() -> str | None:
+    """Why no native code can run, if that is so."""
     try:
-        numba = importlib.import_module("numba")
-    except ImportError as error:
+        importlib.import_module("jaxclone.native.compiler.handler")
+    except (ImportError, OSError) as error:
         return str(error)
-    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None
+    return None
 
 
-def dynamics_on(loop: str, problem: Problem, engine: str = "lockstep") -> Dynamics:
-    if loop == "array":
+def dynamics_on(covered: Coverage | None, problem: Problem, engine: str = "lockstep") -> Dynamics:
+    """On the native loop that covers so much, or with None in the array program."""
+    if covered is None:
         return tilt(problem)
     from jaxclone.native.guided.dynamics import GuidedLattice
     from jaxclone.native.lattices.dynamics import NativeLattice
@@ -143,7 +164,8 @@ def dynamics_on(loop: str, problem: Problem, engine: str = "lockstep") -> Dynami
     from jaxclone.native.network import NativeNetwork
 
     if not isinstance(problem.model, Lattice):
-        return (NativeMatrix if type(problem.model) is MatrixProcess else NativeNetwork)(problem)
+        is_matrix = type(problem.model) is MatrixProcess
+        return (NativeMatrix if is_matrix else NativeNetwork)(problem, covered)
     if engine == "rejection":
-        return NativeRejection(problem)
-    return (NativeLattice if problem.guide is None else GuidedLattice)(problem)
+        return NativeRejection(problem, covered)
+    return (NativeLattice if problem.guide is None else GuidedLattice)(problem, covered)

@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxclone.base.streams import LOG_SERIES
 from jaxclone.native.compiler.buffers import Buffer
-from jaxclone.native.compiler.functions import polynomial
+from jaxclone.native.compiler.functions import log, polynomial
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     FLOAT_32,
     INTEGER,
     Number,
-    as_floats,
     halves,
     multiply_add,
     reinterpret,
@@ -22,23 +21,13 @@ from jaxclone.native.compiler.numbers import (
 )
 
 _GOLDEN, _MIX_1, _MIX_2 = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
-_ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.int64).tolist()
+_ONE = np.array(1.0).view(np.int64).item()
 _ONE_32, _ROOT_HALF_32 = np.array([1.0, math.sqrt(0.5)], np.float32).view(np.int32).tolist()
-# log((1 + s) / (1 - s)) / s in powers of s^2, for |s| < 0.172: a Chebyshev fit, good to 1e-15.
-_FINE_SERIES = (
-    0.1662177229394117,
-    0.18140190819025917,
-    0.2222286256143434,
-    0.28571424132342615,
-    0.4000000001124854,
-    0.6666666666666201,
-    2.0,
-)
 
 # Seen as int32, the first four rows are the state of xoshiro128++ (Blackman and Vigna).
 _JUMPS_LEFT, _JUMPS_MADE = 4, 5
 # Seen as float64: the time left, and the integral of the tilted exit rate less the original one.
-_REMAINING, _LOG_WEIGHT, _FIRST_GAIN = 3, 4, 5
+_REMAINING, LOG_WEIGHT, _FIRST_GAIN = 3, 4, 5
 
 
 class Tally(NamedTuple):
@@ -130,10 +119,7 @@ def exponential(clocks: Buffer, precision: np.dtype) -> Number:
         bits = reinterpret(draw) + (_ONE_32 - _ROOT_HALF_32)
         x = reinterpret((bits & (2**23 - 1)) + _ROOT_HALF_32) - 1
         return (158 - (bits >> 23)).to(FLOAT_32) * math.log(2) - x * polynomial(LOG_SERIES, x)
-    bits = reinterpret(1 - uniform(clocks)) + (_ONE - _ROOT_HALF)
-    mantissa = reinterpret((bits & (2**52 - 1)) + _ROOT_HALF)
-    s = (1 - mantissa) / (1 + mantissa)
-    return (1023 - as_floats(bits >> 52)) * math.log(2) + s * polynomial(_FINE_SERIES, s * s)
+    return 0 - log(1 - uniform(clocks))
 
 
 def tick(clocks: Buffer, tally: Tally, draw: Number, rate: Number, excess: Number) -> Number:
@@ -151,6 +137,6 @@ def tick(clocks: Buffer, tally: Tally, draw: Number, rate: Number, excess: Numbe
     counters.set_row(_JUMPS_LEFT, where(jumps, left - 1, 0))
     counters.set_row(_JUMPS_MADE, where(jumps, made + 1, made))
     clocks.set_row(_REMAINING, remaining - held)
-    for row, flow in {_LOG_WEIGHT: excess, **flows}.items():
+    for row, flow in {LOG_WEIGHT: excess, **flows}.items():
         clocks.set_row(row, multiply_add(where(runs, flow, 0).to(FLOAT), held, clocks.row(row)))
     return jumps

@@ -9,8 +9,7 @@ from jaxclone.native.lattices.pieces import Piece, Pieces
 
 # Each channel of the one-word loop costs something at every tick, so with more a tree is faster.
 _MOST_CHANNELS, _MOST_OFFSETS = 32, 8
-# A table is made anew for each compiled call. These keep that to a few percent of its time, and
-# codes small enough to divide in float32.
+# These keep a table quick to make, and its codes small enough to divide in float32.
 _MOST_ENTRIES, _MOST_PARTIAL_ENTRIES, _ENTRIES_PER_CLONE = 2**18, 2**17, 2**9
 
 
@@ -21,6 +20,7 @@ class Coverage(NamedTuple):
     base: int
     complete: bool
     by_arrays: bool = False  # whether the array program takes over beyond it, or the untabled loop
+    one_word: bool = False  # whether a clone is the bits of one word
 
     def shortfall(self) -> str:
         cause = "This lattice's patterns cannot be put in a table"
@@ -48,7 +48,7 @@ def fits_one_word(pieces: Pieces) -> bool:
     return small and uniform and model.levels == 2 and model.largest_value is not None
 
 
-def _entries(stencils: Sequence[Stencil], base: int) -> int:
+def entries(stencils: Sequence[Stencil], base: int) -> int:
     codes = sum(base ** len(stencil.offsets) for stencil in stencils)
     return codes * max(len(stencil.pieces) for stencil in stencils)
 
@@ -58,10 +58,10 @@ def coverage(pieces: Pieces, clones: int) -> Coverage:
     if not pieces.moves or model.overlaps_itself:
         return Coverage(0, 0, False)
     needed = model.levels if largest is None else largest + 1
-    if needed is not None and _entries(stencils, needed) <= _MOST_ENTRIES:
+    if needed is not None and entries(stencils, needed) <= _MOST_ENTRIES:
         return Coverage(0, needed, largest is not None)
     most = min(_MOST_PARTIAL_ENTRIES, _ENTRIES_PER_CLONE * max(clones, 16))
-    base = bisect.bisect(range(1, most), most, key=lambda base: _entries(stencils, base))
+    base = bisect.bisect(range(1, most), most, key=lambda base: entries(stencils, base))
     low = -(base // 4) if needed is None else 0
     outside = None if model.grid.periodic else model.grid.outside
     # A few levels are all in use, so a table of some of them would be left at once.

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxclone.base.pytrees import Array, real_dtype
@@ -11,9 +12,9 @@ from jaxclone.dynamics.general import General
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics, Lanes, poison_negative
 from jaxclone.native.clocks import Tally
-from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.numbers import WIDTH
 from jaxclone.native.coverage import Coverage
+from jaxclone.native.handles import Loop, Orders, call_loop
 
 
 def tilted(rates: Array, exponent: Any) -> tuple[Array, Array]:
@@ -26,9 +27,9 @@ def tilted(rates: Array, exponent: Any) -> tuple[Array, Array]:
 class Outcome(NamedTuple):
     """Clones after a loop. One that met a number which is not finite has time left."""
 
-    clones: Array
-    sums: Array  # (``Tally.sums``, clones), of which the first is the time left
-    jumps: Array
+    clones: Any
+    sums: Any  # (``Tally.sums``, clones), of which the first is the time left
+    jumps: Any
 
     def stuck(self, limit: Array) -> Array:
         return (self.sums[0] > 0) & (self.jumps < limit)
@@ -43,30 +44,36 @@ class Made(NamedTuple):
     scratch: Any
 
     @staticmethod
-    def run(loop: Any, given: Any, clones: Array, scratch: Any, tasks: int, counts: Any) -> Outcome:
-        sums = jax.ShapeDtypeStruct((counts.tally.sums, len(clones)), real_dtype())
-        made = Made(clones, sums, jax.ShapeDtypeStruct((len(clones),), jnp.int32), scratch)
-        return Outcome(*bridge.call(loop, given, made, tasks, counts)[:3])
+    def dtypes(stored: Any) -> "Made":
+        """For clones that are stored in that type."""
+        return Made(*map(np.dtype, (stored, real_dtype(), np.int32, np.uint32)))
 
 
 class NativeDynamics(Dynamics):
-    """Clones are rows, so that selection copies each in one piece."""
+    """Clones are rows, so that selection copies each in one piece.
+
+    ``pack`` and ``unpack`` also take NumPy's arrays, and then compile nothing.
+    """
 
     clone_axis, native, compiles_fast = 0, True, True
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, coverage: Coverage):
         super().__init__(problem)
-        #: The observables that have an h.
-        self.timed = [n for n, each in enumerate(problem.observables) if each.per_time is not None]
+        self.coverage, self.timed = coverage, problem.with_per_time
         self.tally = Tally(len(problem.observables), len(self.timed))
 
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
-        """Make the tables, outside any loop. Unless ``beyond``, a clone that leaves them is NaN."""
+    def loop(self) -> Loop:
+        """Make the tables, in a trace. A clone that leaves them gets the weight NaN."""
         raise NotImplementedError
 
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        """``controls`` has the number of the first clone, and the most jumps for any."""
-        raise NotImplementedError
+    def use(self, handle: Array, beyond: bool) -> None:
+        """Run the loop of that handle; and if ``beyond``, go on with clones that leave it."""
+        self.handle = handle
+
+    def run(self, clones: Array, orders: Orders) -> Outcome:
+        sums = jax.ShapeDtypeStruct((self.tally.sums, len(clones)), real_dtype())
+        made = Outcome(clones, sums, jax.ShapeDtypeStruct((len(clones),), jnp.int32))
+        return call_loop(self.handle, orders, made)
 
     def potentials(self, clones: Array) -> Array:
         plain = General(self.problem)
@@ -85,7 +92,7 @@ class NativeDynamics(Dynamics):
     ) -> Lanes:
         count, spare = len(clones), -len(clones) % WIDTH
         clones, remaining = jnp.pad(clones, ((0, spare), (0, 0))), jnp.pad(remaining, (0, spare))
-        outcome = self.run(clones, remaining, seed, jnp.array([first, limit], jnp.int32))
+        outcome = self.run(clones, Orders(remaining, seed, jnp.array([first, limit], jnp.int32)))
         stuck, (remaining, excess, *sums) = outcome.stuck(limit)[:count], outcome.sums[:, :count]
         increments, log_weights = sums[: self.tally.observables], excess
         for observable, integral in zip(self.timed, sums[len(increments) :], strict=True):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, dot
+from jaxclone.base.pytrees import Array, dot, real
 from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
-from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
-from jaxclone.native.coverage import Coverage
-from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
+from jaxclone.native.compiler.routines import Call
+from jaxclone.native.handles import Code, Loop
+from jaxclone.native.interface import Made, NativeDynamics, tilted
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.sum_trees import FAN, choose
 from jaxclone.processes.observable import all_g, all_h
@@ -33,6 +33,7 @@ class _Given(NamedTuple):
     trees: Any  # the levels in turn, each shaped (states, width)
     targets: Any  # (states, width)
     gains: Any  # (states, width, observables)
+    losses: Any  # -inf for a state that kills. A clone stays there, and loses its weight at the end
 
 
 class _Space(NamedTuple):
@@ -50,7 +51,7 @@ class NativeMatrix(NativeDynamics):
     def unpack(self, clones: Array) -> Array:
         return clones[:, 0].astype(self.problem.state_shape().dtype)
 
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+    def loop(self) -> Loop:
         model: Any = self.problem.model
         observables, states = self.problem.observables, jnp.arange(len(model.rows.targets))
         targets, rates = jax.vmap(model.moves)(states)
@@ -61,26 +62,20 @@ class NativeMatrix(NativeDynamics):
         rates, excess = tilted(rates, dot(gains, self.k) + (log_r[targets] - log_r[:, None]))
         flows = jax.vmap(lambda state: all_h(observables, state))(states)[:, self.timed]
         totals = jnp.column_stack([rates.sum(axis=1), excess.sum(axis=1), flows])
-        #: A clone stays in a state that kills, and loses its weight afterwards.
-        self.kills = totals[:, 1] + dot(flows, self.k[np.array(self.timed, int)]) == -jnp.inf
+        kills = totals[:, 1] + dot(flows, self.k[np.array(self.timed, int)]) == -jnp.inf
         levels = [_in_whole_nodes(rates)]
         while levels[0].shape[1] > FAN:
             levels.insert(0, _in_whole_nodes(levels[0].reshape(states.size, -1, FAN).sum(axis=2)))
-        self.counts = _Counts(self.tally, len(levels))
-        self.tables = (
+        tables = (
             np.array([level.shape[1] for level in levels], np.int32),
-            jnp.where(self.kills[:, None], 0, totals),
+            jnp.where(kills[:, None], 0, totals),
             jnp.hstack([level.ravel() for level in levels]),
             _in_whole_nodes(targets.astype(jnp.int32)),
             _in_whole_nodes(gains),
+            real(jnp.where(kills, -jnp.inf, 0)),
         )
-
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        given, tasks = _Given(remaining, seed, controls, *self.tables), len(clones) // (4 * WIDTH)
-        scratch = bridge.scratch(tasks, _scratch_rows(self.tally))
-        outcome = Made.run(_advance, given, clones, scratch, tasks, self.counts)
-        lost = jnp.where(self.kills[outcome.clones[:, 0]], -jnp.inf, 0)
-        return outcome._replace(sums=outcome.sums.at[1].add(lost))
+        counts, rows = _Counts(self.tally, len(levels)), tuple(_scratch_rows(self.tally))
+        return Loop(Code(_advance, _Given, Made.dtypes(np.int32), counts, rows, 4 * WIDTH), tables)
 
 
 def _in_whole_nodes(rows: Array) -> Array:
@@ -138,7 +133,9 @@ def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:
 
 def _discharge(given: _Given, made: Made, space: _Space, counts: _Counts, lane: Any) -> None:
     made.clones[space.owners[lane]] = space.states[lane]
+    clocks.add(space.clocks, clocks.LOG_WEIGHT, lane, given.losses[space.states[lane]])
     clocks.report(made, space.clocks, counts.tally, lane, space.owners[lane])
 
 
-_advance = in_lanes(_prepare, _admit, _tick, _discharge)
+def _advance(call: Call) -> None:
+    in_lanes(call, _prepare, _admit, _tick, _discharge)

@@ -11,11 +11,11 @@ import scipy.sparse
 from jaxclone.base.pytrees import Array, dot, real, real_dtype
 from jaxclone.dynamics.problem import Problem
 from jaxclone.native import network_loop
-from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.numbers import WIDTH
 from jaxclone.native.coverage import Coverage
 from jaxclone.native.guide_forms import table_of
-from jaxclone.native.interface import Made, NativeDynamics, Outcome, tilted
+from jaxclone.native.handles import Code, Loop
+from jaxclone.native.interface import Made, NativeDynamics, tilted
 from jaxclone.native.network_loop import Counts, Given
 from jaxclone.native.sum_trees import Shape
 from jaxclone.processes.mass_action import MassAction, counted_species, filled
@@ -23,8 +23,8 @@ from jaxclone.processes.observable import all_g
 
 
 class NativeNetwork(NativeDynamics):
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
+    def __init__(self, problem: Problem, coverage: Coverage):
+        super().__init__(problem, coverage)
         self.kinetics: MassAction = problem.model.rates  # type: ignore[attr-defined]
         reactions = len(self.kinetics.needed)
         self.most_ticks = int(np.clip(2 * reactions, 512, 2048))
@@ -35,7 +35,7 @@ class NativeNetwork(NativeDynamics):
     def unpack(self, clones: Array) -> Array:
         return clones
 
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+    def loop(self) -> Loop:
         kinetics, observables = self.kinetics, self.problem.observables
         most, capped = jnp.asarray(kinetics.parameters["most"]), kinetics.capped
         species, reactions = most.size, len(kinetics.needed)
@@ -63,13 +63,16 @@ class NativeNetwork(NativeDynamics):
             np.hstack([needs[..., 0], *[limited] * capped]), changes[..., 0], species
         )
         lists = self.shape, needs, changes, watched, dependents.indptr, dependents.indices
-        self.tables = (
+        tables = (
             *(np.asarray(each, np.int32) for each in lists),
             *(most.astype(jnp.int32), limits.astype(jnp.int32)),
             jnp.column_stack([*tilted(constants, dot(gains, self.k)), constants]),
             jnp.pad(gains, ((0, 1), (0, 0))),
             *self._guide(changes),
         )
+        rows = tuple(network_loop.scratch_rows(species, self.shape, self.counts))
+        made = Made.dtypes(self.problem.state_shape().dtype)
+        return Loop(Code(network_loop.advance, Given, made, self.counts, rows, 2 * WIDTH), tables)
 
     @staticmethod
     def _dependents(read: np.ndarray, changed: np.ndarray, species: int) -> Any:
@@ -102,9 +105,3 @@ class NativeNetwork(NativeDynamics):
             search,
             log_r / math.log(2),
         )
-
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        given, tasks = Given(remaining, seed, controls, *self.tables), len(clones) // (2 * WIDTH)
-        rows = network_loop.scratch_rows(clones.shape[1], self.shape, self.counts)
-        scratch = bridge.scratch(tasks, rows)
-        return Made.run(network_loop.advance, given, clones, scratch, tasks, self.counts)

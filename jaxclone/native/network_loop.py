@@ -15,6 +15,7 @@ from jaxclone.native.compiler.buffers import forget_reads
 from jaxclone.native.compiler.functions import exp2
 from jaxclone.native.compiler.loops import each, each_lane, fold
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, number, stack, where
+from jaxclone.native.compiler.routines import Call
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.sum_trees import Shape, Trees
@@ -206,4 +207,5 @@ def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: An
         made.clones[clone * species + kind] = space.molecules[kind * WIDTH + lane]
 
 
-advance = in_lanes(_prepare, _admit, _tick, _discharge)
+def advance(call: Call) -> None:
+    in_lanes(call, _prepare, _admit, _tick, _discharge)

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.native.compiler.buffers import Buffer, forget_reads
-from jaxclone.native.compiler.inlining import inlined
+from jaxclone.native.compiler.buffers import Buffer, forget_reads, temporary
 from jaxclone.native.compiler.loops import each, fold
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     INTEGER_32,
+    WIDE_REGISTERS,
     WIDTH,
     Number,
     full,
@@ -31,6 +31,8 @@ from jaxclone.native.compiler.numbers import (
 )
 
 FAN, MOST_AT_TOP = 8, 64
+#: The lanes that search together. More would not fit in the registers.
+_SEARCHED = WIDTH if WIDE_REGISTERS else WIDTH // 2
 
 
 class Shape(NamedTuple):
@@ -93,7 +95,6 @@ def sum_of_children(trees: Trees, slot: Any, lane: Any) -> Number:
     return twos[:2] + twos[2:]
 
 
-@inlined
 def sum_up(trees: Trees, lane: Any, first: Any, last: Any) -> None:
     """Renew all that is above the leaves in the slots ``first`` to ``last``. The depth is not 0."""
     parent = trees.shape.parent
@@ -112,7 +113,7 @@ def totals(trees: Trees) -> list[Number]:
     """The tilted exit rates and their excess. It prepares for ``find``."""
 
     def add(node: Number, *sums: Number) -> list[Number]:
-        rate, excess = (_in_turn(_top_rows(trees, node, part)) for part in range(2))
+        rate, excess = (pairwise_sum(_top_rows(trees, node, part)) for part in range(2))
         trees.top_nodes.set_row(node, rate)
         return [sums[0] + rate, sums[1] + excess]
 
@@ -121,24 +122,45 @@ def totals(trees: Trees) -> list[Number]:
 
 def find(trees: Trees, fraction: Number) -> Sequence[Number]:
     """The leaves' slots at these fractions of the exit rates, and how far into those leaves."""
-    nodes, remainder, chosen = choose([trees.top_nodes.row(n) for n in range(FAN)], fraction)
+    slots, rates = temporary(WIDTH, np.int32), temporary(FAN * WIDTH, trees.top.dtype)
+    fractions, remainders = (temporary(WIDTH, np.float64) for _ in range(2))
+    fractions[0] = fraction
 
-    def keep_chosen(earlier: Number, *rates: Number) -> list[Number]:
-        taken, offered = nodes == earlier + 1, _top_rows(trees, earlier + 1, 0)
+    def choose_among(rows: Buffer, earlier: Any = None) -> None:
+        """Eight rows of rates, for the children of each lane's ``earlier`` choice."""
+        for first in each(0, WIDTH, _SEARCHED):
+            offered = [rows.stored(n * WIDTH + first, _SEARCHED) for n in range(FAN)]
+            place, remainder, chosen = choose(offered, fractions.stored(first, _SEARCHED))
+            slots[first] = place + (earlier(slots.stored(first, _SEARCHED)) if earlier else 0)
+            remainders[first], fractions[first] = remainder, remainder / chosen
+
+    choose_among(trees.top_nodes)
+    for first in each(0, WIDTH, _SEARCHED):
+        for n, row in enumerate(_rows_of_nodes(trees, slots.stored(first, _SEARCHED), first)):
+            rates[n * WIDTH + first] = row
+    choose_among(rates, lambda nodes: FAN * nodes)
+    for _ in each(0, trees.shape.depth):
+        for n, row in enumerate(_rates_from(trees, trees.shape.first_child(slots.row(0)))):
+            rates.set_row(n, row)
+        choose_among(rates, trees.shape.first_child)
+    return slots.row(0), remainders.row(0)
+
+
+def _top_rows(
+    trees: Trees, node: Any, part: int, first: Any = 0, width: int = WIDTH
+) -> list[Number]:
+    rows = trees.top.part(2 * FAN * WIDTH * node, 2 * FAN * WIDTH)
+    return [rows.stored((2 * n + part) * WIDTH + first, width) for n in range(FAN)]
+
+
+def _rows_of_nodes(trees: Trees, nodes: Number, first: Number) -> list[Number]:
+    """The rates in each lane's own node of the top level, for the lanes from the ``first`` on."""
+
+    def keep_chosen(node: Number, *rates: Number) -> list[Number]:
+        taken, offered = nodes == node, _top_rows(trees, node, 0, first, nodes.count)
         return [where(taken, new, old) for new, old in zip(offered, rates, strict=True)]
 
-    def descend(_: Number, slots: Number, remainder: Number, chosen: Number) -> list[Number]:
-        first = trees.shape.first_child(slots)
-        children, *within = choose(_rates_from(trees, first), remainder / chosen)
-        return [first + children, *within]
-
-    rates = fold(keep_chosen, trees.shape.top // FAN - 1, _top_rows(trees, 0, 0))
-    places, *within = choose(rates, remainder / chosen)
-    return fold(descend, trees.shape.depth, [FAN * nodes + places, *within])[:2]
-
-
-def _top_rows(trees: Trees, node: Any, part: int) -> list[Number]:
-    return [trees.top.row(2 * FAN * node + (2 * n + part)) for n in range(FAN)]
+    return fold(keep_chosen, trees.shape.top // FAN, _top_rows(trees, 0, 0, first, nodes.count), 1)
 
 
 def _rates_from(trees: Trees, first: Number) -> list[Number]:

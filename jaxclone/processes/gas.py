@@ -5,14 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
 from jaxclone.base import checks
 from jaxclone.base.pytrees import Array, Formula, Node, real
+from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
+from jaxclone.tracing.jitted import Jitted
 from jaxclone.tracing.user_functions import as_node
+
+#: Up to this many particles a site, it is quicker to place each than to draw the counts.
+_FEW_A_SITE = 8
 
 
 class Attraction(Node):
@@ -79,8 +85,9 @@ class LatticeGas(Lattice):
     def largest_value(self) -> int:
         return min(super().largest_value or self.particles, self.particles)
 
-    def admits(self, state: Array) -> Array:
-        return super().admits(state) & jnp.all(state >= 0) & (jnp.sum(state) == self.particles)
+    def admits(self, state: Any) -> Any:
+        conserved = (state.sum(axis=-1) == self.particles).all()
+        return super().admits(state) & (state >= 0).all() & conserved
 
 
 def hop_rules(rate: Any, p: Any, factors: Any = None) -> list[Rule]:
@@ -108,10 +115,35 @@ def _move(direction: int, left: Array, right: Array) -> tuple[Array, Array]:
 
 def _fills_up(particles: int, rate: Any) -> Array:
     """Whether a lone particle cannot join some number of others, though it can hop."""
-    rates = jax.vmap(lambda m: real(rate(jnp.int32(1), m)))(jnp.arange(max(particles, 1)))
+    return _is_ever_blocked(rate, jnp.arange(max(particles, 1)))
+
+
+def _is_ever_blocked(rate: Any, others: Array) -> Array:
+    rates = jax.vmap(lambda m: real(rate(jnp.int32(1), m)))(others)
     return (rates[0] > 0) & jnp.any(rates <= 0)
 
 
+def _scatter_on_the_host(sites: int, particles: int, capacity: int | None, *, rate: Any) -> Draw:
+    def evenly(generator: np.random.Generator, count: int) -> np.ndarray:
+        state = particles // sites + (np.arange(sites) < particles % sites)
+        return generator.permuted(np.broadcast_to(state, (count, sites)), axis=1)
+
+    def independently(generator: np.random.Generator, count: int) -> np.ndarray:
+        if particles > _FEW_A_SITE * sites:
+            return generator.multinomial(particles, np.full(sites, 1 / sites), count)
+        places = generator.integers(sites, size=(count, particles), dtype=np.int32)
+        places += sites * np.arange(count, dtype=np.int32)[:, None]
+        return np.bincount(places.ravel(), minlength=count * sites).reshape(count, sites)
+
+    if capacity is not None or isinstance(rate, Attraction):
+        return independently if capacity is None else evenly
+    # The last number is repeated, so that gases of many sizes share one program.
+    others = np.arange(max(1 << particles.bit_length(), 4096))
+    blocked = Jitted(rate).call(_is_ever_blocked, np.minimum(others, max(particles, 1) - 1))
+    return evenly if blocked else independently
+
+
+@on_the_host(_scatter_on_the_host)
 def _scatter(sites: int, particles: int, capacity: int | None, key: Array, *, rate: Any) -> Array:
     def evenly() -> Array:
         # Each site takes one of the spare particles with the chance that keeps all sets equal.

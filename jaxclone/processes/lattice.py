@@ -127,12 +127,13 @@ class Lattice(JumpProcess):
 
     def check_levels(self) -> None:
         """Refuse a rule that can leave the levels, which narrow storage relies on."""
-        for number, rule in enumerate(self.rules):
-            reach = len(rule.offsets)
-            if self.levels is None or self.levels**reach > _MOST_PATTERNS:
-                continue
-            values = np.indices((self.levels,) * reach).reshape(reach, -1)
-            rates, new = Jitted(rule).call(_tabulate, values)
+        rules = {
+            number: rule
+            for number, rule in enumerate(self.rules)
+            if self.levels is not None and self.levels ** len(rule.offsets) <= _MOST_PATTERNS
+        }
+        tables = Jitted(rules).call(_tabulate, levels=self.levels) if rules else {}
+        for number, (values, rates, new) in tables.items():
             escapes = ((new < 0) | (new >= self.levels)).any(axis=0)
             if (bad := np.flatnonzero(escapes & (rates != 0))).size:
                 raise ValueError(
@@ -180,8 +181,13 @@ class Lattice(JumpProcess):
             chex.assert_type(state, bool if state.dtype == bool else int)
         return state.astype(jnp.int32)
 
-    def admits(self, state: Array) -> Array:
-        return jnp.all(self.levels is None or (state >= 0) & (state < self.levels))
+    def state_shape(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.grid.shape, jnp.int32)
+
+    def admits(self, state: Any) -> Any:
+        """It also takes a NumPy array of many states, and then answers for all together."""
+        most = np.iinfo(np.int32).max if self.levels is None else self.levels - 1
+        return ((state >= 0) | (self.levels is None)).all() & (state <= most).all()
 
     def read(self, state: Array, sites: Any) -> Array:
         """The values at ``sites``, which may be beyond an open edge."""
@@ -238,5 +244,11 @@ class Lattice(JumpProcess):
         return offered | self.observables
 
 
-def _tabulate(rule: Rule, values: np.ndarray) -> tuple[Array, Array]:
-    return rule.rates(list(values)), jnp.stack(rule.updated(list(values)))
+def _tabulate(rules: dict[int, Rule], *, levels: int) -> dict[int, tuple[Array, Array, Array]]:
+    """For each rule: all its patterns, their rates and the new values."""
+
+    def of(rule: Rule) -> tuple[Array, Array, Array]:
+        values = jnp.indices((levels,) * len(rule.offsets)).reshape(len(rule.offsets), -1)
+        return values, rule.rates(list(values)), jnp.stack(rule.updated(list(values)))
+
+    return {number: of(rule) for number, rule in rules.items()}

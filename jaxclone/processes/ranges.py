@@ -1,7 +1,8 @@
 """Whether a model's functions stay within the range of their number types, on a few states."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -74,6 +75,17 @@ def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -
     return flags.at[1, 0].set(False).at[1, 2].set(lost)
 
 
+def changes_a_result(function: Callable[..., PyTree], *arguments: PyTree) -> Array:
+    """Whether the range of a number type matters to a function with a first axis of states."""
+    return jnp.any(_differs(overflow.three_ways(function, *arguments)))
+
+
+def with_overflow(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, Array]:
+    """The results of such a function, and whether an integer's overflow changed them."""
+    found = overflow.three_ways(function, *arguments)
+    return take(found, 0), _differs(found)[0]
+
+
 def _differs(tree: PyTree) -> Array:
     """For integers and for floats. Rounding counts only beside the largest value of its state."""
     flags = [jnp.zeros((2, 1), bool)]
@@ -135,15 +147,20 @@ def if_possible() -> Iterator[None]:
 
 def check(subject: Subject, states: PyTree) -> None:
     """On the host, for the most extreme of many states and some others."""
+    check_with(functools.partial(Jitted(subject).call, flags_for), states)
+
+
+def check_with(compiled_flags: Callable[[PyTree], np.ndarray], states: PyTree) -> None:
+    """The same, for a caller who has ``flags_for`` compiled."""
     rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
     sizes, spread = np.square(np.abs(rows), dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
     ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))
     chosen, flags = np.argsort(sizes)[np.maximum(ranks, 0).astype(int)], np.zeros(0)
     with if_possible():
-        flags = Jitted(subject).call(_with_keys, take(states, chosen))
+        flags = compiled_flags(take(states, chosen))
     refuse(flags)
 
 
-def _with_keys(subject: Subject, states: PyTree) -> Array:
+def flags_for(subject: Subject, states: PyTree) -> Array:
     keys = jax.random.split(streams.example_key(), length(states))
     return out_of_range(subject, keys, states)

@@ -31,7 +31,7 @@ class Batch:
     fault: np.ndarray
     quiet: np.ndarray  # whether almost nothing happened, though more could have
     log_normalizer: np.ndarray
-    inputs: PyTree = None
+    inputs: Any = None
     population: Population | None = None  # on the devices
     host_copy: Population | None = None  # on the host, with plain states
     snapshot: Snapshot | None = None
@@ -40,9 +40,9 @@ class Batch:
 
     @staticmethod
     def all_of(plan: Plan) -> list["Batch"]:
-        width, (_, info, snapshot) = plan.placement.batch_size, plan.compiled.shapes
+        width, (_, info, states) = plan.placement.batch_size, plan.compiled.shapes
         channels = sum(getattr(info, name).size for name in SUMMED)
-        numbers = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(snapshot.states))
+        numbers = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
         empty = Recording.empty(width, plan.windows.edges.size, channels)
         steps = 2**22 // (width * plan.clones * max(numbers, 64))
         return [
@@ -58,12 +58,18 @@ class Batch:
             for first in range(0, plan.populations, width)
         ]
 
+    def _inputs_and_seeds(self, plan: Plan) -> tuple[Any, np.ndarray]:
+        points, replicas = np.divmod(self.members, plan.replicas)
+        return plan.compiled.inputs(points), streams.population_seeds(plan.seed, points, replicas)
+
+    def first_states(self, plan: Plan) -> PyTree:
+        """A few for each population, from the model's start."""
+        return plan.compiled.first_states(*self._inputs_and_seeds(plan))
+
     def loaded(self, plan: Plan) -> "Batch":
         """With its populations on the devices: new ones, or those of ``host_copy``."""
-        compiled = plan.compiled
-        inputs = compiled.inputs(self.members // plan.replicas)
-        seeds = streams.population_seeds(plan.seed, *np.divmod(self.members, plan.replicas))
-        population = compiled.start(inputs, plan.placement.put(seeds, plan.placement.by_population))
+        compiled, (inputs, seeds) = plan.compiled, self._inputs_and_seeds(plan)
+        population = compiled.start(inputs, seeds)
         compiled.check_ranges(inputs, population)
         batch = dataclasses.replace(self, inputs=inputs, population=population, host_copy=None)
         if self.host_copy is None:
@@ -92,10 +98,7 @@ class Batch:
 
     def look(self, plan: Plan, states: bool = True, potentials: bool = False) -> Snapshot:
         """The populations now, on the host."""
-        program = plan.compiled.snapshot if potentials else plan.compiled.glance
-        snapshot = program(self.inputs, self.population)
-        snapshot = fetch(snapshot if states else snapshot._replace(states=None))
-        return snapshot._replace(states=take(snapshot.states, (slice(None), slice(plan.clones))))
+        return plan.compiled.look(self.inputs, self.population, states, potentials)
 
     def on_host(self, plan: Plan) -> Any:
         """The populations with plain states, or None if they have not started."""

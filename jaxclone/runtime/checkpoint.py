@@ -70,7 +70,7 @@ class Checkpoint:
 
         settings, problems = self.plan.settings(), self.plan.problems
         names = "model", "precision", "clones", "replicas", "engine", "selection", "guided"
-        states = jax.tree.leaves(self.plan.compiled.shapes[2].states)
+        states = jax.tree.leaves(self.plan.compiled.shapes[2])
         return {
             **{name: settings[name] for name in names},
             "key": settings["seed"],
@@ -126,16 +126,16 @@ class Checkpoint:
                 a.shape == b.shape and np.allclose(a, b, 1e-4, 1e-30, True) for a, b in pairs
             ):
                 return f"the {owners.get(name, 'model')} differs, in its {name}"
-        if stored.tracer == tracer() and stored.code != plan.code:
+        if stored.tracer == tracer() and stored.code != plan.problems.definition.digest:
             return "the code of the model, observable, guide or measure differs"
         return None
 
     def _unpack(self, stored: SavedRun) -> tuple[Recording, Any]:
         plan, fields = self.plan, dict(stored.population)
-        recording, (one, _, snapshot) = Recording(**stored.recording), plan.compiled.shapes
+        recording, (one, _, shapes) = Recording(**stored.recording), plan.compiled.shapes
         if not np.array_equal(stored.edges, plan.windows.edges):
             recording = recording.regridded(stored.edges, plan.windows.edges)
-        states = jax.tree.unflatten(jax.tree.structure(snapshot.states), fields["clones"])
+        states = jax.tree.unflatten(jax.tree.structure(shapes), fields["clones"])
         timing, lineage = Timing(**fields.pop(_TIMING)), Lineage(**fields["lineage"])
         nested: Any = {"timing": timing, "lineage": lineage}
         population: Any = Population(**fields | nested | {"clones": states})
@@ -146,9 +146,7 @@ class Checkpoint:
 
         plain = (each._replace(clones=()) for each in (population, one))
         jax.tree.map(lambda found, each: require_shape(found, *each.shape), *plain)
-        jax.tree.map(
-            lambda a, b: require_shape(a, plan.clones, *b.shape[1:]), states, snapshot.states
-        )
+        jax.tree.map(lambda a, b: require_shape(a, plan.clones, *b.shape[1:]), states, shapes)
         for found, each in zip(recording, Batch.all_of(plan)[0].recording, strict=True):
             require_shape(found, *each.shape[1:])
         return recording, population
@@ -216,7 +214,7 @@ class Checkpoint:
         del fields["totals"]  # No run that keeps them has a checkpoint.
         stored = SavedRun(
             self._arguments(),
-            plan.code,
+            plan.problems.definition.digest,
             tracer(),
             self.probe[0],
             self.probe[1],

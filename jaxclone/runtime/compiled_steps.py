@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -12,153 +12,73 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxclone.base import compensated, cores, settings
-from jaxclone.base.devices import AXIS, fetch
-from jaxclone.base.pytrees import Array, PyTree, real, real_dtype, take
-from jaxclone.engines.population import Engine, Fault, Population
-from jaxclone.engines.stepper import Info, Snapshot, Stepper
+from jaxclone.base import compensated, cores
+from jaxclone.base.devices import fetch
+from jaxclone.base.pytrees import Array, PyTree, real_dtype, take
+from jaxclone.engines.population import Fault, Info, Population, unstarted
+from jaxclone.engines.stepper import Snapshot, SomeClones, Stepper
 from jaxclone.processes import ranges
-from jaxclone.runtime.placement import Placement
-from jaxclone.runtime.problems import Problems
+from jaxclone.runtime.batch_programs import BatchPrograms, Inputs
 from jaxclone.runtime.scheduler import in_threads
-from jaxclone.runtime.table_watch import TableWatch
-from jaxclone.selection.audit import audited
-from jaxclone.selection.kernel import Kernel
-from jaxclone.tracing.cache import cached
+
+
+def take_steps(stepper: Stepper, population: Population, controls: Array, most: int) -> Any:
+    """For one population: the steps taken, the population, and a record of up to ``most``."""
+    until, (longest, lag, budget) = controls[:2], controls[2:]
+
+    def goes_on(carried: Any) -> Array:
+        count, population, _ = carried
+        left = compensated.difference(until, population.clock)
+        return (count < budget) & (left > 0) & (population.fault == Fault.NONE)
+
+    def step(carried: Any) -> Any:
+        count, population, records = carried
+        population, info = stepper.step(population, until, longest, lag)
+        rows = (ravel_pytree(part)[0] for part in (info[:-1], info[-1]))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
+        return count + 1, population, tuple(map(put, records, rows))
+
+    # A step writes one row of floats and one of integers, rather than a row of each field.
+    *blank, counts = unstarted(stepper.problem, 0, jnp)[1]
+    floats, unravel = ravel_pytree(blank)
+    records = tuple(jnp.zeros((most, x.size), x.dtype) for x in (floats, counts))
+    with jax.named_scope("steps"):
+        ended = lax.while_loop(goes_on, step, (jnp.int32(0), population, records))
+    count, population, (floats, counts) = ended
+    return count, population, Info._make([*jax.vmap(unravel)(floats), counts])
 
 
 def _glance(stepper: Stepper, population: Population) -> Snapshot:
     return stepper.snapshot(population, with_potentials=False)
 
 
-class CompiledSteps:
-    """Each function takes the ``inputs`` of a batch first, and arrays with populations first."""
+class CompiledSteps(BatchPrograms):
+    """Each function takes the ``Inputs`` of a batch first, and arrays with populations first."""
 
-    def __init__(self, problems: Problems, engine: Engine, kernel: Kernel, placement: Placement):
-        self.problems, self.placement = problems, placement
-        self.engine, self.kernel = engine, kernel
-        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"
-        selection = audited(kernel, method, placement.layout.clones)
-        self._identity: Any = problems.identity, engine, selection, placement
-        self._built: dict[str, Any] = {}
-        self.table = TableWatch(placement.coverage)
-
-    def _once(self, name: str, make: Callable[[], Any]) -> Any:
-        if name not in self._built:
-            self._built[name] = cached((name, self._identity), make)
-        return self._built[name]
+    @property
+    def table_range(self) -> tuple[int, int] | None:
+        """The lowest value and the number of values beyond which a lattice's clones would need
+        another program, if there is such a limit."""
+        return None
 
     def prepare(self, snapshots: bool, meanwhile: Callable[[], Any] | None = None) -> None:
         """Compile now, in threads: the programs overlap, and this one is free for Ctrl-C."""
-        names = ["steps", "start", "out_of_range"] + ["glance"] * snapshots
-        jobs: list[Any] = [functools.partial(getattr, self, name) for name in names]
-        jobs += [meanwhile] if meanwhile else []
+        jobs = self._jobs(snapshots) + ([meanwhile] if meanwhile else [])
         in_threads(operator.call, jobs, max(self.placement.threads, 2))
 
-    def inputs_for(self, problems: Problems) -> PyTree:
-        """Those of other problems of the same structure, one for each population of a batch."""
-        own = problems.select(np.arange(self.placement.batch_size)), self._host_inputs(0)[1]
-        return jax.tree.map(self.placement.put, own, self._input_specs)
-
-    def _stepper(self, inputs: PyTree) -> Stepper:
-        leaves, kernel = inputs
-        kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
-        place = self.placement
-        return Stepper(self.problems.build(leaves), self.engine, kernel, place.layout, place.loop)
-
-    def _host_inputs(self, index: Any) -> PyTree:
-        kernel = [np.asarray(leaf) for leaf in jax.tree.leaves(self.kernel)]
-        narrow = [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in kernel]
-        return self.problems.select(index), narrow
+    def _jobs(self, snapshots: bool) -> list[Callable[[], Any]]:
+        jobs = [lambda: self.steps, lambda: self._start, lambda: self._out_of_range]
+        return jobs + [lambda: self._snapshot(_glance)] * snapshots
 
     @property
-    def _input_specs(self) -> PyTree:
-        shared, own = PartitionSpec(), self.placement.by_population
-        kernel = [shared for _ in jax.tree.leaves(self.kernel)]
-        return [own if varies else shared for varies in self.problems.varies], kernel
-
-    def inputs(self, points: np.ndarray) -> PyTree:
-        return jax.tree.map(self.placement.put, self._host_inputs(points), self._input_specs)
-
-    @property
-    def shapes(self) -> tuple[Population, Info, Snapshot]:
-        """Those of one population on one device."""
-
-        def run(inputs: PyTree) -> Any:
-            stepper = self._stepper(inputs)
-            population = stepper.init(jnp.zeros(2, np.uint32))
-            states = stepper.dynamics.unpack(population.clones)
-            return population, stepper.blank_info(), Snapshot(states, *[real(0.0)] * 6)
-
-        def traced() -> Any:
-            axes = [(AXIS, self.placement.layout.devices)]
-            return jax.make_jaxpr(run, axis_env=axes, return_shape=True)(self._host_inputs(0))[1]
-
-        return self._once("shapes", traced)
-
-    @functools.cached_property
-    def population_specs(self) -> Population:
-        place, shapes = self.placement, self.shapes[0]
-        specs = jax.tree.map(lambda _: place.by_population, shapes)
-        first = place.loop == "native"
-        lanes = jax.tree.map(lambda leaf: place.by_lane(1 if first else leaf.ndim), shapes.clones)
-        return specs._replace(clones=lanes)
-
-    def _abstract(self, shapes: PyTree, specs: PyTree) -> PyTree:
-        """A batch's arrays, from one population's."""
-
-        def one(leaf: Any, spec: PartitionSpec) -> Any:
-            shape = [self.placement.batch_size, *leaf.shape]
-            if len(spec) > 1:
-                shape[len(spec) - 1] *= self.placement.layout.devices
-            sharding = self.placement.sharding(spec)
-            return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype, sharding=sharding)
-
-        return jax.tree.map(one, shapes, specs)
-
-    def _program(self, function: Callable[..., PyTree], *signature: PyTree) -> Any:
-        """``_lower``, compiled once."""
-        return self._once(function.__name__, lambda: self._lower(function, *signature).compile())
-
-    @settings.full_precision()
-    def _lower(
-        self,
-        function: Callable[..., PyTree],
-        argument: PyTree,
-        specs: PyTree,
-        outputs: PyTree,
-        *shared: Any,
-    ) -> Any:
-        """``function(stepper, argument, *shared)`` for a whole batch."""
-        place, varies = self.placement, self.problems.varies
-
-        def for_batch(inputs: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
-            def one(own: list[Any], argument: PyTree) -> PyTree:
-                leaves = [a if v else b for a, b, v in zip(own, inputs[0], varies, strict=True)]
-                return function(self._stepper((leaves, inputs[1])), argument, *shared)
-
-            mapped = [x if v else None for x, v in zip(inputs[0], varies, strict=True)], arguments
-            if jax.tree.leaves(arguments)[0].shape[0] == 1:
-                return take(one(*take(mapped, 0)), None)
-            return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
-
-        whole: Any = for_batch
-        if len(place.devices) > 1:
-            in_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
-            whole = jax.shard_map(
-                whole, mesh=place.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
-            )
-        inputs = self._host_inputs(np.zeros(place.batch_size, int))
-        inputs = jax.tree.map(place.abstract, inputs, self._input_specs)
-        return jax.jit(whole).lower(inputs, self._abstract(argument, specs), *shared)
-
-    @property
-    def start(self) -> Any:
-        """(inputs, seeds) -> populations"""
+    def _start(self) -> Callable[..., Population]:
         seed, own = jax.ShapeDtypeStruct((2,), np.uint32), self.placement.by_population
         return self._program(Stepper.init, seed, own, self.population_specs)
 
-    @property
+    def start(self, inputs: Inputs, seeds: np.ndarray) -> Population:
+        return self._start(inputs, self.placement.put(seeds, self.placement.by_population))
+
+    @functools.cached_property
     def most_steps(self) -> int:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
         return int(np.clip(2**20 // (size * self.placement.batch_size), 16, 512))
@@ -166,124 +86,104 @@ class CompiledSteps:
     def controls(self, until: float, longest: float, lag: float, steps: int) -> Array:
         limits = np.minimum([longest, lag, steps], np.finfo(real_dtype()).max)
         values = np.append(compensated.split(until), limits).astype(real_dtype())
-        return self.placement.put(values, PartitionSpec())
+        return self._placed(values, PartitionSpec())
 
-    def advance(self, inputs: PyTree, populations: Any, controls: Array) -> Any:
-        """The steps taken, the populations, and a record of each step."""
-        beyond, program = self.table.beyond, self.steps
-        with cores.running(len(self.placement.mesh.local_devices)):
-            ended = jax.block_until_ready(program(inputs, populations, controls))
-        if not self.table.accepts(ended[1].fault, beyond):
-            return self.advance(inputs, populations, controls)
-        self.check_ranges(inputs, ended[1])
-        return ended
+    @property
+    def _controls(self) -> jax.ShapeDtypeStruct:
+        return self.placement.abstract(np.zeros(5, real_dtype()), PartitionSpec())
 
-    def _query(self, method: Callable[[Stepper, Population], Array]) -> Any:
-        """(inputs, populations) -> one answer for each"""
-        specs, own = self.population_specs, self.placement.by_population
-        return self._program(method, self.shapes[0], specs, own)
-
-    @functools.cached_property
-    def out_of_range(self) -> Any:
-        """None if there is nothing to watch."""
-        if ranges.needs_watching(self.problems.problem(0).subject):
-            with ranges.if_possible():
-                return self._query(Stepper.out_of_range)
-        return None
-
-    def check_ranges(self, inputs: PyTree, populations: Population) -> None:
-        if self.out_of_range is not None:
-            ranges.refuse(fetch(self.out_of_range(inputs, populations)))
-
-    def first_states(self, inputs: PyTree, populations: Any) -> PyTree:
-        return fetch(self._query(Stepper.first_states)(inputs, populations))
-
-    def can_move(self, inputs: PyTree, populations: Any) -> np.ndarray:
-        return fetch(self._query(Stepper.can_move)(inputs, populations)) > 0
+    def _steps_program(
+        self,
+        steps: Callable[..., PyTree],
+        argument: PyTree,
+        specs: PyTree,
+        variant: Hashable = None,
+    ) -> Any:
+        own = self.placement.by_population
+        outputs = own, self.population_specs, jax.tree.map(lambda _: own, self.shapes[1])
+        return self._program(
+            steps, argument, specs, outputs, (self._controls,), (self._settings, variant)
+        )
 
     @property
     def steps(self) -> Any:
         """(inputs, populations, controls) -> what ``advance`` returns"""
-        covered, beyond = self.table.coverage, self.table.beyond
-
-        def run(stepper: Stepper, population: Population, controls: Array) -> Any:
-            if covered is None:
-                return steps(stepper, population, controls)
-            if not (beyond and covered.by_arrays):
-                stepper.dynamics.prepare(covered, beyond)  # type: ignore[attr-defined]
-                return steps(stepper, population, controls)
-            plain = Stepper(stepper.problem, stepper.engine, stepper.kernel, stepper.layout)
-            count, population, records = steps(plain, plain.adopt(population, stepper), controls)
-            return count, stepper.adopt(population, plain), records
 
         def steps(stepper: Stepper, population: Population, controls: Array) -> Any:
-            until, (longest, lag, budget) = controls[:2], controls[2:]
+            return take_steps(stepper, population, controls, self.most_steps)
 
-            def goes_on(carried: Any) -> Array:
-                count, population, _ = carried
-                left = compensated.difference(until, population.clock)
-                return (count < budget) & (left > 0) & (population.fault == Fault.NONE)
+        return self._steps_program(steps, self.shapes[0], self.population_specs)
 
-            def step(carried: Any) -> Any:
-                count, population, records = carried
-                population, info = stepper.step(population, until, longest, lag)
-                rows = (ravel_pytree(part)[0] for part in (info[:-1], info[-1]))
-                put = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
-                return count + 1, population, tuple(map(put, records, rows))
+    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Any:
+        return jax.block_until_ready(self.steps(inputs, populations, controls))
 
-            # A step writes one row of floats and one of integers, rather than a row of each field.
-            *blank, counts = stepper.blank_info()
-            floats, unravel = ravel_pytree(blank)
-            records = tuple(jnp.zeros((self.most_steps, x.size), x.dtype) for x in (floats, counts))
-            start = jnp.int32(0), population, records
-            with jax.named_scope("steps"):
-                count, population, (floats, counts) = lax.while_loop(goes_on, step, start)
-            return count, population, Info._make([*jax.vmap(unravel)(floats), counts])
+    def advance(self, inputs: Inputs, populations: Any, controls: Array) -> Any:
+        """The steps taken, the populations, and a record of each step."""
+        with cores.running(len(self.placement.mesh.local_devices)):
+            ended = self._call_steps(inputs, populations, controls)
+        self.check_ranges(inputs, ended[1])
+        return ended
 
-        def make() -> Any:
-            specs, own = self.population_specs, self.placement.by_population
-            controls = self.placement.abstract(np.zeros(5, real_dtype()), PartitionSpec())
-            lowered = self._lower(run, self.shapes[0], specs, (own, specs, own), controls)
-            if covered is None:
-                return lowered.compile()
-            from jaxclone.native.compiler.bridge import compile_loops
+    def _query(self, method: Callable[[Stepper, Population], PyTree], outputs: PyTree) -> Any:
+        return self._program(method, self.shapes[0], self.population_specs, outputs)
 
-            # XLA and Numba each take seconds, so they overlap.
-            return in_threads(operator.call, [lowered.compile, compile_loops], 2)[0]
+    def _of_some_clones(self, method: Callable[[Stepper, SomeClones], Array]) -> Any:
+        """(inputs, populations) -> one answer for each. The program that has the model's functions
+        is not compiled again for another number of clones or another engine."""
+        place, shape = self.placement, jax.ShapeDtypeStruct
+        states = jax.tree.map(
+            lambda x: shape((ranges.STATES, *x.shape[1:]), x.dtype), self.shapes[2]
+        )
+        now = jax.dtypes.canonicalize_dtype(float if self.problems.problem(0).timed else int)
+        some = SomeClones(shape((ranges.STATES, 2), np.uint32), states, shape((), now))
+        specs = SomeClones(place.by_population, self._state_specs, place.by_population)
+        choose = self._query(Stepper.some_clones, specs)
+        unused = tuple((leaf.shape, leaf.dtype) for leaf in self._kernel_leaves)
+        key = place.batch_size, place.batched, place.layout.devices, unused
+        answer = self._program(method, some, specs, place.by_population, key=key)
+        return lambda inputs, populations: fetch(answer(inputs, choose(inputs, populations)))
 
-        return self._once(f"steps {beyond}", make)
+    @functools.cached_property
+    def _out_of_range(self) -> Any:
+        """None if there is nothing to watch."""
+        if ranges.needs_watching(self.problems.problem(0).subject):
+            with ranges.if_possible():
+                return self._of_some_clones(Stepper.out_of_range)
+        return None
+
+    def check_ranges(self, inputs: Inputs, populations: Population) -> None:
+        if self._out_of_range is not None:
+            ranges.refuse(self._out_of_range(inputs, populations))
+
+    def first_states(self, inputs: Inputs, seeds: np.ndarray) -> PyTree:
+        """A few starting states for each population, on the host."""
+        outputs = jax.tree.map(lambda _: self.placement.by_population, self.shapes[2])
+        return fetch(self._query(Stepper.first_states, outputs)(inputs, self.start(inputs, seeds)))
+
+    def can_move(self, inputs: Inputs, populations: Any) -> np.ndarray:
+        return self._of_some_clones(Stepper.can_move)(inputs, populations) > 0
 
     def _snapshot(self, function: Callable[[Stepper, Population], Snapshot]) -> Any:
-        own = self.placement.by_population
-        outputs = Snapshot._make([self.placement.by_lane(1), *[own] * 6])
-        return self._program(function, self.shapes[0], self.population_specs, outputs)
+        outputs = Snapshot._make([self._state_specs, *[self.placement.by_population] * 6])
+        return self._query(function, outputs)
 
-    @property
-    def snapshot(self) -> Any:
-        """(inputs, populations) -> snapshots"""
-        return self._snapshot(Stepper.snapshot)
+    def look(self, inputs: Inputs, populations: Any, states: bool, potentials: bool) -> Snapshot:
+        """The populations now, on the host. The potentials are 0 unless they are asked for."""
+        snapshot = self._snapshot(Stepper.snapshot if potentials else _glance)(inputs, populations)
+        snapshot = fetch(snapshot if states else snapshot._replace(states=None))
+        return snapshot._replace(
+            states=take(snapshot.states, np.s_[:, : snapshot.weights.shape[1]])
+        )
 
-    @property
-    def glance(self) -> Any:
-        """The same, without potentials."""
-        return self._snapshot(_glance)
+    def pack(self, inputs: Inputs, states: PyTree) -> PyTree:
+        """Clones on the devices, from the host's plain states for every lane."""
+        specs, outputs = self._state_specs, self.population_specs.clones
+        program = self._program(Stepper.pack, self.shapes[2], specs, outputs)
+        return program(inputs, self._placed(states, specs))
 
-    @property
-    def _state_specs(self) -> PyTree:
-        return jax.tree.map(lambda _: self.placement.by_lane(1), self.shapes[2].states)
-
-    @property
-    def pack(self) -> Any:
-        """(inputs, plain states) -> clones"""
-        outputs = self.population_specs.clones
-        return self._program(Stepper.pack, self.shapes[2].states, self._state_specs, outputs)
-
-    def restore(self, inputs: PyTree, populations: Population) -> Population:
+    def restore(self, inputs: Inputs, populations: Population) -> Population:
         """Device populations from host ones whose ``clones`` are plain states."""
-        place, specs = self.placement, self.population_specs
-        layout = place.layout
+        layout, specs = self.placement.layout, self.population_specs
         lanes = np.minimum(np.arange(layout.lanes * layout.devices), layout.clones - 1)
-        spec = self._state_specs
-        states = jax.tree.map(place.put, take(populations.clones, (slice(None), lanes)), spec)
-        rest = jax.tree.map(place.put, populations._replace(clones=()), specs._replace(clones=()))
-        return rest._replace(clones=self.pack(inputs, states))
+        rest = self._placed(populations._replace(clones=()), specs._replace(clones=()))
+        return rest._replace(clones=self.pack(inputs, take(populations.clones, np.s_[:, lanes])))

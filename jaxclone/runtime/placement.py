@@ -14,13 +14,15 @@ from jaxclone.base.pytrees import PyTree
 from jaxclone.dynamics import thin
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import Layout
-from jaxclone.native.choice import choose_loop, dynamics_on
+from jaxclone.native.choice import choose_loop, dynamics_on, table_bytes, trouble_with_llvm
 from jaxclone.native.coverage import Coverage
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.runtime import memory
 from jaxclone.tracing.identity import cached_by_shape
 
 _MOST_CLONES = 2**28
+#: For the tables of the native loops that are kept at once.
+_TABLE_BYTES = 2**27
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +34,12 @@ class Placement:
     batch_size: int
     batched: bool  # whether a device maps over its populations with vmap, or loops over them
     coverage: Coverage | None  # of the native loop, if that runs
-    threads: int = dataclasses.field(compare=False)
-    resident: int = dataclasses.field(compare=False)  # batches that may be in memory at once
+    cores: int  # that native routines may use
+    # The rest do not change what is compiled.
+    threads: int = dataclasses.field(compare=False, repr=False)
+    #: The batches that may be in memory at once, and the native loops whose tables may be.
+    resident: int = dataclasses.field(compare=False, repr=False)
+    kept_loops: int = dataclasses.field(compare=False, repr=False)
 
     @property
     def loop(self) -> str:
@@ -66,22 +72,33 @@ class Placement:
         return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
 
 
-def _bytes_per_clone(
-    problem: Problem, tiled: bool, loop: str, engine: str
-) -> tuple[int | None, float]:
+def _bytes_per_clone(problem: Problem, tiled: bool, engine: str) -> tuple[int | None, float]:
     """The tile width, and the memory that one clone needs."""
     width = []
 
     def shapes(problem: Problem, state: PyTree) -> Any:
-        dynamics = dynamics_on(loop, problem, engine)
+        dynamics = dynamics_on(None, problem, engine)
         width.append((thin(dynamics) if engine == "uniformized" else dynamics).tile)
         stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
         rates = problem.model.moves(state)[1] if problem.model.has_moves else ()
         return stored, (state, rates), problem.measure_flat(state)
 
     stored, working, measures = jax.eval_shape(shapes, problem, problem.state_shape())
-    held = (6, stored), (10, measures), (0.25 if tiled and width[0] else 3, working)
-    return width[0], memory.estimate(32 + 8 * len(problem.observables) ** 2, *held)
+    return width[0], _estimate(
+        problem, stored, measures, (0.25 if tiled and width[0] else 3, working)
+    )
+
+
+def _native_bytes_per_clone(problem: Problem, covered: Coverage, engine: str) -> tuple[Any, float]:
+    """The same for a native loop, which needs no trace."""
+    dynamics, state = dynamics_on(covered, problem, engine), problem.state_shape()
+    stored = dynamics.pack(np.zeros((1, *state.shape), state.dtype))
+    return dynamics.tile, _estimate(problem, stored, problem.measure_shapes(), (0.75, state))
+
+
+def _estimate(problem: Problem, stored: PyTree, measures: PyTree, working: Any) -> float:
+    reals = 32 + 8 * len(problem.observables) ** 2
+    return memory.estimate(reals, (6, stored), (10, measures), working)
 
 
 def place(
@@ -102,10 +119,16 @@ def place(
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
     coverage = choose_loop(loop, problem, engine, batched, devices[0].platform, clones)
-    loop = "array" if coverage is None else "native"
+    # Asking for the array program by name gives all of it as an accelerator has it.
+    native = on_cpu and not batched and loop != "array" and not trouble_with_llvm()
     shardable = engine not in ("event", "rejection")
     tiled = shardable and on_cpu and not batched and not isinstance(problem.model, MarkovChain)
-    tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, loop, engine)
+    if coverage is None:
+        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine)
+        kept_loops = 2**30
+    else:
+        tile, per_clone = _native_bytes_per_clone(problem, coverage, engine)
+        kept_loops = max(_TABLE_BYTES // table_bytes(problem, coverage), 1)
     local = jax.local_devices(backend=devices[0].platform)
     limit = (limit or agree(float(memory.usable(local[0])))) - on_cpu * recorded / len(local)
     if shard_clones and not shardable:
@@ -121,18 +144,22 @@ def place(
     fit = int(min(limit / need, 2**30))
     spread = len(devices) if shards == 1 and (populations > 1 or jax.process_count() > 1) else 1
     devices = devices[: max(spread, shards)]
-    threads = cores() if on_cpu and len(devices) == 1 else 1
+    all_cores = cores()
+    threads = all_cores if on_cpu and len(devices) == 1 else 1
     share = -(-populations // spread)
     each = 1
     if shards == 1 and (batched or spread > 1):
-        most = max(1, min(fit // threads, 2**14 // clones if on_cpu and batched else fit, 2048))
+        most = max(
+            1, min(fit // threads, 2**14 // clones if on_cpu and batched else fit, 2048, kept_loops)
+        )
         batches = max(-(-share // most), min(threads, share // 32))
         each = -(-share // batches)
     elif shards == 1 and clones <= 64 and populations >= 256:
         # Tiny populations share a call, or Python would take most of the time.
-        each = max(1, min(128 if populations < 4096 else 512, fit // threads))
-    layout = Layout.plan(clones, tile if tiled else None, shards)
-    resident = max(1, fit // each)
-    return Placement(
-        tuple(devices), layout, each * spread, batched, coverage, min(threads, resident), resident
+        each = max(1, min(128 if populations < 4096 else 512, fit // threads, kept_loops))
+    layout = dataclasses.replace(
+        Layout.plan(clones, tile if tiled else None, shards), native=native
     )
+    resident = max(1, fit // each)
+    at_once = min(threads, resident), resident, max(kept_loops, 2 * threads)
+    return Placement(tuple(devices), layout, each * spread, batched, coverage, all_cores, *at_once)

@@ -17,7 +17,7 @@ from jaxclone.processes.process import Process
 from jaxclone.runtime import memory
 from jaxclone.runtime.compiled_steps import CompiledSteps
 from jaxclone.runtime.driving import periods_of
-from jaxclone.runtime.placement import place
+from jaxclone.runtime.placement import Placement, place
 from jaxclone.runtime.problems import Problems
 from jaxclone.statistics.recording import Windows
 from jaxclone.storage import archive, writing
@@ -91,6 +91,14 @@ def find_periods(problems: Problems, options: Options) -> np.ndarray:
     return periods_of(problems, *_read_times(options.time, options.burn_in, False))
 
 
+def _steps_type(placement: Placement) -> type[CompiledSteps]:
+    if placement.coverage is None:
+        return CompiledSteps
+    from jaxclone.runtime.native.steps import NativeSteps
+
+    return NativeSteps
+
+
 class Plan:
     """What to run, where, and at which times to stop."""
 
@@ -116,7 +124,7 @@ class Plan:
             checks.choice(name, getattr(options, name), (None, True, False))
         if isinstance(problem.model, Lattice):
             problem.model.check_levels()
-        self.code = problems.definition.digest
+        problems.vet()
         if self.timed:
             self.period = options.period or float(find_periods(problems, options)[0])
             self.set_times(options.burn_in)
@@ -124,7 +132,7 @@ class Plan:
         self.resolves_period = bool(problem.measures) or (
             not self.diffuses and any(x.time_dependent and x.per_time for x in problem.observables)
         )
-        measures = jax.eval_shape(lambda state: problem.measure(state), problem.state_shape())
+        measures = problem.measure_shapes()
         self.measure_shapes = {name: measures[name].shape for name in sorted(measures)}
         self.measure_size = sum(shape.size for shape in measures.values())
         self.memory = None if options.memory is None else checks.positive("memory", options.memory)
@@ -139,7 +147,9 @@ class Plan:
             limit=self.memory,
             recorded=self.require_room_for_measures(),
         )
-        self.compiled = CompiledSteps(problems, self.engine, self.kernel, self.placement)
+        self.compiled = _steps_type(self.placement)(
+            problems, self.engine, self.kernel, self.placement
+        )
         self.guided = problem.guide is not None
         self.model_name = type(problem.model).__name__
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,8 +15,11 @@ from jaxclone.base.pytrees import Node, take
 from jaxclone.dynamics.problem import Problem, exercise
 from jaxclone.guides.family import Guiding, Switched
 from jaxclone.guides.guide import Guide
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.jump import JumpProcess
-from jaxclone.tracing.identity import Identity, identify
+from jaxclone.processes.lattice import Lattice
+from jaxclone.tracing import programs
+from jaxclone.tracing.identity import Identity, holds_users_code, identify, outline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +116,27 @@ class Problems:
         return identify(calls, self.buildable(0))
 
     @functools.cached_property
+    def _is_built_in_lattice(self) -> bool:
+        """Such a problem has nothing to vet, and its form says all about its code."""
+        problem = self.buildable(0)
+        if holds_users_code(problem):
+            return False
+        return isinstance(problem.model, Lattice) and problem.guide is None
+
+    def vet(self) -> None:
+        """Raise now if a function cannot be traced or returns the wrong shape."""
+        if not self._is_built_in_lattice:
+            _ = self.definition
+
+    @property
+    def code(self) -> str:
+        """A digest of the functions. Two can be compared only if the same code made both."""
+        if not self._is_built_in_lattice:
+            return self.definition.digest
+        form = outline(self.buildable(0)), [(x.shape, x.dtype) for x in self.select(0)]
+        return hashlib.sha256(programs.described(form).encode()).hexdigest()
+
+    @functools.cached_property
     def definition(self) -> Identity:
         """Of the model, the observables, log r and the measures. Tracing checks their shapes."""
         return self._identify(exercise)
@@ -130,6 +155,8 @@ def _shortcuts(buildable: Any) -> Any:
     found, jumps = [problem, model.admits(state)], isinstance(model, JumpProcess)
     if jumps:
         found.append(model.event_at(state, jax.numpy.int32(0)))
+    if guide is not None and isinstance(model, Diffusion):
+        found.append(jax.grad(problem.log_r())(state))
     if guide is not None and model.has_moves:
         family, events = guide.family, model.moves(state)[0]
         parameters, memory = family.prepare(model, guide.parameters), ()

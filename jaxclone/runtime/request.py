@@ -84,20 +84,28 @@ class Request:
             model = starting(guide, model, lambda leaf: Varying(leaf[guide.nearest(tilts)]))
         return Problem(model, self.observables, Varying(tilts), steering, self.measure)
 
-    def digest(self, plan: Plan | None = None) -> str:
-        """Of the model and its observables. A ``plan`` that has nothing more saves a trace."""
-        zero = Varying(np.zeros_like(self.tilts[:1]))
-        untilted = Problems(Problem(self.model, self.observables, zero))
-        plain = plan is not None and self.guide is None and not self.measure
-        plain &= self.starts is None
-        code = (plan.problems if plan and plain else untilted).definition.digest
-        numbers = b"".join(leaf.tobytes() for leaf in untilted.leaves)
+    def _untilted(self) -> Problems:
+        return Problems(
+            Problem(self.model, self.observables, Varying(np.zeros_like(self.tilts[:1])))
+        )
+
+    def _with_numbers(self, code: str) -> str:
+        numbers = b"".join(leaf.tobytes() for leaf in self._untilted().leaves)
         return hashlib.sha256(code.encode() + numbers).hexdigest()
 
-    def floor(self, digest: str) -> np.ndarray:
+    def digest(self) -> str:
+        """Of the model and its observables, from their trace. Saved guides hold one."""
+        return self._with_numbers(self._untilted().definition.digest)
+
+    def _quick_digest(self, plan: Plan) -> str:
+        """Of the same, with no further trace if that can be helped."""
+        plain = self.guide is None and not self.measure and self.starts is None
+        return self._with_numbers((plan.problems if plain else self._untilted()).code)
+
+    def floor(self) -> np.ndarray:
         """For each point, a value that the guide's training showed the SCGF to exceed."""
         guide = self.guide
-        if guide is None or guide.phase is None or guide.phase.problem != digest:
+        if guide is None or guide.phase is None or guide.phase.problem != self.digest():
             return np.full(len(self.tilts), -np.inf)
         nearest = guide.nearest(self.tilts)
         same = np.isclose(guide.tilts[nearest], self.tilts, rtol=1e-6, atol=0).all(axis=1)
@@ -109,11 +117,10 @@ class Request:
 
     def summarise(self, plan: Plan, run: Run) -> Result:
         warm = self.starts is not None or (self.guide is not None and self.guide.warm)
-        digest = self.digest(plan)
         settings = plan.settings() | {"observable": self.name, "warm_start": warm}
-        settings["problem"] = {"digest": digest, "tracer": tracer()}
+        settings["problem"] = {"digest": self._quick_digest(plan), "tracer": tracer()}
         asked = self.shape, self.tilts, self.vector
-        fields, by_factor = summarise(run, *asked, settings, self.floor(digest), plan.discrete)
+        fields, by_factor = summarise(run, *asked, settings, self.floor(), plan.discrete)
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def run(self, plan: Plan, observer: Observer | None = None) -> Result:

@@ -44,14 +44,16 @@ def storable(kind: str) -> Callable[[C], C]:
 
 
 @functools.cache
-def library_versions() -> dict[str, str]:
-    def version(name: str) -> str:
-        try:
-            return importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            return "unknown"
+@functools.cache
+def _version(name: str) -> str:
+    try:
+        return importlib.metadata.version(name)
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"
 
-    return {name: version(name) for name in ("jaxclone", "jax", "jaxlib", "numpy")}
+
+def library_versions() -> dict[str, str]:
+    return {name: _version(name) for name in ("jaxclone", "jax", "jaxlib", "numpy")}
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

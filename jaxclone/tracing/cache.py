@@ -1,4 +1,4 @@
-"""The one cache, of compiled programs and of what else tracing finds."""
+"""The one cache in memory, of compiled programs and of what else tracing finds."""
 
 import collections
 import threading
@@ -7,25 +7,30 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 512
 
-_entries: collections.OrderedDict[Hashable, tuple[Any, list[Any]]] = collections.OrderedDict()
-_lock = threading.Lock()
+class Cache:
+    """It forgets what was used longest ago once it has more than ``most`` entries."""
+
+    def __init__(self, most: int):
+        self._most, self._lock = most, threading.Lock()
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What ``make`` gave for an equal key. Threads that want the same wait for the first."""
+        with self._lock:
+            own_lock, made = self._entries.setdefault(key, (threading.Lock(), []))
+            self._entries.move_to_end(key)
+            while len(self._entries) > self._most:
+                self._entries.popitem(last=False)
+        with own_lock:
+            if not made:
+                made.append(make())
+            return made[0]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
 
 
-def cached(key: Hashable, make: Callable[[], T]) -> T:
-    """What ``make`` gave for an equal key. Threads that want the same thing wait for the first."""
-    with _lock:
-        own_lock, made = _entries.setdefault(key, (threading.Lock(), []))
-        _entries.move_to_end(key)
-        while len(_entries) > _MOST_ENTRIES:
-            _entries.popitem(last=False)
-    with own_lock:
-        if not made:
-            made.append(make())
-        return made[0]
-
-
-def clear() -> None:
-    with _lock:
-        _entries.clear()
+_of_the_process = Cache(1024)
+cached, clear = _of_the_process.get, _of_the_process.clear

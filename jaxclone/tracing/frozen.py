@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone.base import settings
-from jaxclone.base.pytrees import Node, PyTree, flatten, real_dtype
+from jaxclone.base.pytrees import Node, PyTree, real_dtype
 from jaxclone.tracing import jaxprs
 from jaxclone.tracing.identity import Identity, cached_by_shape, trace
 
@@ -51,14 +51,12 @@ class Frozen(Node):
 
 @settings.full_precision()
 def _code(shapes: PyTree, function: Callable[..., Any]) -> _Code:
-    identity, get_trace = trace(lambda whole: function(whole[0], *whole[1]), shapes)
-    traced = get_trace()
-    closed, leaves = traced.jaxpr, jax.tree.leaves(shapes)
+    identity, get_trace, results = trace(lambda whole: function(whole[0], *whole[1]), shapes)
+    closed, leaves = get_trace().jaxpr, jax.tree.leaves(shapes)
     # A trace shares the memory of a NumPy array, or is what JAX takes for that array from then on.
     # So the constants are copied, and the jaxpr that is kept has none.
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
     bare = jax.make_jaxpr(lambda own, given: jax.core.eval_jaxpr(closed.jaxpr, own, *given))
-    results = flatten(traced.out_info)[1]
     return _Code(
         identity, bare(constants, leaves).jaxpr, constants, shapes[1], results, real_dtype()
     )

@@ -4,9 +4,6 @@ Never a function's Python identity: a lambda that is written out again is the sa
 captured values have changed is not. So a user's functions are traced at every call.
 """
 
-import functools
-import hashlib
-import pathlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -14,7 +11,7 @@ import jax
 
 from jaxclone.base import settings
 from jaxclone.base.pytrees import PyTree, flatten, shapes_of
-from jaxclone.tracing import jaxprs
+from jaxclone.tracing import disk, jaxprs
 from jaxclone.tracing.cache import cached
 from jaxclone.tracing.user_functions import explained, is_ours, recording_calls
 from jaxclone.tracing.vetting import refuse_stale_arrays, unrepeatable, vet
@@ -26,7 +23,7 @@ class Identity(NamedTuple):
     """Equal for two traces only if they compute the same thing."""
 
     digest: str
-    attachments: Hashable
+    attachments: tuple[Hashable, ...]
     outlines: Hashable  # of the arguments and of the results
     settings: Hashable
 
@@ -58,31 +55,43 @@ def holds_users_code(tree: PyTree) -> bool:
     return _mentions_users(outline(tree))
 
 
-def cached_by_shape(function: Callable[..., Any], tree: PyTree, *static: Hashable) -> Any:
-    """``function(shapes of tree, *static)``, cached unless the tree holds a user's code."""
+def cached_by_shape(
+    function: Callable[..., Any], tree: PyTree, *static: Hashable, users_code: Hashable = None
+) -> Any:
+    """``function(shapes of tree, *static)``. If the tree holds a user's code, it is cached only
+    when ``users_code`` gives the identity of that."""
     shapes, form = shapes_of(tree), outline(tree)
-    if _mentions_users(form):
+    if _mentions_users(form) and users_code is None:
         with explained():
             return function(shapes, *static)
-    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings.of_a_trace()
-    return cached(key, lambda: function(shapes, *static))
+    key = function, form, tuple(jax.tree.leaves(shapes)), static, settings.of_a_trace(), users_code
+    with explained():
+        return cached(key, lambda: function(shapes, *static))
 
 
 def trace(
     function: Callable[[PyTree], PyTree], shapes: PyTree
-) -> tuple[Identity, Callable[[], Any]]:
-    """The identity of ``function(tree)``, and a way to its trace. One that is new is vetted."""
+) -> tuple[Identity, Callable[[], Any], Any]:
+    """The identity of ``function(tree)``, a way to its trace, and the structure of its results.
+
+    The trace takes a list of leaves and returns another. One that is new is vetted.
+    """
     leaves, structure = flatten(shapes)
+    results: list[Any] = [None]
 
     def traced() -> Any:
+        def flat(leaves: list[Any]) -> list[Any]:
+            outputs, results[0] = flatten(function(structure.unflatten(leaves)))
+            return outputs
+
         # A new function each time, as JAX would reuse its trace of an old one.
-        return jax.jit(lambda leaves: function(structure.unflatten(leaves))).trace(leaves)
+        return jax.jit(flat).trace(leaves)
 
     with recording_calls() as calls:
         found = [traced()]
     for _, (given, _) in calls.values():
         refuse_stale_arrays(given, found[0].jaxpr)
-    outlines = outline(shapes), outline(found[0].out_info)
+    outlines = outline(shapes), outline(results[0].unflatten(found[0].out_info))
     code = jaxprs.digest(found[0].jaxpr), jaxprs.attachments(found[0].jaxpr)
     identity = Identity(*code, outlines, settings.of_a_trace())
 
@@ -97,7 +106,7 @@ def trace(
 
     if _mentions_users(outlines):
         cached(("vetted", identity), vet_all)
-    return identity, lambda: found[0] if found else traced()
+    return identity, lambda: found[0] if found else traced(), results[0]
 
 
 def _has_users_classes(structure: Any) -> bool:
@@ -125,9 +134,6 @@ def _varies(shapes: PyTree, function: Callable[[PyTree, PyTree], PyTree]) -> boo
     return jaxprs.depends_on(program, slice(len(jax.tree.leaves(shapes[0])), None))
 
 
-@functools.cache
 def tracer() -> str:
     """Two digests can be compared only if the same JAX and the same source made both."""
-    sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
-    return f"{jax.__version__} {digest.hexdigest()}"
+    return f"{jax.__version__} {disk.source_digest()}"

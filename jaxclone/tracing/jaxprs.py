@@ -2,13 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
+
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "checkpoint")
 
 
 def is_program(value: Any) -> bool:
@@ -80,6 +82,29 @@ def depends_on(program: Any, inputs: slice) -> bool:
         if not reached.isdisjoint(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
     return not reached.isdisjoint(map(id, program.jaxpr.outvars))
+
+
+def called_by(equation: Any) -> Any:
+    """The program that an equation simply calls, or None if it is no such call."""
+    if equation.primitive.name.startswith(_CALLS):
+        return next(value for value in equation.params.values() if is_program(value))
+    return None
+
+
+def evaluate(program: Any, arguments: list[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+    """Run a program, with ``apply(equation, operands)`` giving the results of each equation."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> Any:
+        kind = atom.aval
+        return np.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return [jnp.asarray(read(atom)) for atom in jaxpr.outvars]
 
 
 def draws_numbers(program: Any) -> bool:

@@ -1,6 +1,6 @@
 """``jit`` for pytrees that hold a user's functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxclone.base import settings
-from jaxclone.base.devices import AXIS, fetch
+from jaxclone.base.devices import AXIS, default_devices, fetch
 from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take
-from jaxclone.tracing.cache import cached
+from jaxclone.tracing import programs
 from jaxclone.tracing.identity import cached_by_shape, trace
 
 
@@ -18,10 +18,12 @@ class Jitted:
     """A pytree to call compiled functions on, in the precision in which it was made.
 
     Each function is traced once in its life, so it must not outlive a public call unless its own
-    functions are frozen.
+    functions are frozen. A caller who knows the identity of all the ``users_code`` that will be
+    called can pass it, and so spare later runs those traces.
     """
 
-    def __init__(self, tree: PyTree = None):
+    def __init__(self, tree: PyTree = None, users_code: Hashable = None):
+        self._users_code = users_code
         self.tree, self._double = tree, real_dtype().itemsize == 8
         self._programs: dict[Any, Any] = {}
 
@@ -32,16 +34,16 @@ class Jitted:
             shapes, structure = flatten(shapes_of(arguments))
             signature = function, fixed, structure, tuple(shapes), settings.of_a_trace()
             if signature not in self._programs:
-                self._programs[signature] = cached_by_shape(_compile, whole, function, fixed)
+                self._programs[signature] = cached_by_shape(
+                    _compile, whole, function, fixed, users_code=self._users_code
+                )
             return self._programs[signature]
 
     def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
         """``function(tree, *arguments, **static)``, with the results on the host."""
         program, whole = self.program(function, *arguments, **static), (self.tree, arguments)
         with settings.float64(self._double):
-            # For an array that some live trace captured, JAX would pass on its old 32-bit copy.
-            leaves = [x.view() if type(x) is np.ndarray else x for x in jax.tree.leaves(whole)]
-            return fetch(program(leaves))
+            return fetch(program(whole))
 
     def mapped(
         self, function: Callable[..., Any], *shared: PyTree, devices: Any = (), **static: Any
@@ -78,5 +80,14 @@ def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any)
 
 @settings.full_precision()
 def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
-    identity, traced = trace(lambda whole: function(whole[0], *whole[1], **dict(static)), shapes)
-    return cached(("program", identity), lambda: traced().lower().compile())
+    identity, traced, results = trace(lambda x: function(x[0], *x[1], **dict(static)), shapes)
+    # Only the operations matter, so lattices of all sizes may share a program.
+    key = identity._replace(outlines=tuple(map(repr, jax.tree.leaves(shapes))))
+    devices = dict(static).get("devices") or _default_device()
+    made = programs.kept(key, devices, lambda: programs.Compiled(traced().lower().compile(), {}))
+    return programs.Program(made.executable, results)
+
+
+def _default_device() -> list[Any]:
+    """The one on which ``jit`` runs when it is told no other."""
+    return [x for x in default_devices() if x.process_index == jax.process_index()][:1]

@@ -4,6 +4,7 @@ The function is evaluated again with each overflow, or each lost unit, moved tow
 One that no result feels, as in the branch that ``where`` drops, then raises no alarm.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from jaxclone.base.pytrees import Array, PyTree, real
 from jaxclone.tracing import jaxprs
@@ -21,7 +21,6 @@ _GROWING = {
     *("add", "sub", "mul", "neg", "abs", "square", "integer_pow", "dot_general"),
     *("reduce_sum", "reduce_prod", "cumsum", "cumprod"),
 }
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "checkpoint")
 _CONTROL = ("scan", "while", "cond")
 
 
@@ -38,24 +37,12 @@ def three_ways(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 
 def _evaluate(program: Any, arguments: list[Any], mode: Any) -> list[Array]:
-    jaxpr = getattr(program, "jaxpr", program)
-    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Any:
-        kind = atom.aval
-        return np.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)), mode)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [jnp.asarray(read(atom)) for atom in jaxpr.outvars]
+    return jaxprs.evaluate(program, arguments, functools.partial(_apply, mode=mode))
 
 
 def _apply(equation: Any, operands: list[Any], mode: Any) -> list[Array]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name.startswith(_CALLS):
-        inner = next(value for value in params.values() if jaxprs.is_program(value))
+    if (inner := jaxprs.called_by(equation)) is not None:
         is_sampler = primitive.name.endswith("jit") and any(map(jaxprs.is_key, operands))
         if not (is_sampler and params.get("name", "").startswith("_")):
             return _evaluate(inner, operands, mode)

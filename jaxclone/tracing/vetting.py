@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxclone.base import settings
 from jaxclone.base.pytrees import PyTree, real_dtype
-from jaxclone.base.settings import float64
 from jaxclone.tracing import jaxprs
+from jaxclone.tracing.cache import cached
 from jaxclone.tracing.user_functions import UserFunction
 
 _MOST_TRACES, _SECONDS = 12, 0.05
@@ -24,6 +25,13 @@ _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 def vet(given: UserFunction, arguments: PyTree) -> None:
     """Raise if the function's random numbers ignore the key, or 32 bits cut its constants."""
+    # The same line of code is met again in each program, and at each size of a scan.
+    code = getattr(given.function, "__code__", None) or object()
+    key = given.name, code, jaxprs.digest(_trace(given, arguments)), settings.of_a_trace()
+    cached(("vetted function", key), lambda: _vet(given, arguments))
+
+
+def _vet(given: UserFunction, arguments: PyTree) -> None:
     trace = _trace(given, arguments)
     if _changes_between_traces(given, arguments, trace):
         raise unrepeatable(f"The function {given.name}")
@@ -99,7 +107,7 @@ def _changes_between_traces(given: UserFunction, arguments: PyTree, first: Any) 
 
 def _refuse_cut_constants(given: UserFunction, arguments: PyTree, kept: list[np.ndarray]) -> None:
     try:
-        with float64():
+        with settings.float64():
             wide = _trace(given, arguments)
     except Exception:  # It is written for 32 bits alone, so it has chosen its own types.
         return

@@ -84,7 +84,7 @@ class Sampler:
 
     def steer(self, problem: Problem, retilted: bool = False) -> None:
         """Go on under a problem of the same structure. A new k may need steps of another length."""
-        inputs = self.plan.compiled.inputs_for(Problems(problem))
+        inputs = self.plan.compiled.inputs(np.arange(self.points.size), Problems(problem))
         population: Any = self.batch.population
         population = population._replace(timing=self.start.timing) if retilted else population
         self.batch = dataclasses.replace(self.batch, inputs=inputs, population=population)

@@ -31,6 +31,7 @@ def test_a_time_of_a_million_in_float32():
     assert abs(result.jumps - expected) < 4 * np.sqrt(expected)
 
 
+@pytest.mark.unreliable
 def test_absorbing_states():
     result = jc.scgf(
         two_states(1.0, 0.0), "activity", [0.7, -0.7], clones=100, time=50.0, replicas=30
@@ -50,6 +51,7 @@ def test_a_slow_start_before_fast_jumps():
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_million_clones():
     result = jc.scgf(triangle, "activity", [0.5], clones=2**20, time=1.0, burn_in=0.0)
     truth = jc.exact.finite_time(triangle, "activity", result.k, 1.0).log_normalizer

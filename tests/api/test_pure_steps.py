@@ -22,6 +22,7 @@ def run(k, key):
 
 
 @pytest.mark.every_stack
+@pytest.mark.slow
 class TestJittedAndPlain(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_steps_compose_with_vmap_and_scan(self):

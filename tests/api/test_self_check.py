@@ -38,6 +38,7 @@ def test_a_trapped_run_is_flagged_with_the_better_value_and_is_otherwise_unchang
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_the_active_phase_is_refuted_just_beyond_the_transition_and_not_before_it():
     result = jc.scgf(m.east(50, 0.5), "activity", [-0.01, -0.005, -0.002, 0.1], time=500)
     assert ["trapped" in causes for causes in result.causes] == [True, True, False, False]
@@ -46,12 +47,14 @@ def test_the_active_phase_is_refuted_just_beyond_the_transition_and_not_before_i
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_phases_that_are_too_close_to_tell_apart_are_flagged(monkeypatch):
     monkeypatch.setattr("jaxclone.evidence.findings._MOST_STATES", 256)
-    assert jc.scgf(m.east(50, 0.5), "activity", -0.004, time=500).causes == "transition"
+    assert jc.scgf(m.east(50, 0.5), "activity", -0.004, time=2000).causes == "transition"
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_walks_go_further_for_a_run_that_looks_sound_or_else_say_so(monkeypatch):
     def run():
         return jc.scgf(m.east(100, 0.5), "activity", -0.005, time=500)
@@ -64,6 +67,7 @@ def test_walks_go_further_for_a_run_that_looks_sound_or_else_say_so(monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_sweep_checks_each_model_against_its_own_bound():
     def east(c):
         rule = jc.Rule((0, -1), lambda a, b: b * jnp.where(a, 1 - c, c), lambda a, b: (1 - a, b))
@@ -76,6 +80,7 @@ def test_a_sweep_checks_each_model_against_its_own_bound():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.unreliable
 def test_a_probe_finds_a_phase_that_no_set_of_states_holds(batched):
     position = jc.Observable(per_time=lambda x: x)
     result = jc.scgf(

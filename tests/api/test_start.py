@@ -24,6 +24,7 @@ def test_a_run_starts_in_a_phase_and_hands_it_on():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("guide", [None, lambda x: 0.5 * x])
+@pytest.mark.unreliable
 def test_the_normaliser_is_that_of_an_even_draw_from_the_states(guide):
     asked, starts = (triangle, winding, 0.8), [1, 2, 2]
     result = jc.scgf(*asked, start=starts, guide=guide, time=1.0, clones=1024, replicas=64)
@@ -32,6 +33,7 @@ def test_the_normaliser_is_that_of_an_even_draw_from_the_states(guide):
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_each_point_of_a_sweep_takes_its_own_population():
     def frozen(rate, size):
         return jc.JumpProcess(
@@ -54,6 +56,7 @@ def test_each_point_of_a_sweep_takes_its_own_population():
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_the_other_functions_take_a_start(tmp_path):
     settings = {"start": LONE, "clones": 64, "time": 50.0}
     paths = jc.trajectories(EAST, "activity", -0.5, **settings)

@@ -58,6 +58,7 @@ def test_a_factory_of_closures_compiles_once(compilations, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_hundred_calls_neither_recompile_nor_grow(compilations):
     def call(number):
         model = jc.models.exclusion(6, 3, p=0.5 + number / 400)

@@ -69,7 +69,7 @@ def test_a_cheap_run_goes_on_until_it_has_seen_the_rare_excursions(as_if_large):
     assert jc.scgf(bistable, "species_0", k, budget=1e7, **asked).reliable.all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_training_takes_over_the_scouting_and_the_time_scale(as_if_large, monkeypatch):
     scouts, scales = Mock(wraps=scouting.with_samplers), Mock(wraps=TimeScale.of)
     monkeypatch.setattr(scouting, "with_samplers", scouts)
@@ -129,7 +129,7 @@ def test_a_phase_is_followed_to_the_next_k(monkeypatch):
     assert_within(result.value, [-0.17334, -0.12888], result.stderr, precise_to=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_jam_is_found_on_a_long_ring():
     result = jc.scgf(jc.models.exclusion(400, 200, 1.0), "current", -1.0, tolerance=5e-3)
     # One particle, at the front of the jam, is free to move.
@@ -137,7 +137,6 @@ def test_a_jam_is_found_on_a_long_ring():
     assert_within(result.value, -1.0, result.stderr, precise_to=2e-3)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_rounded_transition_is_a_mixture_of_its_phases():
     model = jc.models.fredrickson_andersen(16, 0.5)

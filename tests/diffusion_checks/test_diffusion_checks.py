@@ -11,7 +11,7 @@ from jaxclone.diffusion_checks.domain import domain_of
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.request import Request
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 POSITION = jc.Observable(per_time=lambda x: x)
 
 
@@ -55,7 +55,7 @@ def conserved():
     return jc.Diffusion(lambda key: jnp.zeros(2), lambda x: (x[::-1] - x) / 2, [[1], [-1]], 0.01)
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize(
     ("model", "observable", "finite", "infinite"),
     [
@@ -89,14 +89,15 @@ def test_a_step_that_blows_up_is_an_error_or_is_shortened():
     assert result.reliable and abs(result.value - truth) < 4e-3 and result.settings["dt"] < 0.04
 
 
-@exhaustive
+@slow
 def test_a_step_that_leaves_the_domain_names_the_function():
     model = jc.Diffusion(lambda key: 1, lambda x: 1 - x, jnp.sqrt, 0.05)
     with pytest.raises(ValueError, match=r"noise is NaN or infinite in the state -"):
         jc.scgf(model, POSITION, -0.2)
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_a_wall_has_a_bias_like_the_root_of_dt():
     model = jc.Diffusion(lambda key: 0, lambda x: 0, 1.0, 0.002)
     result = jc.feynman_kac(model, lambda x: jnp.where(abs(x) < 1, 0, -jnp.inf), time=300.0)
@@ -105,7 +106,8 @@ def test_a_wall_has_a_bias_like_the_root_of_dt():
     assert_within(result.value - result.run.dt_bias, -(np.pi**2) / 8, errors, precise_to=0.01)
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_a_better_well_is_flagged_and_found():
     model = jc.Diffusion(lambda key: -1, lambda x: x - x**3, 0.1, 0.01)
     result = jc.scgf(model, POSITION, [-0.1, 0.1])
@@ -114,7 +116,8 @@ def test_a_better_well_is_flagged_and_found():
     assert found.reliable.all() and abs(found.value - result.value[0]).max() < 1e-3
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_a_tolerance_chooses_the_step_and_a_guide_at_the_edge():
     k = np.array([0.0, 0.47, 0.6])
     result = jc.scgf(OU(dt=0.1), "square", k, tolerance=3e-3)
@@ -127,7 +130,8 @@ def test_a_tolerance_chooses_the_step_and_a_guide_at_the_edge():
     assert poor.causes == "budget" and abs(poor.value - ou_square(-1)) < 4 * poor.stderr < 0.04
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_a_sweep_resumes_and_extends_from_its_checkpoints(tmp_path):
     def model(gamma):
         return jc.Diffusion(lambda key: 0, lambda x: -gamma * x, 1.0, 0.1)
@@ -146,7 +150,7 @@ def test_a_sweep_resumes_and_extends_from_its_checkpoints(tmp_path):
     assert run(key=1).to_csv() == run(key=1, checkpoint=None).to_csv()
 
 
-@exhaustive
+@slow
 def test_trajectories_are_those_of_the_tilted_process():
     paths = jc.trajectories(
         OU(dt=0.05), "position", 0.5, time=30.0, frames=25, samples=64, replicas=64

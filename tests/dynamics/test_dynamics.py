@@ -73,6 +73,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
         assert np.sum((counts - expected) ** 2 / expected) < scipy.stats.chi2.isf(1e-6, counts.size)
 
 
+@pytest.mark.slow
 def test_a_gas_that_fills_up_starts_within_its_capacity():
     gas = jc.LatticeGas(6, 3, lambda n, m: n * (1 - m), 0.7)
     expected = jc.exact.scgf(m.exclusion(6, 3, 0.7), "current", 0.5)

@@ -27,7 +27,7 @@ LATTICES = {name: case[1:] for name, case in CASES.items() if case[0] != "Genera
         ["activity", "occupation"],
     ),
 }
-QUICK = "inclusion on two sites", "open exclusion", "open grid of bits", "a rule that meets itself"
+QUICK = "inclusion on two sites", "a rule that meets itself"
 
 
 @pytest.mark.parametrize("case", in_tiers(LATTICES, QUICK))

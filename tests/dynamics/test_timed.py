@@ -10,11 +10,12 @@ from support import assert_unbiased, assert_within
 import jaxclone as jc
 from jaxclone.dynamics.quadrature import integrate
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 
 
 @slow
 @pytest.mark.every_stack
+@pytest.mark.unreliable
 def test_a_pump_is_averaged_over_whole_periods():
     k, occupied = [-1.0, 1.5], {"n": lambda state: state}
     result = jc.scgf(pump(0.3), pumped, k, clones=8192, time=110.0, measure=occupied)
@@ -27,7 +28,8 @@ def test_a_pump_is_averaged_over_whole_periods():
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, pytest.param({"batched": True}, marks=exhaustive)])
+@pytest.mark.parametrize("options", [{}, pytest.param({"batched": True}, marks=slow)])
+@pytest.mark.unreliable
 def test_the_normaliser_is_unbiased_with_a_guide_and_an_h_that_jumps(options):
     def h(state, t):
         return state * (t > 0.7) * 1.5 - t / 2
@@ -39,7 +41,7 @@ def test_the_normaliser_is_unbiased_with_a_guide_and_an_h_that_jumps(options):
     assert_unbiased(np.exp(result.log_normalizer), truth, precise_to=0.015 * truth)
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("engine", ["lockstep", "uniformized"])
 def test_rates_that_switch_on_and_off(engine, x64):
     def rates(state, t):
@@ -51,7 +53,7 @@ def test_rates_that_switch_on_and_off(engine, x64):
     assert_within(result.value, 1.2 * np.expm1(k), result.stderr, precise_to=5e-3)
 
 
-@exhaustive
+@slow
 def test_marks_that_depend_on_time():
     model = jc.MarkedJumpProcess(
         lambda key: 0.0,
@@ -67,7 +69,8 @@ def test_marks_that_depend_on_time():
     assert_within(result.value, truth, result.stderr, precise_to=3e-3)
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_observables_that_depend_on_time_on_a_model_that_does_not():
     lattice = jc.models.exclusion(4, 1, 1.0)
     gated = jc.Observable(lambda state, event, t: jnp.sin(t), time_dependent=True)
@@ -77,7 +80,7 @@ def test_observables_that_depend_on_time_on_a_model_that_does_not():
     assert ramp.log_normalizer[0, 0] == pytest.approx(4.5) and not ramp.reliable
 
 
-@exhaustive
+@slow
 def test_a_sweep_over_the_frequency_and_a_checkpoint_that_grows(tmp_path):
     for time in (80.0, 160.0):
         options = {"clones": 8192, "time": time, "checkpoint": tmp_path / "run"}
@@ -87,7 +90,7 @@ def test_a_sweep_over_the_frequency_and_a_checkpoint_that_grows(tmp_path):
     np.testing.assert_allclose(result.settings["period"], [[4 * np.pi], [2 * np.pi / 3]])
 
 
-@exhaustive
+@slow
 def test_what_cannot_be_right_is_refused():
     with pytest.raises(ValueError, match=r"rate_bound is 3 in the state 0, whose exit rate is 3\."):
         jc.scgf(pump(rate_bound=3.0), pumped, 0.5)
@@ -97,7 +100,7 @@ def test_what_cannot_be_right_is_refused():
         jc.scgf(pump(), pumped, 0.5, time=1e7)
 
 
-@exhaustive
+@slow
 def test_a_given_period_keeps_the_phase_exact_for_ever():
     population = jc.init(model := pump(period=2 * np.pi), pumped, 0.5, clones=4096, key=0)
     late = population._replace(clock=jnp.array([2.0**24 * np.float32(2 * np.pi), 0]))

@@ -123,6 +123,7 @@ def test_reference_tails(row):
     assert tail.reliable and sign * tail.tilt > 0
 
 
+@pytest.mark.slow
 def test_plain_monte_carlo_and_thresholds_that_are_not_rare_or_not_reachable():
     settings = {"steps": 10, "start": 0.0}
     plain = jc.tail_probability(AR1, clipped, threshold=0.8, method="plain", **settings)
@@ -135,7 +136,7 @@ def test_plain_monte_carlo_and_thresholds_that_are_not_rare_or_not_reachable():
     assert never.value == 0 and never.log_value == -np.inf and not never.reliable
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_binomial_tail_far_below_float32():
     coin = jc.MarkovChain.from_matrix([[0.9, 0.1], [0.9, 0.1]])
     tail = jc.tail_probability(
@@ -147,6 +148,7 @@ def test_a_binomial_tail_far_below_float32():
     assert tail.tilt == pytest.approx(np.log(0.7 * 0.9 / (0.3 * 0.1)), abs=0.15)
 
 
+@pytest.mark.slow
 def test_finite_horizon_control_matches_riccati():
     tau, horizon = 0.5, 6
     a, b = np.array([[1, tau], [0, 1]]), np.array([[tau, tau**2 / 2], [0, tau]])
@@ -194,7 +196,7 @@ def test_cir_density_is_stable(terms):
     np.testing.assert_allclose(density, cir_law(x, **terms).logpdf(y), atol=2e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_average_cost_cir_matches_quadrature():
     def cost(x):
         return 2.0 * (x <= 6) + 1.0 * (x >= 14)

@@ -23,7 +23,7 @@ slow = pytest.mark.slow
     ("model", "observable", "thinned"),
     [
         (*CASES["inclusion"][1:], False),
-        pytest.param(*CASES["open chain of three levels"][1:], False, marks=pytest.mark.exhaustive),
+        pytest.param(*CASES["open chain of three levels"][1:], False, marks=pytest.mark.slow),
         pytest.param(*CASES["unbounded grid"][1:], False, marks=slow),
         pytest.param(*CASES["exclusion"][1:], False, marks=slow),
         pytest.param(*CASES["open exclusion"][1:], True, marks=slow),

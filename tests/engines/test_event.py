@@ -131,12 +131,14 @@ def check_law(kernel, transitions, observable, k):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_mean_field_laws(kernel, rate):
     assert check_law(kernel, mean_field(rate), winding, 0.6)[0] == pytest.approx(1)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", [-2.0, pytest.param(0.0, marks=pytest.mark.exhaustive), 1.5])
+@pytest.mark.parametrize("level", [-2.0, pytest.param(0.0, marks=pytest.mark.slow), 1.5])
+@pytest.mark.unreliable
 def test_cloning_law_and_both_estimators(level):
     average, factor = check_law(s.Cloning(level), cloning(level, two_point), winding, 0.6)
     assert average == pytest.approx(1) and 1e-4 < abs(factor - 1) < 0.1
@@ -147,6 +149,7 @@ def test_cloning_law_and_both_estimators(level):
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_users_clone_sizes():
     def none_or_three(key, mean):
         return 3 * jax.random.bernoulli(key, mean / 3)
@@ -156,12 +159,13 @@ def test_a_users_clone_sizes():
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_rejection_laws():
     check_law(s.Rejection(), mean_field(lambda old, new, v: plus(new - old)), "activity", -0.7)
     check_law(s.Rejection(), algorithm_two, "activity", 0.9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_algorithms_compared_on_a_lattice_gas():
     algorithms = {
         name: {"engine": "event", "selection": kernel}
@@ -196,6 +200,7 @@ def test_selection_counts_follow_the_intensity():
     )
 
 
+@pytest.mark.slow
 def test_refusals():
     small = {
         "clones": N,

@@ -19,6 +19,7 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.eigenfunctions import importance
 from jaxclone.eigenfunctions.operator import Operator
 from jaxclone.engines.layout import Layout
+from jaxclone.engines.population import unstarted
 from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.guides.family import Guiding
 from jaxclone.training.fitting import fit
@@ -67,7 +68,7 @@ def test_steps(x64, model, observable, engine, kernel, family):
             coordinates = Whitening(rows.T, 1.0, 0.0, 1.0)
             training = k, parameters, None, coordinates, found.sample, units, found.log_r
             fit(objective, optax.lbfgs(linesearch=None), 2, *training)
-        return first, stepper.blank_info(), *stepper.step(first, jnp.array([1.0, 0]), 1.0, 1.0)
+        return first, unstarted(problem, 0)[1], *stepper.step(first, jnp.array([1.0, 0]), 1.0, 1.0)
 
     first, blank, second, info = jax.eval_shape(run, np.ones(1))
     kinds = functools.partial(jax.tree.map, lambda leaf: (leaf.shape, leaf.dtype))

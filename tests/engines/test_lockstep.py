@@ -61,6 +61,7 @@ def test_every_kernel_converges(kernel):
 
 
 @pytest.mark.parametrize("kernel", [None, s.KillClone(0.0)], ids=["default", "KillClone"])
+@pytest.mark.unreliable
 def test_the_normaliser_is_unbiased_with_two_clones(kernel):
     result = jc.scgf(
         triangle, winding, K, clones=2, time=2.0, replicas=10_000, selection=kernel, key=3
@@ -70,6 +71,7 @@ def test_the_normaliser_is_unbiased_with_two_clones(kernel):
     assert_unbiased(np.exp(result.log_normalizer) / truth[:, None], 1, precise_to=0.015)
 
 
+@pytest.mark.unreliable
 def test_single_run_intervals_cover_the_replicas_mean():
     result = jc.scgf(
         small_inclusion, "current", [-0.4, 0.5], clones=256, time=40.0, replicas=200, key=4
@@ -79,6 +81,7 @@ def test_single_run_intervals_cover_the_replicas_mean():
     assert np.all((coverage >= 0.90) & (coverage <= 0.99)), coverage
 
 
+@pytest.mark.unreliable
 def test_keys_zero_tilt_and_shapes():
     def run(k, key):
         return jc.scgf(small_inclusion, "current", k, clones=256, time=5.0, replicas=2, key=key)

@@ -11,7 +11,7 @@ from support import assert_unbiased, assert_within
 
 import jaxclone as jc
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 
 
 def run(*arguments, **options):
@@ -37,8 +37,9 @@ def test_a_guide_changes_only_the_variance_at_any_step():
     assert_within(result.value, ou_square(0.3, 0.4), result.stderr, precise_to=1e-3)
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.unreliable
 def test_the_normaliser_is_unbiased_where_the_time_is_no_multiple_of_dt(batched):
     model = jc.Diffusion(lambda key: 0, lambda x: 0.3, 0.7, dt=0.25)
     both = jc.Observable(per_displacement=lambda x: 1.0, per_time=lambda x: x)
@@ -58,7 +59,7 @@ def test_the_area_of_a_rotating_process():
 
 
 @slow
-@pytest.mark.parametrize("double", [False, pytest.param(True, marks=exhaustive)])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=slow)])
 def test_entropy_production_with_multiplicative_noise(double, request):
     if double:
         request.getfixturevalue("x64")
@@ -94,7 +95,7 @@ def test_the_driven_particle():
     assert_within(result.value, truth, result.stderr, precise_to=2e-3)
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("size", [3, 20])
 def test_a_noise_matrix_a_pytree_state_and_several_observables(size):
     noise = np.random.default_rng(1).normal(size=(size + 1, size)) / size**0.5
@@ -135,7 +136,7 @@ def test_a_periodic_force():
     assert_within(result.value, (0.45 + 0.09) / 1.49, result.stderr, precise_to=3e-3)
 
 
-@exhaustive
+@slow
 def test_a_long_run_keeps_its_digits():
     model = jc.Diffusion(lambda key: 1e7, lambda x: 0.3, 1.0, dt=0.013)
     result = run(model, jc.Observable(per_displacement=lambda x: 1), 0.7, clones=4, time=1e5)

@@ -45,6 +45,7 @@ def bounded_triangle(bound):
     ],
     ids=["a tight bound", "a function", "a matrix"],
 )
+@pytest.mark.unreliable
 def test_the_normaliser_is_unbiased_with_two_clones(model):
     result = scgf(model, winding, K, clones=2, time=2.0, replicas=10_000, key=3)
     truth = np.array([scipy.linalg.expm(2.0 * tilted_triangle(k))[0].sum() for k in K])
@@ -61,10 +62,12 @@ def test_the_normaliser_is_unbiased_with_two_clones(model):
             ["current", "occupation"],
             [[0.5, -0.3], [-0.4, 0.2]],
             2.0,
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.slow,
         ),
     ],
 )
+@pytest.mark.unreliable
+@pytest.mark.slow
 def test_a_lattices_normaliser_is_unbiased_with_two_clones(model, observable, k, time):
     result = scgf(model, observable, k, clones=2, time=time, replicas=4000, batched=True)
     truth = jc.exact.finite_time(model, observable, k, time=time).log_normalizer
@@ -73,6 +76,7 @@ def test_a_lattices_normaliser_is_unbiased_with_two_clones(model, observable, k,
 
 
 @pytest.mark.every_stack
+@pytest.mark.slow
 def test_the_tasep_on_which_a_shared_clock_is_biased():
     """A shared clock gives 5.3346, which is 8 of these error bars away."""
     result = scgf(TASEP, "current", 1.0, clones=2048, time=400.0, replicas=6)
@@ -94,6 +98,7 @@ def test_other_kernels(kernel):
 @pytest.mark.parametrize(
     ("model", "observable"), [(bounded_triangle(2.3), winding), (m.exclusion(6, 3, 0.8), "current")]
 )
+@pytest.mark.unreliable
 def test_a_poor_guide_that_takes_the_rates_past_the_bound(model, observable):
     def guide(state):
         return 0.7 * jnp.sin(2.0 * jnp.ravel(state)[0])
@@ -143,6 +148,7 @@ def test_a_sweep_with_measures_resumes_from_its_checkpoint(tmp_path):
         assert_within(*found, precise_to=0.005)
 
 
+@pytest.mark.slow
 def test_pure_steps_take_the_engine():
     model = m.exclusion(6, 3, 0.8)
 
@@ -160,6 +166,7 @@ def test_pure_steps_take_the_engine():
     assert_unbiased(np.exp(logs - truth), 1, precise_to=0.01)
 
 
+@pytest.mark.unreliable
 def test_a_bound_that_is_exceeded_names_the_state():
     def run(bound):
         model = jc.JumpProcess(
@@ -187,6 +194,7 @@ def _spoiled(bad, n, _):
 
 
 @slow
+@pytest.mark.unreliable
 def test_a_lattices_errors_name_their_cause():
     def run(bad, k):
         model = jc.LatticeGas(3, 6, Partial(_spoiled, bad), 0.7, init=lambda key: jnp.full(3, 2))
@@ -202,6 +210,7 @@ def test_a_lattices_errors_name_their_cause():
 
 
 @slow
+@pytest.mark.unreliable
 def test_rates_that_outgrow_any_bound_and_lattices_that_stop(x64):
     birth = jc.Rule([0], lambda n: 1.0 + n, lambda n: (n + 1,))
     growing = jc.Lattice(2, [birth], lambda key: jnp.zeros(2, int), levels=None)

@@ -75,6 +75,7 @@ def test_every_bond_carries_the_same_current(bond):
     "model",
     [jc.models.east(5, 0.3), jc.models.inclusion(3, 4, 0.5, 0.7), jc.models.exclusion(5, 2, 1.0)],
 )
+@pytest.mark.slow
 def test_the_law_of_a_random_start(model):
     law = jc.exact.finite_time(model, "activity", 0.0, 1e-9)
     starts = np.asarray(jax.jit(jax.vmap(model.start))(jax.random.split(jax.random.key(2), 20_000)))

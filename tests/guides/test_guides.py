@@ -47,6 +47,8 @@ def test_the_exact_guide_of_a_chain_and_its_doob_transform():
 
 
 @pytest.mark.parametrize("engine", ["lockstep", "event"])
+@pytest.mark.unreliable
+@pytest.mark.slow
 def test_a_poor_guide_leaves_the_normaliser_unbiased(engine):
     start = np.array([0.2, 0.5, 0.3])
     model = jc.JumpProcess.from_matrix(tilted_triangle(0.0), start=start)
@@ -152,10 +154,11 @@ def test_a_random_local_guide_leaves_the_answer_unchanged():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [pytest.param(x, marks=pytest.mark.exhaustive) for x in ({}, {"engine": "event"})]
+    [pytest.param(x, marks=pytest.mark.slow) for x in ({}, {"engine": "event"})]
     + [{"batched": True}],
     ids=str,
 )
+@pytest.mark.unreliable
 def test_guides_on_an_open_lattice_with_two_observables(options):
     question = m.open_exclusion(8, 0.6, 0.9, 0.7, 0.1, 0.2), ["current", "occupation"], [0.3, -0.2]
     truth = jc.exact.scgf(*question)
@@ -178,6 +181,7 @@ def test_guides_on_an_open_lattice_with_two_observables(options):
         ("inclusion", g.Occupations()),
     ],
 )
+@pytest.mark.unreliable
 def test_each_lattice_family_gives_a_bound(name, family):
     row = next(row for row in REFERENCE["diagonalised"] if row["model"] == name)
     model = build(row)

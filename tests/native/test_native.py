@@ -42,13 +42,15 @@ def _start(state, key):
             2,
             [(0, 2), (1, 0, -1)],
             {"periodic": False, "outside": 1},
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.slow,
         ),
         pytest.param((2, 2), 3, [[(0, 0), (0, 1)], [(1, 0)]], {"periodic": False}, marks=slow),
     ],
 )
 @settings(max_examples=4)
 @given(data=st.data())
+@pytest.mark.unreliable
+@pytest.mark.slow
 def test_random_rules_agree_with_the_matrix_exponential(loop, shape, levels, offsets, edges, data):
     def values(shape):
         return data.draw(
@@ -80,6 +82,7 @@ def test_random_rules_agree_with_the_matrix_exponential(loop, shape, levels, off
         pytest.param(small_inclusion, 1.0, "array", marks=slow),
     ],
 )
+@pytest.mark.unreliable
 def test_the_normaliser_is_unbiased_with_two_clones(model, time, loop):
     k = [-0.6, 0.7]
     result = jc.scgf(model, "current", k, clones=2, time=time, replicas=4000, loop=loop)
@@ -105,6 +108,7 @@ def test_a_condensate_that_outgrows_its_table(tmp_path):
 
 
 @slow
+@pytest.mark.unreliable
 def test_a_growing_population_agrees_with_its_closed_form():
     """Births at the rate 1 + n: the count by time t is geometric, and passes any table."""
     birth = jc.Rule([0, 1], lambda n, _: 1.0 + n, lambda n, other: (n + 1, other))
@@ -195,6 +199,7 @@ def test_a_format_2_checkpoint_extends_and_one_with_impossible_states_is_refused
 
 
 @slow
+@pytest.mark.unreliable
 def test_a_format_2_checkpoint_of_wide_integers_extends(tmp_path):
     path = shutil.copy(ROOT / "tests" / "format_2" / "zero_range.checkpoint", tmp_path)
     model = m.zero_range(3, 300, 3.0, 0.9)

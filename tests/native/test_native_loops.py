@@ -1,5 +1,6 @@
 """The native loops alone, against the plain definition of each model."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,11 @@ from jaxclone.exact.states import explore
 from jaxclone.guides.family import Guiding, Sum, Switched
 from jaxclone.native.choice import coverage_of, dynamics_on
 from jaxclone.native.compiler import bridge
+from jaxclone.native.handles import Handle
+from jaxclone.native.lattices import one_word_loop
+from jaxclone.native.loops_of_a_run import Loops
+from jaxclone.runtime.problems import Problems, Varying
+from jaxclone.tracing.jitted import Jitted
 
 m, o, g = jc.models, jc.observables, jc.guides
 SEED = np.array([1, 2], np.uint32)
@@ -164,15 +170,10 @@ PROBLEMS |= {
 }
 QUICK = (
     "pairs and a bond",
-    "occupations",
     "a network with a table",
     "terms in one word",
-    "terms and disorder",
     "inclusion, long",
-    "inclusion, crowded",
     "exclusion",
-    "open exclusion",
-    "open grid of bits",
     "heights that leave the table",
 )
 
@@ -189,21 +190,35 @@ def problem_of(model, observable, family=None, k=(0.4, -0.2)):
     return Problem(model, observables, np.array(k[: len(observables)], "f4"), guide)
 
 
-def native(problem, clones):
+def native(problem, clones, cores=2):
     """(states, time, most jumps) -> the lanes, with plain states"""
-
-    def run(states, time, limit):
-        dynamics, covered = dynamics_on("native", problem), coverage_of(problem, "lockstep", 16)
-        dynamics.prepare(covered, not covered.complete)
-        lanes = dynamics.advance(dynamics.pack(states), jnp.full(clones, time), 0, SEED, limit)
-        return lanes._replace(clones=dynamics.unpack(lanes.clones))
-
-    states = np.zeros((clones, *problem.state_shape().shape), np.int32)
-    program = jax.jit(run).lower(states, 1.0, np.int32(1)).compile()
-    bridge.compile_loops()
-    return lambda states, time, limit: jax.device_get(
-        program(np.asarray(states, np.int32), float(time), np.int32(limit))
+    covered, lanes = coverage_of(problem, "lockstep", 16), -(-clones // 16) * 16
+    problems = Problems(problem.replace(k=Varying(problem.k[None])))
+    dynamics = dynamics_on(covered, problem)
+    handle = covered.base and Handle(
+        Loops(dynamics, lanes, Jitted(), 1).at(problems, 0), lanes, cores
     )
+
+    def run(address, packed, time, limit):
+        traced = dynamics_on(covered, problem)
+        traced.use(address, not covered.complete)
+        return traced.advance(packed, jnp.full(clones, time), 0, SEED, limit)
+
+    def arguments(states, time, limit):
+        address = bridge.wide([handle and handle.address])
+        return address, dynamics.pack(np.asarray(states, np.int32)), float(time), np.int32(limit)
+
+    with bridge.collecting() as routines:
+        blank = np.zeros((clones, *problem.state_shape().shape))
+        program = jax.jit(run).lower(*arguments(blank, 1, 1)).compile()
+    for routine in routines:
+        routine.address()
+
+    def advance(*given):
+        ended = jax.device_get(program(*arguments(*given)))
+        return ended._replace(clones=dynamics.unpack(ended.clones))
+
+    return advance
 
 
 @pytest.mark.parametrize("case", in_tiers(PROBLEMS, QUICK))
@@ -275,18 +290,29 @@ def test_each_loop_in_float64(x64, case):
 
 @pytest.mark.every_stack
 @pytest.mark.parametrize("case", ["exclusion", "inclusion, crowded"])
-def test_results_do_not_depend_on_the_number_of_cores(case, monkeypatch):
+def test_results_do_not_depend_on_the_number_of_cores(case):
     problem, results = problem_of(*PROBLEMS[case]), []
     states = jax.vmap(problem.model.start)(jax.random.split(jax.random.key(0), 3000))
     for cores in (1, 7):
-        monkeypatch.setattr(bridge, "cores", lambda cores=cores: cores)
-        results.append(native(problem, 3000)(states, 5.0, 100))
+        results.append(native(problem, 3000, cores)(states, 5.0, 100))
     assert results[0].ticks.min() > 20
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
+def test_results_do_not_depend_on_the_processors_arrangement_of_lanes(monkeypatch):
+    problem, results = problem_of(*PROBLEMS["exclusion"]), []
+    states = np.random.default_rng(0).integers(2, size=(100, 64))
+    # Those for this processor, for AVX-512, and for one that cannot deposit bits.
+    for lanes in (one_word_loop.LANES, (32, 1, False), (16, 2, False)):
+        defaults = (one_word_loop.Lanes(*lanes),)
+        monkeypatch.setattr(one_word_loop.Counts.__new__, "__defaults__", defaults)
+        results.append(native(problem, 100)(states, 5.0, 100))
+    assert results[0].ticks.min() > 20
+    chex.assert_trees_all_equal(*results)
+
+
 def check_bounds():
-    """Run where NUMBA_BOUNDSCHECK=1, so that any stray access fails the call."""
+    """Run where JAXCLONE_BOUNDSCHECK=1, so that any stray access fails the call."""
     generator = np.random.default_rng(0)
     wild = jc.Rule(
         [0, 1],
@@ -315,6 +341,7 @@ def check_bounds():
         native(problem_of(models[1], "occupation"), 37)(np.zeros((37, 300)), 1.0, 5)
 
 
+@pytest.mark.slow
 def test_no_input_leads_out_of_bounds_and_nothing_is_written_to_the_package():
     def listing():
         files = (ROOT / "jaxclone").rglob("*")
@@ -324,7 +351,7 @@ def test_no_input_leads_out_of_bounds_and_nothing_is_written_to_the_package():
         listing(),
         "import native.test_native_loops as t; t.check_bounds(); print('checked')",
     )
-    assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "checked"
+    assert output_of(python("-c", code, JAXCLONE_BOUNDSCHECK="1")).strip() == "checked"
     assert listing() == before
 
 
@@ -347,12 +374,17 @@ def check_bounds_of_the_other_loops():
     assert jc.scgf(
         m.inclusion(70, 9, 1.0, 0.7), "current", 0.3, clones=37, time=5.0, **rejection
     ).jumps
+    # Whole native steps with selection, the stages around an array program, and the self-check.
+    few = {"clones": 37, "time": 9.0, "replicas": 2}
+    for model in (m.glauber_ising(9, 0.5), m.inclusion(5, 6, 1.0, 0.7)):
+        assert jc.scgf(model, ["activity", "occupation"], [-0.7, 0.2], **few).selections.all()
+    assert jc.scgf(m.ring_walk(5, 0.7), "occupation", 0.5, **few | {"time": 9}).selections.all()
 
 
 @pytest.mark.slow
 def test_no_input_leads_the_other_loops_out_of_bounds():
     code = "import native.test_native_loops as t; t.check_bounds_of_the_other_loops(); print('ok')"
-    assert output_of(python("-c", code, NUMBA_BOUNDSCHECK="1")).strip() == "ok"
+    assert output_of(python("-c", code, JAXCLONE_BOUNDSCHECK="1")).strip() == "ok"
 
 
 def check_rare_events():
@@ -372,4 +404,4 @@ def check_rare_events():
 
 def test_an_event_with_a_billionth_of_the_exit_rate_keeps_its_probability():
     code = "import native.test_native_loops as t; t.check_rare_events(); print('checked')"
-    assert output_of(python("-c", code)).strip() == "checked"
+    assert output_of(python("-c", code, JAXCLONE_CACHE="off")).strip() == "checked"

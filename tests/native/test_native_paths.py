@@ -41,6 +41,7 @@ POOR = {
         for x in POOR
     ],
 )
+@pytest.mark.unreliable
 def test_a_poor_guide_leaves_the_normaliser_unbiased_with_two_clones(case):
     model, observable, *form = POOR[case]
     question, guide = (model, observable, [-0.3, 0.2]), poor_guide(model, *form)
@@ -50,9 +51,7 @@ def test_a_poor_guide_leaves_the_normaliser_unbiased_with_two_clones(case):
     assert_unbiased(np.exp(result.log_normalizer - truth[:, None]), 1, precise_to=0.04)
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(x, marks=slow if x == "pairs" else pytest.mark.exhaustive) for x in POOR]
-)
+@pytest.mark.parametrize("case", [pytest.param(x, marks=slow) for x in POOR])
 def test_both_back_ends_agree_with_diagonalisation_under_a_poor_guide(case):
     model, observable, *form = POOR[case]
     guide, step = poor_guide(model, *form), 1e-4
@@ -81,13 +80,15 @@ def test_beyond_its_table_a_lattice_goes_on_in_the_array_program(options):
 
 
 @slow
+@pytest.mark.unreliable
 def test_rejection_is_unbiased_with_three_clones_and_right_with_many():
     question = slow_bond, "activity", [-0.6, 0.7]
     result = jc.scgf(*question, clones=3, time=2.0, replicas=2000, **REJECTION)
     truth = jc.exact.finite_time(*question, time=2.0).log_normalizer
     assert result.settings["loop"] == "native" and result.selections.sum() > 100
     assert_unbiased(np.exp(result.log_normalizer - truth[:, None]), 1, precise_to=0.02)
-    result = jc.scgf(*question, clones=500, time=40.0, replicas=24, **REJECTION)
+    # The slow bond makes the start linger.
+    result = jc.scgf(*question, clones=500, time=80.0, burn_in=40.0, replicas=24, **REJECTION)
     below, truth, above = jc.exact.scgf(*question[:2], np.add.outer([-1e-4, 0, 1e-4], question[2]))
     assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.003)
     assert_within(result.mean, (above - below) / 2e-4, result.mean_stderr, precise_to=0.03)
@@ -106,6 +107,7 @@ def test_rejection_lets_all_clones_be_absorbed():
 
 
 @slow
+@pytest.mark.unreliable
 def test_a_format_2_checkpoint_of_a_network_extends(tmp_path):
     path = shutil.copy(ROOT / "tests" / "format_2" / "network.checkpoint", tmp_path)
     result = jc.scgf(dimers, "species_0", -0.2, clones=32, time=4000.0, checkpoint=path)

@@ -194,6 +194,7 @@ LATTICES = {
 
 
 @pytest.mark.parametrize("name", LATTICES)
+@pytest.mark.slow
 def test_every_bond_carries_the_same_current_under_any_rule(name):
     rules, start, options = LATTICES[name]
     model = jc.Lattice(len(start), rules, lambda key: np.array(start), **options)

@@ -156,6 +156,8 @@ def test_a_64_bit_number_is_not_cut_down(model, message):
     ids=["categorical", "binomial", "nan_to_num"],
 )
 @pytest.mark.every_stack
+@pytest.mark.unreliable
+@pytest.mark.slow
 def test_a_start_may_use_the_limits_of_its_dtype(init):
     poisson = jc.JumpProcess(init, lambda s: jnp.ones(1), lambda s, e: s)
     assert jc.scgf(poisson, "activity", 0.1, **SMALL).value == pytest.approx(np.expm1(0.1), 1e-5)

@@ -10,8 +10,9 @@ from support import ROOT, particle_systems, python, small_inclusion
 import jaxclone as jc
 
 
-@pytest.mark.parametrize("processes", [pytest.param(1, marks=pytest.mark.exhaustive), 2])
+@pytest.mark.parametrize("processes", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_many_devices_give_one_devices_results(processes, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -48,11 +48,13 @@ def test_threads_get_all_of_the_callers_settings():
     ],
     ids=["scgf", "replicas", "training"],
 )
+@pytest.mark.unreliable
 def test_what_the_threads_compile_has_the_callers_precision(call, monkeypatch):
     lowered, compile_ = [], jax.stages.Lowered.compile
+    earlier = threading.enumerate()  # A run that raised in another test may still be compiling.
 
     def watched(self):
-        if threading.current_thread() is not threading.main_thread():
+        if threading.current_thread() not in earlier:
             lowered.append(jax.config.jax_default_matmul_precision)
         return compile_(self)
 

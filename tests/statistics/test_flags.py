@@ -61,7 +61,7 @@ def test_periodic_and_slow_chains():
     flagged("drift", jc.eigen, slow, at_zero, replicas=16, tilts=0.01)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_control_and_cloning_on_a_periodic_chain():
     cycle = jc.MarkovChain.from_matrix(CYCLE)
     flagged("periodic", jc.control, cycle, at_zero, horizon=50, average=True)

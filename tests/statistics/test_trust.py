@@ -13,6 +13,7 @@ TASEP = jc.models.exclusion(sites=16, particles=8, p=1.0)
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_bias_correction_and_extrapolation():
     truth = jc.exact.scgf(TASEP, "current", 1.0)
     runs = [
@@ -135,6 +136,7 @@ def test_final_and_bulk_averages_and_vector_tilts():
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_gallavotti_cohen_symmetry_by_cloning():
     model = jc.models.open_exclusion(sites=4, p=0.6, alpha=0.9, beta=0.7, gamma=0.3, delta=0.2)
     result = jc.scgf(

@@ -252,6 +252,7 @@ except jc.Interrupted as stopped:
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
     path, moments = tmp_path / "run", random.Random(0)
 

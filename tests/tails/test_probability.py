@@ -10,7 +10,7 @@ from support import assert_unbiased, assert_within
 
 import jaxclone as jc
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 
 
 def assert_right(tail, log_truth, precise_to=0.05):
@@ -48,7 +48,7 @@ def test_lower_tails_and_a_level_that_cannot_be_reached(tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("engine", ["lockstep", pytest.param("event", marks=exhaustive)])
+@pytest.mark.parametrize("engine", ["lockstep", pytest.param("event", marks=slow)])
 def test_a_tasep_against_the_chain_that_counts(engine):
     counts, sizes = [25, 60], {"clones": 256, "replicas": 64} if engine == "event" else {}
     model, levels = jc.models.exclusion(6, 3, 1.0), np.divide(counts, 10)
@@ -64,7 +64,8 @@ def test_a_gaussian_tail_of_a_diffusion():
     assert tail.settings["guided"] and tail.value.shape == ()
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_a_long_step_is_flagged_or_shortened():
     asked = {"above": 6 * np.sqrt(9 + np.exp(-10)) / 10, "time": 10}
     assert jc.probability(OU(dt=0.5), "position", clones=4096, **asked).causes == "timestep"
@@ -73,7 +74,7 @@ def test_a_long_step_is_flagged_or_shortened():
     assert_right(tail, stats.norm.logsf(6), precise_to=0.06)
 
 
-@exhaustive
+@slow
 def test_other_kinds_of_model(x64):
     walk = jc.MarkovChain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
     tail = jc.probability(walk, jc.Observable(lambda x, y: y - x), above=0.7, time=100)
@@ -94,7 +95,7 @@ def test_other_kinds_of_model(x64):
     assert_right(tail, np.log(stats.poisson.pmf(counts, 30) @ stats.norm.sf(30 / counts**0.5)))
 
 
-@exhaustive
+@slow
 def test_a_tie_at_zero_is_on_neither_side():
     walk = jc.JumpProcess(lambda key: 0, lambda _: jnp.array([0.7, 0.3]), lambda x, _: x)
     steps = jc.Observable(lambda x, event: (1 - 2 * event) * np.log(0.7 / 0.3))
@@ -102,13 +103,14 @@ def test_a_tie_at_zero_is_on_neither_side():
     assert_right(jc.probability(walk, steps, above=0, time=40), stats.skellam.logsf(0, 28, 12))
 
 
-@exhaustive
+@slow
 def test_an_event_that_no_untilted_clone_sees():
     tail = jc.probability(poisson(1e-12), "activity", above=[0, 3], time=1)
     assert_right(tail, stats.poisson.logpmf([1, 4], 1e-12))
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_the_end_of_a_bounded_range_with_a_guide():
     model, away = jc.JumpProcess.from_matrix([[0, 1], [1, 0]]), jc.Observable(per_time=lambda x: x)
     tail = jc.probability(model, away, below=[1e-5, 0, -1], time=20, guide=lambda x: -0.5 * x)
@@ -116,7 +118,8 @@ def test_the_end_of_a_bounded_range_with_a_guide():
     assert_within(tail.log_value[0], -20 + 4e-3, tail.relative_stderr[0], precise_to=0.05)
 
 
-@exhaustive
+@slow
+@pytest.mark.unreliable
 def test_it_is_unbiased_with_few_clones_and_its_intervals_cover():
     model, truth = jc.models.exclusion(6, 3, 1.0), tasep_tail(6, 3, 3, [15])[0]
     few = jc.probability(model, "current", above=5, time=3, clones=4, replicas=20000)

@@ -98,6 +98,7 @@ CALLS = {
 @pytest.mark.parametrize(
     "call", [x if x in ("scgf", "exact") else pytest.param(x, marks=slow) for x in CALLS]
 )
+@pytest.mark.unreliable
 def test_every_program_of_an_entry_point(call, monkeypatch):
     programs, compile_ = [], jax.stages.Lowered.compile
 
@@ -106,6 +107,7 @@ def test_every_program_of_an_entry_point(call, monkeypatch):
         return compile_(self)
 
     cache.clear()
+    monkeypatch.setenv("JAXCLONE_CACHE", "off")
     monkeypatch.setattr(jax.stages.Lowered, "compile", watched)
     CALLS[call]()
     assert_full_precision(programs)

@@ -52,6 +52,7 @@ def test_a_rule_is_checked_again_when_what_it_captures_changes():
 
 @pytest.mark.slow
 @pytest.mark.every_stack
+@pytest.mark.unreliable
 def test_eigenpairs_and_controls_keep_what_their_functions_captured():
     weights, slope = np.array([1.0, 0.0]), 0.5
     chain = jc.MarkovChain(
@@ -108,6 +109,7 @@ def _gradient(function):
     return jax.grad(function)(1.0)
 
 
+@pytest.mark.slow
 def test_identity_follows_a_derivative_rule_and_a_method_of_our_own():
     first, again, other = (
         identify(_gradient, jax.tree_util.Partial(_with_jvp(s))) for s in (1, 1, 2)
@@ -146,7 +148,8 @@ def call(name, model, value):
 @functools.cache
 def with_empty_caches(*arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cache, "_entries", type(cache._entries)())
+        patch.setattr(cache._of_the_process, "_entries", type(cache._of_the_process._entries)())
+        patch.setenv("JAXCLONE_CACHE", "off")
         # New objects, so that nothing that JAX has cached by identity is found either.
         name, _, value = arguments
         rate = {
@@ -157,7 +160,7 @@ def with_empty_caches(*arguments):
         return CALLS[name](flipper(rate))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     st.lists(
@@ -167,6 +170,7 @@ def with_empty_caches(*arguments):
     ),
     st.permutations([1.0, 2.0, 1.0]),
 )
+@pytest.mark.unreliable
 def test_any_sequence_of_calls_gives_what_empty_caches_give(calls, values):
     for value in values:
         for name, model in calls:

@@ -9,11 +9,12 @@ from support import assert_within
 
 import jaxclone as jc
 
-exhaustive = pytest.mark.exhaustive
+slow = pytest.mark.slow
 CURRENT = jc.Observable(per_displacement=lambda x: 1.0)
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_the_variance_falls_near_the_edge_of_the_domain(tmp_path):
     k, model = 0.48, OU()
     jc.learn_guide(model, "square", k).save(tmp_path / "guide")
@@ -27,13 +28,13 @@ def test_the_variance_falls_near_the_edge_of_the_domain(tmp_path):
         jc.learn_guide(model, "square", 0.6)
 
 
-@exhaustive
+@slow
 def test_with_an_optimiser_of_ones_own():
     guide = jc.learn_guide(OU(), "square", 0.45, optimizer=optax.adam(0.01), rounds=8)
     assert guide.helps and guide.loss[-1] < guide.loss[0] / 100
 
 
-@exhaustive
+@slow
 def test_a_coordinate_that_repeats_is_found_out():
     model = jc.Diffusion(lambda key: 0, lambda x: 1 + jnp.sin(x), 0.7, 0.004)
     guide = jc.learn_guide(model, CURRENT, -1.0)
@@ -43,7 +44,7 @@ def test_a_coordinate_that_repeats_is_found_out():
     assert_within(result.value, truth, result.stderr, precise_to=3e-4)
 
 
-@exhaustive
+@slow
 def test_a_guide_that_would_change_the_answer_is_not_used():
     # A log r that is linear in the centre of mass cancels the tilt, and leaves no variance.
     pair = jc.Diffusion(lambda key: jnp.zeros(2), lambda x: 1 + x[::-1] - x, 1.0, 0.01)

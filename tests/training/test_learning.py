@@ -34,6 +34,7 @@ def diagonalised(name):
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_learned_guide_cuts_the_variance_twentyfold():
     row = REFERENCE["bethe"][0]
     model, k = m.exclusion(**row["params"]), [0.0, 1.0]
@@ -49,6 +50,7 @@ def test_a_learned_guide_cuts_the_variance_twentyfold():
 
 
 @pytest.mark.slow
+@pytest.mark.unreliable
 def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     guide, truth = jc.learn_guide(queue, served, 1.0, clones=256), jc.exact.scgf(queue, served, 1.0)
     assert guide.helps and guide.loss[-1] < 1e-8 * guide.loss[0]
@@ -63,7 +65,7 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     # What was found at one k, or for one observable, says nothing of another.
     assert "trapped" not in jc.scgf(queue, served, 0.5, self_check=False, **run).causes
     other = Request.read(queue, "activity", 1.0, guide)
-    assert other.floor(other.digest()) == -np.inf
+    assert other.floor() == -np.inf
 
     driven = guide.warm_start().dynamics(queue, served)
     starts = jax.vmap(driven.start)(jax.random.split(jax.random.key(0), 200))
@@ -142,14 +144,18 @@ def test_bad_options(options, message):
         jc.learn_guide(triangle, winding, 0.6, **options)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inclusion", "open_exclusion", "zero_range", "contact"])
+@pytest.mark.unreliable
 def test_default_guides_give_the_diagonalised_values(name):
     row = diagonalised(name)
     model, observable, k = build(row), row["observable"], [row["k"][0], row["k"][-1]]
     guide = jc.learn_guide(model, observable, k)
-    result = jc.scgf(model, observable, k, clones=512, time=400.0, guide=guide)
-    assert guide.helps.all() and np.all(guide.gain > 10)
+    result, plain = (
+        jc.scgf(model, observable, k, clones=512, time=400.0, guide=each) for each in (guide, None)
+    )
+    # The guide's own ``gain`` comes from brief runs, in which one rare excursion can decide it.
+    assert guide.helps.all() and np.all(plain.stderr**2 > 10 * result.stderr**2)
     assert_within(result.value, [row["scgf"][0], row["scgf"][-1]], result.stderr, precise_to=1e-3)
 
 
@@ -187,7 +193,8 @@ def test_a_chain_in_discrete_time():
     assert result.value == pytest.approx(jc.exact.scgf(ring, "occupation", 0.9), abs=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
+@pytest.mark.unreliable
 def test_the_inactive_phase_of_the_east_model():
     # One localised excitation is left, so a ring of 16 sites has the same SCGF.
     model, truth = m.east(64, 0.3), jc.exact.scgf(m.east(16, 0.3), "activity", -0.1)

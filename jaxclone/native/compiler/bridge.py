@@ -1,45 +1,30 @@
-"""Calling a Numba loop from a JAX program."""
+"""Calling a routine from a JAX program."""
 
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numba import types
 
 from jaxclone.base.cores import cores
-from jaxclone.native.compiler.handler import LOOPS, handler
-from jaxclone.native.compiler.inlining import Known, compile_c
-from jaxclone.native.compiler.numbers import WIDTH
+from jaxclone.native.compiler import handler, jobs
+from jaxclone.native.compiler.routines import Call, Routine, dtypes_of
 
 Made = TypeVar("Made", bound=tuple[Any, ...])
 
-_TARGET = "jaxclone_loop"
-#: Each loop that a program has asked for, with its signature; and those compiled so far.
-_numbers: dict[Any, int] = {}
-_compiled: list[Any] = []
-_numbers_lock, _compiler_lock = threading.Lock(), threading.Lock()
-
-jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler.ctypes), platform="cpu")
+_called: contextvars.ContextVar[set[Routine]] = contextvars.ContextVar("called")
 
 
-class Signature(NamedTuple):
-    """What a loop is compiled for. Sizes are data, so models of all sizes share it."""
-
-    given: Any  # the type and rank of each buffer
-    made: Any
-    counts: Any
-
-
-def workers(tasks: int) -> int:
+def workers(tasks: int, cores: int) -> int:
     """The most threads that a call with that many tasks may have."""
-    return max(1, min(cores(), tasks // 2))
+    return max(1, min(cores, tasks // 2))
 
 
 def wide(values: Any) -> np.ndarray:
-    """64-bit integers as pairs of 32, which JAX always takes. The loop undoes it with ``view``."""
+    """64-bit integers as pairs of 32, which JAX always takes. A routine undoes it with ``view``."""
     return np.ascontiguousarray(values, np.uint64).view(np.uint32)
 
 
@@ -48,35 +33,39 @@ def room(numbers: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((2 * numbers,), np.uint32)
 
 
-def scratch(tasks: int, rows: Sequence[int], lanes: int = WIDTH) -> jax.ShapeDtypeStruct:
-    """Room for each thread to have parts of that many vectors, and to align them."""
-    return room((workers(tasks) * sum(rows) + 1) * lanes)
+@contextlib.contextmanager
+def collecting() -> Iterator[set[Routine]]:
+    """The routines that a trace calls. Each must be loaded before the program runs."""
+    called: set[Routine] = set()
+    token = _called.set(called)
+    try:
+        yield called
+    finally:
+        _called.reset(token)
 
 
 def call(
-    loop: Callable[..., int], given: tuple[Any, ...], made: Made, tasks: int = 1, counts: Any = ()
+    body: Callable[[Call], None],
+    given: tuple[Any, ...],
+    made: Made,
+    tasks: int = 1,
+    counts: Any = (),
+    untyped: Sequence[str] = (),
 ) -> Made:
-    """Run ``loop(job, worker, known)`` on up to ``workers(tasks)`` threads. It must return 1.
+    """Run ``body`` on up to as many threads as its ``tasks`` are worth.
 
-    ``given`` and ``made`` are named tuples, which the loop gets from ``handler.buffers``. A field
-    of ``made`` is the shape of a result, or an array to change in place. The loop's inlined
-    functions find ``counts`` in ``known.value``.
+    ``given`` and ``made`` are named tuples. A field of ``made`` is the shape of a result, or an
+    array to change in place. The routine is not compiled for the types of the ``untyped`` results,
+    so it may only pass them on.
     """
     kept = [place for place, each in enumerate(made) if not isinstance(each, jax.ShapeDtypeStruct)]
     given = type(given)(*map(jnp.asarray, given))
-    forms = (type(part)(*((x.dtype, x.ndim) for x in part)) for part in (given, made))
-    with _numbers_lock:
-        number = _numbers.setdefault((loop, Signature._make([*forms, counts])), len(_numbers))
+    assert max(len(given) + len(kept), len(made)) <= jobs.MOST_BUFFERS
+    results = dtypes_of(made)._replace(**dict.fromkeys(untyped, np.dtype(np.uint8)))
+    routine = Routine(body, dtypes_of(given), results, counts)
+    _called.get(set()).add(routine)
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in made]
     aliases = dict(enumerate(kept, 1 + len(given)))
-    function = jax.ffi.ffi_call(_TARGET, shapes, input_output_aliases=aliases)
-    order = wide([number, workers(tasks), cores()])
+    function = jax.ffi.ffi_call(handler.TARGET, shapes, input_output_aliases=aliases)
+    order = wide([routine.number, workers(tasks, cores())])
     return type(made)(*function(order, *given, *(made[place] for place in kept)))
-
-
-def compile_loops() -> None:
-    """Those that ``call`` was traced with. It must end before their programs run."""
-    with _compiler_lock:
-        for (loop, signature), number in list(_numbers.items())[len(_compiled) :]:
-            _compiled.append(compile_c(loop, types.int64, types.int64, Known(signature)))
-            LOOPS[number] = _compiled[-1].address

@@ -1,21 +1,22 @@
-"""Flat buffers inside an ``inlined`` function.
+"""Flat buffers inside a traced routine, which can be read in vectors.
 
-As with Numba's arrays, every access is checked if NUMBA_BOUNDSCHECK=1. Unlike them, these never
-test for a negative index, and can be read in vectors.
+With JAXCLONE_BOUNDSCHECK=1 in the environment every access is checked, and a stray one fails the
+call. That is for the tests.
 """
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, config
-from numba.core.registry import cpu_target
 
+from jaxclone.native.compiler.loops import give_back, on_the_stack, when
 from jaxclone.native.compiler.numbers import (
     BUILDER,
+    FLAG,
     FLOAT,
     INTEGER,
     WIDTH,
@@ -24,6 +25,9 @@ from jaxclone.native.compiler.numbers import (
     number,
     stack,
 )
+
+CHECKS_BOUNDS = os.environ.get("JAXCLONE_BOUNDSCHECK") == "1"
+_BYTE = ir.IntType(8)
 
 
 def element_type(dtype: np.dtype) -> Any:
@@ -46,18 +50,19 @@ class Buffer:
     dtype: np.dtype
     lanes: int = WIDTH  # the length of a row
 
+    def _element_at(self, start: Any, needed: Any) -> Any:
+        """A pointer to it. That many elements must be there, from this one on."""
+        builder, start = BUILDER.get(), number(start)
+        if CHECKS_BOUNDS:
+            with when((start < 0) | (start + needed > self.size)):
+                give_back(0)
+        typed = builder.bitcast(self.data, self.element.as_pointer())
+        return builder.gep(typed, [start.code], True)
+
     def pointer(self, start: Any, count: int = 0) -> Any:
         """To the element at ``start``, or to a vector of ``count`` from there."""
-        builder, start, element = BUILDER.get(), number(start), self.element
-        if config.BOUNDSCHECK:  # type: ignore[attr-defined]
-            for index in (start, start + max(count - 1, 0)):
-                cgutils.do_boundscheck(
-                    cpu_target.target_context, builder, index.code, self.size.code
-                )
-        first = builder.gep(builder.bitcast(self.data, element.as_pointer()), [start.code], True)
-        return (
-            builder.bitcast(first, ir.VectorType(element, count).as_pointer()) if count else first
-        )
+        first, vector = self._element_at(start, max(count, 1)), ir.VectorType(self.element, count)
+        return BUILDER.get().bitcast(first, vector.as_pointer()) if count else first
 
     def read(self, start: Any, count: int = WIDTH, element: Any = None) -> Number:
         stored = BUILDER.get().load(self.pointer(start, count), align=self.dtype.itemsize)
@@ -91,8 +96,24 @@ class Buffer:
         return [self[index] for index in range(count)]
 
     def cleared(self) -> "Buffer":
-        cgutils.memset(BUILDER.get(), self.data, (self.size * self.dtype.itemsize).code, 0)
+        self._fill_bytes("llvm.memset", _BYTE(0))
         return self
+
+    def copy_from(self, source: "Buffer") -> None:
+        """Fill it from the start of another of the same type, which it does not overlap."""
+        first = source._element_at(0, self.size)
+        self._fill_bytes("llvm.memcpy", BUILDER.get().bitcast(first, _BYTE.as_pointer()))
+
+    def _fill_bytes(self, intrinsic: str, source: Any) -> None:
+        builder, size = BUILDER.get(), (self.size * self.dtype.itemsize).code
+        target = builder.bitcast(self.data, _BYTE.as_pointer())
+        kinds = [target.type, *[source.type] * (intrinsic == "llvm.memcpy"), INTEGER]
+        declared = builder.module.declare_intrinsic(intrinsic, kinds)
+        builder.call(declared, [target, source, size, FLAG(0)])
+
+    @property
+    def address(self) -> Number:
+        return Number(BUILDER.get().ptrtoint(self.data, INTEGER))
 
     def row(self, row: Any) -> Number:
         """Of a buffer shaped (rows, lanes), in the type that it stores."""
@@ -102,14 +123,12 @@ class Buffer:
         self[row * self.lanes] = value if number(value).count else full(value, self.lanes)
 
     def part(self, start: Any, size: Any) -> "Buffer":
-        """``buffer[start : start + size]``, which must not be empty."""
-        self.pointer(start + size - 1)
-        return Buffer(self.pointer(start), number(size), self.dtype, self.lanes)
+        """``buffer[start : start + size]``"""
+        return Buffer(self._element_at(start, size), number(size), self.dtype, self.lanes)
 
     def aligned(self) -> "Buffer":
         """From the first cache line that starts in it. A vector that spans two is slow to read."""
-        address = Number(BUILDER.get().ptrtoint(self.data, INTEGER))
-        skipped = ((0 - address) & 63) // self.dtype.itemsize
+        skipped = ((0 - self.address) & 63) // self.dtype.itemsize
         return self.part(skipped, self.size - skipped)
 
     def split(self, rows: Sequence[Any]) -> list["Buffer"]:
@@ -118,7 +137,7 @@ class Buffer:
         return list(map(self.part, itertools.accumulate(sizes, initial=0), sizes))
 
     def share(self, worker: Any, rows: Sequence[Any], lanes: int = WIDTH) -> "Buffer":
-        """One thread's part of a buffer from ``bridge.scratch``."""
+        """One thread's part of the scratch that a ``Handle`` makes."""
         whole, size = dataclasses.replace(self, lanes=lanes), sum(rows) * lanes
         return whole.view(np.int64).aligned().part(worker * size, size)
 
@@ -127,3 +146,10 @@ class Buffer:
         dtype = np.dtype(dtype)
         size = self.size * self.dtype.itemsize // dtype.itemsize
         return Buffer(self.data, size, dtype, self.lanes)
+
+
+def temporary(size: int, dtype: Any) -> Buffer:
+    """Room on the stack, which lasts until the routine returns."""
+    room = on_the_stack(ir.ArrayType(element_type(np.dtype(dtype)), size))
+    room.align = 64
+    return Buffer(room, number(size), np.dtype(dtype))

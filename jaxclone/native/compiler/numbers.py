@@ -1,4 +1,4 @@
-"""Scalars and vectors inside an ``inlined`` function, with the usual operators.
+"""Scalars and vectors inside a traced routine, with the usual operators.
 
 A vector holds one number for each lane, usually ``WIDTH``. It is LLVM's own vector type, so it
 compiles to AVX-512, AVX2, NEON or plain instructions, whichever the machine has, and nothing here
@@ -11,12 +11,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+
+from jaxclone.native.compiler.machine import FEATURES, PROCESSOR
 
 WIDTH = 16
 #: Whether the processor has registers to hold several vectors for each of many variables.
-WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()
+WIDE_REGISTERS = "+avx512f" in FEATURES
+#: Whether ``deposit`` is one fast instruction. Before Zen 3, AMD's took hundreds of cycles.
+DEPOSITS_QUICKLY = "+bmi2" in FEATURES and PROCESSOR not in ("bdver4", "znver1", "znver2")
 INTEGER, FLOAT, FLAG = ir.IntType(64), ir.DoubleType(), ir.IntType(1)
 INTEGER_32, FLOAT_32 = ir.IntType(32), ir.FloatType()
 
@@ -59,7 +61,7 @@ class Number:
         return Number(BUILDER.get().not_(self.code))
 
     def __bool__(self) -> bool:
-        raise TypeError("an inlined function cannot branch; use where.")
+        raise TypeError("a traced routine cannot branch in Python; use where or when.")
 
     def __getitem__(self, lane: Any) -> "Number":
         if isinstance(lane, slice):
@@ -146,11 +148,37 @@ def where(flags: Number, chosen: Any, other: Any) -> Number:
 def _llvm(name: str, *values: Any) -> Number:
     operands, builder = _alike(*values), BUILDER.get()
     kind = operands[0].type
-    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    first = Number(operands[0])
+    name = f"llvm.{name}.{f'v{first.count}' * bool(first.count)}{first.element.intrinsic_name}"
     form = ir.FunctionType(kind, [kind] * len(operands))
-    return Number(
-        builder.call(cgutils.get_or_insert_function(builder.module, form, name), operands)
-    )
+    declared = builder.module.globals.get(name) or ir.Function(builder.module, form, name)
+    return Number(builder.call(declared, operands))
+
+
+def maximum(left: Any, right: Any) -> Number:
+    """It is ``left`` if either is NaN. One of them must be a ``Number``."""
+    return where(right > left, right, left)
+
+
+def minimum(left: Any, right: Any) -> Number:
+    return where(right < left, right, left)
+
+
+def absolute(values: Number) -> Number:
+    return _llvm("fabs", values)
+
+
+def square_root(values: Number) -> Number:
+    return _llvm("sqrt", values)
+
+
+def is_finite(values: Number) -> Number:
+    return 0 * values == 0
+
+
+def as_count(flags: Number) -> Number:
+    """1 where a flag is set, and 0 elsewhere."""
+    return flags.to(INTEGER, signed=False)
 
 
 def multiply_add(left: Any, right: Any, added: Any) -> Number:
@@ -186,6 +214,14 @@ def as_bits(flags: Number) -> Number:
     """One integer, whose bit n is the flag of lane n."""
     builder = BUILDER.get()
     return Number(builder.zext(builder.bitcast(flags.code, ir.IntType(flags.count)), INTEGER))
+
+
+def deposit(bits: Number, places: Number) -> Number:
+    """The low bits of a scalar, spread in order over the set bits of ``places``. It needs BMI2."""
+    builder, name = BUILDER.get(), "llvm.x86.bmi.pdep.64"
+    form = ir.FunctionType(INTEGER, [INTEGER] * 2)
+    declared = builder.module.globals.get(name) or ir.Function(builder.module, form, name)
+    return Number(builder.call(declared, [bits.code, places.code]))
 
 
 def lowest_bit(bits: Number) -> Number:

@@ -9,15 +9,16 @@ import numpy as np
 from jaxclone.base.pytrees import Array, real, real_dtype
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import poison_negative
-from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.numbers import WIDTH
 from jaxclone.native.coverage import Coverage
 from jaxclone.native.guide_forms import lattice_terms
-from jaxclone.native.guided import columns, loop
+from jaxclone.native.guided import columns
 from jaxclone.native.guided.cells import Cells, Reader
+from jaxclone.native.guided.loop import advance
 from jaxclone.native.guided.memory import Counts, Given, Sizes, scratch_rows
 from jaxclone.native.guided.pair_tables import TO_BASE_2, pair_tables
-from jaxclone.native.interface import Made, Outcome
+from jaxclone.native.handles import Code, Loop
+from jaxclone.native.interface import Made
 from jaxclone.native.lattices.dynamics import LatticeRows
 from jaxclone.native.lattices.pieces import Piece, all_patterns
 
@@ -27,15 +28,15 @@ def _padded(values: list[Any], length: int) -> list[Any]:
 
 
 class GuidedLattice(LatticeRows):
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
+    def __init__(self, problem: Problem, coverage: Coverage):
+        super().__init__(problem, coverage)
         # Taking a clone into a lane costs as much as some tens of jumps.
         self.most_ticks = int(np.clip(4 * self.model.sites, 256, 2048))
 
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
+    def loop(self) -> Loop:
         pairs, terms = lattice_terms(self.model, self.problem.guide)
         self.cells = cells = Cells(self.pieces, terms)
-        self.coverage, grid, readers = coverage, self.model.grid, cells.readers
+        coverage, grid, readers = self.coverage, self.model.grid, cells.readers
         mirrors, writes = cells.mirrors(), max(1, *(len(reader.writes) for reader in readers))
         of_pairs = pair_tables(self.model, cells, writes, pairs)
         self.counts = Counts(
@@ -66,12 +67,15 @@ class GuidedLattice(LatticeRows):
             reader.pieces[0].rule.scaled(jnp.ones(sites.size), sites)
             for reader, sites in zip(readers, map(cells.by_slot, itertools.count()), strict=False)
         ]
-        self.tables = (
+        tables = (
             *(np.asarray(each, np.int32) for each in geometry),
             *(live, table, jnp.hstack(factors)),
             jnp.hstack([jnp.zeros(0), *(real(term.table) * TO_BASE_2 for term in terms)]),
             *of_pairs,
         )
+        rows = tuple(scratch_rows(self.sizes, self.shape, self.counts))
+        code = Code(advance, Given, Made.dtypes(self.stored), self.counts, rows, WIDTH)
+        return Loop(code, tables)
 
     def _records(self) -> list[list[int]]:
         cells, counts, records, window = self.cells, self.counts, [], 0
@@ -120,8 +124,3 @@ class GuidedLattice(LatticeRows):
         rates = poison_negative(rates)
         fields = jnp.broadcast_arrays(rates, exponent * TO_BASE_2, *_padded(added, counts.writes))
         return jnp.column_stack([*map(real, fields), gains])
-
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        given, rows = Given(remaining, seed, controls, *self.tables), (self.sizes, self.shape)
-        scratch = bridge.scratch(len(clones) // WIDTH, scratch_rows(*rows, self.counts))
-        return Made.run(loop.advance, given, clones, scratch, len(clones) // WIDTH, self.counts)

@@ -12,6 +12,7 @@ from jaxclone.native.compiler.numbers import (
     as_bits,
     where,
 )
+from jaxclone.native.compiler.routines import Call
 from jaxclone.native.guided import columns, pair_rates, rates
 from jaxclone.native.guided.memory import LANES, Clone, Counts, Given, Record, Space, prepare
 from jaxclone.native.interface import Made
@@ -105,4 +106,5 @@ def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any
         values[site] = clone.values[given.mirrors[site * counts.mirrors]]
 
 
-advance = in_lanes(prepare, _admit, _tick, _discharge, LANES)
+def advance(call: Call) -> None:
+    in_lanes(call, prepare, _admit, _tick, _discharge, LANES)

@@ -23,8 +23,14 @@ from jaxclone.native.compiler.numbers import (
 from jaxclone.native.lattices.tabled_memory import Counts, Given
 
 
+def row_width(sites: Any) -> Any:
+    """Of a stored clone. Lattices of about one size have the same, and so share a program. A spare
+    vector keeps every access within the row."""
+    return (sites + 63) // 64 * 64 + WIDTH
+
+
 def values_of(clones: Buffer, sites: Any, clone: Any) -> Buffer:
-    return clones.part(clone * (sites + WIDTH), sites + WIDTH)
+    return clones.part(clone * row_width(sites), row_width(sites))
 
 
 def _by_leaf(given: Given, codes: Buffer) -> Buffer:

@@ -1,5 +1,9 @@
 """A lattice's dynamics on the native loops."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,61 +12,73 @@ from jaxclone.base.pytrees import Array
 from jaxclone.dynamics.bits import pack_bits, unpack_bits
 from jaxclone.dynamics.blocks import narrowest
 from jaxclone.dynamics.problem import Problem
-from jaxclone.native.compiler.numbers import WIDTH
-from jaxclone.native.coverage import Coverage, fits_one_word
+from jaxclone.native.coverage import Coverage
+from jaxclone.native.handles import Loop, Orders
 from jaxclone.native.interface import NativeDynamics, Outcome
+from jaxclone.native.lattices.codes import row_width
 from jaxclone.native.lattices.one_word import OneWord
+from jaxclone.native.lattices.pattern_table import PatternTable
 from jaxclone.native.lattices.pieces import Pieces
 from jaxclone.native.lattices.tabled import Tabled
 from jaxclone.native.lattices.untabled import Untabled
+from jaxclone.processes.lattice import Lattice
+
+#: From k to the loop at that k.
+LoopMaker = Callable[[np.ndarray], Loop]
 
 
 class LatticeRows(NativeDynamics):
-    """A clone is its values, and a spare vector so that no access passes its end."""
+    """A clone is its values, followed by zeros."""
 
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
-        self.pieces = Pieces(problem)
-        self.model = self.pieces.model
+    def __init__(self, problem: Problem, coverage: Coverage):
+        super().__init__(problem, coverage)
+        assert isinstance(problem.model, Lattice)
+        self.model = problem.model
+        self.stored = np.dtype(narrowest(self.model.largest_value, (np.uint8, np.int16)))
 
-    def pack(self, states: Array) -> Array:
-        dtype = narrowest(self.model.largest_value, (np.uint8, np.int16))
-        return jnp.pad(states.reshape(len(states), -1).astype(dtype), ((0, 0), (0, WIDTH)))
+    @functools.cached_property
+    def pieces(self) -> Pieces:
+        return Pieces(self.problem)
 
-    def unpack(self, clones: Array) -> Array:
-        return clones[:, : self.model.sites].reshape(-1, *self.model.grid.shape).astype(jnp.int32)
+    def pack(self, states: Any) -> Any:
+        pad: Any = np.pad if isinstance(states, np.ndarray) else jnp.pad
+        spare = row_width(self.model.sites) - self.model.sites
+        return pad(states.reshape(len(states), -1).astype(self.stored), ((0, 0), (0, spare)))
+
+    def unpack(self, clones: Any) -> Any:
+        return clones[:, : self.model.sites].reshape(-1, *self.model.grid.shape).astype(np.int32)
 
 
 class NativeLattice(LatticeRows):
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
-        self.one_word = fits_one_word(self.pieces)
+    """Its tables are made on the host, so a lattice of another size compiles nothing for them."""
+
+    def __init__(self, problem: Problem, coverage: Coverage):
+        super().__init__(problem, coverage)
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
         # Building a tree costs O(sites), which an interval should have the jumps to pay for.
         self.most_ticks = int(np.clip(self.model.sites, 256, 2048))
 
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
-        self.loop: OneWord | Tabled | None = None
-        if self.one_word:
-            self.loop = OneWord(self.pieces, self.tally)
-        elif coverage.base:
-            self.loop = Tabled(self.pieces, self.tally, coverage.low, coverage.base)
+    def loop_maker(self, table: PatternTable, clones: int) -> LoopMaker:
+        return (OneWord(table) if self.coverage.one_word else Tabled(table, self.stored)).loop
+
+    def use(self, handle: Array, beyond: bool) -> None:
+        super().use(handle, beyond)
         self.untabled = Untabled(self.pieces, self.tally) if beyond else None
         self.compiles_fast = not beyond
 
-    def pack(self, states: Array) -> Array:
-        return pack_bits(states, 2) if self.one_word else super().pack(states)
+    def pack(self, states: Any) -> Any:
+        return pack_bits(states, 2) if self.coverage.one_word else super().pack(states)
 
-    def unpack(self, clones: Array) -> Array:
+    def unpack(self, clones: Any) -> Any:
         shape = self.model.grid.shape
-        return unpack_bits(clones, shape) if self.one_word else super().unpack(clones)
+        return unpack_bits(clones, shape) if self.coverage.one_word else super().unpack(clones)
 
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        if self.loop is not None:
-            outcome = self.loop.run(clones, remaining, seed, controls)
+    def run(self, clones: Array, orders: Orders) -> Outcome:
+        if self.coverage.base:
+            outcome = super().run(clones, orders)
         else:
-            sums = jnp.pad(remaining[None], ((0, self.tally.sums - 1), (0, 0)))
+            sums = jnp.pad(orders.remaining[None], ((0, self.tally.sums - 1), (0, 0)))
             outcome = Outcome(clones, sums, jnp.zeros(len(clones), jnp.int32))
         if self.untabled is None:
             return outcome
-        return self.untabled.finish(outcome, streams.derive(seed, 0, 1)[0], controls)
+        return self.untabled.finish(outcome, streams.derive(orders.seed, 0, 1)[0], orders.controls)

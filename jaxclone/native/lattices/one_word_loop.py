@@ -12,26 +12,46 @@ import numpy as np
 from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer
-from jaxclone.native.compiler.loops import fold
+from jaxclone.native.compiler.loops import Variable, each, fold
 from jaxclone.native.compiler.numbers import (
+    DEPOSITS_QUICKLY,
     INTEGER,
     INTEGER_32,
     WIDE_REGISTERS,
     Number,
     as_bits,
     count_ones,
+    deposit,
     full,
     halves,
     look_up,
     multiply_add,
+    number,
     rotate_left,
     where,
 )
+from jaxclone.native.compiler.routines import Call
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 
-#: A tick is one long chain of dependent steps, so more lanes pay while the registers hold them.
-LANES = 32 if WIDE_REGISTERS else 16
+
+class Lanes(NamedTuple):
+    """How the lanes are arranged, which changes no result.
+
+    A tick is a few stages, each a long chain of dependent steps. A stage runs for one group after
+    another, so that the processor can overlap the chains and still hold each in its registers.
+    """
+
+    width: int  # of a group's vectors
+    groups: int
+    deposits: bool  # whether one scalar instruction finds a site, in place of many vector ones
+
+    @property
+    def total(self) -> int:
+        return self.width * self.groups
+
+
+LANES = Lanes(32, 1, False) if WIDE_REGISTERS else Lanes(16, 2, DEPOSITS_QUICKLY)
 
 
 class Counts(NamedTuple):
@@ -42,6 +62,8 @@ class Counts(NamedTuple):
     written: tuple[int, ...]  # the offsets that a jump may change
     tally: Tally
     weighted: bool  # whether a term has a weight for each site
+    channels: int | None  # their number, if they are so few that unrolling them pays
+    lanes: Lanes = LANES
 
 
 class Given(NamedTuple):
@@ -49,7 +71,6 @@ class Given(NamedTuple):
     seed: Any
     controls: Any  # the number of the first clone, and the most jumps for any
     geometry: Any  # words. For each offset: the 1s beyond an edge; each rotation, and its sites
-    skipped: Any  # how many channels, from the first, have no rate; and how many terms add nothing
     rates: Any  # (channels, 2): tilted, and the excess. Both are finite.
     gains: Any  # (channels, observables)
     effects: Any  # of each channel: bit n is set if it flips offset n
@@ -59,39 +80,65 @@ class Given(NamedTuple):
     term_weights: Any  # (channels, 16, 16): for each four sites, the sum over each subset
 
 
-class _Space(NamedTuple):
+class _Group(NamedTuple):
     clocks: Any
     owners: Any  # the clone in each lane
     words: Any
+    # What the stages of a tick pass on.
+    reals: (
+        Any  # the wait's draw, the exit rate and its excess; then the target in place of the rate
+    )
+    integers: Any  # the chosen channel's effect, and which of its sites is chosen
+    chosen: Any  # its sites; then just that one
     starts: Any  # of each channel's share of the exit rate
     counts: Any
     sites: Any  # where each channel can act
 
 
-def scratch_rows(tally: Tally, channels: Any) -> list[Any]:
-    return [tally.rows, 1, 1, channels, channels, channels]
+_DRAW, _RATE, _EXCESS = range(3)
+_EFFECT, _RANK = range(2)
+
+
+def _group_rows(tally: Tally, channels: Any) -> list[Any]:
+    return [tally.rows, 1, 1, 3, 1, 1, channels, channels, channels]
+
+
+def scratch_rows(counts: Counts, channels: Any) -> list[Any]:
+    return [counts.lanes.groups * sum(_group_rows(counts.tally, channels))]
+
+
+def _group(given: Given, space: Buffer, counts: Counts, group: Any) -> _Group:
+    rows, real = _group_rows(counts.tally, counts.channels or given.effects.size), given.rates.dtype
+    size = sum(rows) * counts.lanes.width
+    kinds = np.float64, np.int64, np.int64, real, np.int32, np.int64, real, np.int32, np.int64
+    return _Group._make(map(Buffer.view, space.part(group * size, size).split(rows), kinds))
 
 
 def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
-    rows = scratch_rows(counts.tally, given.effects.size)
-    scratch = made.scratch.share(worker, rows, LANES).cleared()
-    kinds = np.float64, np.int64, np.int64, given.rates.dtype, np.int32, np.int64
-    space = _Space(*(p.view(kind) for p, kind in zip(scratch.split(rows), kinds, strict=True)))
+    rows = scratch_rows(counts, given.effects.size)
+    space = made.scratch.share(worker, rows, counts.lanes.width).cleared()
     words = {
         name: getattr(given, name).view(np.int64) for name in ("geometry", "needs", "term_needs")
     }
     return given._replace(**words), made._replace(clones=made.clones.view(np.int64)), space
 
 
-def _admit(given: Given, made: Made, space: _Space, counts: Counts, lane: Any, clone: Any) -> None:
-    space.owners[lane], space.words[lane] = clone, made.clones[clone]
+def _place_of(given: Given, space: Buffer, counts: Counts, lane: Number) -> tuple[_Group, Number]:
+    width = counts.lanes.width
+    return _group(given, space, counts, lane // width), lane & (width - 1)
+
+
+def _admit(given: Given, made: Made, space: Buffer, counts: Counts, lane: Any, clone: Any) -> None:
+    group, lane = _place_of(given, space, counts, lane)
+    group.owners[lane], group.words[lane] = clone, made.clones[clone]
     number, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
-    clocks.start(space.clocks, counts.tally, lane, given.seed, number, jumps, time)
+    clocks.start(group.clocks, counts.tally, lane, given.seed, number, jumps, time)
 
 
-def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: Any) -> None:
-    made.clones[space.owners[lane]] = space.words[lane]
-    clocks.report(made, space.clocks, counts.tally, lane, space.owners[lane])
+def _discharge(given: Given, made: Made, space: Buffer, counts: Counts, lane: Any) -> None:
+    group, lane = _place_of(given, space, counts, lane)
+    made.clones[group.owners[lane]] = group.words[lane]
+    clocks.report(made, group.clocks, counts.tally, lane, group.owners[lane])
 
 
 def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Number, Number]]]]:
@@ -100,29 +147,42 @@ def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Num
     return [(next(words), [(next(words), next(words)) for _ in range(n)]) for n in counts.rotations]
 
 
-def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
-    seen, tally = _neighbours(given, space, counts), counts.tally
-    zero = full(0.0, LANES).to(given.rates.element)
-    rate, excess = _add_channels(given, space, seen, zero)
+def _tick(given: Given, made: Made, space: Buffer, counts: Counts) -> Number:
+    lanes, jumped = counts.lanes, Variable(0)
+    for stage in (_add_rates, _wait, _choose_channel, _choose_site, _jump):
+        for group in each(0, lanes.groups):
+            if (jumps := stage(given, _group(given, space, counts, group), counts)) is not None:
+                jumped.value |= as_bits(jumps) << group * lanes.width
+    return jumped.value
+
+
+def _zeros(given: Given, counts: Counts) -> Number:
+    return full(0.0, counts.lanes.width).to(given.rates.element)
+
+
+def _add_rates(given: Given, group: _Group, counts: Counts) -> None:
+    seen, tally, zero = _neighbours(given, group, counts), counts.tally, _zeros(given, counts)
+    group.reals.set_row(_DRAW, clocks.exponential(group.clocks, given.rates.dtype))
+    for row, total in enumerate(_add_channels(given, group, counts, seen), _RATE):
+        group.reals.set_row(row, total)
     if tally.timed:
         for timed, flow in enumerate(_add_terms(given, counts, seen, [zero] * tally.timed)):
-            space.clocks.set_row(tally.flow(timed), flow)
-    wait = clocks.exponential(space.clocks, given.rates.dtype)
-    jumps = clocks.tick(space.clocks, tally, wait, rate, excess)
+            group.clocks.set_row(tally.flow(timed), flow)
+
+
+def _wait(given: Given, group: _Group, counts: Counts) -> Number:
+    draw, rate, excess = map(group.reals.row, (_DRAW, _RATE, _EXCESS))
+    jumps = clocks.tick(group.clocks, counts.tally, draw, rate, excess)
     # A lane that does not jump aims below every channel, and so keeps the choice of none.
-    target = where(jumps, clocks.uniform(space.clocks, rate.element) * rate, -1)
-    sites, count, effect, *gains = _choose(given, space, target, [zero] * tally.observables)
-    _jump(given, space, counts, sites, count, effect)
-    for row, gain in enumerate(gains, tally.gain(0)):
-        clocks.add(space.clocks, row, None, gain)
-    return as_bits(jumps)
+    group.reals.set_row(_RATE, where(jumps, clocks.uniform(group.clocks, rate.element) * rate, -1))
+    return jumps
 
 
-def _neighbours(given: Given, space: _Space, counts: Counts) -> list[Number]:
+def _neighbours(given: Given, group: _Group, counts: Counts) -> list[Number]:
     """At each offset."""
-    seen, words = [], space.words.row(0)
+    seen, words = [], group.words.row(0)
     for offset, (beyond, rotations) in enumerate(_geometry(given, counts)):
-        seen.append(words if offset == counts.centre else full(beyond, LANES))
+        seen.append(words if offset == counts.centre else full(beyond, words.count))
         for places, sites in rotations:
             seen[-1] |= rotate_left(words, places) & sites
     return seen
@@ -137,20 +197,29 @@ def _matching(needs: Buffer, channel: Number, seen: list[Number]) -> Number:
     return sites
 
 
-def _add_channels(given: Given, space: _Space, seen: list[Number], zero: Number) -> list[Number]:
+def _over_channels(given: Given, counts: Counts, step: Any, values: list[Number]) -> list[Number]:
+    if counts.channels is None:
+        return fold(step, given.effects.size, values)
+    for channel in range(counts.channels):
+        values = step(channel, *values)
+    return values
+
+
+def _add_channels(given: Given, group: _Group, counts: Counts, seen: list[Number]) -> list[Number]:
     """The tilted exit rate and its excess."""
+    zero = _zeros(given, counts)
 
     def add(channel: Number, *totals: Number) -> list[Number]:
         sites = _matching(given.needs, channel, seen)
         count = count_ones(sites).to(INTEGER_32)
-        for buffer, row in ((space.sites, sites), (space.counts, count), (space.starts, totals[0])):
+        for buffer, row in ((group.sites, sites), (group.counts, count), (group.starts, totals[0])):
             buffer.set_row(channel, row)
         return [
             multiply_add(count.to(zero.element), given.rates[2 * channel + column], total)
             for column, total in enumerate(totals)
         ]
 
-    return fold(add, given.effects.size, [zero, zero], given.skipped[0])
+    return _over_channels(given, counts, add, [zero, zero])
 
 
 def _add_terms(
@@ -174,22 +243,38 @@ def _add_terms(
             for value, flow in zip(values, flows, strict=True)
         ]
 
-    return fold(add, given.terms.size // len(zeros), zeros, given.skipped[1])
+    return fold(add, given.terms.size // len(zeros), zeros)
 
 
-def _choose(given: Given, space: _Space, target: Number, no_gains: list[Number]) -> list[Number]:
-    """The sites, count, effect and gains of the last channel that can act and starts at or below
-    the target."""
+def _choose_channel(given: Given, group: _Group, counts: Counts) -> None:
+    """The last that can act and starts at or below the target."""
+    target, observables = group.reals.row(_RATE), counts.tally.observables
 
     def consider(channel: Number, *chosen: Number) -> list[Number]:
-        gains = (given.gains[len(no_gains) * channel + n] for n in range(len(no_gains)))
-        count = space.counts.row(channel)
-        offered = space.sites.row(channel), count, given.effects[channel], *gains
-        taken = (space.starts.row(channel) <= target) & (count > 0)
+        gains = (given.gains[observables * channel + n] for n in range(observables))
+        count = group.counts.row(channel)
+        offered = group.sites.row(channel), count, given.effects[channel], *gains
+        taken = (group.starts.row(channel) <= target) & (count > 0)
         return [where(taken, new, old) for new, old in zip(offered, chosen, strict=True)]
 
-    none = [full(0, LANES), *[full(0, LANES).to(INTEGER_32)] * 2, *no_gains]
-    return fold(consider, given.effects.size, none, given.skipped[0])
+    none = full(0, target.count)
+    start = [none, *[none.to(INTEGER_32)] * 2, *[_zeros(given, counts)] * observables]
+    sites, count, effect, *gains = _over_channels(given, counts, consider, start)
+    group.chosen.set_row(0, sites)
+    group.integers.set_row(_EFFECT, effect)
+    group.integers.set_row(_RANK, clocks.below(group.clocks, count))
+    for row, gain in enumerate(gains, counts.tally.gain(0)):
+        clocks.add(group.clocks, row, None, gain)
+
+
+def _choose_site(given: Given, group: _Group, counts: Counts) -> None:
+    width, chosen = counts.lanes.width, group.chosen
+    if counts.lanes.deposits:
+        for lane in range(width):
+            chosen[lane] = deposit(number(1) << group.integers[_RANK * width + lane], chosen[lane])
+    else:
+        place = _nth_set_bit(chosen.row(0), group.integers.row(_RANK))
+        chosen.set_row(0, full(1, width) << place.to(INTEGER, signed=False))
 
 
 def _nth_set_bit(words: Number, n: Number) -> Number:
@@ -208,18 +293,17 @@ def _nth_set_bit(words: Number, n: Number) -> Number:
     return where(upper, place + 32, place)
 
 
-def _jump(
-    given: Given, space: _Space, counts: Counts, sites: Number, count: Number, effect: Number
-) -> None:
-    place = _nth_set_bit(sites, clocks.below(space.clocks, count)).to(INTEGER, signed=False)
-    words, geometry = space.words.row(0), _geometry(given, counts)
+def _jump(given: Given, group: _Group, counts: Counts) -> None:
+    site, effect = group.chosen.row(0), group.integers.row(_EFFECT).to(INTEGER)
+    words, geometry = group.words.row(0), _geometry(given, counts)
     for offset in counts.written:
-        flipping = ((effect >> offset) & 1).to(INTEGER, signed=False) << place
+        flipping = (0 - ((effect >> offset) & 1)) & site
         if offset == counts.centre:
             words ^= flipping
         for places, moved in geometry[offset][1]:
             words ^= rotate_left(flipping & moved, 64 - places)
-    space.words.set_row(0, words)
+    group.words.set_row(0, words)
 
 
-advance = in_lanes(_prepare, _admit, _tick, _discharge, LANES)
+def advance(call: Call) -> None:
+    in_lanes(call, _prepare, _admit, _tick, _discharge, call.counts.lanes.total)

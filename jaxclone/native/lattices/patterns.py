@@ -12,35 +12,39 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxclone.native.lattices.pieces import Piece, Pieces
+from jaxclone.native.lattices.pattern_table import PatternTable
+from jaxclone.native.lattices.pieces import Pieces
 from jaxclone.processes.rule import Point
 
 
 @dataclasses.dataclass(frozen=True)
 class Stencil:
-    pieces: tuple[Piece, ...]
+    pieces: tuple[Any, ...]  # each a ``Piece`` or a ``TabledPiece``
     moves: bool  # whether they are rules
     offsets: tuple[Point, ...]
-    writes: tuple[int, ...]  # places among the offsets
     reads: np.ndarray  # (offsets, leaves): sites, and -1 beyond an open edge
 
+    @property
+    def writes(self) -> list[int]:
+        """The places, among the offsets, that a jump may change."""
+        changed = set().union(*(piece.written for piece in self.pieces))
+        return [place for place, offset in enumerate(self.offsets) if offset in changed]
+
     @staticmethod
-    def all_of(pieces: Pieces) -> list["Stencil"]:
+    def all_of(pieces: Pieces | PatternTable) -> list["Stencil"]:
         """Those of the rules first."""
-        alike: dict[Any, list[Piece]] = {}
+        alike: dict[Any, list[Any]] = {}
         for piece in pieces.moves:
             # A leaf has one factor, so rules share it only if theirs are known to be the same.
-            own = piece.rule.factors is not None and not pieces.model.shares_factors
-            offsets = tuple(sorted(piece.rule.offsets))
+            own = piece.factors is not None and not pieces.model.shares_factors
+            offsets = tuple(sorted(piece.offsets))
             form = offsets, piece.sites.tobytes(), own and piece.number + 1
             alike.setdefault(form, []).append(piece)
 
-        def of(members: list[Piece], moves: bool) -> Stencil:
-            offsets, grid = tuple(sorted(members[0].rule.offsets)), pieces.model.grid
-            changed = set().union(*(piece.rule.written() for piece in members))
-            writes = tuple(place for place, offset in enumerate(offsets) if offset in changed)
+        def of(members: list[Any], moves: bool) -> Stencil:
+            offsets, grid = tuple(sorted(members[0].offsets)), pieces.model.grid
             reads = np.stack([grid.neighbours(offset)[members[0].sites] for offset in offsets])
-            return Stencil(tuple(members), moves, offsets, writes, reads)
+            return Stencil(tuple(members), moves, offsets, reads)
 
         return [of(each, True) for each in alike.values()] + [of([t], False) for t in pieces.terms]
 

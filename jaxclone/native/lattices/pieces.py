@@ -10,7 +10,7 @@ from jaxclone.base.pytrees import Array, real
 from jaxclone.dynamics.problem import Problem
 from jaxclone.observables.local import Terms, terms_of
 from jaxclone.processes.lattice import Lattice
-from jaxclone.processes.rule import Rule
+from jaxclone.processes.rule import Point, Rule
 
 
 class Piece(NamedTuple):
@@ -19,6 +19,18 @@ class Piece(NamedTuple):
     rule: Rule
     sites: np.ndarray  # whether it acts at each
     number: int  # of the rule; for a term, its observable's place among those that have an h
+
+    @property
+    def offsets(self) -> tuple[Point, ...]:
+        return self.rule.offsets
+
+    @property
+    def written(self) -> set[Point]:
+        return self.rule.written()
+
+    @property
+    def factors(self) -> Any:
+        return self.rule.factors
 
     @property
     def site(self) -> int:
@@ -58,8 +70,8 @@ class Pieces:
 
         return list(map(of, self.observed))
 
-    def weigh(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Any, Array]:
-        """A rule's rates without their factors, k . g, and g on a last axis.
+    def read(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Array]:
+        """A rule's rates without their factors, and g on a last axis.
 
         An event that cannot happen has g = 0, and one whose g is not finite has the rate NaN.
         """
@@ -67,8 +79,13 @@ class Pieces:
         gains = jnp.stack(self.gains(number, values, sites), axis=-1)
         finite = jnp.all(jnp.isfinite(gains), axis=-1)
         gains = jnp.where((finite & (rates != 0))[..., None], gains, 0)
+        return jnp.where(finite | (rates == 0), rates, jnp.nan), gains
+
+    def weigh(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Any, Array]:
+        """What ``read`` gives, with k . g between the two."""
+        rates, gains = self.read(number, values, sites)
         exponent = sum(real(self.k)[axis] * gains[..., axis] for axis in range(gains.shape[-1]))
-        return jnp.where(finite | (rates == 0), rates, jnp.nan), exponent, gains
+        return rates, exponent, gains
 
     def tabulate(
         self, piece: Piece, values: Sequence[Any], low: int, base: int

@@ -11,15 +11,25 @@ import numpy as np
 
 from jaxclone.base.pytrees import Array, real_dtype
 from jaxclone.native import clocks
-from jaxclone.native.compiler import bridge
 from jaxclone.native.compiler.buffers import Buffer
-from jaxclone.native.compiler.handler import buffers
-from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
-from jaxclone.native.compiler.loops import each, fold, when
-from jaxclone.native.compiler.numbers import FLOAT, INTEGER, WIDTH, Number, lowest_bit, stack, where
-from jaxclone.native.coverage import Coverage
+from jaxclone.native.compiler.loops import Variable, each, fold, repeatedly, when
+from jaxclone.native.compiler.numbers import (
+    FLOAT,
+    INTEGER,
+    WIDTH,
+    Number,
+    as_count,
+    is_finite,
+    lowest_bit,
+    maximum,
+    stack,
+    where,
+)
+from jaxclone.native.compiler.routines import Call, named_buffers
+from jaxclone.native.handles import Code, Loop, Orders, call_loop
 from jaxclone.native.lattices import codes as coding
-from jaxclone.native.lattices.dynamics import LatticeRows
+from jaxclone.native.lattices.dynamics import LatticeRows, LoopMaker
+from jaxclone.native.lattices.pattern_table import PatternTable
 from jaxclone.native.lattices.tabled import Tabled
 from jaxclone.native.lattices.tabled_memory import Counts, Given, digit_rows, with_sizes
 from jaxclone.native.sum_trees import FAN, choose, pairwise_sum
@@ -39,7 +49,9 @@ class Events(NamedTuple):
     rates: Any  # each clone's tilted exit rate, which is not finite if it met a bad number
     times: Any  # the time left, the time passed, and the log of the growth
     counts: Any  # jumps, selections, and whether the potential was proportional to the exit rate
-    scratch: Any
+
+
+_Made = named_buffers([*Events._fields, "scratch"])
 
 
 class _Space(NamedTuple):
@@ -52,15 +64,18 @@ class _Space(NamedTuple):
 
 
 class NativeRejection(LatticeRows):
-    def prepare(self, coverage: Coverage, beyond: bool) -> None:
-        self.tabled = Tabled(self.pieces, self.tally, coverage.low, coverage.base)
+    def loop_maker(self, table: PatternTable, clones: int) -> LoopMaker:
+        tabled, real, integer = Tabled(table, self.stored), real_dtype(), np.dtype(np.int32)
+        rows = _scratch_rows(tabled.sizes, tabled.shape, tabled.counts, clones, _leaves(clones))
+        made = _Made(self.stored, integer, real, real, real, integer, np.dtype(np.uint32))
+        # It takes one event at a time, so all the clones are one task.
+        code = Code(_run, Given, made, tabled.counts, tuple(rows), clones)
+        return lambda k: Loop(code, tabled.tables(k))
 
     def events(self, clones: Array, seed: Array, horizon: Array) -> Events:
         """Until the horizon, or until there have been enough to pay for making the codes."""
-        tabled, count = self.tabled, len(clones)
-        leaves = 1 << (count - 1).bit_length()
-        controls = np.array([leaves, min(128 * count, max(2**21, count))], np.int32)
-        rows = _scratch_rows(tabled.sizes, tabled.shape, tabled.counts, count, leaves)
+        count = len(clones)
+        controls = np.array([_leaves(count), min(128 * count, max(2**21, count))], np.int32)
 
         def result(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)
@@ -72,10 +87,13 @@ class NativeRejection(LatticeRows):
             rates=result(real_dtype(), count),
             times=result(real_dtype(), 3),
             counts=result(np.int32, 3),
-            scratch=bridge.scratch(1, rows),
         )
-        given = Given(horizon[None], seed, controls, *tabled.tables)
-        return bridge.call(_run, given, made, 1, tabled.counts)
+        return call_loop(self.handle, Orders(horizon[None], seed, controls), made)
+
+
+def _leaves(clones: int) -> int:
+    """Of the heap."""
+    return 1 << (clones - 1).bit_length()
 
 
 def _scratch_rows(sizes: Any, shape: Any, counts: Counts, clones: Any, leaves: Any) -> list[Any]:
@@ -84,63 +102,69 @@ def _scratch_rows(sizes: Any, shape: Any, counts: Counts, clones: Any, leaves: A
     return [counts.tally.rows, _DRAWS, digit_rows(sizes), 2 * leaves // WIDTH + 1, numbers, codes]
 
 
-def _run(job: Any, worker: Any, known: Any) -> int:
-    keep_loops_rolled()
-    given, made, space = _begin(job, known)
-    count, leaves, heap, draws = made.parents.size, given.controls[0], space.heap, space.draws
-    excess = 0.0
-    for clone in range(count):
-        excess += _numbers(space, known, clone)[_EXCESS]
+def _run(call: Call) -> None:
+    counts, (given, made, space) = call.counts, _begin(call)
+    count, heap = made.parents.size, space.heap
+    (excess,) = fold(lambda n, total: [total + _numbers(space, counts, n)[_EXCESS]], count, [0.0])
     # V / (tilted exit rate) = 1 - 1 / Q. Events come at max(1, 1 / Q) times the tilted rates.
-    ratio = excess / heap[1] if heap[1] > 0 else 0.0
-    speed, proportional = max(1.0, 1 - ratio), True
-    for clone in range(count):
-        proportional &= not _departs(given, space, known, clone, ratio, speed)
-    left, passed, growth, jumps, selections = given.remaining[0], 0.0, 0.0, 0, 0
-    for event in range(given.controls[1]):
-        total, lane = heap[1], event % WIDTH
-        if not (proportional and 0 * (total + ratio) == 0 and passed < left):
-            break
-        if lane == 0:
-            _draw(space, known)
-        wait = draws[_WAIT * WIDTH + lane] / (speed * total)
-        held = min(wait, left - passed)
-        growth += ratio * total * held
-        passed = passed + wait if wait == held else left
-        if wait > held:
-            break
-        first = _pick(heap, leaves, draws[_FIRST * WIDTH + lane])
-        second = int(draws[_SECOND * WIDTH + lane] * count)
-        rate = heap[leaves + first]
-        gap, accept = rate - heap[leaves + second], draws[_ACCEPT * WIDTH + lane] * rate
-        mutates = draws[_MUTATE * WIDTH + lane] * speed < 1
-        if accept < (max(ratio, 0.0) if mutates else 1.0) * gap:
-            source, target = (first, second) if mutates else (second, first)
-            _copy(given, space, known, source, target)
-            selections += 1
-        if mutates:
-            rest, slot = draws[_JUMP * WIDTH + lane] * rate, given.shape.first_leaf
-            share, last = _share(given, space, known, first, slot), slot + given.sizes.leaves - FAN
-            while rest >= share and slot < last:
-                rest, slot = rest - share, slot + FAN
-                share = _share(given, space, known, first, slot)
-            if share > 0:  # Rounding may lead past the last event.
-                _jump(given, space, known, first, slot, rest / share)
-                proportional = not _departs(given, space, known, first, ratio, speed)
-                jumps += 1
-    made.times[0], made.times[1], made.times[2] = left - passed, passed, growth / count
-    made.counts[0], made.counts[1], made.counts[2] = jumps, selections, int(proportional)
-    _end(given, made, space, known)
-    return 1
+    ratio = where(heap[1] > 0, excess / heap[1], 0.0)
+    speed = maximum(1.0, 1 - ratio)
+
+    def departs(clone: Number) -> Number:
+        return as_count(_departs(given, space, counts, clone, ratio, speed))
+
+    departures = Variable(fold(lambda n, total: [total + departs(n)], count, [0])[0])
+    left = given.remaining[0]
+    event, passed, growth, jumps, selections = map(Variable, (0, 0.0, 0.0, 0, 0))
+    with repeatedly() as go_on_if:
+        total, lane = heap[1], event.value & (WIDTH - 1)
+        sound = (departures.value == 0) & is_finite(total + ratio)
+        go_on_if(sound & (event.value < given.controls[1]) & (passed.value < left))
+        event.value += 1
+        with when(lane == 0):
+            _draw(space, counts)
+        draws = [space.draws[row * WIDTH + lane] for row in range(_DRAWS)]
+        wait, rest = draws[_WAIT] / (speed * total), left - passed.value
+        happens = wait <= rest
+        growth.value += ratio * total * where(happens, wait, rest)
+        passed.value = where(happens, passed.value + wait, left)
+        go_on_if(happens)
+        first = _pick(heap, given.controls[0], draws[_FIRST])
+        second = (draws[_SECOND] * count).to(INTEGER)
+        rate, mutates = heap[given.controls[0] + first], draws[_MUTATE] * speed < 1
+        gap = rate - heap[given.controls[0] + second]
+        with when(draws[_ACCEPT] * rate < where(mutates, maximum(ratio, 0.0), 1.0) * gap):
+            source, target = where(mutates, first, second), where(mutates, second, first)
+            _copy(given, space, counts, source, target)
+            selections.value += 1
+        with when(mutates):
+            slot, inside, share = _scan(given, space, counts, first, draws[_JUMP] * rate)
+            with when(share > 0):  # Rounding may lead past the last event.
+                _jump(given, space, counts, first, slot, inside / share)
+                departures.value = departs(first)
+                jumps.value += 1
+    made.times[0] = stack([left - passed.value, passed.value, growth.value / count])
+    made.counts[0] = stack([jumps.value, selections.value, as_count(departures.value == 0)])
+    _end(given, made, space, counts)
+
+
+def _scan(given: Given, space: _Space, counts: Counts, clone: Any, target: Number) -> list[Number]:
+    """The first of the eight leaves that hold the target, how far in it is, and their rate."""
+    rest, slot = Variable(target), Variable(given.shape.first_leaf)
+    last = slot.value + given.sizes.leaves - FAN
+    with repeatedly() as go_on_if:
+        share = _share(given, space, counts, clone, slot.value)
+        go_on_if((rest.value >= share) & (slot.value < last))
+        rest.value, slot.value = rest.value - share, slot.value + FAN
+    return [slot.value, rest.value, share]
 
 
 def _codes(given: Given, space: _Space, clone: Any) -> Buffer:
     return space.codes.part(clone * given.shape.stride, given.shape.stride)
 
 
-@inlined
-def _numbers(space: _Space, known: Any, clone: Any) -> Buffer:
-    width = _GAINS + known.value.counts.tally.observables
+def _numbers(space: _Space, counts: Counts, clone: Any) -> Buffer:
+    width = _GAINS + counts.tally.observables
     return space.numbers.part(clone * width, width)
 
 
@@ -158,9 +182,8 @@ def _sum_of_leaves(given: Given, counts: Counts, codes: Buffer) -> Number:
     return fold(add, (given.sizes.leaves + FAN - 1) // FAN, [nothing])[0]
 
 
-@inlined
-def _begin(job: Any, known: Any) -> tuple[Given, Events, _Space]:
-    (given, made), counts = buffers(job, known), known.value.counts
+def _begin(call: Call) -> tuple[Given, Any, _Space]:
+    given, made, counts = call.given, call.made, call.counts
     given, leaves = with_sizes(given, counts), given.controls[0]
     rows = _scratch_rows(given.sizes, given.shape, counts, made.parents.size, leaves)
     kinds = np.float64, np.float64, np.int32, np.float64, np.float64, np.int32
@@ -169,7 +192,7 @@ def _begin(job: Any, known: Any) -> tuple[Given, Events, _Space]:
     for lane in each(0, WIDTH):
         clocks.start(space.clocks, counts.tally, lane, given.seed, lane, 0, 0.0)
     for clone in each(0, made.parents.size):
-        codes, numbers = _codes(given, space, clone), _numbers(space, known, clone)
+        codes, numbers = _codes(given, space, clone), _numbers(space, counts, clone)
         values = coding.values_of(made.clones, given.sizes.sites, clone)
         covered = coding.encode(given, counts, values, space.digits, codes)
         total = _sum_of_leaves(given, counts, codes)
@@ -181,10 +204,9 @@ def _begin(job: Any, known: Any) -> tuple[Given, Events, _Space]:
     return given, made, space
 
 
-@inlined
-def _end(given: Given, made: Events, space: _Space, known: Any) -> None:
+def _end(given: Given, made: Any, space: _Space, counts: Counts) -> None:
     for clone in each(0, made.parents.size):
-        numbers, rate = _numbers(space, known, clone), space.heap[given.controls[0] + clone]
+        numbers, rate = _numbers(space, counts, clone), space.heap[given.controls[0] + clone]
         parent, values = (
             numbers[_PARENT].to(INTEGER),
             coding.values_of(made.clones, given.sizes.sites, clone),
@@ -192,26 +214,25 @@ def _end(given: Given, made: Events, space: _Space, known: Any) -> None:
         coding.decode(given, _codes(given, space, clone), values, parent >= 0)
         made.parents[clone] = where(parent < 0, clone, parent)
         made.rates[clone] = rate + 0 * numbers[_EXCESS]
-        for observable in range(known.value.counts.tally.observables):
+        for observable in range(counts.tally.observables):
             made.increments[observable * made.parents.size + clone] = numbers[_GAINS + observable]
 
 
-@inlined
-def _draw(space: _Space, known: Any) -> None:
-    space.draws.set_row(_WAIT, clocks.exponential(space.clocks, known.value.counts.dtype))
+def _draw(space: _Space, counts: Counts) -> None:
+    space.draws.set_row(_WAIT, clocks.exponential(space.clocks, counts.dtype))
     for row in each(_FIRST, _DRAWS):
         space.draws.set_row(row, clocks.uniform(space.clocks))
 
 
-@inlined
-def _departs(given: Given, space: _Space, known: Any, clone: Any, ratio: Any, speed: Any) -> Any:
+def _departs(
+    given: Given, space: _Space, counts: Counts, clone: Any, ratio: Any, speed: Any
+) -> Any:
     """Whether its potential is not that multiple of its exit rate."""
     rate = space.heap[given.controls[0] + clone]
-    gap = _numbers(space, known, clone)[_EXCESS] - ratio * rate
+    gap = _numbers(space, counts, clone)[_EXCESS] - ratio * rate
     return (gap > 1e-4 * speed * rate) | (0 - gap > 1e-4 * speed * rate)
 
 
-@inlined
 def _pick(heap: Buffer, leaves: Any, fraction: Any) -> Any:
     def descend(_: Number, node: Number, target: Number) -> list[Number]:
         left = heap[2 * node]
@@ -230,26 +251,25 @@ def _set_rate(given: Given, heap: Buffer, clone: Any, rate: Number) -> None:
     fold(ascend, lowest_bit(leaves) + 1, [leaves + clone, rate])
 
 
-@inlined
-def _copy(given: Given, space: _Space, known: Any, source: Any, target: Any) -> None:
+def _copy(given: Given, space: _Space, counts: Counts, source: Any, target: Any) -> None:
     for slot in each(given.shape.first_leaf, given.shape.first_leaf + given.sizes.leaves, WIDTH):
         _codes(given, space, target)[slot] = _codes(given, space, source).stored(slot, WIDTH)
-    width = _GAINS + known.value.counts.tally.observables
-    _numbers(space, known, target)[0] = _numbers(space, known, source).stored(0, width)
+    width = _GAINS + counts.tally.observables
+    _numbers(space, counts, target)[0] = _numbers(space, counts, source).stored(0, width)
     _set_rate(given, space.heap, target, space.heap[given.controls[0] + source])
 
 
-@inlined
-def _share(given: Given, space: _Space, known: Any, clone: Any, first: Any) -> Any:
+def _share(given: Given, space: _Space, counts: Counts, clone: Any, first: Any) -> Any:
     """The rate of eight leaves."""
-    pairs = _pairs(given, known.value.counts, _codes(given, space, clone), first)
+    pairs = _pairs(given, counts, _codes(given, space, clone), first)
     return pairwise_sum([pair[0] for pair in pairs])
 
 
-@inlined
-def _jump(given: Given, space: _Space, known: Any, clone: Any, first: Any, fraction: Any) -> None:
-    counts, codes = known.value.counts, _codes(given, space, clone)
-    numbers = _numbers(space, known, clone)
+def _jump(
+    given: Given, space: _Space, counts: Counts, clone: Any, first: Any, fraction: Any
+) -> None:
+    codes = _codes(given, space, clone)
+    numbers = _numbers(space, counts, clone)
     rates = [stack([pair[0]]) for pair in _pairs(given, counts, codes, first)]
     place, remainder, _ = (found[0] for found in choose(rates, fraction))
     slot, before = first + place.to(INTEGER), space.heap[given.controls[0] + clone]

@@ -1,43 +1,33 @@
-"""Tables of a lattice's rules, made in JAX from the user's functions, for ``tabled_loop``."""
+"""The tables of ``tabled_loop``, made from a lattice's pattern table."""
 
-import functools
-import itertools
-import operator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real, real_dtype
+from jaxclone.base.pytrees import real_dtype
 from jaxclone.native import sum_trees
 from jaxclone.native.clocks import Tally
-from jaxclone.native.compiler import bridge
-from jaxclone.native.compiler.handler import buffers
-from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
-from jaxclone.native.compiler.numbers import WIDTH, where
-from jaxclone.native.interface import Made, Outcome, tilted
+from jaxclone.native.compiler.numbers import WIDTH
+from jaxclone.native.handles import Code, Loop
+from jaxclone.native.interface import Made
 from jaxclone.native.lattices import tabled_loop
+from jaxclone.native.lattices.pattern_table import PatternTable, TabledPiece
 from jaxclone.native.lattices.patterns import Links, Stencil
-from jaxclone.native.lattices.pieces import Piece, Pieces, all_patterns
-from jaxclone.native.lattices.tabled_memory import (
-    Counts,
-    Given,
-    Sizes,
-    scratch_rows,
-    tree_shape,
-)
+from jaxclone.native.lattices.tabled_memory import Counts, Given, Sizes, scratch_rows, tree_shape
 
 
 class Tabled:
-    """Runs clones while their values lie from ``low`` to ``low + base - 1``.
+    """Runs clones while their values lie in the range of the pattern table.
 
     A pattern from which a jump would lead out of that range has the rate NaN, so a clone stops on
     arriving there.
     """
 
-    def __init__(self, pieces: Pieces, tally: Tally, low: int, base: int):
-        self.pieces, self.model, stencils = pieces, pieces.model, Stencil.all_of(pieces)
+    def __init__(self, table: PatternTable, stored: np.dtype):
+        """``stored`` is the type of a clone's values."""
+        self.model, low, base, self.stored = table.model, table.low, table.base, stored
+        self.stencils = stencils = Stencil.all_of(table)
+        tally = Tally(table.moves[0].gains.shape[1], len(table.timed))
         # The rules' leaves are read a few at a time, so zeros must follow them.
         links = Links(stencils, self.model.sites, base, gap=4 * bool(tally.timed))
         self.shape = shape = tree_shape(links.active)
@@ -67,27 +57,39 @@ class Tabled:
             scaled=self.model.has_factors,
             deep=shape.depth > 0,
         )
-        parts = [self._tabulate(*pair) for pair in zip(stencils, links.weights, strict=True)]
-        nothing = jax.tree.map(lambda table: jnp.zeros_like(table[:1]), parts[0])
-        entries = _Entries(*map(jnp.concatenate, zip(nothing, *parts, strict=True)))
-        room = _Table(bridge.room(len(entries.tilted) * self.counts.row))
-        (table,) = bridge.call(_fill, entries, room, counts=self.counts)
         geometry = self.sizes, shape, self._leaf_runs(links), self._site_runs(links), records
-        integers = (np.asarray(each, np.int32) for each in geometry)
-        self.tables = *integers, table, entries.outcomes, *self._by_slot(stencils, links)
+        self.geometry = [np.asarray(each, np.int32) for each in geometry]
+        self.by_slot = self._by_slot(links)
+        self.outcomes = self._by_code(list(map(self._outcomes, stencils, links.weights)))
 
-    def _by_slot(self, stencils: list[Stencil], links: Links) -> tuple[Array, Array]:
+    def tables(self, k: np.ndarray) -> list[np.ndarray]:
+        """Those of ``Given``."""
+
+        def pairs(stencil: Stencil) -> list[np.ndarray]:
+            if stencil.moves:
+                return [piece.tilted(k) for piece in stencil.pieces]
+            return [np.pad(stencil.pieces[0].rates[:, None], ((0, 0), (0, 1)))]
+
+        rows = self._rows(self._by_code(list(map(pairs, self.stencils))))
+        return [*self.geometry, rows.view(np.uint32), self.outcomes, *self.by_slot]
+
+    def loop(self, k: np.ndarray) -> Loop:
+        rows = tuple(scratch_rows(self.sizes, self.shape, self.counts))
+        code = Code(tabled_loop.advance, Given, Made.dtypes(self.stored), self.counts, rows, WIDTH)
+        return Loop(code, self.tables(k))
+
+    def _by_slot(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The factors on the rates, and the weights of the terms."""
         first, counts = self.shape.first_leaf, self.counts
-        factors = jnp.zeros(self.shape.stride * counts.scaled)
-        weights = jnp.zeros((first + links.leaves, counts.tally.timed))
-        for stencil, leaves in zip(stencils, links.numbers, strict=True):
+        factors = np.zeros(self.shape.stride * counts.scaled, counts.dtype)
+        weights = np.zeros((first + links.leaves, counts.tally.timed), counts.dtype)
+        for stencil, leaves in zip(self.stencils, links.numbers, strict=True):
             piece = stencil.pieces[0]
-            own = piece.rule.scaled(real(1.0), np.flatnonzero(piece.sites))
+            own = 1 if piece.factors is None else piece.factors[piece.sites]
             if not stencil.moves:
-                weights = weights.at[first + leaves, piece.number].set(own)
+                weights[first + leaves, piece.number] = own
             elif counts.scaled:
-                factors = factors.at[first + leaves].set(own)
+                factors[first + leaves] = own
         return factors, weights
 
     def _leaf_runs(self, links: Links) -> np.ndarray:
@@ -114,33 +116,59 @@ class Tabled:
             [sites[first], lengths, leaves[first], first_codes[first], worth[first]]
         )
 
-    def _tabulate(self, stencil: Stencil, weights: np.ndarray) -> tuple[Array, Array, Array]:
-        """Tilted rates, their excess and the outcomes, each shaped (codes, rules, ...)."""
-        base, low, counts = self.sizes.base, self.sizes.low, self.counts
-        old = all_patterns(stencil.offsets, low, base)
-        weights = np.pad(counts.row * weights, ((0, 0), (0, counts.columns - weights.shape[1])))
-        worth = dict(zip(stencil.offsets, weights.astype(np.int32), strict=True))
+    def _by_code(self, by_pattern: list[list[np.ndarray]]) -> np.ndarray:
+        """Shaped (codes, rules, columns), from an array for each piece of each stencil."""
+        base, example = self.sizes.base, by_pattern[0][0]
+        ends = np.cumsum([1, *(base ** len(stencil.offsets) for stencil in self.stencils)])
+        table = np.zeros((ends[-1], self.counts.rules, example.shape[1]), example.dtype)
+        for number, (stencil, arrays) in enumerate(zip(self.stencils, by_pattern, strict=True)):
+            for rule, (piece, array) in enumerate(zip(stencil.pieces, arrays, strict=True)):
+                # A code's digits are in the stencil's order of the offsets, not in the rule's.
+                axes = [piece.offsets[::-1].index(offset) for offset in stencil.offsets[::-1]]
+                digits = array.reshape(*[base] * len(axes), -1).transpose(*axes, len(axes))
+                table[ends[number] : ends[number + 1], rule] = digits.reshape(array.shape)
+        return table
 
-        def of(piece: Piece) -> tuple[Array, Array, Array]:
-            rule = piece.rule
-            values = [old[at] for at in rule.offsets]
-            if not stencil.moves:
-                terms = rule.rates(values)
-                return terms, 0 * terms, jnp.zeros((terms.size, counts.outcome), jnp.int32)
-            rates, exponent, gains, steps = self.pieces.tabulate(piece, values, low, base)
-            added = sum(x[:, None] * worth[at] for at, x in zip(rule.offsets, steps, strict=True))
-            words = jax.lax.bitcast_convert_type(gains, jnp.int32).reshape(rates.size, -1)
-            return *tilted(rates, exponent), jnp.hstack([added, words])
+    def _outcomes(self, stencil: Stencil, weights: np.ndarray) -> list[np.ndarray]:
+        """For each piece and pattern: what a jump adds to each column, and then its gains."""
+        counts = self.counts
 
-        found: list[Any] = list(map(of, stencil.pieces))
-        found += [jax.tree.map(jnp.zeros_like, found[0])] * (counts.rules - len(found))
-        return jax.tree.map(lambda *each: jnp.stack(each, axis=1), *found)
+        def of(piece: TabledPiece) -> np.ndarray:
+            words = np.zeros((piece.rates.size, counts.outcome), np.int32)
+            if stencil.moves:
+                worth = counts.row * weights[list(map(stencil.offsets.index, piece.offsets))]
+                words[:, : weights.shape[1]] = np.dot(piece.steps, worth)
+                words[:, counts.columns :] = np.ascontiguousarray(piece.gains).view(np.int32)
+            return words
 
-    def run(self, clones: Array, remaining: Array, seed: Array, controls: Array) -> Outcome:
-        tasks = len(clones) // WIDTH
-        scratch = bridge.scratch(tasks, scratch_rows(self.sizes, self.shape, self.counts))
-        given = Given(remaining, seed, controls, *self.tables)
-        return Made.run(tabled_loop.advance, given, clones, scratch, tasks, self.counts)
+        return list(map(of, stencil.pieces))
+
+    @np.errstate(all="ignore")
+    def _rows(self, pairs: np.ndarray) -> np.ndarray:
+        """Sums are in float64, so that a rare rule beside a fast one keeps its share."""
+        counts, by_rule = self.counts, pairs.transpose(1, 2, 0).astype(float, order="C")
+        rows, (total, excess) = np.zeros((len(pairs), counts.row)), by_rule.sum(axis=0)
+        rounded: Any = rows.view(counts.dtype)
+        rounded[:, 0], rounded[:, 1], before = total, excess, 0
+        for rule, (rates, _) in enumerate(by_rule):
+            if rule:
+                start = before / total * rounded[:, 0]
+                rows[:, counts.start_place(0, rule)] = np.where(rates > 0, start, np.inf)
+            rows.view(np.int32)[:, counts.outcome_place(0, rule)] = self._places(rule, rates > 0)
+            before = before + rates
+        return rows
+
+    def _places(self, rule: int, possible: np.ndarray) -> np.ndarray:
+        """Of a rule's outcome for each code. It is that of the code before where the two are
+        equal, which spares the cache."""
+        codes = np.flatnonzero(possible)
+        outcomes, places = self.outcomes[np.append(0, codes), rule], np.zeros(possible.size, int)
+        changed = np.zeros(codes.size, bool)
+        for column in outcomes.T:
+            changed |= column[1:] != column[:-1]
+        new = codes[changed]
+        places[new] = (new * self.counts.rules + rule) * self.counts.outcome
+        return np.maximum.accumulate(places)
 
 
 def _run_starts(*constants: np.ndarray) -> np.ndarray:
@@ -148,57 +176,3 @@ def _run_starts(*constants: np.ndarray) -> np.ndarray:
     rows = np.column_stack(constants)
     order, changes = np.arange(len(rows)), np.append(True, np.diff(rows, axis=0).any(axis=1))
     return np.flatnonzero((order - np.maximum.accumulate(order * changes)) % WIDTH == 0)
-
-
-class _Entries(NamedTuple):
-    tilted: Any
-    excess: Any
-    outcomes: Any
-
-
-class _Table(NamedTuple):
-    rows: Any
-
-
-@inlined
-def _first_outcomes(known: Any) -> tuple[int, ...]:
-    return (0,) * known.value.counts.rules
-
-
-@inlined
-def _fill_row(given: _Entries, made: _Table, known: Any, code: Any, outcomes: Any) -> Any:
-    """Sums are in float64, so that a rare rule beside a fast one keeps its share.
-
-    A rule points to the same outcome as in the row before if it can, which spares the cache.
-    """
-    counts, width = known.value.counts, known.value.counts.outcome
-    row = made.rows.view(np.float64).part(code * counts.row, counts.row)
-    entries = [code * counts.rules + rule for rule in range(counts.rules)]
-    rates = [given.tilted[entry] for entry in entries]
-    starts = list(itertools.accumulate(rates))
-    pair = row.view(counts.dtype)
-    pair[0], pair[1] = starts[-1], sum(given.excess[entry] for entry in entries)
-    for rule in range(1, counts.rules):
-        start = starts[rule - 1] / starts[-1] * pair[0]  # of the rate as it was rounded
-        row[counts.start_place(0, rule)] = where(rates[rule] > 0, start, np.inf)
-    kept = []
-    for rule, (entry, last) in enumerate(zip(entries, outcomes, strict=True)):
-        equal = given.outcomes.read(entry * width, width) == given.outcomes.read(last, width)
-        same = functools.reduce(operator.and_, (equal[column] for column in range(width)))
-        kept.append(where((rates[rule] > 0) & ~same, entry * width, last))
-        row.view(np.int32)[counts.outcome_place(0, rule)] = kept[-1]
-    return tuple(kept)
-
-
-def _fill(job: Any, worker: Any, known: Any) -> int:
-    keep_loops_rolled()
-    given, made = buffers(job, known)
-    outcomes = _first_outcomes(known)
-    for code in range(_codes(given, known)):
-        outcomes = _fill_row(given, made, known, code, outcomes)
-    return 1
-
-
-@inlined
-def _codes(given: _Entries, known: Any) -> Any:
-    return given.tilted.size // known.value.counts.rules

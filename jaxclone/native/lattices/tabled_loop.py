@@ -10,7 +10,16 @@ from typing import Any
 from jaxclone.native import clocks, sum_trees
 from jaxclone.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.native.compiler.loops import each, each_lane, fold
-from jaxclone.native.compiler.numbers import FLOAT, INTEGER_32, Number, as_bits, lane_numbers, where
+from jaxclone.native.compiler.numbers import (
+    FLOAT,
+    INTEGER_32,
+    WIDTH,
+    Number,
+    as_bits,
+    lane_numbers,
+    where,
+)
+from jaxclone.native.compiler.routines import Call
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.lattices import codes as coding
@@ -24,6 +33,11 @@ def _stride(given: Given) -> Any:
 
 def _codes(given: Given, space: Space, lane: Any) -> Buffer:
     return space.codes.part(lane * _stride(given), _stride(given))
+
+
+def _unrolled(counts: Counts) -> int:
+    """Short work is faster for all lanes in a row. Longer work would only compile more slowly."""
+    return WIDTH if len(counts.links + counts.term_links) <= 4 else 4
 
 
 def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
@@ -44,7 +58,7 @@ def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
 def _choose_outcomes(given: Given, space: Space, counts: Counts, jumps: Number) -> None:
     """Outcome 0 changes nothing."""
     forget_reads()
-    for lane in each_lane():
+    for lane in each_lane(_unrolled(counts)):
         place, remainder = space.places[lane], space.remainders[lane]
         slot, code = place - lane * _stride(given), space.codes[place]
         space.outcomes[lane] = coding.outcome_at(given, counts, slot, code, remainder)
@@ -54,7 +68,7 @@ def _choose_outcomes(given: Given, space: Space, counts: Counts, jumps: Number) 
 
 def _jump(given: Given, space: Space, counts: Counts) -> None:
     forget_reads()
-    for lane in each_lane():
+    for lane in each_lane(_unrolled(counts)):
         outcome, codes = space.outcomes[lane], _codes(given, space, lane)
         gains, changes = coding.gains_of(given, counts, outcome), []
         linked = coding.take(given, counts, codes, space.records[lane], outcome)
@@ -127,4 +141,5 @@ def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any
     coding.decode(given, _codes(given, space, lane), values, owner >= 0)
 
 
-advance = in_lanes(prepare, _admit, _tick, _discharge)
+def advance(call: Call) -> None:
+    in_lanes(call, prepare, _admit, _tick, _discharge)

@@ -11,9 +11,10 @@ import numpy as np
 from jaxclone.native import clocks, sum_trees
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer
-from jaxclone.native.compiler.handler import buffers, next_task
-from jaxclone.native.compiler.inlining import inlined, keep_loops_rolled
+from jaxclone.native.compiler.jobs import next_task
+from jaxclone.native.compiler.loops import each, repeatedly, when
 from jaxclone.native.compiler.numbers import WIDTH, as_bits, stack, where
+from jaxclone.native.compiler.routines import Call
 from jaxclone.native.sum_trees import Shape, Trees, sum_up
 
 #: The stages of ``advance``. They share one function, to be compiled once.
@@ -66,68 +67,70 @@ def block_rows(shape: Shape, dtype: np.dtype, tally: Tally) -> list[Any]:
     return [1, 1, tally.rows, sum(Trees.rows(shape, dtype))]
 
 
-def advance(job: Any, worker: Any, known: Any) -> int:
-    keep_loops_rolled()
-    given, made = _prepare(job, known)
-    sizes, count, events = given.sizes, made.events.size, given.allowed.size
-    stage, first_leaf, number = given.stage[0], given.shape.first_leaf, next_task(job)
-    while number * WIDTH < count:
-        block, first = _block(given, made, known, number), number * WIDTH
-        for lane in range(WIDTH):
+def advance(call: Call) -> None:
+    given, made, tally = call.given, call.made, call.counts
+    given = given._replace(
+        sizes=Sizes(*given.sizes.scalars(2)), shape=Shape(*given.shape.scalars(4))
+    )
+    stage = given.stage[0]
+    with repeatedly() as go_on_if:
+        number = next_task(call.job)
+        go_on_if(number * WIDTH < made.events.size)
+        block, first = _block(given, made, tally, number), number * WIDTH
+        for lane in each(0, WIDTH):
             clone, cell = first + lane, block.chosen[lane]
-            if stage == START:
-                _start(given, block, known, clone, lane)
-                for event in range(events):
-                    _set_rate(given, block, event, lane, clone * events + event)
-                sum_up(block.trees, lane, first_leaf, first_leaf + events - 1)
-            elif cell >= 0 and stage == JUMP:
-                for offset in range(given.integers.size // count):
-                    site = given.sites[cell + given.window[offset]]
-                    if site >= 0:
-                        _add(made, clone, site, given.integers[offset * count + clone])
-            elif cell >= 0:
-                for row in range(given.affected.size // 2):
-                    site = given.sites[cell + given.affected[2 * row + 1]]
-                    event = given.affected[2 * row] * sizes.sites + site
-                    if site >= 0 and given.allowed[event]:
-                        _set_rate(given, block, event, lane, row * count + clone)
-                        sum_up(block.trees, lane, first_leaf + event, first_leaf + event)
-        if stage != JUMP:
-            jumps = _tick(given, made, block, known, number)
-            for lane in range(WIDTH):
+            with when(stage == START):
+                _start(given, block, tally, clone, lane)
+            with when((stage == JUMP) & (cell >= 0)):
+                _jump(given, made, clone, cell)
+            with when((stage == CHOOSE) & (cell >= 0)):
+                _renew(given, made, block, clone, lane)
+        with when(~(stage == JUMP)):
+            jumps = _tick(given, made, block, tally, number)
+            for lane in each(0, WIDTH):
                 block.chosen[lane], made.events[first + lane] = -1, -1
-                if jumps >> lane & 1:
+                with when(jumps >> lane & 1 > 0):
                     _choose(given, made, block, first + lane, lane)
-        for lane in range(WIDTH):
-            if block.chosen[lane] >= 0:
-                for offset in range(given.window.size):
-                    _show(given, made, first + lane, block.chosen[lane], offset)
-        number = next_task(job)
-    return 1
+        for lane in each(0, WIDTH):
+            for offset in each(0, where(block.chosen[lane] >= 0, given.window.size, 0)):
+                _show(given, made, first + lane, block.chosen[lane], offset)
 
 
-@inlined
-def _prepare(job: Any, known: Any) -> tuple[Given, Made]:
-    given, made = buffers(job, known)
-    sizes, shape = Sizes(*given.sizes.scalars(2)), Shape(*given.shape.scalars(4))
-    return given._replace(sizes=sizes, shape=shape), made
-
-
-@inlined
-def _block(given: Given, made: Made, known: Any, number: Any) -> _Block:
+def _block(given: Given, made: Made, tally: Tally, number: Any) -> _Block:
     # Not aligned as a thread's scratch is, since XLA may move it between calls.
-    rows = block_rows(given.shape, made.sums.dtype, known.value.counts)
+    rows = block_rows(given.shape, made.sums.dtype, tally)
     whole = made.blocks.view(np.int64).part(number * sum(rows) * WIDTH, sum(rows) * WIDTH)
     slots, chosen, times, room = whole.split(rows)
     trees = Trees.inside(room, given.shape, made.sums.dtype)
     return _Block(slots, chosen, times.view(np.float64), trees)
 
 
-@inlined
-def _start(given: Given, block: _Block, known: Any, clone: Any, lane: Any) -> None:
+def _start(given: Given, block: _Block, tally: Tally, clone: Any, lane: Any) -> None:
     number, jumps = given.integers[2 * clone], given.integers[2 * clone + 1]
-    tally, time = known.value.counts, given.remaining[clone]
-    clocks.start(block.clocks, tally, lane, given.seed, number, jumps, time)
+    clocks.start(block.clocks, tally, lane, given.seed, number, jumps, given.remaining[clone])
+    events, first_leaf = given.allowed.size, given.shape.first_leaf
+    for event in each(0, events):
+        _set_rate(given, block, event, lane, clone * events + event)
+    sum_up(block.trees, lane, first_leaf, first_leaf + events - 1)
+
+
+def _jump(given: Given, made: Made, clone: Any, cell: Any) -> None:
+    count = made.events.size
+    for offset in each(0, given.integers.size // count):
+        site = given.sites[cell + given.window[offset]]
+        with when(site >= 0):
+            _row(made, clone)[site] += given.integers[offset * count + clone]
+
+
+def _renew(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
+    """The rates that the last jump may have changed."""
+    for row in each(0, given.affected.size // 2):
+        site = given.sites[block.chosen[lane] + given.affected[2 * row + 1]]
+        event = given.affected[2 * row] * given.sizes.sites + site
+        with when(site >= 0), when(given.allowed[event] > 0):
+            _set_rate(given, block, event, lane, row * made.events.size + clone)
+            leaf = given.shape.first_leaf + event
+            sum_up(block.trees, lane, leaf, leaf)
 
 
 def _row(made: Made, clone: Any) -> Buffer:
@@ -135,20 +138,13 @@ def _row(made: Made, clone: Any) -> Buffer:
     return made.clones.part(clone * width, width)
 
 
-@inlined
 def _set_rate(given: Given, block: _Block, event: Any, lane: Any, source: Any) -> None:
     pair = stack([given.rates[source], given.rates[source + given.rates.size // 2]])
     sum_trees.put_lower(block.trees, given.shape.first_leaf + event, lane, pair)
 
 
-@inlined
-def _add(made: Made, clone: Any, site: Any, change: Any) -> None:
-    _row(made, clone)[site] += change
-
-
-@inlined
-def _tick(given: Given, made: Made, block: _Block, known: Any, number: Any) -> Any:
-    tally, blocks = known.value.counts, made.events.size // WIDTH
+def _tick(given: Given, made: Made, block: _Block, tally: Tally, number: Any) -> Any:
+    blocks = made.events.size // WIDTH
     rows = [*map(tally.gain, range(tally.observables)), *map(tally.flow, range(tally.timed))]
     for place, row in enumerate(rows):
         added = given.added.read((place * blocks + number) * WIDTH)
@@ -160,13 +156,11 @@ def _tick(given: Given, made: Made, block: _Block, known: Any, number: Any) -> A
     return as_bits(jumps)
 
 
-@inlined
 def _choose(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
     made.events[clone] = event = block.slots[lane] - given.shape.first_leaf
     block.chosen[lane] = given.cells[event - event // given.sizes.sites * given.sizes.sites]
 
 
-@inlined
 def _show(given: Given, made: Made, clone: Any, cell: Any, offset: Any) -> None:
     site = given.sites[cell + given.window[offset]]
     value = _row(made, clone)[where(site < 0, 0, site)]

@@ -16,13 +16,13 @@ class TableWatch:
     never need to compile.
     """
 
-    def __init__(self, coverage: Coverage | None):
+    def __init__(self, coverage: Coverage):
         self.coverage, self._warned = coverage, False
-        self.beyond = coverage is not None and not coverage.base
+        self.beyond = not coverage.base
 
     def accepts(self, faults: Array, went_beyond: bool) -> bool:
         """Whether a call that ended with these faults stands."""
-        if self.coverage is None or self.coverage.complete:
+        if self.coverage.complete:
             return True
         bad = np.any(fetch(faults) == Fault.BAD_NUMBER)
         if bad and not went_beyond:

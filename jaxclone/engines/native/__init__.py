@@ -1,0 +1,1 @@
+"""The parts of a step that know nothing of the model, as native routines for a CPU."""

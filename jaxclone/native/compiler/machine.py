@@ -1,0 +1,62 @@
+"""From LLVM's intermediate code to machine code for this processor, and from that to memory."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from jaxclone.tracing import disk
+
+PROCESSOR, FEATURES = disk.processor()
+#: The code of an engine is unmapped when the engine is collected.
+_engines: list[Any] = []
+_lock = threading.Lock()
+
+if llvmlite.__version__.startswith("0.44"):  # Later versions do it themselves, and refuse this.
+    llvm.initialize()
+llvm.initialize_native_target()
+llvm.initialize_native_asmprinter()
+llvm.initialize_native_asmparser()
+
+
+def _target_machine() -> Any:
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    return target.create_target_machine(PROCESSOR, FEATURES, 2, relocation, "jitdefault", jit=True)
+
+
+def machine_code(name: str, build: Callable[[ir.Module], None]) -> bytes:
+    """An object file with what ``build`` adds to a module. The disk keeps it under ``name``."""
+    if code := disk.read(f"native {name}"):
+        return code
+    machine, module = _target_machine(), ir.Module()
+    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    build(module)
+    text = str(module)
+    # The loops are short or hold vectors already, so LLVM's own unrolling and vectorising would
+    # only triple the time to compile.
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_interleaving = False
+    options.loop_vectorization = options.slp_vectorization = False
+    with _lock:
+        parsed = llvm.parse_assembly(text)
+        parsed.verify()
+        passes = llvm.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(parsed, passes)
+        code = machine.emit_object(parsed)
+    disk.write(f"native {name}", code)
+    return code
+
+
+def load(code: bytes) -> Callable[[str], int]:
+    """Put an object file into memory for good. The result gives the address of each name in it."""
+    with _lock:
+        empty = llvm.parse_assembly(f'target triple = "{llvm.get_process_triple()}"')
+        engine = llvm.create_mcjit_compiler(empty, _target_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+    return engine.get_global_value_address

@@ -1,0 +1,1 @@
+"""Advancing batches whose clones a native loop moves."""

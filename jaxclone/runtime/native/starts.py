@@ -1,0 +1,89 @@
+"""The first clones of populations that a native loop runs, drawn on the host.
+
+The built-in starts need no compiling there. Any other takes one small program, whatever the number
+of clones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxclone.base import streams
+from jaxclone.base.devices import on_the_host
+from jaxclone.base.pytrees import Array
+from jaxclone.dynamics.problem import Problem
+from jaxclone.processes import ranges
+from jaxclone.processes.host_starts import host_draw
+from jaxclone.tracing.identity import holds_users_code
+from jaxclone.tracing.jitted import Jitted
+
+#: Plain states are wide, so they are made in groups of about this many numbers.
+_NUMBERS_ON_THE_HOST, _NUMBERS_IN_A_PROGRAM = 2**20, 2**16
+_MOST_IN_A_PROGRAM = 1024
+
+
+class Started(NamedTuple):
+    clones: np.ndarray  # packed, with populations first
+    admitted: np.ndarray  # for each population, whether the model admits all its states
+
+
+def _from_keys(_: None, buildable: Any, seeds: Array, *, watched: bool) -> tuple[Array, ...]:
+    """States, whether each is admitted, and whether an integer overflowed on the way to them."""
+    model, keys = buildable.build().model, streams.as_key(seeds)
+    if watched:
+        states, overflows = ranges.with_overflow(jax.vmap(model.start), keys)
+    else:
+        states, overflows = jax.vmap(model.start)(keys), jax.numpy.array(False)
+    return states, jax.vmap(model.admits)(states), overflows
+
+
+class Starts:
+    """Those of one model. ``pack`` gives the form in which its clones are stored."""
+
+    def __init__(self, jitted: Jitted, buildable: Any, pack: Callable[[Any], Any]):
+        self._jitted, self._pack, self._model = jitted, pack, buildable.build().model
+        # What does not matter here must not make the program differ.
+        is_problem = isinstance(buildable, Problem)
+        self._buildable = Problem(self._model, (), None) if is_problem else buildable
+        self._draw, self._watched = host_draw(self._model), False
+        most = _NUMBERS_IN_A_PROGRAM >> (self._model.size - 1).bit_length()
+        self._group = int(np.clip(most, 1, _MOST_IN_A_PROGRAM))
+        if self._draw is None and holds_users_code(self._model.init):
+            with on_the_host(), ranges.if_possible():
+                keys = np.zeros((self._group, 2), np.uint32)
+                jitted.program(_from_keys, self._buildable, keys, watched=True)
+                self._watched = True
+
+    def of(self, seeds: np.ndarray, clones: int) -> Started:
+        """For the population of each seed."""
+        if self._draw is None:
+            return self._by_the_program(seeds, clones)
+        group, found, admitted = max(_NUMBERS_ON_THE_HOST // self._model.size, 1), [], True
+        for generator in map(np.random.default_rng, seeds):
+            for first in range(0, clones, group):
+                states = self._draw(generator, min(group, clones - first))
+                admitted &= bool(self._model.admits(states))
+                found.append(self._pack(states))
+        packed = np.concatenate(found).reshape(len(seeds), clones, -1)
+        return Started(packed, np.full(len(seeds), admitted))
+
+    def _by_the_program(self, seeds: np.ndarray, clones: int) -> Started:
+        """Each clone gets the key that ``Stepper.init`` would give it."""
+        numbers = np.arange(clones, dtype=np.uint32)
+        words = streams.threefry(seeds.T[..., None], numbers, 0 * numbers)
+        keys, group, found = np.stack(words, axis=-1).reshape(-1, 2), self._group, []
+        for first in range(0, len(keys), group):
+            states, admitted = self._call(np.resize(keys[first : first + group], (group, 2)))
+            found.append((self._pack(states), admitted))
+        packed, admitted = (np.concatenate(x)[: len(keys)] for x in zip(*found, strict=True))
+        return Started(packed.reshape(len(seeds), clones, -1), admitted.reshape(-1, clones).all(1))
+
+    def _call(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with on_the_host():
+            asked = _from_keys, self._buildable, keys
+            states, admitted, overflows = self._jitted.call(*asked, watched=self._watched)
+        if overflows:
+            ranges.refuse(np.array([[True]]))
+        return states, admitted
