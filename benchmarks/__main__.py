@@ -1,6 +1,7 @@
 """python -m benchmarks [NAME ...]: measure on whichever backend JAX has."""
 
 import argparse
+import os
 import warnings
 
 import jax
@@ -18,12 +19,17 @@ from benchmarks import (
     probabilities,
     speed,
     trust,
+    waiting,
 )
 from benchmarks.hard import runs as hard
 from jaxclone.base.devices import hardware
 
 BENCHMARKS = {
-    "speed": speed.against_c,
+    "speed": waiting.against_c,
+    "plain": waiting.plain_functions,
+    "scan": waiting.scan,
+    "chain": waiting.chain,
+    "loops": speed.against_c,
     "device": device.check_and_time,
     "spread": speed.spread,
     "scaling": speed.scaling,
@@ -47,7 +53,6 @@ BENCHMARKS = {
     "hard": hard.plain,
     "hard-tolerance": hard.to_tolerance,
     "east": hard.east,
-    "self-check": hard.cost,
     "diffusion": diffusions.against_numpy,
     "active": diffusions.active_particles,
     "force": diffusions.control_force,
@@ -74,6 +79,8 @@ def main() -> None:
     names = parser.parse_args().names or ["speed"]
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    # What an earlier run left in the cache would flatter every time that includes compiling.
+    os.environ["JAXCLONE_CACHE"] = "off"
     warnings.simplefilter("ignore", jc.ReliabilityWarning)
     print(f"{hardware()}; jaxclone {jc.__version__}; JAX {jax.__version__}")
     for name in names:

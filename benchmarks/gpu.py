@@ -11,7 +11,7 @@ import numpy as np
 import jaxclone as jc
 from benchmarks.common import INCLUSION, header, row
 from benchmarks.gpu_programs import Program, Work
-from benchmarks.speed import plain_inclusion, three_states
+from benchmarks.models import plain_inclusion, three_states
 from jaxclone.runtime.compiled_steps import CompiledSteps
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
@@ -114,8 +114,8 @@ def kernel_counts() -> None:
         for name in CARDS:
             compiled = steps_on(card(name), model, observable, arguments)
             block = 1 if arguments.get("engine") == "event" else compiled.placement.layout.block
-            tick, step = count(compiled.steps.as_text(), block)
-            sizes = compiled.steps.memory_analysis()
+            tick, step = count(compiled.steps.executable.as_text(), block)
+            sizes = compiled.steps.executable.memory_analysis()
             held = (
                 sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
             )

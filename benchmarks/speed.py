@@ -4,44 +4,15 @@ import functools
 from time import process_time
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
 from benchmarks.common import INCLUSION, header, ours_on, peak_gigabytes, row, sequential, timed
+from benchmarks.models import plain_inclusion, three_states
 
 CONVERGENT = [-0.8, -0.6, -0.4, -0.2]
 scgf = functools.partial(jc.scgf, progress=False, self_check=False)
-
-
-def plain_inclusion(sites: int = 64) -> jc.JumpProcess:
-    """The inclusion process as a user would write it."""
-
-    def rates(state: Any) -> Any:
-        right, left = jnp.roll(state, -1), jnp.roll(state, 1)
-        return jnp.concatenate([0.7 * state * (1.0 + right), 0.3 * state * (1.0 + left)])
-
-    def jump(state: Any, event: Any) -> Any:
-        site = event % sites
-        return state.at[site].add(-1).at[(site + jnp.where(event < sites, 1, -1)) % sites].add(1)
-
-    def init(key: Any) -> Any:
-        return jnp.bincount(jax.random.randint(key, (2 * sites,), 0, sites), length=sites)
-
-    current = jc.Observable(lambda state, event: jnp.where(event < sites, 1.0, -1.0))
-    return jc.JumpProcess(init, rates, jump, observables={"current": current})
-
-
-def three_states(side: int) -> jc.Lattice:
-    """On a grid, each state invades the one before it."""
-    invade = jc.Rule(
-        [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)],
-        lambda s, *n: 0.1 + sum(each == (s + 1) % 3 for each in n),
-        lambda s, *n: ((s + 1) % 3, *n),
-    )
-    shape = side, side
-    return jc.Lattice(shape, [invade], lambda key: jax.random.randint(key, shape, 0, 3), levels=3)
 
 
 def _compiling(run: Any, time: float) -> float:
@@ -79,7 +50,7 @@ COLUMNS = (
 
 
 def against_c() -> None:
-    """Wall time for a sweep of 4 k with 2,048 clones on 64 sites; the median of 3 runs."""
+    """The loops alone, with no self-check: 4 k, 2,048 clones and 64 sites; the median of 3 runs."""
     header(*COLUMNS)
     inclusion = "inclusion", 128, 0.7
     side_by_side("inclusion", INCLUSION, inclusion, CONVERGENT, 30.0)

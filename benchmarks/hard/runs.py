@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import INCLUSION, header, in_a_new_process, row, timed
+from benchmarks.common import header, in_a_new_process, row, timed
 from benchmarks.hard.cases import CASES, EAST_50, HELD_BACK, Case, truth_of
 
 _SELF_CHECK = {"trapped", "transition"}
@@ -78,23 +78,9 @@ def _east(sites: int, c: float, k: float) -> tuple[Any, ...]:
     return f"{result.value:.5f}", result.stderr, result.causes, seconds
 
 
-def _readme_sweep(self_check: bool) -> list[float]:
-    settings = {"clones": 2048, "time": 200, "self_check": self_check, "progress": False}
-    k = np.linspace(-0.8, 0, 5)
-    return [timed(jc.scgf, INCLUSION, "current", k, **settings)[1] for _ in range(2)]
-
-
 def east() -> None:
     """The East model to a tolerance of 0.002, each in a new process."""
     header("sites", "c", "k", "truth", "SCGF", "stderr", "flags", "seconds")
     asked = [(64, 0.2, -0.5, -0.12888), (64, 0.2, -0.2, -0.07156)]
     for *point, truth in asked + [(50, 0.5, k, EAST_50[k]) for k in (-0.01, -0.005)]:
         row(*point, f"{truth:.5f}", *in_a_new_process(_east, *point))
-
-
-def cost() -> None:
-    """The seconds of the README's sweep in a new process, and again in it. Medians of 7."""
-    header("self_check", "first call", "second call")
-    seconds = [[in_a_new_process(_readme_sweep, on) for on in (False, True)] for _ in range(7)]
-    for on, medians in zip((False, True), np.median(seconds, axis=0), strict=True):
-        row(on, *medians)
