@@ -75,9 +75,9 @@ class SelfCheck:
 
     def _point(self, index: int) -> Point:
         buildable, model = self.problems.buildable(index), self.problems.model_key(index)
-        jitted = self.plan.compiled.jitted
-        table = self._tables.get(model, lambda: table_for(jitted, buildable))
-        return Point(jitted if table else self._of_the_definition, buildable, table)
+        shared = self.plan.compiled.pattern_tables
+        table = self._tables.get(model, lambda: table_for(shared, self.problems, index))
+        return Point(shared.jitted if table else self._of_the_definition, buildable, table)
 
     def _landmarks(self, index: int) -> Landmarks:
         model = self.problems.model_key(index)

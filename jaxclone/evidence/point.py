@@ -9,7 +9,7 @@ from jaxclone.base.pytrees import PyTree
 from jaxclone.dynamics.problem import Problem
 from jaxclone.evidence.native.site_table import SiteTable
 from jaxclone.native.choice import complete_coverage
-from jaxclone.native.lattices.pattern_table import may_overflow, tabulate
+from jaxclone.native.lattices.pattern_table import PatternTables, may_overflow
 from jaxclone.processes import ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.tracing.jitted import Jitted
@@ -53,10 +53,10 @@ def _range_flags(problem: Problem, states: PyTree) -> Any:
     return ranges.flags_for(problem.subject, states)
 
 
-def table_for(jitted: Jitted, buildable: Any) -> SiteTable | None:
+def table_for(tables: PatternTables, problems: Any, point: int) -> SiteTable | None:
     """It serves all k. None unless the model is a lattice whose patterns all fit in a table."""
-    covered = complete_coverage(buildable.build().replace(guide=None))
-    return covered and SiteTable(tabulate(jitted, buildable, covered.low, covered.base))
+    covered = complete_coverage(problems.problem(point).replace(guide=None))
+    return covered and SiteTable(tables.at(problems, point, covered.low, covered.base))
 
 
 def _built(_: None, buildable: Any, arguments: PyTree, *, each: Callable[..., Any]) -> Any:

@@ -19,6 +19,8 @@ from jaxclone.native.choice import trouble_with_llvm
 from jaxclone.processes.states import evenly_weighted
 
 _RELAXING_JUMPS = 40
+#: Up to this many, a dense product takes less time than the mere call of a sparse one.
+_DENSE_STATES = 64
 
 
 class _Members(NamedTuple):
@@ -176,7 +178,7 @@ def _is_thin(matrix: Matrix) -> bool:
 
 def _relaxed(jumps: Matrix, visits: np.ndarray) -> np.ndarray:
     """Nearer to the stationary law of the chain with those probabilities."""
-    backward = jumps.T
+    backward = jumps.toarray().T if visits.size <= _DENSE_STATES else jumps.T
     for _ in range(_RELAXING_JUMPS):
         visits = visits + backward @ visits
     return visits / 2.0**_RELAXING_JUMPS

@@ -8,9 +8,8 @@ from jaxclone.base.devices import on_the_host
 from jaxclone.native.choice import dynamics_on
 from jaxclone.native.coverage import Coverage
 from jaxclone.native.handles import Loop
-from jaxclone.native.lattices.pattern_table import tabulate
+from jaxclone.native.lattices.pattern_table import PatternTables
 from jaxclone.tracing.cache import Cache
-from jaxclone.tracing.jitted import Jitted
 
 
 def _traced_loop(_: None, buildable: Any, *, coverage: Coverage) -> Loop:
@@ -21,8 +20,8 @@ def _traced_loop(_: None, buildable: Any, *, coverage: Coverage) -> Loop:
 class Loops:
     """``dynamics`` is that of any one point. At most ``most`` loops are kept."""
 
-    def __init__(self, dynamics: Any, clones: int, jitted: Jitted, most: int):
-        self._dynamics, self._clones, self._jitted = dynamics, clones, jitted
+    def __init__(self, dynamics: Any, clones: int, tables: PatternTables, most: int):
+        self._dynamics, self._clones, self._tables = dynamics, clones, tables
         self._loops, self._makers = Cache(most), Cache(2)
 
     def at(self, problems: Any, point: int) -> Loop:
@@ -34,10 +33,10 @@ class Loops:
         covered = dynamics.coverage
         if not hasattr(dynamics, "loop_maker"):
             with on_the_host():
-                return self._jitted.call(_traced_loop, buildable, coverage=covered)
+                return self._tables.jitted.call(_traced_loop, buildable, coverage=covered)
 
         def maker() -> Any:
-            table = tabulate(self._jitted, buildable, covered.low, covered.base)
+            table = self._tables.at(problems, point, covered.low, covered.base)
             return dynamics.loop_maker(table, self._clones)
 
         k = np.asarray(problems.tilts[point], float)

@@ -80,12 +80,6 @@ def changes_a_result(function: Callable[..., PyTree], *arguments: PyTree) -> Arr
     return jnp.any(_differs(overflow.three_ways(function, *arguments)))
 
 
-def with_overflow(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, Array]:
-    """The results of such a function, and whether an integer's overflow changed them."""
-    found = overflow.three_ways(function, *arguments)
-    return take(found, 0), _differs(found)[0]
-
-
 def _differs(tree: PyTree) -> Array:
     """For integers and for floats. Rounding counts only beside the largest value of its state."""
     flags = [jnp.zeros((2, 1), bool)]

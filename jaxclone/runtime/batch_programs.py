@@ -14,6 +14,7 @@ from jaxclone.base import settings
 from jaxclone.base.pytrees import PyTree, flatten, shapes_of, take
 from jaxclone.engines.population import Engine, Info, Population, unstarted
 from jaxclone.engines.stepper import Stepper
+from jaxclone.native.lattices.pattern_table import PatternTables
 from jaxclone.runtime.placement import Placement
 from jaxclone.runtime.problems import Problems
 from jaxclone.runtime.scheduler import in_threads
@@ -50,6 +51,7 @@ class BatchPrograms:
         self._built: dict[Hashable, Any] = {}
         #: For the small programs of this run, and of its checks.
         self.jitted = Jitted()
+        self.pattern_tables = PatternTables(self.jitted)
 
     @property
     def _settings(self) -> Hashable:

@@ -36,6 +36,14 @@ def three_ways(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def saturating_if(flag: Array, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The first two of those ways, for a caller who runs one compiled program twice. That compiles
+    much faster than a program that also compares them."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = _evaluate(program, jax.tree.leaves(arguments), jnp.where(flag, _INTEGERS, 0))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def _evaluate(program: Any, arguments: list[Any], mode: Any) -> list[Array]:
     return jaxprs.evaluate(program, arguments, functools.partial(_apply, mode=mode))
 

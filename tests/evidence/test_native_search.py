@@ -15,6 +15,8 @@ from jaxclone.evidence import survey as surveys
 from jaxclone.evidence import walks
 from jaxclone.evidence.native.sweeps import sweep
 from jaxclone.evidence.point import Point, table_for
+from jaxclone.native.lattices.pattern_table import PatternTables
+from jaxclone.runtime.problems import Problems, Varying
 from jaxclone.tracing.jitted import Jitted
 
 gas = jc.LatticeGas(7, 9, lambda n, m: n * (2 + m), 0.75, factors=[1, 2, 0.5, 0, 1, 4, 1])
@@ -24,6 +26,12 @@ PROBLEMS = {
     "an open chain": CASES["open chain of three levels"][1:],
     "an open grid": (CASES["open grid of bits"][1], ["swaps", "occupation"]),
 }
+
+
+def table_of(problem):
+    return table_for(
+        PatternTables(Jitted()), Problems(problem.replace(k=Varying(problem.k[None]))), 0
+    )
 
 
 def listed(seen):
@@ -39,7 +47,7 @@ def listed(seen):
 def test_a_table_gives_the_same_walks_and_the_same_moves(case, monkeypatch):
     model, observables = PROBLEMS[case]
     problem = Problem(model, model.resolve(observables), np.array([0.5, -0.25], "f4"))
-    plain, tabled = (Point(Jitted(), problem, x) for x in (None, table_for(Jitted(), problem)))
+    plain, tabled = (Point(Jitted(), problem, x) for x in (None, table_of(problem)))
     keys = jax.random.split(jax.random.key(0), walks.WALKERS)
     starts = np.asarray(jax.jit(jax.vmap(model.start))(keys))
     (states, cut_short), other = (walks.walk(point, starts, 300) for point in (plain, tabled))
@@ -67,7 +75,7 @@ def test_a_table_gives_the_same_walks_and_the_same_moves(case, monkeypatch):
 
 def test_there_is_no_table_where_a_state_could_leave_it():
     model = CASES["unbounded grid"][1]
-    assert table_for(Jitted(), Problem(model, model.resolve("swaps"), np.ones(1))) is None
+    assert table_of(Problem(model, model.resolve("swaps"), np.ones(1))) is None
 
 
 @given(st.integers(2, 30), st.integers(0, 1000), st.sampled_from([1e-9, 1.0, 1e9]))

@@ -16,6 +16,7 @@ from jaxclone.native.choice import coverage_of, dynamics_on
 from jaxclone.native.compiler import bridge
 from jaxclone.native.handles import Handle
 from jaxclone.native.lattices import one_word_loop
+from jaxclone.native.lattices.pattern_table import PatternTables
 from jaxclone.native.loops_of_a_run import Loops
 from jaxclone.runtime.problems import Problems, Varying
 from jaxclone.tracing.jitted import Jitted
@@ -196,7 +197,7 @@ def native(problem, clones, cores=2):
     problems = Problems(problem.replace(k=Varying(problem.k[None])))
     dynamics = dynamics_on(covered, problem)
     handle = covered.base and Handle(
-        Loops(dynamics, lanes, Jitted(), 1).at(problems, 0), lanes, cores
+        Loops(dynamics, lanes, PatternTables(Jitted()), 1).at(problems, 0), lanes, cores
     )
 
     def run(address, packed, time, limit):

@@ -5,6 +5,7 @@ user's functions. The program that evaluates them takes a fixed number of patter
 so is the same for all sizes of the lattice and all k.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxclone.native.lattices.pieces import Piece, Pieces
 from jaxclone.processes import ranges
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Point
+from jaxclone.tracing.cache import Cache
 from jaxclone.tracing.jitted import Jitted
 
 _PATTERNS_AT_ONCE = 4096
@@ -114,7 +116,7 @@ def _plain(buildable: Any) -> Any:
     return buildable.replace(guide=None, measures={}) if is_problem else buildable
 
 
-def tabulate(jitted: Jitted, buildable: Any, low: int, base: int) -> PatternTable:
+def _tabulate(jitted: Jitted, buildable: Any, low: int, base: int) -> PatternTable:
     """``buildable.build()`` gives the problem, whose k and guide do not matter here."""
     problem, plain = buildable.build(), _plain(buildable)
     patterns = list(_patterns(problem, low, base))
@@ -135,6 +137,18 @@ def tabulate(jitted: Jitted, buildable: Any, low: int, base: int) -> PatternTabl
     return PatternTable(
         problem.model, low, base, found[: len(moves)], found[len(moves) :], problem.with_per_time
     )
+
+
+class PatternTables:
+    """Those of a run's latest models, which its loops and its self-check share."""
+
+    def __init__(self, jitted: Jitted):
+        self.jitted, self._tables = jitted, Cache(2)
+
+    def at(self, problems: Any, point: int, low: int, base: int) -> PatternTable:
+        """For one of the run's ``Problems``."""
+        make = functools.partial(_tabulate, self.jitted, problems.buildable(point), low, base)
+        return self._tables.get((problems.model_key(point), low, base), make)
 
 
 def may_overflow(jitted: Jitted, buildable: Any, low: int, base: int) -> bool:

@@ -79,9 +79,12 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
                 change = _term(given, counts, new) - _term(given, counts, old)
                 changes.append(_weighted(given, counts, slot, change))
         for observable, gain in enumerate(gains):
-            clocks.add(space.clocks, counts.tally.gain(observable), lane, gain)
+            space.gains[observable * WIDTH + lane] = gain
         for timed, parts in enumerate(zip(*changes, strict=True)):
             clocks.add(space.clocks, counts.tally.flow(timed), lane, sum(parts[1:], parts[0]))
+    forget_reads()
+    for observable in range(counts.tally.observables):
+        clocks.add(space.clocks, counts.tally.gain(observable), None, space.gains.row(observable))
 
 
 def _term(given: Given, counts: Counts, code: Any) -> Number:

@@ -94,6 +94,7 @@ class Space(NamedTuple):
     places: Any  # of the chosen leaves, among the codes
     records: Any
     outcomes: Any
+    gains: Any  # (observables, lanes): of this tick's jumps
     trees: Any
     codes: Any  # (lanes, stride), in the places of the leaves' slots
     digits: Any  # of the clone that is coming; then zeros, for offsets that read no site
@@ -112,7 +113,18 @@ def digit_rows(sizes: Sizes) -> Any:
 def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
     """The vectors of 64-bit numbers in the parts of a ``Space``."""
     trees, codes = sum(Trees.rows(shape, counts.dtype)), (shape.stride + sizes.watched) // 2
-    return [1, counts.tally.rows, 1, 1, 1, 1, trees, codes, digit_rows(sizes)]
+    return [
+        1,
+        counts.tally.rows,
+        1,
+        1,
+        1,
+        1,
+        counts.tally.observables,
+        trees,
+        codes,
+        digit_rows(sizes),
+    ]
 
 
 def with_sizes(given: Given, counts: Counts) -> Given:
@@ -131,4 +143,5 @@ def prepare(given: Given, made: Made, counts: Counts, worker: Any) -> tuple[Give
     space = Space._make(
         [part.view(np.float64) for part in parts[:2]] + [part.view(np.int32) for part in parts[2:]]
     )
-    return given, made, space._replace(trees=Trees.inside(parts[6], given.shape, counts.dtype))
+    trees = Trees.inside(parts[7], given.shape, counts.dtype)
+    return given, made, space._replace(gains=parts[6].view(counts.dtype), trees=trees)

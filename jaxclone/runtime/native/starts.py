@@ -4,6 +4,7 @@ The built-in starts need no compiling there. Any other takes one small program, 
 of clones.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from jaxclone.base.pytrees import Array
 from jaxclone.dynamics.problem import Problem
 from jaxclone.processes import ranges
 from jaxclone.processes.host_starts import host_draw
+from jaxclone.processes.lattice import Lattice
+from jaxclone.tracing import overflow
 from jaxclone.tracing.identity import holds_users_code
 from jaxclone.tracing.jitted import Jitted
 
@@ -29,14 +32,10 @@ class Started(NamedTuple):
     admitted: np.ndarray  # for each population, whether the model admits all its states
 
 
-def _from_keys(_: None, buildable: Any, seeds: Array, *, watched: bool) -> tuple[Array, ...]:
-    """States, whether each is admitted, and whether an integer overflowed on the way to them."""
-    model, keys = buildable.build().model, streams.as_key(seeds)
-    if watched:
-        states, overflows = ranges.with_overflow(jax.vmap(model.start), keys)
-    else:
-        states, overflows = jax.vmap(model.start)(keys), jax.numpy.array(False)
-    return states, jax.vmap(model.admits)(states), overflows
+def _from_keys(_: None, buildable: Any, seeds: Array, saturates: Array | None) -> Array:
+    """``saturates`` is None for a start that is not watched for overflow."""
+    start, keys = jax.vmap(buildable.build().model.start), streams.as_key(seeds)
+    return start(keys) if saturates is None else overflow.saturating_if(saturates, start, keys)
 
 
 class Starts:
@@ -53,7 +52,7 @@ class Starts:
         if self._draw is None and holds_users_code(self._model.init):
             with on_the_host(), ranges.if_possible():
                 keys = np.zeros((self._group, 2), np.uint32)
-                jitted.program(_from_keys, self._buildable, keys, watched=True)
+                jitted.program(_from_keys, self._buildable, keys, np.array(False))
                 self._watched = True
 
     def of(self, seeds: np.ndarray, clones: int) -> Started:
@@ -73,17 +72,21 @@ class Starts:
         """Each clone gets the key that ``Stepper.init`` would give it."""
         numbers = np.arange(clones, dtype=np.uint32)
         words = streams.threefry(seeds.T[..., None], numbers, 0 * numbers)
-        keys, group, found = np.stack(words, axis=-1).reshape(-1, 2), self._group, []
+        keys, group = np.stack(words, axis=-1).reshape(-1, 2), self._group
+        found, admitted = [], np.ones(len(seeds), bool)
         for first in range(0, len(keys), group):
-            states, admitted = self._call(np.resize(keys[first : first + group], (group, 2)))
-            found.append((self._pack(states), admitted))
-        packed, admitted = (np.concatenate(x)[: len(keys)] for x in zip(*found, strict=True))
-        return Started(packed.reshape(len(seeds), clones, -1), admitted.reshape(-1, clones).all(1))
+            states = self._states(np.resize(keys[first : first + group], (group, 2)))
+            found.append(self._pack(states))
+            if isinstance(self._model, Lattice) and not self._model.admits(states):
+                for place, state in enumerate(states[: len(keys) - first], first):
+                    admitted[place // clones] &= self._model.admits(state)
+        return Started(np.concatenate(found)[: len(keys)].reshape(len(seeds), clones, -1), admitted)
 
-    def _call(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _states(self, keys: np.ndarray) -> np.ndarray:
+        draw = functools.partial(self._jitted.call, _from_keys, self._buildable, keys)
         with on_the_host():
-            asked = _from_keys, self._buildable, keys
-            states, admitted, overflows = self._jitted.call(*asked, watched=self._watched)
-        if overflows:
-            ranges.refuse(np.array([[True]]))
-        return states, admitted
+            if not self._watched:
+                return draw(None)
+            states, saturated = draw(np.array(False)), draw(np.array(True))
+        ranges.refuse(np.array([[not np.array_equal(states, saturated)]]))
+        return states

@@ -49,7 +49,8 @@ class NativeSteps(CompiledSteps):
         assert place.coverage is not None
         self.coverage, self.table = place.coverage, TableWatch(place.coverage)
         self.dynamics: Any = dynamics_on(self.coverage, self.problem, self.engine.__name__)
-        self._loops = Loops(self.dynamics, place.layout.lanes, self.jitted, place.kept_loops)
+        lanes = place.layout.lanes
+        self._loops = Loops(self.dynamics, lanes, self.pattern_tables, place.kept_loops)
         self._needs_watching = ranges.needs_watching(self.problem.subject)
         self._starts, self._sound_models = Cache(2), Cache(2**12)
 
@@ -134,7 +135,8 @@ class NativeSteps(CompiledSteps):
         found, tables = [], Cache(1)
         for row, point in enumerate(inputs.points):
             buildable, model = inputs.problems.buildable(point), inputs.problems.model_key(point)
-            table = tables.get(model, functools.partial(table_for, self.jitted, buildable))
+            make = functools.partial(table_for, self.pattern_tables, inputs.problems, point)
+            table = tables.get(model, make)
             heaviest = np.argsort(-weights[row])[
                 : min(ranges.STATES, np.sum(weights[row] > 0) or 1)
             ]
