@@ -1,1 +1,1 @@
-"""The native loop: lattices on a CPU, compiled by Numba and called through ``jax.ffi``."""
+"""The native loops: lattices, networks and matrices on a CPU, called through ``jax.ffi``."""

@@ -1,1 +1,1 @@
-"""How a native loop is written, compiled by Numba and called from XLA. No physics is here."""
+"""How a native routine is traced, compiled by LLVM and called from XLA. No physics is here."""
