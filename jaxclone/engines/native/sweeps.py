@@ -15,7 +15,7 @@ from jaxclone.native.compiler.numbers import (
     sum_of_lanes,
 )
 
-_WIDTH = 8
+_WIDTH = 16  # one AVX-512 vector of float32, or two of AVX2
 
 
 class Stretch(NamedTuple):
