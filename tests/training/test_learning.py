@@ -151,11 +151,12 @@ def test_default_guides_give_the_diagonalised_values(name):
     row = diagonalised(name)
     model, observable, k = build(row), row["observable"], [row["k"][0], row["k"][-1]]
     guide = jc.learn_guide(model, observable, k)
-    result, plain = (
-        jc.scgf(model, observable, k, clones=512, time=400.0, guide=each) for each in (guide, None)
-    )
+    plain = jc.scgf(model, observable, k, clones=512, time=400.0)
+    # One guided run may miss the rare excursions that carry its mean, and then understates its own
+    # error. From 12 replicas on, the error comes from their spread.
+    result = jc.scgf(model, observable, k, clones=512, time=400.0, guide=guide, replicas=16)
     # The guide's own ``gain`` comes from brief runs, in which one rare excursion can decide it.
-    assert guide.helps.all() and np.all(plain.stderr**2 > 10 * result.stderr**2)
+    assert guide.helps.all() and np.all(plain.stderr**2 > 10 * 16 * result.stderr**2)
     assert_within(result.value, [row["scgf"][0], row["scgf"][-1]], result.stderr, precise_to=1e-3)
 
 
