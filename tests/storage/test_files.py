@@ -238,12 +238,16 @@ def test_a_failed_write_keeps_the_old_file_and_the_result(tmp_path, monkeypatch)
 
 
 CHILD = """
-import signal, sys, jaxclone as jc
+import signal, sys, time, jaxclone as jc
 from storage import test_files
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from jaxclone.runtime import checkpoint
 from jaxclone.runtime import advance
-checkpoint._LEAST_SECONDS_APART, checkpoint._RUN_PER_WRITE, advance._CALL_SECONDS = 0, 0, 0.01
+# Thousands of calls, each of one step and followed by a pause and a save. So on a machine of any
+# speed, the run is far from its end when the signal comes.
+checkpoint._LEAST_SECONDS_APART = checkpoint._RUN_PER_WRITE = advance._CALL_SECONDS = 0
+call = advance._call
+advance._call = lambda *arguments: (call(*arguments), time.sleep(0.02))[0]
 try:
     test_files.run(time=20000.0, checkpoint=sys.argv[1])
 except jc.Interrupted as stopped:
@@ -271,6 +275,7 @@ def test_runs_that_are_killed_or_interrupted_resume_bit_for_bit(tmp_path):
             printed = child.communicate(timeout=60)[0]
         finally:
             child.kill()
+        assert child.returncode == (-stop if stop == signal.SIGKILL else 0)
     whole = run(time=20000.0)
     assert printed.startswith("interrupted") and 0 < int(printed.split()[-1]) < whole.jumps
     assert_same(run(time=20000.0, checkpoint=path), whole)
