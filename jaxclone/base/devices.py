@@ -3,6 +3,7 @@
 import contextlib
 import pathlib
 import platform
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,6 +25,23 @@ def fetch(tree: PyTree) -> PyTree:
         from jax.experimental import multihost_utils
 
         return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+
+    return jax.tree.map(one, tree)
+
+
+def usable_on(devices: Sequence[Any], tree: PyTree) -> PyTree:
+    """The same values, in a form that a program compiled for these devices accepts.
+
+    Such a program refuses an array that was *committed* elsewhere, as by ``jax.device_put``.
+    """
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not leaf.committed or leaf.devices() == set(devices):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = fetch(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return fetch(leaf)
 
     return jax.tree.map(one, tree)
 

@@ -1,6 +1,6 @@
 """``jit`` for pytrees that hold a user's functions."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxclone.base import settings
-from jaxclone.base.devices import AXIS, default_devices, fetch
+from jaxclone.base.devices import AXIS, default_devices, fetch, usable_on
 from jaxclone.base.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take
 from jaxclone.tracing import programs
 from jaxclone.tracing.identity import cached_by_shape, trace
@@ -43,7 +43,7 @@ class Jitted:
         """``function(tree, *arguments, **static)``, with the results on the host."""
         program, whole = self.program(function, *arguments, **static), (self.tree, arguments)
         with settings.float64(self._double):
-            return fetch(program(whole))
+            return fetch(program(usable_on(_devices(static), whole)))
 
     def mapped(
         self, function: Callable[..., Any], *shared: PyTree, devices: Any = (), **static: Any
@@ -83,11 +83,12 @@ def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
     identity, traced, results = trace(lambda x: function(x[0], *x[1], **dict(static)), shapes)
     # Only the operations matter, so lattices of all sizes may share a program.
     key = identity._replace(outlines=tuple(map(repr, jax.tree.leaves(shapes))))
-    devices = dict(static).get("devices") or _default_device()
+    devices = _devices(dict(static))
     made = programs.kept(key, devices, lambda: programs.Compiled(traced().lower().compile(), {}))
     return programs.Program(made.executable, results)
 
 
-def _default_device() -> list[Any]:
-    """The one on which ``jit`` runs when it is told no other."""
-    return [x for x in default_devices() if x.process_index == jax.process_index()][:1]
+def _devices(static: dict[str, Any]) -> Sequence[Any]:
+    """Those of a mapped function, or else the one on which ``jit`` runs by default."""
+    own = [x for x in default_devices() if x.process_index == jax.process_index()]
+    return static.get("devices") or own[:1]

@@ -5,7 +5,7 @@ import socket
 
 import numpy as np
 import pytest
-from support import ROOT, particle_systems, python, small_inclusion
+from support import ROOT, output_of, particle_systems, python, small_inclusion
 
 import jaxclone as jc
 
@@ -55,3 +55,11 @@ def test_many_devices_give_one_devices_results(processes, tmp_path):
     np.testing.assert_allclose(reports[0]["systems"], particle_systems(), rtol=1e-3)
     assert abs(sharded.value - 3.8466990006) < 4 * sharded.stderr < 0.2
     assert sharded.population.shape == (1, 250, 5) and np.all(sharded.population.sum(axis=-1) == 6)
+
+
+@pytest.mark.slow
+@pytest.mark.every_stack
+def test_arrays_that_are_committed_to_another_device_change_no_answer():
+    printed = output_of(python(ROOT / "tests" / "runtime" / "committed_child.py"))
+    free, committed = json.loads(printed.splitlines()[-1])
+    assert committed == free and committed["guided"]
