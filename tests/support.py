@@ -90,3 +90,8 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def take_the_branch(monkeypatch, name):
+    """Trace the form for "cpu", or the "default" one for accelerators, on whichever device."""
+    monkeypatch.setattr("jax.lax.platform_dependent", lambda *given, **forms: forms[name](*given))

@@ -32,10 +32,17 @@ def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> 
         spare = [(0, 0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _GROUP, 0)]
         return lax.pad(array, fill, spare).reshape(*array.shape[:-1], _GROUP, -1)
 
+    def at_once(*arrays: Array) -> Any:
+        return list(lax.reduce(list(arrays), neutral, combine, [axis]))
+
+    def in_groups(*arrays: Array) -> Any:
+        while arrays[0].shape[-1] > _GROUP:
+            arrays = lax.reduce(list(map(grouped, arrays, neutral)), neutral, combine, [axis])
+        return at_once(*arrays)
+
     axis = arrays[0].ndim - 1
-    while arrays[0].shape[-1] > _GROUP:
-        arrays = lax.reduce(list(map(grouped, arrays, neutral)), neutral, combine, [axis])
-    return lax.reduce(arrays, neutral, combine, [axis])
+    # An accelerator's threads add in groups anyway.
+    return lax.platform_dependent(*arrays, cpu=in_groups, default=at_once)
 
 
 def parted(vector: Array) -> Any:

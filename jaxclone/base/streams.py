@@ -12,6 +12,7 @@ from jaxclone.base.pytrees import Array, real_dtype
 from jaxclone.base.sines import sine_of_half_turns
 
 _HALF = np.uint32(2**31)
+_FEW_SEEDS = 3
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # log(1 + x) / x for 1 + x within a factor sqrt(2) of 1: a Chebyshev fit, good to 3e-8.
 LOG_SERIES = (
@@ -53,9 +54,22 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
-    """``threefry`` on a last axis, as a loop: XLA would else compile it anew into each consumer."""
+    """``threefry`` on a last axis. An accelerator would pay for each turn of the CPU's loop."""
+    arguments = seed, numbers.astype(np.uint32), jnp.uint32(counter)
+    return lax.platform_dependent(*arguments, cpu=_pairs_in_a_loop, default=_pairs_at_once)
+
+
+@jax.jit  # It is traced once for each shape, since a CPU only throws the trace away.
+def _pairs_at_once(seed: Array, numbers: Array, counter: Array) -> Array:
+    if 0 < numbers.size <= _FEW_SEEDS:  # As scalars they need no kernel of their own.
+        return jnp.stack([jnp.stack(threefry(seed, number, counter)) for number in numbers])
+    return jnp.stack(threefry(seed, numbers, counter), axis=-1)
+
+
+def _pairs_in_a_loop(seed: Array, numbers: Array, counter: Array) -> Array:
+    """XLA would else compile the generator anew into each consumer."""
     keys, first = jnp.stack(_schedule(seed)), np.array([True, False])
-    start = jnp.where(first, numbers.astype(np.uint32)[:, None], jnp.uint32(counter)) + keys[:2]
+    start = jnp.where(first, numbers[:, None], counter) + keys[:2]
 
     def four_rounds(group: Array, pairs: Array) -> Array:
         rotations = [jnp.where(group & 1, a, b) for a, b in np.array(_ROTATIONS, np.uint32).T]

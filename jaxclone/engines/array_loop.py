@@ -32,7 +32,7 @@ def advance(
     else:
         lanes = lax.platform_dependent(
             cpu=lambda: _on_a_cpu(dynamics, tile, seed, limit, layout.block).lanes,
-            default=lambda: _on_an_accelerator(dynamics, tile, seed, limit, layout.block),
+            default=lambda: _on_an_accelerator(dynamics, tile, seed, limit, layout),
         )
     return lanes._replace(clones=dynamics.end(lanes.clones))
 
@@ -58,17 +58,18 @@ def _in_blocks(
 
 
 def _on_an_accelerator(
-    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, block: int
+    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, layout: Layout
 ) -> Lanes:
     """One kernel can have many results there, so the less that a tick carries the better."""
-    dynamics = dynamics.for_accelerators()
+    dynamics, seed_words = dynamics.for_accelerators(), tuple(seed)
 
     def tick(lanes: Lanes) -> Lanes:
-        words = draw(tile, seed, lanes.ticks)
-        chosen = wait_and_choose(dynamics, tile._replace(lanes=lanes), words, limit)
+        own = tile._replace(lanes=lanes, numbers=layout.lane_numbers())
+        chosen = wait_and_choose(dynamics, own, draw(own, seed_words, lanes.ticks), limit)
         return take_event(dynamics, chosen)
 
-    return _in_blocks(tick, lambda x: x.running(limit), tile.lanes, block, unroll=dynamics.unroll)
+    block, unroll = layout.block, dynamics.unroll
+    return _in_blocks(tick, lambda x: x.running(limit), tile.lanes, block, unroll=unroll)
 
 
 def _on_a_cpu(

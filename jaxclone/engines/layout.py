@@ -15,7 +15,7 @@ from jaxclone.selection.mckean import Residual
 
 #: A GPU waits for the host whenever a loop tests whether to go on, unless its length is fixed.
 _BLOCK = 16
-_MOST_ROWS_A_COLUMN = 96
+_FEW_ROWS, _MOST_ROWS_A_COLUMN = 4, 96
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +104,9 @@ def pick_clones(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
     """Along the first axis or the last."""
 
     def of(leaf: Array) -> Array:
+        if axis and leaf.ndim == 2 and 0 < len(leaf) <= _FEW_ROWS:
+            # One by one, rows need no transposing, and are fused with what uses them.
+            return jnp.stack([of(row) for row in leaf])
         if axis and leaf.ndim == 2 and _MOST_ROWS_A_COLUMN < len(leaf) < 2**31 / leaf.shape[1]:
             # XLA would gather whole columns and then transpose them, missing the cache in both.
             starts = leaf.shape[1] * jnp.arange(len(leaf), dtype=jnp.int32)

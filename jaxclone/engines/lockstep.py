@@ -4,6 +4,8 @@ Clocks are private because waiting times that are shared make noise that no numb
 averages away, and so a bias in the logarithm (see docs/architecture.md).
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxclone.base import streams
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone.base.pytrees import Array, PyTree, real, where
 from jaxclone.base.reductions import over_clones
 from jaxclone.dynamics.protocol import Dynamics, Lanes
 from jaxclone.engines.array_loop import advance
 from jaxclone.engines.layout import Layout
-from jaxclone.engines.population import Fault, Move, Population, Timing
+from jaxclone.engines.population import Fault, Move, Population, Replay, Timing
 from jaxclone.selection.kernel import Kernel, Span
 
 # The spread is -log(effective sample size / clones).
@@ -94,7 +96,9 @@ def lockstep(
     population: Population,
     seeds: Array,
     horizon: Array,
+    replay: Replay | None = None,
 ) -> Move:
+    """A caller who passes the last move's ``replay`` takes over the repeating of intervals."""
     timing, chosen = population.timing, select_if_uneven(kernel, layout, population, seeds[0])
     interval = next_interval(timing, chosen.spread)
     limited = timing.duration * most_ticks(dynamics, layout) / real(timing.ticks)
@@ -103,9 +107,15 @@ def lockstep(
     first = timing.interval == 0
     interval = jnp.where(first, jnp.inf, interval)
     limit = jnp.where(first, FIRST_TICK_LIMIT, TICK_LIMIT).astype(jnp.int32)
-    duration, lanes, ticks = _evolve(
-        dynamics, layout, population, chosen, seeds[1], jnp.minimum(interval, horizon), limit
-    )
+    planned = Replay(jnp.array(True), jnp.minimum(interval, horizon), limit)
+    attempt = functools.partial(_attempt, dynamics, layout, population, chosen, seeds[1])
+    if replay is None:
+        fast = dynamics.compiles_fast
+        blank = None if fast else _blank_lanes(dynamics, layout, population.clones)
+        replay, lanes, ticks = _until_all_end(attempt, planned, blank)
+    else:
+        replay, lanes, ticks = attempt(where(replay.due, replay, planned))
+    duration = replay.duration
     cut_short = first | (duration < jnp.minimum(interval, horizon))
     interval = jnp.where(cut_short, duration, interval)
     jumps = lanes.ticks if lanes.rejected is None else lanes.ticks - lanes.rejected
@@ -117,48 +127,54 @@ def lockstep(
         increments=jnp.stack(increments),
         jumps=jumps,
         fault=jnp.where(ticks >= LAST_TICK_LIMIT, Fault.EXPLODED, Fault.NONE),
+        replay=replay,
     )
 
 
-def _evolve(
+#: How to go on, the lanes at their ends, and the most ticks that any has made.
+_Attempt = tuple[Replay, Lanes, Array]
+
+
+def _attempt(
     dynamics: Dynamics,
     layout: Layout,
     population: Population,
     chosen: Chosen,
     seed: Array,
-    duration: Array,
-    limit: Array,
-) -> tuple[Array, Lanes, Array]:
-    """Run the parents' copies for ``duration``, or until the first has made ``limit`` ticks.
+    plan: Replay,
+) -> _Attempt:
+    """Run the parents' copies for the plan's duration, unless one reaches its limit of ticks first.
 
     That moment is a stopping time, so replaying the same random numbers up to it is exact.
     """
-    clones, numbers, zeros = population.clones, layout.lane_numbers(), jnp.zeros(layout.lanes)
+    (_, duration, limit), clones = plan, population.clones
 
     def copies() -> PyTree:
         return layout.copy(clones, chosen.parents, dynamics.clone_axis)
 
-    def attempt(carried: Any) -> Any:
-        duration, limit, _, _, _ = carried
-        # Between devices a copy is worth avoiding. On one, the attempt needs a copy in any case.
-        start = lax.cond(chosen.due, copies, lambda: clones) if layout.devices > 1 else copies()
-        remaining = jnp.where(numbers < layout.clones, duration, 0)
-        timed = dynamics.during(population.clock, duration)
-        lanes = advance(timed, layout, start, remaining, seed, limit)
-        ticks, unfinished = map(layout.largest, over_clones(maxima=[lanes.ticks, lanes.remaining]))
-        again = (unfinished > 0) & (limit < LAST_TICK_LIMIT)
-        reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
-        # A moment far earlier than the end is known only roughly, so find it again.
-        next_limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
-        duration = jnp.where(again, jnp.minimum(reached, duration), duration)
-        return duration, next_limit, again, lanes, jnp.minimum(ticks + 1, limit)
+    # Between devices a copy is worth avoiding. On one, the attempt needs a copy in any case.
+    start = lax.cond(chosen.due, copies, lambda: clones) if layout.devices > 1 else copies()
+    remaining = jnp.where(layout.lane_numbers() < layout.clones, duration, 0)
+    timed = dynamics.during(population.clock, duration)
+    lanes = advance(timed, layout, start, remaining, seed, limit)
+    ticks, unfinished = map(layout.largest, over_clones(maxima=[lanes.ticks, lanes.remaining]))
+    again = (unfinished > 0) & (limit < LAST_TICK_LIMIT)
+    reached = duration - unfinished + 4 * jnp.finfo(duration.dtype).eps * duration
+    # A moment far earlier than the end is known only roughly, so find it again.
+    next_limit = jnp.where(reached < 1e-4 * duration, limit, limit * 16)
+    duration = jnp.where(again, jnp.minimum(reached, duration), duration)
+    return Replay(again, duration, next_limit), lanes, jnp.minimum(ticks + 1, limit)
 
-    blank, none = jax.tree.map(jnp.zeros_like, (clones, numbers))
-    rejected = none if dynamics.thins else None
-    lanes = Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, none, rejected)
-    first = duration, limit, True, lanes, jnp.int32(0)
-    if dynamics.compiles_fast:
-        # This compiles it twice, but spares every step the filling of a blank population.
-        first = attempt(first)
-    duration, _, _, lanes, ticks = lax.while_loop(lambda carried: carried[2], attempt, first)
-    return duration, lanes, ticks
+
+def _until_all_end(
+    attempt: Callable[[Replay], _Attempt], plan: Replay, blank: Lanes | None
+) -> _Attempt:
+    # Without blank lanes it is compiled twice, but no step has to fill a blank population.
+    first = attempt(plan) if blank is None else (plan, blank, jnp.int32(0))
+    return lax.while_loop(lambda last: last[0].due, lambda last: attempt(last[0]), first)
+
+
+def _blank_lanes(dynamics: Dynamics, layout: Layout, clones: PyTree) -> Lanes:
+    zeros, none = jnp.zeros(layout.lanes), jnp.zeros(layout.lanes, jnp.int32)
+    blank, rejected = jax.tree.map(jnp.zeros_like, clones), none if dynamics.thins else None
+    return Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, none, rejected)

@@ -91,6 +91,14 @@ class Info(NamedTuple):
         return 256 * real(self.counts[..., 0]) + real(self.counts[..., 1])
 
 
+class Replay(NamedTuple):
+    """Whether an interval must be run again, as some clone ran out of ticks; and if so, how."""
+
+    due: Any = False
+    duration: Any = 0.0
+    limit: Any = 0  # of a clone's ticks
+
+
 class Move(NamedTuple):
     """One step of an engine: selection, then motion."""
 
@@ -106,6 +114,7 @@ class Move(NamedTuple):
     log_growth: Any = 0.0  # gained by all clones alike
     log_factor: Any = 0.0  # growth of the cloning factor, with the level added back
     fault: Any = Fault.NONE
+    replay: Replay = Replay()  # if it is due, all the rest is void
 
 
 #: (dynamics, kernel, layout, population, two independent seeds, the most time to advance by)
@@ -141,8 +150,19 @@ def unstarted(problem: Problem, clones: int, xp: Any = np) -> tuple[Population, 
     return population, Info(zero, zero, zero, zero, *averages, zeros(3, dtype=np.int32))
 
 
-def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:
-    """The new weights with mean 1, and the log of the factor by which their mean grew."""
+class Weighed(NamedTuple):
+    """Weights times factors that are divided by the largest, before they are given the mean 1."""
+
+    raw: Array
+    total: Array
+    growth: Array  # the log of the factor by which the mean grew
+
+    @property
+    def weights(self) -> Array:
+        return jnp.where(self.total > 0, self.raw * (self.raw.size / self.total), 0)
+
+
+def weigh(weights: Array, log_factors: Array) -> Weighed:
     log_factors = jnp.where(weights > 0, log_factors, -jnp.inf)
     (top,) = over_clones(maxima=[log_factors])
     shifted = log_factors - jnp.where(top == -jnp.inf, 0, top)
@@ -151,4 +171,10 @@ def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:
     before, after, lost = over_clones(sums=[weights, new, weights * jnp.expm1(shifted)])
     loss = lost / before
     growth = top + jnp.where(loss > -0.5, jnp.log1p(loss), jnp.log(after / before))
-    return jnp.where(after > 0, new * (weights.size / after), 0), growth
+    return Weighed(new, after, growth)
+
+
+def reweigh(weights: Array, log_factors: Array) -> tuple[Array, Array]:
+    """The new weights with mean 1, and the log of the factor by which their mean grew."""
+    weighed = weigh(weights, log_factors)
+    return weighed.weights, weighed.growth

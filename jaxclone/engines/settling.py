@@ -9,7 +9,7 @@ from jaxclone.base.pytrees import Array, real
 from jaxclone.base.reductions import over_clones
 from jaxclone.engines import lineage
 from jaxclone.engines.layout import pick_clones
-from jaxclone.engines.population import Fault, Info, Move, Population, reweigh
+from jaxclone.engines.population import Fault, Info, Move, Population, weigh
 
 
 def settle(
@@ -19,8 +19,8 @@ def settle(
 
     The record's ``final_mean`` is left empty.
     """
-    weights, growth = reweigh(move.weights, move.log_weights)
-    growth += move.log_growth
+    weighed = weigh(move.weights, move.log_weights)
+    weights, growth = weighed.weights, weighed.growth + move.log_growth
     fault = jnp.where(growth == -jnp.inf, Fault.EXTINCT, move.fault)
     tallies = ~(move.log_weights < jnp.inf), move.jumps >> 8, move.jumps & 255, move.selections
     bad, *counts = over_clones(sums=[each.astype(jnp.int32) for each in tallies])
@@ -28,7 +28,7 @@ def settle(
     fault = jnp.where(broken & (move.fault != Fault.EXTINCT), Fault.BAD_NUMBER, fault)
     growth = jnp.where(fault == Fault.EXTINCT, -jnp.inf, growth)
     lines, added = lineage.extend(
-        population.lineage, move.parents, move.increments, weights, move.duration, lag
+        population.lineage, move.parents, move.increments, weighed, move.duration, lag
     )
     arrived = move.duration >= compensated.difference(until, population.clock)
     totals = population.totals

@@ -16,7 +16,7 @@ from jaxclone.engines.discrete import discrete
 from jaxclone.engines.event import event
 from jaxclone.engines.layout import Layout, pick_clones
 from jaxclone.engines.lockstep import lockstep
-from jaxclone.engines.population import Engine, Fault, Info, Population, reweigh, unstarted
+from jaxclone.engines.population import Engine, Fault, Info, Population, Replay, reweigh, unstarted
 from jaxclone.engines.rejection import rejection
 from jaxclone.engines.settling import settle
 from jaxclone.engines.stepped import stepped
@@ -151,18 +151,27 @@ class Stepper:
         self, population: Population, until: Array, longest: Any, lag: Any
     ) -> tuple[Population, Info]:
         """Advance by at most ``longest``, and never past the compensated pair ``until``."""
+        return self.attempt(population, until, longest, lag, None)[:2]
+
+    def attempt(
+        self, population: Population, until: Array, longest: Any, lag: Any, replay: Replay | None
+    ) -> tuple[Population, Info, Replay]:
+        """Given the last attempt's ``replay``, it runs its interval only once. If the new one is
+        due, this attempt is void, and must be made again with that."""
         seeds = self.layout.seeds(population.seed, np.arange(3), population.steps)
         left = compensated.difference(until, population.clock)
         horizon = real(jnp.clip(left, 0, self.dynamics.whole_steps(longest)))
-        move = self.engine(self.dynamics, self.kernel, self.layout, population, seeds, horizon)
+        replays = (replay,) if self.engine in (lockstep, uniformized) else ()
+        given = self.dynamics, self.kernel, self.layout, population, seeds, horizon
+        move = self.engine(*given, *replays)
         if not self.problem.measures:
-            return self._settle(population, move, seeds[2], until, lag)
+            return *self._settle(population, move, seeds[2], until, lag), move.replay
         values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
         move = move._replace(increments=jnp.concatenate([move.increments, values]))
         advanced, info = self._settle(population, move, seeds[2], until, lag)
         values = jnp.where(advanced.weights > 0, values, 0)
         unguided = self._unguided(move.clones, advanced.weights)[0]
-        return advanced, info._replace(final_mean=jnp.mean(values * unguided, axis=-1))
+        return advanced, info._replace(final_mean=jnp.mean(values * unguided, axis=-1)), move.replay
 
     def _settle(self, *arguments: Any) -> tuple[Population, Info]:
         if not self.layout.native:

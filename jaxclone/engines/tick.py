@@ -22,7 +22,7 @@ class Tile(NamedTuple):
         return self.due | self.lanes.running(limit)
 
 
-def draw(tile: Tile, seed: Array, ticks: Array) -> tuple[Array, Array]:
+def draw(tile: Tile, seed: PyTree, ticks: Array) -> tuple[Array, Array]:
     """Draws are numbered by clone and tick, so they do not depend on how lanes are arranged."""
     return streams.threefry(seed, tile.numbers.astype(np.uint32), ticks.astype(np.uint32))
 

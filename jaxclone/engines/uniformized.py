@@ -13,7 +13,7 @@ from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.engines.layout import Layout
 from jaxclone.engines.lockstep import lockstep
-from jaxclone.engines.population import Move, Population
+from jaxclone.engines.population import Move, Population, Replay
 from jaxclone.processes.lattice import Lattice
 from jaxclone.selection.kernel import Kernel
 
@@ -27,8 +27,9 @@ def uniformized(
     population: Population,
     seeds: Array,
     horizon: Array,
+    replay: Replay | None = None,
 ) -> Move:
-    return lockstep(thin(dynamics), kernel, layout, population, seeds, horizon)
+    return lockstep(thin(dynamics), kernel, layout, population, seeds, horizon, replay)
 
 
 def warn_if_ticks_are_long(problem: Problem) -> None:

@@ -6,46 +6,18 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
 from jaxclone.base import compensated, cores
 from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import Array, PyTree, real_dtype, take
-from jaxclone.engines.population import Fault, Info, Population, unstarted
+from jaxclone.engines.population import Population
 from jaxclone.engines.stepper import Snapshot, SomeClones, Stepper
+from jaxclone.engines.steps import take_steps
 from jaxclone.processes import ranges
 from jaxclone.runtime.batch_programs import BatchPrograms, Inputs
 from jaxclone.runtime.scheduler import in_threads
-
-
-def take_steps(stepper: Stepper, population: Population, controls: Array, most: int) -> Any:
-    """For one population: the steps taken, the population, and a record of up to ``most``."""
-    until, (longest, lag, budget) = controls[:2], controls[2:]
-
-    def goes_on(carried: Any) -> Array:
-        count, population, _ = carried
-        left = compensated.difference(until, population.clock)
-        return (count < budget) & (left > 0) & (population.fault == Fault.NONE)
-
-    def step(carried: Any) -> Any:
-        count, population, records = carried
-        population, info = stepper.step(population, until, longest, lag)
-        rows = (ravel_pytree(part)[0] for part in (info[:-1], info[-1]))
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
-        return count + 1, population, tuple(map(put, records, rows))
-
-    # A step writes one row of floats and one of integers, rather than a row of each field.
-    *blank, counts = unstarted(stepper.problem, 0, jnp)[1]
-    floats, unravel = ravel_pytree(blank)
-    records = tuple(jnp.zeros((most, x.size), x.dtype) for x in (floats, counts))
-    with jax.named_scope("steps"):
-        ended = lax.while_loop(goes_on, step, (jnp.int32(0), population, records))
-    count, population, (floats, counts) = ended
-    return count, population, Info._make([*jax.vmap(unravel)(floats), counts])
 
 
 def _glance(stepper: Stepper, population: Population) -> Snapshot:
@@ -110,7 +82,8 @@ class CompiledSteps(BatchPrograms):
         """(inputs, populations, controls) -> what ``advance`` returns"""
 
         def steps(stepper: Stepper, population: Population, controls: Array) -> Any:
-            return take_steps(stepper, population, controls, self.most_steps)
+            batched = self.placement.batched
+            return take_steps(stepper, population, controls, self.most_steps, batched)
 
         return self._steps_program(steps, self.shapes[0], self.population_specs)
 

@@ -11,8 +11,10 @@ from jax import lax
 from jaxclone.base import streams
 from jaxclone.base.pytrees import Array, real, where
 from jaxclone.base.reductions import over_clones
+from jaxclone.selection.running_sums import count_at_or_below, running_sums
 
 _UNITS, _SEARCHED_AT_ONCE = 2**30, 512
+_SUMMED_IN_HALVES = 2**18
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
@@ -26,7 +28,7 @@ def _in_units(weights: Array, total: Array, word: Array) -> Array:
 
 def boundaries(weights: Array, word: Array) -> Array:
     """The running sum of the weights, each rounded to a whole number of units by a random word."""
-    return jnp.cumsum(_in_units(weights, jnp.sum(weights), word), dtype=jnp.int32)
+    return running_sums([_in_units(weights, jnp.sum(weights), word)])[0]
 
 
 def locate(ends: Array, strata: Array, count: Array | int, offsets: Array) -> Array:
@@ -35,22 +37,7 @@ def locate(ends: Array, strata: Array, count: Array | int, offsets: Array) -> Ar
     stride, spare = jnp.divmod(units, count)
     inside = real(strata) * (real(spare) / real(count)) + offsets * (real(units) / real(count))
     positions = jnp.clip(strata * stride + inside.astype(jnp.int32), 0, units - 1)
-    # Branch-free bisection for the number of ends at or below each position.
-    halves, size = [], ends.size
-    while size > 1:
-        halves.append(size // 2)
-        size -= size // 2
-
-    def narrow(found: Array, half: Array) -> tuple[Array, None]:
-        probe = ends.at[found + half - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.where(probe <= positions, found + half, found), None
-
-    def search(unroll: bool) -> Array:
-        start = jnp.zeros_like(positions)
-        return lax.scan(narrow, start, jnp.array(halves, jnp.int32), unroll=unroll)[0]
-
-    # An accelerator pays for each pass of a loop, and a CPU for what XLA repeats without one.
-    return lax.platform_dependent(cpu=lambda: search(False), default=lambda: search(True))
+    return count_at_or_below(ends, positions)
 
 
 def independent(key: Array, weights: Array) -> Array:
@@ -74,10 +61,17 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
     # A vacancy opens where the running sum of the chances of death passes a whole number.
     # Wrapping int32 sums keep the fraction exactly, in units of 2^-24.
     deaths = ((1 - jnp.clip(survival, 0, 1)) * 2**24).astype(jnp.int32)
-    running, ends = jnp.cumsum(jnp.stack([deaths, _in_units(fill, filling, dither)]), 1, jnp.int32)
-    running += (streams.uniform(first_vacancy) * 2**24).astype(jnp.int32)
-    vacant = (running & (2**24 - 1)) < deaths
-    rank = jnp.cumsum(vacant, dtype=jnp.int32)
+    first = (streams.uniform(first_vacancy) * 2**24).astype(jnp.int32)
+    units = _in_units(fill, filling, dither)
+    if survival.size <= _SUMMED_IN_HALVES:
+        # Apart, the halves of those numbers cannot overflow, so their sums count the vacancies too.
+        high, low, ends = running_sums([deaths >> 12, deaths & 4095, units])
+        vacant = ((high << 12) + low + first) & (2**24 - 1) < deaths
+        rank = (high + ((low + first) >> 12)) >> 12
+    else:
+        running, ends = running_sums([deaths, units])
+        vacant = (running + first) & (2**24 - 1) < deaths
+        (rank,) = running_sums([vacant.astype(jnp.int32)])
     donors = _donors(ends, rank, streams.uniform(first_donor))
     return jnp.where(vacant, donors, jnp.arange(survival.size, dtype=jnp.int32))
 

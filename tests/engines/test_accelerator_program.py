@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from lattices import CASES
-from support import queue, served
+from support import queue, served, take_the_branch
 
 import jaxclone as jc
 from jaxclone.dynamics import thin, tilt
@@ -43,7 +43,7 @@ def test_it_makes_the_same_paths_as_the_cpus(model, observable, thinned, monkeyp
 
     found = []
     for branch in "cpu", "default":
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda b=branch, **both: both[b]())
+        take_the_branch(monkeypatch, branch)
         found.append(jax.device_get(jax.jit(lambda key: run(key))(jax.random.key(0))))
     assert found[0].ticks.min() == 0 and found[0].ticks.max() > 10
     for ours, theirs in zip(*map(jax.tree.leaves, found), strict=True):

@@ -21,6 +21,7 @@ from jaxclone.engines.native.lockstep import Given, run_steps
 from jaxclone.engines.native.settling import Record
 from jaxclone.engines.population import Fault, Population, unstarted
 from jaxclone.engines.stepper import FEW_CLONES, Snapshot, Stepper
+from jaxclone.engines.steps import take_steps
 from jaxclone.evidence.point import Point, table_for
 from jaxclone.evidence.survey import survey
 from jaxclone.native.choice import dynamics_on
@@ -31,7 +32,7 @@ from jaxclone.native.loops_of_a_run import Loops
 from jaxclone.processes import ranges
 from jaxclone.processes.lattice import Lattice
 from jaxclone.runtime.batch_programs import Inputs
-from jaxclone.runtime.compiled_steps import CompiledSteps, take_steps
+from jaxclone.runtime.compiled_steps import CompiledSteps
 from jaxclone.runtime.native.starts import Started, Starts
 from jaxclone.runtime.native.table_watch import TableWatch
 from jaxclone.tracing.cache import Cache
