@@ -8,14 +8,13 @@ from jaxclone.native.compiler.loops import Variable, each
 from jaxclone.native.compiler.numbers import (
     FLOAT,
     INTEGER,
+    WIDTH,
     Number,
     full,
     maximum,
     number,
     sum_of_lanes,
 )
-
-_WIDTH = 16  # one AVX-512 vector of float32, or two of AVX2
 
 
 class Stretch(NamedTuple):
@@ -31,15 +30,15 @@ class Stretch(NamedTuple):
 
 def stretches(count: Number) -> Iterator[Stretch]:
     """All the clones: in whole vectors, and then one by one. The loop's body is traced twice."""
-    whole = count & -_WIDTH
-    yield from (Stretch(start, _WIDTH) for start in each(0, whole, _WIDTH))
+    whole = count & -WIDTH
+    yield from (Stretch(start, WIDTH) for start in each(0, whole, WIDTH))
     yield from (Stretch(start, 1) for start in each(whole, count))
 
 
 class _Reduction:
     def __init__(self, start: Any, combine: Callable[[Number, Number], Number]):
         self._combine = combine
-        self._parts = {width: Variable(full(start, width)) for width in (_WIDTH, 1)}
+        self._parts = {width: Variable(full(start, width)) for width in (WIDTH, 1)}
 
     def add(self, values: Number) -> None:
         part = self._parts[values.count]
@@ -55,7 +54,7 @@ class Sum(_Reduction):
 
     @property
     def value(self) -> Number:
-        return sum_of_lanes(self._parts[_WIDTH].value) + self._parts[1].value[0]
+        return sum_of_lanes(self._parts[WIDTH].value) + self._parts[1].value[0]
 
 
 class Largest(_Reduction):
@@ -66,7 +65,7 @@ class Largest(_Reduction):
 
     @property
     def value(self) -> Number:
-        values = self._parts[_WIDTH].value
+        values = self._parts[WIDTH].value
         while half := values.count // 2:
             values = maximum(values[:half], values[half:])
         return maximum(values[0], self._parts[1].value[0])
