@@ -14,6 +14,9 @@ from jaxclone.base.pytrees import Array, PyTree, anywhere, flatten, like, real, 
 from jaxclone.engines.population import Fault, Info, Population, Replay, unstarted
 from jaxclone.engines.stepper import Stepper
 
+#: The steps between two waits for the host, where no loop of ticks makes a GPU wait in any case.
+FUSED_BLOCK = 16
+
 
 def take_steps(
     stepper: Stepper, population: Population, controls: Array, most: int, batched: bool = False
@@ -107,6 +110,11 @@ def _in_one_flat_loop(stepper: Stepper, population: Population, controls: Array,
         return _words((active, count, replay, rest)), by_clone, records
 
     start = _words(small), by_clone, jnp.zeros((most, _words(blank).size), np.uint32)
-    words, by_clone, records = lax.while_loop(lambda x: anywhere(x[0][0] > 0), turn, start)
+
+    def turns(carried: Any) -> Any:
+        return lax.scan(lambda x, _: (turn(x), None), carried, length=FUSED_BLOCK)[0]
+
+    body = turns if stepper.dynamics.native else turn
+    words, by_clone, records = lax.while_loop(lambda x: anywhere(x[0][0] > 0), body, start)
     _, count, _, rest = _from_words(small, words)
     return count, _joined(rest, by_clone), jax.vmap(functools.partial(_from_words, blank))(records)

@@ -1,16 +1,19 @@
 """Choosing between the native loops and the array program, without loading LLVM unless needed."""
 
 import importlib
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
+import numpy as np
 
 from jaxclone.base import checks
 from jaxclone.base.devices import default_devices
+from jaxclone.base.pytrees import real_dtype
 from jaxclone.dynamics import counts_rules, tilt
 from jaxclone.dynamics.problem import Problem
 from jaxclone.dynamics.protocol import Dynamics
 from jaxclone.native.coverage import COMPLETE, Coverage, coverage, entries, fits_one_word
+from jaxclone.native.gpu import driver
 from jaxclone.native.guide_forms import has_lattice_terms, is_table
 from jaxclone.native.lattices.patterns import Stencil
 from jaxclone.native.lattices.pieces import Pieces
@@ -26,6 +29,8 @@ _MOST_ENTRIES = 2**21
 #: With fewer clones than this allows, the array program is done before the table has paid.
 _ENTRIES_PER_CLONE = 2**11
 _MOST_GUIDED_REACTIONS = 64
+#: Of a thread's scratch, whatever the model's size; the second is for a lattice of one word.
+_FIXED_ROWS = 256, 128
 
 
 def choose_loop(
@@ -40,8 +45,11 @@ def choose_loop(
     tabulated = isinstance(problem.model, MatrixProcess) and _entries(problem.model)
     if loop is None and tabulated > _ENTRIES_PER_CLONE * clones:
         return None
+    if platform == driver.PLATFORM:
+        # No GPU has run the fused kernels yet, so they are used only when asked for.
+        return _fused(problem, engine, clones) if loop == "native" else None
     if platform != "cpu" or batched:
-        lacking: str | None = "batched=False" if platform == "cpu" else "a CPU"
+        lacking: str | None = "batched=False" if platform == "cpu" else "a CPU or an NVIDIA GPU"
     else:
         lacking = lacks(problem, engine)
     covered = COMPLETE if lacking else coverage_of(problem, engine, clones)
@@ -57,8 +65,32 @@ def choose_loop(
                 "Reinstall llvmlite, or pass loop='array'."
             )
     if lacking and loop == "native":
-        raise ValueError(f"loop='native' needs {lacking}; leave loop out, or pass loop='array'.")
+        _refuse(lacking)
     return None if lacking else covered
+
+
+def _refuse(lacking: str) -> NoReturn:
+    raise ValueError(f"loop='native' needs {lacking}; leave loop out, or pass loop='array'.")
+
+
+def _fused(problem: Problem, engine: str, clones: int) -> Coverage | None:
+    """The same on a GPU, where the array program takes over beyond a table."""
+    if lacking := "engine='lockstep' on a GPU" if engine == "rejection" else lacks(problem, engine):
+        _refuse(lacking)
+    covered = coverage_of(problem, engine, clones)
+    if not covered.base:
+        _refuse("a lattice whose patterns fit in a table, on a GPU")
+    if trouble := trouble_with_llvm() or driver.trouble():
+        warn_of_no_kernel(trouble)
+        return None
+    return covered._replace(fused=True, by_arrays=True)
+
+
+def warn_of_no_kernel(trouble: str) -> None:
+    checks.warn(
+        f"loop='native' could not load its GPU kernel ({trouble}), so the array program runs. That "
+        "is exact, but may be slower. The kernel needs llvmlite, and a driver for CUDA 12 or later."
+    )
 
 
 def runs_natively(problem: Problem, loop: str | None = None, engine: str = "lockstep") -> bool:
@@ -142,6 +174,25 @@ def table_bytes(problem: Problem, covered: Coverage) -> int:
         return 64 * entries(Stencil.all_of(Pieces(problem)), covered.base or 1) + 8 * couplings
     own = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves((model, problem.guide)))
     return 4 * own + (32 * _entries(model) if isinstance(model, MatrixProcess) else 0)
+
+
+def scratch_bytes(problem: Problem, covered: Coverage) -> float:
+    """A generous estimate of what a GPU's thread needs for its clone."""
+    model: Any = problem.model
+    if covered.one_word or isinstance(model, MatrixProcess):
+        rows = 0
+    elif not isinstance(model, Lattice):
+        rows = 2 * len(model.rates.needed) + problem.state_shape().size
+    elif problem.guide is None:
+        stencils = Stencil.all_of(Pieces(problem))
+        rows = 2 * sum(stencil.reads.shape[1] for stencil in stencils) + model.sites // 2
+    else:
+        # The guided loop keeps a margin round the sites, and some numbers for each event.
+        pieces = Pieces(problem)
+        reach = max(np.abs(piece.offsets).max() for piece in pieces.moves + pieces.terms)
+        cells = np.prod(np.add(model.grid.shape, 2 * reach)) + 32
+        rows = cells * (1 + 4 * (len(model.rules) + len(pieces.terms)))
+    return 2.0 * real_dtype().itemsize * (rows + _FIXED_ROWS[covered.one_word])
 
 
 def trouble_with_llvm() -> str | None:

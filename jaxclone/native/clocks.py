@@ -1,4 +1,8 @@
-"""Each clone's own random numbers and waiting times, in a buffer shaped (rows, lanes)."""
+"""Each clone's own random numbers and waiting times, in a buffer shaped (rows, lanes).
+
+Its long sums are in float64. But many GPUs are 32 times slower at that, so a thread's clocks are
+*narrow* in a float32 run: a row is then a compensated pair of float32, with about 48 bits.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -14,9 +18,11 @@ from jaxclone.native.compiler.numbers import (
     INTEGER,
     Number,
     halves,
+    is_finite,
     multiply_add,
     reinterpret,
     rotate_left,
+    sum_of_lanes,
     where,
 )
 
@@ -26,7 +32,7 @@ _ONE_32, _ROOT_HALF_32 = np.array([1.0, math.sqrt(0.5)], np.float32).view(np.int
 
 # Seen as int32, the first four rows are the state of xoshiro128++ (Blackman and Vigna).
 _JUMPS_LEFT, _JUMPS_MADE = 4, 5
-# Seen as float64: the time left, and the integral of the tilted exit rate less the original one.
+# The long sums: the time left, and the integral of the tilted exit rate less the original one.
 _REMAINING, LOG_WEIGHT, _FIRST_GAIN = 3, 4, 5
 
 
@@ -53,6 +59,64 @@ class Tally(NamedTuple):
         return self.flow(self.timed)
 
 
+def would_be_narrow(lanes: int, precision: np.dtype) -> bool:
+    return lanes == 1 and precision == np.float32
+
+
+def in_room(room: Buffer, precision: np.dtype) -> Buffer:
+    """The clocks, in that part of the scratch."""
+    return room.view(np.float32 if would_be_narrow(room.lanes, precision) else np.float64)
+
+
+def are_narrow(clocks: Buffer) -> bool:
+    return clocks.dtype == np.float32
+
+
+def _read(clocks: Buffer, row: Any, lane: Any = None) -> Number:
+    """With no lane, a vector of all of them."""
+    row = 2 * row if are_narrow(clocks) else row
+    return clocks.row(row) if lane is None else clocks.stored(row * clocks.lanes + lane)
+
+
+def put(clocks: Buffer, row: Any, lane: Any, value: Any) -> None:
+    """With no lane, a vector to all of them."""
+    if are_narrow(clocks):
+        clocks[2 * row], clocks[2 * row + 1] = value, 0.0
+    elif lane is None:
+        clocks.set_row(row, value)
+    else:
+        clocks[row * clocks.lanes + lane] = value
+
+
+def add(clocks: Buffer, row: Any, lane: Any, *values: Number) -> None:
+    """To one lane, all numbers of all the values; with no lane, vectors to all lanes."""
+    if are_narrow(clocks):
+        for value in values:
+            for term in [value[n] for n in range(value.count)] or [value]:
+                _add_to_pair(clocks.part(2 * row, 2), term.to(FLOAT_32))
+        return
+    total = sum((value.to(FLOAT) for value in values[1:]), values[0].to(FLOAT))
+    if lane is not None and total.count:
+        total = sum_of_lanes(total)
+    put(clocks, row, lane, _read(clocks, row, lane) + total)
+
+
+def _add_to_pair(pair: Buffer, term: Number) -> None:
+    """As ``compensated.add``."""
+    high, low = pair.stored(0), pair.stored(1)
+    total = high + term
+    arrived = total - high
+    low = where(is_finite(total), low + ((high - (total - arrived)) + (term - arrived)), 0)
+    pair[0] = rounded = total + low
+    pair[1] = low - (rounded - total)
+
+
+def changes(clocks: Buffer, old: Number, new: Number) -> list[Number]:
+    """What to ``add`` for a sum to hold ``new`` in place of ``old``, with no rounding left over."""
+    old, new = old.to(clocks.element), new.to(clocks.element)
+    return [0 - old, new] if are_narrow(clocks) else [new - old]
+
+
 def start(
     clocks: Buffer, tally: Tally, lane: Any, seed: Buffer, clone: Any, jumps: Any, time: Any
 ) -> None:
@@ -66,26 +130,14 @@ def start(
     for row, word in enumerate([*words, jumps, 0]):
         clocks.view(np.int32)[row * clocks.lanes + lane] = word
     for row in range(_REMAINING, tally.rows):
-        clocks[row * clocks.lanes + lane] = time if row == _REMAINING else 0.0
+        put(clocks, row, lane, time if row == _REMAINING else 0.0)
 
 
 def report(made: Any, clocks: Buffer, tally: Tally, lane: Any, clone: Any) -> None:
     """Fill in a clone's ``Outcome``; with no lane, those of all lanes from that clone on."""
-
-    def read(rows: Buffer, row: int) -> Number:
-        return rows.row(row) if lane is None else rows[row * rows.lanes + lane]
-
     for place in range(tally.sums):
-        made.sums[place * made.jumps.size + clone] = read(clocks, _REMAINING + place)
-    made.jumps[clone] = read(clocks.view(np.int32), _JUMPS_MADE)
-
-
-def add(clocks: Buffer, row: int, lane: Any, value: Number) -> None:
-    """With no lane, a vector to all of them."""
-    if lane is None:
-        clocks.set_row(row, clocks.row(row) + value.to(FLOAT))
-    else:
-        clocks[row * clocks.lanes + lane] += value.to(FLOAT)
+        made.sums[place * made.jumps.size + clone] = _read(clocks, _REMAINING + place, lane)
+    made.jumps[clone] = _read(clocks.view(np.int32), _JUMPS_MADE, lane)
 
 
 def _random_bits(clocks: Buffer) -> Number:
@@ -127,16 +179,26 @@ def tick(clocks: Buffer, tally: Tally, draw: Number, rate: Number, excess: Numbe
 
     A lane whose rate, excess or h is not finite stands still, with its time left.
     """
-    wait, remaining = (draw.to(rate.element) / rate).to(FLOAT), clocks.row(_REMAINING)
+    wait, remaining = (draw.to(rate.element) / rate).to(clocks.element), _read(clocks, _REMAINING)
     counters = clocks.view(np.int32)
     left, made = counters.row(_JUMPS_LEFT), counters.row(_JUMPS_MADE)
-    flows = {row - tally.timed: clocks.row(row) for row in map(tally.flow, range(tally.timed))}
+    flows = {row - tally.timed: _read(clocks, row) for row in map(tally.flow, range(tally.timed))}
     runs = (left > 0) & (0 * sum(flows.values(), rate + excess) == 0)
     jumps = runs & (wait < remaining)
     held = where(jumps, wait, where(runs, remaining, 0))
     counters.set_row(_JUMPS_LEFT, where(jumps, left - 1, 0))
     counters.set_row(_JUMPS_MADE, where(jumps, made + 1, made))
-    clocks.set_row(_REMAINING, remaining - held)
+    if are_narrow(clocks):
+        # The low half of the pair must not be taken for time that is left.
+        low = 2 * _REMAINING + 1
+        clocks.set_row(low, where(jumps, clocks.row(low), 0))
+        add(clocks, _REMAINING, None, 0 - held)
+    else:
+        clocks.set_row(_REMAINING, remaining - held)
     for row, flow in {LOG_WEIGHT: excess, **flows}.items():
-        clocks.set_row(row, multiply_add(where(runs, flow, 0).to(FLOAT), held, clocks.row(row)))
+        flow = where(runs, flow, 0).to(clocks.element)
+        if are_narrow(clocks):
+            add(clocks, row, None, flow * held)
+        else:
+            clocks.set_row(row, multiply_add(flow, held, clocks.row(row)))
     return jumps

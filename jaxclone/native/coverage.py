@@ -21,6 +21,7 @@ class Coverage(NamedTuple):
     complete: bool
     by_arrays: bool = False  # whether the array program takes over beyond it, or the untabled loop
     one_word: bool = False  # whether a clone is the bits of one word
+    fused: bool = False  # whether the loop is a GPU's kernel
 
     def shortfall(self) -> str:
         cause = "This lattice's patterns cannot be put in a table"

@@ -61,18 +61,27 @@ class NativeDynamics(Dynamics):
         super().__init__(problem)
         self.coverage, self.timed = coverage, problem.with_per_time
         self.tally = Tally(len(problem.observables), len(self.timed))
+        #: Of the vectors in which a thread's scratch is counted.
+        self.lanes = 1 if coverage.fused else WIDTH
 
     def loop(self) -> Loop:
         """Make the tables, in a trace. A clone that leaves them gets the weight NaN."""
         raise NotImplementedError
 
-    def use(self, handle: Array, beyond: bool) -> None:
-        """Run the loop of that handle; and if ``beyond``, go on with clones that leave it."""
+    def use(self, handle: Any, beyond: bool) -> None:
+        """Run the loop of that handle; and if ``beyond``, go on with clones that leave it.
+
+        A fused loop has no handle, and is given itself, with its tables on the GPU.
+        """
         self.handle = handle
 
     def run(self, clones: Array, orders: Orders) -> Outcome:
         sums = jax.ShapeDtypeStruct((self.tally.sums, len(clones)), real_dtype())
         made = Outcome(clones, sums, jax.ShapeDtypeStruct((len(clones),), jnp.int32))
+        if self.coverage.fused:
+            from jaxclone.native.gpu import kernels
+
+            return kernels.launch(self.handle, orders, made)
         return call_loop(self.handle, orders, made)
 
     def potentials(self, clones: Array) -> Array:
@@ -90,7 +99,7 @@ class NativeDynamics(Dynamics):
     def advance(
         self, clones: Array, remaining: Array, first: Any, seed: Array, limit: Array
     ) -> Lanes:
-        count, spare = len(clones), -len(clones) % WIDTH
+        count, spare = len(clones), -len(clones) % self.lanes
         clones, remaining = jnp.pad(clones, ((0, spare), (0, 0))), jnp.pad(remaining, (0, spare))
         outcome = self.run(clones, Orders(remaining, seed, jnp.array([first, limit], jnp.int32)))
         stuck, (remaining, excess, *sums) = outcome.stuck(limit)[:count], outcome.sums[:, :count]

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxclone.native.compiler.jobs import next_clone
 from jaxclone.native.compiler.loops import Variable, repeatedly, when
-from jaxclone.native.compiler.numbers import WIDTH, Number, lowest_bit
+from jaxclone.native.compiler.numbers import Number, lowest_bit, number
 from jaxclone.native.compiler.routines import Call
 
 
@@ -15,15 +15,21 @@ def in_lanes(
     admit: Callable[..., None],
     tick: Callable[..., Number],
     discharge: Callable[..., None],
-    lanes: int = WIDTH,
+    lanes: int,
 ) -> None:
     """Trace a loop from its stages.
 
     ``prepare(given, made, counts, worker)`` gives new ``(given, made, space)``. The others take
     those and the counts; then ``admit`` a lane and a clone, and ``discharge`` a lane. ``tick``
-    returns the lanes that have jumped, as bits.
+    returns the lanes that have jumped, as bits. A single lane is a GPU's thread, with one clone.
     """
     parts = *prepare(call.given, call.made, call.counts, call.worker), call.counts
+    if lanes == 1:
+        admit(*parts, number(0), call.worker)
+        with repeatedly() as go_on_if:
+            go_on_if(tick(*parts) > 0)
+        discharge(*parts, number(0))
+        return
     # The last two are sets of lanes, as bits.
     clone, busy, free = Variable(-1), Variable(0), Variable(2**lanes - 1)
     with repeatedly() as tick_if:

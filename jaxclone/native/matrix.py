@@ -12,16 +12,18 @@ from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
 from jaxclone.native.compiler.routines import Call
+from jaxclone.native.descent import Descent
 from jaxclone.native.handles import Code, Loop
 from jaxclone.native.interface import Made, NativeDynamics, tilted
 from jaxclone.native.lanes import in_lanes
-from jaxclone.native.sum_trees import FAN, choose
+from jaxclone.native.sum_trees import FAN
 from jaxclone.processes.observable import all_g, all_h
 
 
 class _Counts(NamedTuple):
     tally: Tally
     depth: int
+    lanes: int
 
 
 class _Given(NamedTuple):
@@ -74,8 +76,9 @@ class NativeMatrix(NativeDynamics):
             _in_whole_nodes(gains),
             real(jnp.where(kills, -jnp.inf, 0)),
         )
-        counts, rows = _Counts(self.tally, len(levels)), tuple(_scratch_rows(self.tally))
-        return Loop(Code(_advance, _Given, Made.dtypes(np.int32), counts, rows, 4 * WIDTH), tables)
+        counts, made = _Counts(self.tally, len(levels), self.lanes), Made.dtypes(np.int32)
+        rows = tuple(_scratch_rows(self.tally))
+        return Loop(Code(_advance, _Given, made, counts, rows, 4 * WIDTH), tables)
 
 
 def _in_whole_nodes(rows: Array) -> Array:
@@ -88,8 +91,9 @@ def _scratch_rows(tally: Tally) -> list[int]:
 
 def _prepare(given: _Given, made: Made, counts: _Counts, worker: Any) -> Any:
     rows = _scratch_rows(counts.tally)
-    owners, states, times = made.scratch.share(worker, rows).cleared().split(rows)
-    return given, made, _Space(owners, states.view(np.int32), times.view(np.float64))
+    owners, states, times = made.scratch.share(worker, rows, counts.lanes).cleared().split(rows)
+    times = clocks.in_room(times, given.totals.dtype)
+    return given, made, _Space(owners, states.view(np.int32), times)
 
 
 def _state_count(given: _Given, counts: _Counts) -> Number:
@@ -112,16 +116,15 @@ def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:
     tally, states, fields = counts.tally, space.states.row(0), 2 + counts.tally.timed
     rate, excess, *flows = (given.totals.gather(states * fields + n) for n in range(fields))
     for timed, flow in enumerate(flows):
-        space.clocks.set_row(tally.flow(timed), flow)
+        clocks.put(space.clocks, tally.flow(timed), None, flow)
     draw = clocks.exponential(space.clocks, given.totals.dtype)
     jumps = clocks.tick(space.clocks, tally, draw, rate, excess)
-    fraction, place, start = clocks.uniform(space.clocks), 0 * states, 0
+    descent, place, start = Descent(space.clocks), 0 * states, 0
     for level in range(counts.depth):
         width = given.widths[level]
         first = (states * width + FAN * place + start).to(INTEGER)
-        nodes = [given.trees.stored(first[lane], FAN) for lane in range(WIDTH)]
-        child, rest, chosen = choose([stack([x[n] for x in nodes]) for n in range(FAN)], fraction)
-        place, fraction = FAN * place + child, rest / chosen
+        nodes = [given.trees.stored(first[lane], FAN) for lane in range(counts.lanes)]
+        place = FAN * place + descent.choose([stack([x[n] for x in nodes]) for n in range(FAN)])
         start += width * _state_count(given, counts)
     entries = states * width + place
     space.states.set_row(0, where(jumps, given.targets.gather(entries), states))
@@ -138,4 +141,4 @@ def _discharge(given: _Given, made: Made, space: _Space, counts: _Counts, lane: 
 
 
 def _advance(call: Call) -> None:
-    in_lanes(call, _prepare, _admit, _tick, _discharge)
+    in_lanes(call, _prepare, _admit, _tick, _discharge, call.counts.lanes)

@@ -57,6 +57,7 @@ class NativeNetwork(NativeDynamics):
             changes=changes.shape[1],
             deep=self.shape.depth > 0,
             guided=self.problem.guide is not None,
+            lanes=self.lanes,
         )
         watched = [counted_species(observables[number]) for number in self.timed]
         dependents = self._dependents(

@@ -14,8 +14,9 @@ from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import forget_reads
 from jaxclone.native.compiler.functions import exp2
 from jaxclone.native.compiler.loops import each, each_lane, fold
-from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, number, stack, where
+from jaxclone.native.compiler.numbers import INTEGER, Number, as_bits, number, stack, where
 from jaxclone.native.compiler.routines import Call
+from jaxclone.native.descent import Descent
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.sum_trees import Shape, Trees
@@ -31,6 +32,7 @@ class Counts(NamedTuple):
     changes: int
     deep: bool
     guided: bool
+    lanes: int
 
 
 class Given(NamedTuple):
@@ -68,16 +70,17 @@ class _Space(NamedTuple):
 
 
 def scratch_rows(species: Any, shape: Shape, counts: Counts) -> list[Any]:
-    return [1, 1, 1, 1, species // 2 + 1, counts.tally.rows, sum(Trees.rows(shape, counts.dtype))]
+    return [1, 1, 1, 1, species // 2 + 1, counts.tally.rows, *Trees.rows(shape, counts.dtype)]
 
 
 def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
     shape = Shape(*given.shape.scalars(4))
     shape = shape if counts.deep else shape._replace(depth=0, first_leaf=0)
     rows = scratch_rows(given.most.size, shape, counts)
-    *integers, times, room = made.scratch.share(worker, rows).cleared().split(rows)
-    trees = Trees.inside(room, shape, counts.dtype)
-    space = _Space._make([*(x.view(np.int32) for x in integers), times.view(np.float64), trees])
+    parts = made.scratch.share(worker, rows, counts.lanes).cleared().split(rows)
+    integers = [part.view(np.int32) for part in parts[:5]]
+    trees = Trees.inside(parts[6:], shape, counts.dtype)
+    space = _Space._make([*integers, clocks.in_room(parts[5], counts.dtype), trees])
     space.molecules.set_row(given.most.size, 1)
     return given._replace(shape=shape), made, space
 
@@ -104,7 +107,8 @@ def _rates(given: Given, reaction: Any, ways: Number, columns: int = 2) -> list[
 
 
 def _renew_one(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any) -> None:
-    ways = _ways(given, counts, reaction, lambda species: space.molecules[species * WIDTH + lane])
+    lanes = counts.lanes
+    ways = _ways(given, counts, reaction, lambda species: space.molecules[species * lanes + lane])
     slot = given.shape.first_leaf + reaction
     sum_trees.put_lower(space.trees, slot, lane, stack(_rates(given, reaction, ways)))
 
@@ -149,17 +153,18 @@ def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
     if not counts.deep:
         _renew_all(given, space, counts)
     for timed in range(counts.tally.timed):
-        space.clocks.set_row(counts.tally.flow(timed), space.molecules.row(given.watched[timed]))
+        watched = space.molecules.row(given.watched[timed])
+        clocks.put(space.clocks, counts.tally.flow(timed), None, watched)
     rate, excess = sum_trees.totals(space.trees)
     excess = where(space.overflowed.row(0) > 0, np.nan, excess)
     draw = clocks.exponential(space.clocks, counts.dtype)
     jumps = clocks.tick(space.clocks, counts.tally, draw, rate, excess)
-    slots, _ = sum_trees.find(space.trees, clocks.uniform(space.clocks))
+    slots = sum_trees.find(space.trees, Descent(space.clocks))
     space.chosen.set_row(0, where(jumps, slots - given.shape.first_leaf, _reactions(given)))
     forget_reads()
-    for lane in each_lane():
+    for lane in each_lane(counts.lanes):
         _react(given, space, counts, lane, space.chosen[lane])
-    for lane in each(0, WIDTH) if counts.deep else ():
+    for lane in each_lane(counts.lanes, 1) if counts.deep else ():
         reaction = space.chosen[lane]
         for place in each(given.dependent_starts[reaction], given.dependent_starts[reaction + 1]):
             _renew_one(given, space, counts, lane, dependent := given.dependents[place])
@@ -171,8 +176,8 @@ def _react(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any
     changes = given.changes.part(2 * counts.changes * reaction, 2 * counts.changes)
     fields, highest = changes.scalars(2 * counts.changes), number(0)
     for species, added in zip(fields[::2], fields[1::2], strict=True):
-        count = space.molecules[species * WIDTH + lane] + added
-        space.molecules[species * WIDTH + lane] = count
+        count = space.molecules[species * counts.lanes + lane] + added
+        space.molecules[species * counts.lanes + lane] = count
         highest = where(count > highest, count, highest)
     if not counts.limits:  # All species then have the same limit, which is that of int32.
         space.overflowed[lane] |= (highest > given.most[0]).to(INTEGER, signed=False)
@@ -180,18 +185,18 @@ def _react(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any
         gain = given.gains[reaction * counts.tally.observables + observable]
         clocks.add(space.clocks, counts.tally.gain(observable), lane, gain)
     for n in range(2 * counts.guided):
-        space.hashes[n * WIDTH + lane] += given.hash_changes[2 * reaction + n]
+        space.hashes[n * counts.lanes + lane] += given.hash_changes[2 * reaction + n]
 
 
 def _admit(given: Given, made: Made, space: _Space, counts: Counts, lane: Any, clone: Any) -> None:
     species, first = given.most.size, given.shape.first_leaf
     space.owners[lane] = clone
-    space.overflowed[lane] = space.hashes[lane] = space.hashes[WIDTH + lane] = 0
+    space.overflowed[lane] = space.hashes[lane] = space.hashes[counts.lanes + lane] = 0
     for kind in each(0, species):
-        space.molecules[kind * WIDTH + lane] = count = made.clones[clone * species + kind]
+        space.molecules[kind * counts.lanes + lane] = count = made.clones[clone * species + kind]
         space.overflowed[lane] |= (count > given.most[kind]).to(INTEGER, signed=False)
         for n in range(2 * counts.guided):
-            space.hashes[n * WIDTH + lane] += count * given.multipliers[2 * kind + n]
+            space.hashes[n * counts.lanes + lane] += count * given.multipliers[2 * kind + n]
     if counts.deep:
         for reaction in each(0, _reactions(given)):
             _renew_one(given, space, counts, lane, reaction)
@@ -204,8 +209,8 @@ def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: An
     clone, species = space.owners[lane], given.most.size
     clocks.report(made, space.clocks, counts.tally, lane, clone)
     for kind in each(0, species):
-        made.clones[clone * species + kind] = space.molecules[kind * WIDTH + lane]
+        made.clones[clone * species + kind] = space.molecules[kind * counts.lanes + lane]
 
 
 def advance(call: Call) -> None:
-    in_lanes(call, _prepare, _admit, _tick, _discharge)
+    in_lanes(call, _prepare, _admit, _tick, _discharge, call.counts.lanes)

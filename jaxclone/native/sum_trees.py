@@ -4,9 +4,7 @@ A slot holds a *pair* in JAX's precision: a tilted rate, and its excess over the
 top level has up to 64 slots, and is added up at every tick for all lanes at once. A slot above the
 leaves is the sum of a *node* of eight. It is always summed anew from them, so no error builds up
 and a sum of zeros is exactly zero. Slots that a tree does not need must hold zeros.
-
-A search weighs eight slots at a time in float64, and goes on with the fraction of the chosen one at
-which the draw fell. So rounding changes an event's chance only in proportion, however rare it is.
+A search weighs eight slots at a time, as ``descent.py`` says.
 """
 
 import functools
@@ -19,7 +17,7 @@ import numpy as np
 from jaxclone.native.compiler.buffers import Buffer, forget_reads, temporary
 from jaxclone.native.compiler.loops import each, fold
 from jaxclone.native.compiler.numbers import (
-    FLOAT,
+    INTEGER,
     INTEGER_32,
     WIDE_REGISTERS,
     WIDTH,
@@ -29,6 +27,7 @@ from jaxclone.native.compiler.numbers import (
     lane_numbers,
     where,
 )
+from jaxclone.native.descent import Descent, choose, pairwise_sum
 
 FAN, MOST_AT_TOP = 8, 64
 #: The lanes that search together. More would not fit in the registers.
@@ -74,14 +73,19 @@ class Trees(NamedTuple):
         return [1, FAN // 2 * words, MOST_AT_TOP * words, shape.stride * words]
 
     @staticmethod
-    def inside(room: Buffer, shape: Shape, dtype: np.dtype) -> "Trees":
-        places, *floats = room.split(Trees.rows(shape, dtype))
+    def inside(parts: Sequence[Buffer], shape: Shape, dtype: np.dtype) -> "Trees":
+        """The parts have those ``rows``."""
+        places, *floats = parts
         return Trees(shape, places.view(np.int32), *(part.view(dtype) for part in floats))
+
+    @property
+    def lanes(self) -> int:
+        return self.top.lanes
 
 
 def put_top(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
     for part in range(2):
-        trees.top[2 * WIDTH * slot + lane + part * WIDTH] = pair[part]
+        trees.top[2 * trees.lanes * slot + lane + part * trees.lanes] = pair[part]
 
 
 def put_lower(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
@@ -117,14 +121,16 @@ def totals(trees: Trees) -> list[Number]:
         trees.top_nodes.set_row(node, rate)
         return [sums[0] + rate, sums[1] + excess]
 
-    return fold(add, trees.shape.top // FAN, [full(0.0).to(trees.top.element)] * 2)
+    return fold(add, trees.shape.top // FAN, [full(0.0, trees.lanes).to(trees.top.element)] * 2)
 
 
-def find(trees: Trees, fraction: Number) -> Sequence[Number]:
-    """The leaves' slots at these fractions of the exit rates, and how far into those leaves."""
+def find(trees: Trees, descent: Descent) -> Number:
+    """The slot of a leaf for each lane, chosen by its rate."""
+    if trees.lanes == 1:
+        return _find_for_a_thread(trees, descent)
     slots, rates = temporary(WIDTH, np.int32), temporary(FAN * WIDTH, trees.top.dtype)
     fractions, remainders = (temporary(WIDTH, np.float64) for _ in range(2))
-    fractions[0] = fraction
+    fractions[0] = descent.remainder.value
 
     def choose_among(rows: Buffer, earlier: Any = None) -> None:
         """Eight rows of rates, for the children of each lane's ``earlier`` choice."""
@@ -143,14 +149,28 @@ def find(trees: Trees, fraction: Number) -> Sequence[Number]:
         for n, row in enumerate(_rates_from(trees, trees.shape.first_child(slots.row(0)))):
             rates.set_row(n, row)
         choose_among(rates, trees.shape.first_child)
-    return slots.row(0), remainders.row(0)
+    descent.remainder.value = remainders.row(0)
+    return slots.row(0)
 
 
-def _top_rows(
-    trees: Trees, node: Any, part: int, first: Any = 0, width: int = WIDTH
-) -> list[Number]:
-    rows = trees.top.part(2 * FAN * WIDTH * node, 2 * FAN * WIDTH)
-    return [rows.stored((2 * n + part) * WIDTH + first, width) for n in range(FAN)]
+def _find_for_a_thread(trees: Trees, descent: Descent) -> Number:
+    """A single lane reads its own nodes, with nothing to transpose."""
+    node = descent.choose([trees.top_nodes.row(n) for n in range(FAN)])
+    slot = FAN * node + descent.choose(_top_rows(trees, node[0].to(INTEGER), 0))
+
+    def go_down(_: Number, slot: Number) -> list[Number]:
+        first = trees.shape.first_child(slot)
+        children = trees.lower.part(2 * first[0].to(INTEGER), 2 * FAN)
+        return [first + descent.choose([children.row(2 * n) for n in range(FAN)])]
+
+    return fold(go_down, trees.shape.depth, [slot])[0]
+
+
+def _top_rows(trees: Trees, node: Any, part: int, first: Any = 0, width: int = 0) -> list[Number]:
+    """For that many lanes from the ``first`` on, or for all."""
+    lanes = trees.lanes
+    rows = trees.top.part(2 * FAN * lanes * node, 2 * FAN * lanes)
+    return [rows.stored((2 * n + part) * lanes + first, width or lanes) for n in range(FAN)]
 
 
 def _rows_of_nodes(trees: Trees, nodes: Number, first: Number) -> list[Number]:
@@ -184,28 +204,6 @@ def transposed(rows: Sequence[Number]) -> list[Number]:
 def _in_turn(parts: Sequence[Number]) -> Number:
     """Their sum. Each addition can then read its own operand from memory."""
     return functools.reduce(operator.add, parts)
-
-
-def pairwise_sum(parts: Sequence[Number]) -> Number:
-    half = len(parts) // 2
-    return pairwise_sum(parts[:half]) + pairwise_sum(parts[half:]) if half else parts[0]
-
-
-def choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, Number]:
-    """The place where a fraction of the rates' sum falls, how far into its rate, and that rate.
-
-    A rate of zero is never taken, whatever the rounding. With NaN about the first may be, which
-    always exists.
-    """
-    rates = [rate.to(FLOAT) for rate in rates]
-    target, place = fraction * pairwise_sum(rates), full(0, rates[0].count).to(INTEGER_32)
-    while half := len(rates) // 2:
-        left, right = rates[:half], rates[half:]
-        turns = (target >= pairwise_sum(left)) & (pairwise_sum(right) > 0)
-        place = where(turns, place + half, place)
-        target = where(turns, target - pairwise_sum(left), target)
-        rates = [where(turns, b, a) for a, b in zip(left, right, strict=True)]
-    return place, target, rates[0]
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:

@@ -89,4 +89,6 @@ class ThroughTheStops(NamedTuple):
         if batch.next_stop(plan) != stop:
             batch = self.observer(batch, stop)
         full = call.steps.max() == batch.steps
-        return batch, batch.steps * (agree(_CALL_SECONDS / call.seconds) if full else 1)
+        steps = batch.steps * (agree(_CALL_SECONDS / call.seconds) if full else 1)
+        block = plan.compiled.steps_a_block
+        return batch, max(steps // block, 1) * block

@@ -27,6 +27,14 @@ def _glance(stepper: Stepper, population: Population) -> Snapshot:
 class CompiledSteps(BatchPrograms):
     """Each function takes the ``Inputs`` of a batch first, and arrays with populations first."""
 
+    #: A call that is given a multiple of this many steps has no idle ones.
+    steps_a_block = 1
+
+    @property
+    def loop(self) -> str:
+        """The back end that moves the clones."""
+        return self.placement.loop
+
     @property
     def table_range(self) -> tuple[int, int] | None:
         """The lowest value and the number of values beyond which a lattice's clones would need
@@ -39,7 +47,10 @@ class CompiledSteps(BatchPrograms):
         in_threads(operator.call, jobs, max(self.placement.threads, 2))
 
     def _jobs(self, snapshots: bool) -> list[Callable[[], Any]]:
-        jobs = [lambda: self.steps, lambda: self._start, lambda: self._out_of_range]
+        return [lambda: self.steps, *self._jobs_beside_steps(snapshots)]
+
+    def _jobs_beside_steps(self, snapshots: bool) -> list[Callable[[], Any]]:
+        jobs = [lambda: self._start, lambda: self._out_of_range]
         return jobs + [lambda: self._snapshot(_glance)] * snapshots
 
     @property
@@ -53,7 +64,8 @@ class CompiledSteps(BatchPrograms):
     @functools.cached_property
     def most_steps(self) -> int:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
-        return int(np.clip(2**20 // (size * self.placement.batch_size), 16, 512))
+        most = int(np.clip(2**20 // (size * self.placement.batch_size), 16, 512))
+        return most - most % self.steps_a_block
 
     def controls(self, until: float, longest: float, lag: float, steps: int) -> Array:
         limits = np.minimum([longest, lag, steps], np.finfo(real_dtype()).max)

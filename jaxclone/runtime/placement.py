@@ -14,7 +14,13 @@ from jaxclone.base.pytrees import PyTree
 from jaxclone.dynamics import thin
 from jaxclone.dynamics.problem import Problem
 from jaxclone.engines.layout import Layout
-from jaxclone.native.choice import choose_loop, dynamics_on, table_bytes, trouble_with_llvm
+from jaxclone.native.choice import (
+    choose_loop,
+    dynamics_on,
+    scratch_bytes,
+    table_bytes,
+    trouble_with_llvm,
+)
 from jaxclone.native.coverage import Coverage
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.runtime import memory
@@ -23,6 +29,8 @@ from jaxclone.tracing.identity import cached_by_shape
 _MOST_CLONES = 2**28
 #: For the tables of the native loops that are kept at once.
 _TABLE_BYTES = 2**27
+#: The same on a GPU, where one launch needs those of all its populations.
+_FUSED_TABLE_BYTES = 2**31
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +134,13 @@ def place(
     if coverage is None:
         tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine)
         kept_loops = 2**30
+    elif coverage.fused:
+        # The array program may have to take over, so there must be room for either.
+        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine)
+        own = _native_bytes_per_clone(problem, coverage, engine)[1]
+        tables = table_bytes(problem, coverage)
+        per_clone = max(per_clone, own + scratch_bytes(problem, coverage)) + tables / clones
+        kept_loops = max(_FUSED_TABLE_BYTES // tables, 1)
     else:
         tile, per_clone = _native_bytes_per_clone(problem, coverage, engine)
         kept_loops = max(_TABLE_BYTES // table_bytes(problem, coverage), 1)

@@ -94,6 +94,10 @@ def find_periods(problems: Problems, options: Options) -> np.ndarray:
 def _steps_type(placement: Placement) -> type[CompiledSteps]:
     if placement.coverage is None:
         return CompiledSteps
+    if placement.coverage.fused:
+        from jaxclone.runtime.native.fused_steps import FusedSteps
+
+        return FusedSteps
     from jaxclone.runtime.native.steps import NativeSteps
 
     return NativeSteps
@@ -219,7 +223,7 @@ class Plan:
             "guided": self.guided,
             "precision": real_dtype().name,
             "backend": self.placement.devices[0].platform,
-            "loop": self.placement.loop,
+            "loop": self.compiled.loop,
             "libraries": archive.library_versions(),
             **own,
         }

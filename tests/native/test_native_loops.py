@@ -305,8 +305,7 @@ def test_results_do_not_depend_on_the_processors_arrangement_of_lanes(monkeypatc
     states = np.random.default_rng(0).integers(2, size=(100, 64))
     # Those for this processor, for AVX-512, and for one that cannot deposit bits.
     for lanes in (one_word_loop.LANES, (32, 1, False), (16, 2, False)):
-        defaults = (one_word_loop.Lanes(*lanes),)
-        monkeypatch.setattr(one_word_loop.Counts.__new__, "__defaults__", defaults)
+        monkeypatch.setattr(one_word_loop, "LANES", one_word_loop.Lanes(*lanes))
         results.append(native(problem, 100)(states, 5.0, 100))
     assert results[0].ticks.min() > 20
     chex.assert_trees_all_equal(*results)

@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 
 from jaxclone.native.compiler.loops import give_back, on_the_stack, when
+from jaxclone.native.compiler.machine import GPU
 from jaxclone.native.compiler.numbers import (
     BUILDER,
     FLAG,
@@ -37,8 +38,10 @@ def element_type(dtype: np.dtype) -> Any:
 
 
 def forget_reads() -> None:
-    """Make LLVM read memory again, where it would otherwise run out of registers to keep it in."""
-    BUILDER.get().asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+    """Make LLVM read memory again, where a CPU would run out of registers to keep it in."""
+    builder = BUILDER.get()
+    if builder.module.triple != GPU:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,24 +53,34 @@ class Buffer:
     dtype: np.dtype
     lanes: int = WIDTH  # the length of a row
 
-    def _element_at(self, start: Any, needed: Any) -> Any:
-        """A pointer to it. That many elements must be there, from this one on."""
-        builder, start = BUILDER.get(), number(start)
+    def _require(self, start: Number, needed: Any) -> None:
+        """That many elements must be there, from this one on."""
         if CHECKS_BOUNDS:
             with when((start < 0) | (start + needed > self.size)):
                 give_back(0)
+
+    def _element_at(self, start: Any, needed: Any) -> Any:
+        """A pointer to the first of that many."""
+        builder, start = BUILDER.get(), number(start)
+        self._require(start, needed)
         typed = builder.bitcast(self.data, self.element.as_pointer())
         return builder.gep(typed, [start.code], True)
 
-    def pointer(self, start: Any, count: int = 0) -> Any:
+    def _pointer(self, start: Any, count: int) -> Any:
         """To the element at ``start``, or to a vector of ``count`` from there."""
         first, vector = self._element_at(start, max(count, 1)), ir.VectorType(self.element, count)
         return BUILDER.get().bitcast(first, vector.as_pointer()) if count else first
 
+    def _load(self, start: Any, count: int) -> Number:
+        return Number(BUILDER.get().load(self._pointer(start, count), align=self.dtype.itemsize))
+
+    def _store(self, start: Any, value: Number) -> None:
+        place = self._pointer(start, value.count)
+        BUILDER.get().store(value.code, place, align=self.dtype.itemsize)
+
     def read(self, start: Any, count: int = WIDTH, element: Any = None) -> Number:
-        stored = BUILDER.get().load(self.pointer(start, count), align=self.dtype.itemsize)
         wide = FLOAT if self.dtype.kind == "f" else INTEGER
-        return Number(stored).to(element or wide, signed=self.dtype.kind != "u")
+        return self._load(start, count).to(element or wide, signed=self.dtype.kind != "u")
 
     @property
     def element(self) -> Any:
@@ -88,9 +101,7 @@ class Buffer:
 
     def __setitem__(self, start: Any, value: Any) -> None:
         """A vector goes to the elements from ``start`` on."""
-        element = self.element
-        value = number(value, element).to(element)
-        BUILDER.get().store(value.code, self.pointer(start, value.count), align=self.dtype.itemsize)
+        self._store(start, number(value, self.element).to(self.element))
 
     def scalars(self, count: int) -> list[Number]:
         return [self[index] for index in range(count)]
@@ -124,7 +135,7 @@ class Buffer:
 
     def part(self, start: Any, size: Any) -> "Buffer":
         """``buffer[start : start + size]``"""
-        return Buffer(self._element_at(start, size), number(size), self.dtype, self.lanes)
+        return dataclasses.replace(self, data=self._element_at(start, size), size=number(size))
 
     def aligned(self) -> "Buffer":
         """From the first cache line that starts in it. A vector that spans two is slow to read."""
@@ -145,11 +156,11 @@ class Buffer:
         """The same bytes as another type. Without float64 on, JAX has no 64-bit arrays to pass."""
         dtype = np.dtype(dtype)
         size = self.size * self.dtype.itemsize // dtype.itemsize
-        return Buffer(self.data, size, dtype, self.lanes)
+        return dataclasses.replace(self, size=size, dtype=dtype)
 
 
-def temporary(size: int, dtype: Any) -> Buffer:
+def temporary(size: int, dtype: Any, lanes: int = WIDTH) -> Buffer:
     """Room on the stack, which lasts until the routine returns."""
     room = on_the_stack(ir.ArrayType(element_type(np.dtype(dtype)), size))
-    room.align = 64
-    return Buffer(room, number(size), np.dtype(dtype))
+    room.align = 64 if lanes > 1 else 16
+    return Buffer(room, number(size), np.dtype(dtype), lanes)

@@ -6,13 +6,17 @@ from typing import Any
 
 from llvmlite import ir
 
-from jaxclone.native.compiler.numbers import BUILDER, INTEGER, WIDTH, Number, number
+from jaxclone.native.compiler.numbers import BUILDER, INTEGER, Number, number
 
 
 @contextlib.contextmanager
-def function(module: ir.Module, name: str, arguments: int) -> Iterator[list[Number]]:
-    """Trace a C function of that many int64 into the module. It must end with ``give_back``."""
-    made = ir.Function(module, ir.FunctionType(INTEGER, [INTEGER] * arguments), name)
+def function(
+    module: ir.Module, name: str, arguments: int | Sequence[Any], result: Any = INTEGER
+) -> Iterator[list[Number]]:
+    """Trace a C function into the module, whose arguments are that many int64, or have those LLVM
+    types. It must end with a return, such as ``give_back``."""
+    kinds = [INTEGER] * arguments if isinstance(arguments, int) else arguments
+    made = ir.Function(module, ir.FunctionType(result, kinds), name)
     made.attributes.add("nounwind")
     cells, body = made.append_basic_block(), made.append_basic_block()
     ir.IRBuilder(cells).branch(body)
@@ -93,10 +97,10 @@ def each(start: Any, stop: Any, step: Any = 1) -> Iterator[Number]:
         counter.value = Number(BUILDER.get().add(index.code, number(step).code, flags=["nsw"]))
 
 
-def each_lane(unrolled: int = 4) -> Iterator[Number]:
-    """That many lanes are traced in a row. More would mostly just compile more slowly."""
-    for first in each(0, WIDTH, unrolled):
-        yield from (first + n for n in range(unrolled))
+def each_lane(lanes: int, unrolled: int = 4) -> Iterator[Number]:
+    """``unrolled`` lanes are traced in a row. More would mostly just compile more slowly."""
+    for first in each(0, lanes, unrolled) if lanes > 1 else [number(0)]:
+        yield from (first + n for n in range(min(unrolled, lanes)))
 
 
 def fold(

@@ -1,4 +1,4 @@
-"""From LLVM's intermediate code to machine code for this processor, and from that to memory."""
+"""From LLVM's intermediate code to machine code, and from that to this process's memory."""
 
 import threading
 from collections.abc import Callable
@@ -11,6 +11,8 @@ from llvmlite import ir
 from jaxclone.tracing import disk
 
 PROCESSOR, FEATURES = disk.processor()
+#: LLVM's name for NVIDIA's GPUs.
+GPU = "nvptx64-nvidia-cuda"
 #: The code of an engine is unmapped when the engine is collected.
 _engines: list[Any] = []
 _lock = threading.Lock()
@@ -28,12 +30,22 @@ def _target_machine() -> Any:
     return target.create_target_machine(PROCESSOR, FEATURES, 2, relocation, "jitdefault", jit=True)
 
 
-def machine_code(name: str, build: Callable[[ir.Module], None]) -> bytes:
-    """An object file with what ``build`` adds to a module. The disk keeps it under ``name``."""
-    if code := disk.read(f"native {name}"):
+def _gpu_machine() -> Any:
+    with _lock:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+    # The driver compiles this for any card from 2016 on.
+    return llvm.Target.from_triple(GPU).create_target_machine("sm_60", "+ptx63", 2)
+
+
+def machine_code(name: str, build: Callable[[ir.Module], None], for_gpus: bool = False) -> bytes:
+    """An object file with what ``build`` adds to a module; or PTX, the text that NVIDIA's driver
+    takes. The disk keeps it under ``name``."""
+    if code := disk.read(f"native {name} {for_gpus}"):
         return code
-    machine, module = _target_machine(), ir.Module()
-    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    machine, module = _gpu_machine() if for_gpus else _target_machine(), ir.Module()
+    module.triple = GPU if for_gpus else llvm.get_process_triple()
+    module.data_layout = str(machine.target_data)
     build(module)
     text = str(module)
     # The loops are short or hold vectors already, so LLVM's own unrolling and vectorising would
@@ -46,8 +58,8 @@ def machine_code(name: str, build: Callable[[ir.Module], None]) -> bytes:
         parsed.verify()
         passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(parsed, passes)
-        code = machine.emit_object(parsed)
-    disk.write(f"native {name}", code)
+        code = machine.emit_assembly(parsed).encode() if for_gpus else machine.emit_object(parsed)
+    disk.write(f"native {name} {for_gpus}", code)
     return code
 
 

@@ -2,8 +2,8 @@
 
 A vector holds one number for each lane, usually ``WIDTH``. It is LLVM's own vector type, so it
 compiles to AVX-512, AVX2, NEON or plain instructions, whichever the machine has, and nothing here
-is for x86 alone. Numbers are int64, float64 or flags, unless narrowed. Integers wrap round, and
-``>>`` fills with zeros.
+is for x86 alone. On a GPU a thread has a single lane. Numbers are int64, float64 or flags, unless
+narrowed. Integers wrap round, and ``>>`` fills with zeros.
 """
 
 import contextvars
@@ -123,8 +123,8 @@ def sum_of_lanes(values: Number) -> Number:
     return sum((values[lane] for lane in range(1, values.count)), values[0])
 
 
-def lane_numbers() -> Number:
-    return Number(ir.VectorType(INTEGER, WIDTH)(list(range(WIDTH))))
+def lane_numbers(count: int = WIDTH) -> Number:
+    return Number(ir.VectorType(INTEGER, count)(list(range(count))))
 
 
 def _shuffle(first: Number, second: Number, places: Sequence[int]) -> Number:
@@ -190,7 +190,12 @@ def count_ones(words: Number) -> Number:
 
 
 def rotate_left(words: Number, places: Any) -> Number:
+    """By 0 to the width less 1. For more, some versions of LLVM make wrong code for a GPU."""
     return _llvm("fshl", words, words, places)
+
+
+def rotate_right(words: Number, places: Any) -> Number:
+    return _llvm("fshr", words, words, places)
 
 
 def reinterpret(values: Number) -> Number:

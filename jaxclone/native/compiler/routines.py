@@ -23,8 +23,8 @@ _lock = threading.Lock()
 class Call(NamedTuple):
     """What a routine's body is traced with."""
 
-    job: Number
-    worker: Number  # this thread's number in the job
+    job: Any  # None on a GPU
+    worker: Number  # this thread's number in the job; on a GPU, that of its clone
     given: Any  # a named tuple of buffers
     made: Any
     counts: Any
@@ -78,7 +78,7 @@ def install(number: int, code: bytes) -> int:
     with _lock:
         if number not in _addresses:
             address = machine.load(code)("routine")
-            handler.list_routine(number, address)
+            handler.DIRECTORY.add(number, address)
             _addresses[number] = address
         return _addresses[number]
 

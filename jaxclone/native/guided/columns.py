@@ -2,7 +2,7 @@
 
 A node is the sum of eight blocks, place by place, so that renewing it needs no sum along a vector.
 Each of the places is so a *column* with a tree of its own. A search takes a column and goes down
-it. As in ``sum_trees``, sums are made anew and searched in float64.
+it. As in ``sum_trees``, sums are made anew.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from typing import Any
 from jaxclone.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.native.compiler.loops import each, fold
 from jaxclone.native.compiler.numbers import INTEGER, WIDTH, Number, interleave, stack
-from jaxclone.native.sum_trees import FAN, Shape, choose, pairwise_sum, transposed
+from jaxclone.native.descent import Descent, pairwise_sum
+from jaxclone.native.sum_trees import FAN, Shape, transposed
 
 
 def shape_of(blocks: int) -> Shape:
@@ -56,20 +57,19 @@ def sums_of(roots: Sequence[Number]) -> Number:
 
 
 def find(
-    trees: Sequence[Buffer], shape: Shape, columns: Sequence[Number], fraction: Number
+    trees: Sequence[Buffer], shape: Shape, columns: Sequence[Number], descent: Descent
 ) -> Number:
-    """For each lane's tree, the slot at that fraction of its sum."""
-    column, remainder, chosen = choose(columns, fraction)
+    """For each lane's tree, a slot that is chosen by its rate."""
+    column = descent.choose(columns)
 
-    def descend(_: Number, first: Number, remainder: Number, chosen: Number) -> list[Number]:
+    def descend(_: Number, first: Number) -> list[Number]:
         forget_reads()
         starts = (first * WIDTH + column).to(INTEGER)
         rates = [
             stack([tree.stored(starts[lane] + n * WIDTH) for lane, tree in enumerate(trees)])
             for n in range(FAN)
         ]
-        child, *within = choose(rates, remainder / chosen)
-        return [shape.first_child(first + child), *within]
+        return [shape.first_child(first + descent.choose(rates))]
 
-    below = fold(descend, shape.depth + 1, [0 * column, remainder, chosen])[0]
+    below = fold(descend, shape.depth + 1, [0 * column])[0]
     return (shape.parent(below) - shape.first_leaf) * WIDTH + column

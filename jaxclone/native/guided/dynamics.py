@@ -15,7 +15,7 @@ from jaxclone.native.guide_forms import lattice_terms
 from jaxclone.native.guided import columns
 from jaxclone.native.guided.cells import Cells, Reader
 from jaxclone.native.guided.loop import advance
-from jaxclone.native.guided.memory import Counts, Given, Sizes, scratch_rows
+from jaxclone.native.guided.memory import LANES, Counts, Given, Sizes, scratch_rows
 from jaxclone.native.guided.pair_tables import TO_BASE_2, pair_tables
 from jaxclone.native.handles import Code, Loop
 from jaxclone.native.interface import Made
@@ -51,6 +51,7 @@ class GuidedLattice(LatticeRows):
             steady=of_pairs.amounts.size > 0,
             scaled=any(reader.pieces[0].rule.factors is not None for reader in readers),
             open=not grid.periodic,
+            lanes=min(self.lanes, LANES),
         )
         self.shape = columns.shape_of(int(cells.blocks[: len(cells.rules)].sum()))
         self.sizes = Sizes(

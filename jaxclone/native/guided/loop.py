@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxclone.native import clocks
 from jaxclone.native.compiler.buffers import forget_reads
-from jaxclone.native.compiler.loops import each, fold, when
+from jaxclone.native.compiler.loops import each, each_lane, fold, when
 from jaxclone.native.compiler.numbers import (
     INTEGER,
     WIDTH,
@@ -13,37 +13,37 @@ from jaxclone.native.compiler.numbers import (
     where,
 )
 from jaxclone.native.compiler.routines import Call
+from jaxclone.native.descent import Descent, pairwise_sum
 from jaxclone.native.guided import columns, pair_rates, rates
-from jaxclone.native.guided.memory import LANES, Clone, Counts, Given, Record, Space, prepare
+from jaxclone.native.guided.memory import Clone, Counts, Given, Record, Space, prepare
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.lattices.codes import values_of
-from jaxclone.native.sum_trees import pairwise_sum
 
 
 def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
     """A lane that has just been filled renews all its rates; the others, those near their jump."""
-    for lane in each(0, LANES):
+    for lane in each_lane(counts.lanes, 1):
         with when(space.chosen[lane] >= 0):
             rates.renew(given, space, counts, lane, space.chosen[lane])
     # A stage apart, as a read must wait for any recent write that it partly overlaps.
-    for lane in each(0, LANES):
+    for lane in each_lane(counts.lanes, 1):
         with when(space.chosen[lane] >= 0):
             if counts.pairs:
                 pair_rates.tilt_all(given, space, counts, lane)
             else:
                 rates.sum_up(given, space, counts, lane, space.chosen[lane])
     forget_reads()
-    clones = [Clone.of(given, space, counts, lane) for lane in range(LANES)]
+    clones = [Clone.of(given, space, counts, lane) for lane in range(counts.lanes)]
     roots = columns.by_column([columns.sum_from(clone.tilted, 0) for clone in clones])
     excess = [x.excess.row(0) if counts.pairs else columns.sum_from(x.excess, 0) for x in clones]
     totals = pairwise_sum(roots), columns.sums_of(excess)
     draw = clocks.exponential(space.clocks, counts.dtype)
     jumps = clocks.tick(space.clocks, counts.tally, draw, *totals)
     trees = [clone.tilted for clone in clones]
-    slots = columns.find(trees, given.shape, roots, clocks.uniform(space.clocks))
+    slots = columns.find(trees, given.shape, roots, Descent(space.clocks))
     space.chosen[0] = where(jumps, slots, -1)
-    for lane in each(0, LANES):
+    for lane in each_lane(counts.lanes, 1):
         with when(space.chosen[lane] >= 0):
             _jump(given, space, counts, lane)
     return as_bits(jumps)
@@ -71,7 +71,7 @@ def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
     if counts.steady:
         space.last[lane] = slot
     elif counts.pairs:
-        pair_rates.add_couplings(given, clone, moved)
+        pair_rates.add_couplings(given, counts, clone, moved)
 
 
 def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, number: Any) -> None:
@@ -107,4 +107,4 @@ def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any
 
 
 def advance(call: Call) -> None:
-    in_lanes(call, prepare, _admit, _tick, _discharge, LANES)
+    in_lanes(call, prepare, _admit, _tick, _discharge, call.counts.lanes)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer
 from jaxclone.native.compiler.numbers import WIDTH, Number
@@ -32,6 +33,7 @@ class Counts(NamedTuple):
     steady: bool
     scaled: bool
     open: bool
+    lanes: int
 
     @property
     def row(self) -> int:
@@ -153,17 +155,23 @@ class Clone(NamedTuple):
         return Clone(parts[0].view(np.int32), *parts[1:])
 
 
+def _width(counts: Counts) -> int:
+    """Of the vectors in which the scratch is counted."""
+    return 1 if counts.lanes == 1 else WIDTH
+
+
 def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
-    clones = sum(Clone.lengths(sizes, shape, counts)) * LANES * counts.dtype.itemsize // 8 // WIDTH
-    return [1, 1, 1, counts.tally.rows, sizes.sites // WIDTH + 2, clones]
+    clones = sum(Clone.lengths(sizes, shape, counts)) * counts.lanes * counts.dtype.itemsize // 8
+    width = _width(counts)
+    return [1, 1, 1, counts.tally.rows, (sizes.sites + WIDTH) // width + 1, clones // width]
 
 
 def prepare(given: Given, made: Made, counts: Counts, worker: Number) -> tuple[Given, Made, Space]:
     sizes, shape = Sizes(*given.sizes.scalars(len(Sizes._fields))), Shape(*given.shape.scalars(4))
     rows = scratch_rows(sizes, shape, counts)
-    space = Space(*made.scratch.share(worker, rows).cleared().split(rows))
+    space = Space(*made.scratch.share(worker, rows, _width(counts)).cleared().split(rows))
     space = space._replace(
-        clocks=dataclasses.replace(space.clocks.view(np.float64), lanes=LANES),
-        clones=space.clones.view(counts.dtype),
+        clocks=dataclasses.replace(clocks.in_room(space.clocks, counts.dtype), lanes=counts.lanes),
+        clones=dataclasses.replace(space.clones.view(counts.dtype), lanes=WIDTH),
     )
     return given._replace(sizes=sizes, shape=shape), made, space

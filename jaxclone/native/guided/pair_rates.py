@@ -15,25 +15,29 @@ from jaxclone.native.compiler.numbers import (
     multiply_add,
     where,
 )
+from jaxclone.native.descent import pairwise_sum
 from jaxclone.native.guided import columns
 from jaxclone.native.guided.memory import Clone, Counts, Given, Record, Space
-from jaxclone.native.sum_trees import pairwise_sum
 
 _STRIDE = 4 if WIDE_REGISTERS else 2
 
 
-def _in_strides(first: Any, blocks: Any) -> Iterator[tuple[Number, int]]:
+def _in_strides(counts: Counts, first: Any, blocks: Any) -> Iterator[tuple[Number, int]]:
     """Starts and lengths of vectors that cover those blocks. Long ones hide the wait for exp."""
     whole = first + blocks // _STRIDE * _STRIDE
-    for start, stop, stride in ((first, whole, _STRIDE), (whole, first + blocks, 1)):
+    parts = [(first, whole, _STRIDE), (whole, first + blocks, 1)]
+    # A GPU hides the wait behind other threads, and has no registers to spare.
+    for start, stop, stride in parts if counts.lanes > 1 else [(first, first + blocks, 1)]:
         for block in each(start, stop, stride):
             yield block * WIDTH, stride * WIDTH
 
 
-def add_couplings(given: Given, clone: Clone, moved: list[tuple[Number, Number]]) -> None:
+def add_couplings(
+    given: Given, counts: Counts, clone: Clone, moved: list[tuple[Number, Number]]
+) -> None:
     """Renew the fields, from pairs of a site and what it gained."""
     moved = [(given.coupling_starts[site], amount) for site, amount in moved]
-    for cell, length in _in_strides(0, given.sizes.used_blocks):
+    for cell, length in _in_strides(counts, 0, given.sizes.used_blocks):
         fields = clone.fields.stored(cell, length)
         for start, amount in moved:
             fields = multiply_add(given.couplings.stored(start + cell, length), amount, fields)
@@ -72,7 +76,7 @@ def begin(given: Given, space: Space, counts: Counts, lane: Any, values: Buffer)
     for first in each(0, count.value, 4):
         sites = [space.occupied[first + n] for n in range(4)]
         held = [where(first + n < count.value, values[site], 0) for n, site in enumerate(sites)]
-        add_couplings(given, clone, list(zip(sites, held, strict=True)))
+        add_couplings(given, counts, clone, list(zip(sites, held, strict=True)))
     space.last[lane] = given.sizes.slots
     for reader in each(0, given.sizes.rules) if counts.steady else ():
         record = Record.of(given, counts, reader)
@@ -92,7 +96,7 @@ def tilt_all(given: Given, space: Space, counts: Counts, lane: Any) -> None:
             record = Record.of(given, counts, reader)
             tilt = _tilting(given, counts, clone, record, reader, space.last[lane])
             first = record.first_slot // WIDTH
-            for slot, length in _in_strides(first, record.blocks):
+            for slot, length in _in_strides(counts, first, record.blocks):
                 tilted = tilt(slot, length)
                 clone.tilted[given.shape.first_leaf * WIDTH + slot] = tilted
                 above = tilted - clone.rates.stored(slot, length)

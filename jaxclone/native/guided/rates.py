@@ -6,13 +6,11 @@ from jaxclone.native import clocks
 from jaxclone.native.compiler.functions import exp2
 from jaxclone.native.compiler.loops import each, fold, when
 from jaxclone.native.compiler.numbers import (
-    FLOAT,
     INTEGER,
     INTEGER_32,
     WIDTH,
     Number,
     stack,
-    sum_of_lanes,
     where,
 )
 from jaxclone.native.guided import columns
@@ -53,8 +51,8 @@ def renew(given: Given, space: Space, counts: Counts, lane: Any, site: Any) -> N
     for run in each(middle, end) if counts.tally.timed else ():
         record, slot = Record.of(given, counts, given.runs[2 * run]), given.runs[2 * run + 1]
         (terms,) = _look_up(given, counts, clone, record, slot, 1)
-        change = terms.to(FLOAT) - clone.rates.read(slot, counts.run)
-        clocks.add(space.clocks, counts.tally.flow(0) + record.timed, lane, sum_of_lanes(change))
+        changes = clocks.changes(space.clocks, clone.rates.stored(slot, counts.run), terms)
+        clocks.add(space.clocks, counts.tally.flow(0) + record.timed, lane, *changes)
         clone.rates[slot] = terms
 
 

@@ -18,8 +18,10 @@ from jaxclone.native.compiler.numbers import (
     Number,
     as_bits,
     lane_numbers,
+    number,
     where,
 )
+from jaxclone.native.descent import takes_the_second
 from jaxclone.native.lattices.tabled_memory import Counts, Given
 
 
@@ -89,6 +91,16 @@ def outcome_at(given: Given, counts: Counts, slot: Any, code: Any, remainder: Nu
     rule: Any = 0
     for later in range(1, counts.rules):
         rule = where(remainder >= given.table[counts.start_place(code, later)], later, rule)
+    return given.table.view(np.int32)[counts.outcome_place(code, rule)]
+
+
+def outcome_drawn(given: Given, counts: Counts, code: Any, narrow_clocks: Buffer) -> Number:
+    """The same law from new draws. Each rule in turn may take the place of all before it."""
+    rule = number(0)
+    for later in range(1, counts.rules):
+        rates = given.table.part(counts.start_place(code, later), 1).view(np.float32)
+        taken = takes_the_second(narrow_clocks, rates.stored(0, 1), rates.stored(1, 1))
+        rule = where(taken[0], later, rule)
     return given.table.view(np.int32)[counts.outcome_place(code, rule)]
 
 

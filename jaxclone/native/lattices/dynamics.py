@@ -59,9 +59,11 @@ class NativeLattice(LatticeRows):
         self.most_ticks = int(np.clip(self.model.sites, 256, 2048))
 
     def loop_maker(self, table: PatternTable, clones: int) -> LoopMaker:
-        return (OneWord(table) if self.coverage.one_word else Tabled(table, self.stored)).loop
+        if self.coverage.one_word:
+            return OneWord(table, self.coverage.fused).loop
+        return Tabled(table, self.stored, self.lanes).loop
 
-    def use(self, handle: Array, beyond: bool) -> None:
+    def use(self, handle: Any, beyond: bool) -> None:
         super().use(handle, beyond)
         self.untabled = Untabled(self.pieces, self.tally) if beyond else None
         self.compiles_fast = not beyond

@@ -24,7 +24,7 @@ def _word(flags: np.ndarray) -> int:
 class OneWord:
     """Clones are shaped (clones, 2), as the halves of their words."""
 
-    def __init__(self, table: PatternTable):
+    def __init__(self, table: PatternTable, fused: bool):
         self.table, pieces = table, table.moves + table.terms
         self.offsets = sorted({offset for piece in pieces for offset in piece.offsets})
         centre = next((n for n, offset in enumerate(self.offsets) if not any(offset)), None)
@@ -33,7 +33,8 @@ class OneWord:
         changed = tuple(sorted(map(self.offsets.index, written)))
         weighted = any(term.factors is not None for term in table.terms)
         tally = Tally(table.moves[0].gains.shape[1], len(table.timed))
-        self.counts = Counts(rotations, centre, changed, tally, weighted, None)
+        lanes = one_word_loop.A_THREAD if fused else one_word_loop.LANES
+        self.counts = Counts(rotations, centre, changed, tally, weighted, None, lanes)
 
     def loop(self, k: np.ndarray) -> Loop:
         channels = (self._channels(piece, k) for piece in self.table.moves)

@@ -5,6 +5,7 @@ operations find them. Every step is done for all lanes at once, in JAX's own pre
 come slowest first, and a draw is finest near 0, so a rare one keeps its chance even in float32.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from jaxclone.native.compiler.numbers import (
     multiply_add,
     number,
     rotate_left,
+    rotate_right,
     where,
 )
 from jaxclone.native.compiler.routines import Call
@@ -52,6 +54,7 @@ class Lanes(NamedTuple):
 
 
 LANES = Lanes(32, 1, False) if WIDE_REGISTERS else Lanes(16, 2, DEPOSITS_QUICKLY)
+A_THREAD = Lanes(1, 1, False)
 
 
 class Counts(NamedTuple):
@@ -63,7 +66,7 @@ class Counts(NamedTuple):
     tally: Tally
     weighted: bool  # whether a term has a weight for each site
     channels: int | None  # their number, if they are so few that unrolling them pays
-    lanes: Lanes = LANES
+    lanes: Lanes
 
 
 class Given(NamedTuple):
@@ -95,6 +98,8 @@ class _Group(NamedTuple):
     sites: Any  # where each channel can act
 
 
+#: From the number of a group to its buffers.
+_Groups = Callable[[Any], _Group]
 _DRAW, _RATE, _EXCESS = range(3)
 _EFFECT, _RANK = range(2)
 
@@ -107,36 +112,44 @@ def scratch_rows(counts: Counts, channels: Any) -> list[Any]:
     return [counts.lanes.groups * sum(_group_rows(counts.tally, channels))]
 
 
-def _group(given: Given, space: Buffer, counts: Counts, group: Any) -> _Group:
-    rows, real = _group_rows(counts.tally, counts.channels or given.effects.size), given.rates.dtype
-    size = sum(rows) * counts.lanes.width
-    kinds = np.float64, np.int64, np.int64, real, np.int32, np.int64, real, np.int32, np.int64
-    return _Group._make(map(Buffer.view, space.part(group * size, size).split(rows), kinds))
+def _group(parts: list[Buffer], real: np.dtype) -> _Group:
+    kinds = np.int64, np.int64, real, np.int32, np.int64, real, np.int32, np.int64
+    return _Group(clocks.in_room(parts[0], real), *map(Buffer.view, parts[1:], kinds))
 
 
 def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
-    rows = scratch_rows(counts, given.effects.size)
-    space = made.scratch.share(worker, rows, counts.lanes.width).cleared()
+    channels, lanes, real = counts.channels or given.effects.size, counts.lanes, given.rates.dtype
+    space = made.scratch.share(worker, scratch_rows(counts, channels), lanes.width).cleared()
+    rows = _group_rows(counts.tally, channels)
+    only, size = _group(space.split(rows), real), sum(rows) * lanes.width
+
+    def groups(group: Any) -> _Group:
+        if lanes.groups == 1:
+            return only
+        return _group(space.part(group * size, size).split(rows), real)
+
     words = {
         name: getattr(given, name).view(np.int64) for name in ("geometry", "needs", "term_needs")
     }
-    return given._replace(**words), made._replace(clones=made.clones.view(np.int64)), space
+    return given._replace(**words), made._replace(clones=made.clones.view(np.int64)), groups
 
 
-def _place_of(given: Given, space: Buffer, counts: Counts, lane: Number) -> tuple[_Group, Number]:
+def _place_of(groups: _Groups, counts: Counts, lane: Number) -> tuple[_Group, Number]:
     width = counts.lanes.width
-    return _group(given, space, counts, lane // width), lane & (width - 1)
+    return groups(lane // width), lane & (width - 1)
 
 
-def _admit(given: Given, made: Made, space: Buffer, counts: Counts, lane: Any, clone: Any) -> None:
-    group, lane = _place_of(given, space, counts, lane)
+def _admit(
+    given: Given, made: Made, groups: _Groups, counts: Counts, lane: Any, clone: Any
+) -> None:
+    group, lane = _place_of(groups, counts, lane)
     group.owners[lane], group.words[lane] = clone, made.clones[clone]
     number, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
     clocks.start(group.clocks, counts.tally, lane, given.seed, number, jumps, time)
 
 
-def _discharge(given: Given, made: Made, space: Buffer, counts: Counts, lane: Any) -> None:
-    group, lane = _place_of(given, space, counts, lane)
+def _discharge(given: Given, made: Made, groups: _Groups, counts: Counts, lane: Any) -> None:
+    group, lane = _place_of(groups, counts, lane)
     made.clones[group.owners[lane]] = group.words[lane]
     clocks.report(made, group.clocks, counts.tally, lane, group.owners[lane])
 
@@ -147,11 +160,11 @@ def _geometry(given: Given, counts: Counts) -> list[tuple[Number, list[tuple[Num
     return [(next(words), [(next(words), next(words)) for _ in range(n)]) for n in counts.rotations]
 
 
-def _tick(given: Given, made: Made, space: Buffer, counts: Counts) -> Number:
+def _tick(given: Given, made: Made, groups: _Groups, counts: Counts) -> Number:
     lanes, jumped = counts.lanes, Variable(0)
     for stage in (_add_rates, _wait, _choose_channel, _choose_site, _jump):
         for group in each(0, lanes.groups):
-            if (jumps := stage(given, _group(given, space, counts, group), counts)) is not None:
+            if (jumps := stage(given, groups(group), counts)) is not None:
                 jumped.value |= as_bits(jumps) << group * lanes.width
     return jumped.value
 
@@ -167,7 +180,7 @@ def _add_rates(given: Given, group: _Group, counts: Counts) -> None:
         group.reals.set_row(row, total)
     if tally.timed:
         for timed, flow in enumerate(_add_terms(given, counts, seen, [zero] * tally.timed)):
-            group.clocks.set_row(tally.flow(timed), flow)
+            clocks.put(group.clocks, tally.flow(timed), None, flow)
 
 
 def _wait(given: Given, group: _Group, counts: Counts) -> Number:
@@ -228,7 +241,9 @@ def _add_terms(
     def weigh(channel: Number, sites: Number) -> Number:
         def add(group: Number, total: Number, *words: Number) -> list[Number]:
             for half, word in enumerate(words):
-                total += look_up(given.term_weights.row(16 * channel + 8 * half + group), word & 15)
+                sums = given.term_weights.part(16 * (16 * channel + 8 * half + group), 16)
+                subset = word & 15
+                total += sums.gather(subset) if word.count == 1 else look_up(sums.row(0), subset)
             return [total, *(word >> 4 for word in words)]
 
         return fold(add, 8, [zeros[0], *halves(sites)])[0]
@@ -301,7 +316,7 @@ def _jump(given: Given, group: _Group, counts: Counts) -> None:
         if offset == counts.centre:
             words ^= flipping
         for places, moved in geometry[offset][1]:
-            words ^= rotate_left(flipping & moved, 64 - places)
+            words ^= rotate_right(flipping & moved, places)
     group.words.set_row(0, words)
 
 

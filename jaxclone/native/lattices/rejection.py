@@ -26,13 +26,14 @@ from jaxclone.native.compiler.numbers import (
     where,
 )
 from jaxclone.native.compiler.routines import Call, named_buffers
+from jaxclone.native.descent import choose, pairwise_sum
 from jaxclone.native.handles import Code, Loop, Orders, call_loop
 from jaxclone.native.lattices import codes as coding
 from jaxclone.native.lattices.dynamics import LatticeRows, LoopMaker
 from jaxclone.native.lattices.pattern_table import PatternTable
 from jaxclone.native.lattices.tabled import Tabled
 from jaxclone.native.lattices.tabled_memory import Counts, Given, digit_rows, with_sizes
-from jaxclone.native.sum_trees import FAN, choose, pairwise_sum
+from jaxclone.native.sum_trees import FAN
 
 #: An event's draws.
 _WAIT, _FIRST, _SECOND, _ACCEPT, _MUTATE, _JUMP, _DRAWS = range(7)

@@ -23,7 +23,7 @@ class Tabled:
     arriving there.
     """
 
-    def __init__(self, table: PatternTable, stored: np.dtype):
+    def __init__(self, table: PatternTable, stored: np.dtype, lanes: int = WIDTH):
         """``stored`` is the type of a clone's values."""
         self.model, low, base, self.stored = table.model, table.low, table.base, stored
         self.stencils = stencils = Stencil.all_of(table)
@@ -56,6 +56,7 @@ class Tabled:
             tally=tally,
             scaled=self.model.has_factors,
             deep=shape.depth > 0,
+            lanes=lanes,
         )
         geometry = self.sizes, shape, self._leaf_runs(links), self._site_runs(links), records
         self.geometry = [np.asarray(each, np.int32) for each in geometry]
@@ -151,7 +152,10 @@ class Tabled:
         rounded: Any = rows.view(counts.dtype)
         rounded[:, 0], rounded[:, 1], before = total, excess, 0
         for rule, (rates, _) in enumerate(by_rule):
-            if rule:
+            if rule and counts.narrow:
+                place = 2 * counts.start_place(0, rule)
+                rounded[:, place], rounded[:, place + 1] = before, rates
+            elif rule:
                 start = before / total * rounded[:, 0]
                 rows[:, counts.start_place(0, rule)] = np.where(rates > 0, start, np.inf)
             rows.view(np.int32)[:, counts.outcome_place(0, rule)] = self._places(rule, rates > 0)

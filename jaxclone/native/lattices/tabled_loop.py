@@ -9,9 +9,8 @@ from typing import Any
 
 from jaxclone.native import clocks, sum_trees
 from jaxclone.native.compiler.buffers import Buffer, forget_reads
-from jaxclone.native.compiler.loops import each, each_lane, fold
+from jaxclone.native.compiler.loops import each, each_lane
 from jaxclone.native.compiler.numbers import (
-    FLOAT,
     INTEGER_32,
     WIDTH,
     Number,
@@ -20,6 +19,7 @@ from jaxclone.native.compiler.numbers import (
     where,
 )
 from jaxclone.native.compiler.routines import Call
+from jaxclone.native.descent import Descent
 from jaxclone.native.interface import Made
 from jaxclone.native.lanes import in_lanes
 from jaxclone.native.lattices import codes as coding
@@ -43,10 +43,12 @@ def _unrolled(counts: Counts) -> int:
 def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
     draw = clocks.exponential(space.clocks, counts.dtype)
     jumps = clocks.tick(space.clocks, counts.tally, draw, *sum_trees.totals(space.trees))
-    slots, remainders = sum_trees.find(space.trees, clocks.uniform(space.clocks))
-    space.places.set_row(0, slots + lane_numbers().to(INTEGER_32) * _stride(given))
+    descent = Descent(space.clocks)
+    slots = sum_trees.find(space.trees, descent)
+    space.places.set_row(0, slots + lane_numbers(counts.lanes).to(INTEGER_32) * _stride(given))
     space.records.set_row(0, (slots - given.shape.first_leaf) * given.sizes.record)
-    space.remainders.set_row(0, remainders)
+    if not counts.narrow:
+        space.remainders.set_row(0, descent.remainder.value)
     _choose_outcomes(given, space, counts, jumps)
     _jump(given, space, counts)
     if counts.deep:
@@ -58,17 +60,21 @@ def _tick(given: Given, made: Made, space: Space, counts: Counts) -> Number:
 def _choose_outcomes(given: Given, space: Space, counts: Counts, jumps: Number) -> None:
     """Outcome 0 changes nothing."""
     forget_reads()
-    for lane in each_lane(_unrolled(counts)):
-        place, remainder = space.places[lane], space.remainders[lane]
+    for lane in each_lane(counts.lanes, _unrolled(counts)):
+        place = space.places[lane]
         slot, code = place - lane * _stride(given), space.codes[place]
-        space.outcomes[lane] = coding.outcome_at(given, counts, slot, code, remainder)
+        if counts.narrow:
+            space.outcomes[lane] = coding.outcome_drawn(given, counts, code, space.clocks)
+        else:
+            remainder = space.remainders[lane]
+            space.outcomes[lane] = coding.outcome_at(given, counts, slot, code, remainder)
     forget_reads()
     space.outcomes.set_row(0, where(jumps, space.outcomes.row(0), 0))
 
 
 def _jump(given: Given, space: Space, counts: Counts) -> None:
     forget_reads()
-    for lane in each_lane(_unrolled(counts)):
+    for lane in each_lane(counts.lanes, _unrolled(counts)):
         outcome, codes = space.outcomes[lane], _codes(given, space, lane)
         gains, changes = coding.gains_of(given, counts, outcome), []
         linked = coding.take(given, counts, codes, space.records[lane], outcome)
@@ -76,12 +82,13 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
             if link < len(counts.links):
                 _set_leaf(given, space, counts, slot, lane, new)
             else:
-                change = _term(given, counts, new) - _term(given, counts, old)
-                changes.append(_weighted(given, counts, slot, change))
+                terms = (_term(given, counts, code) for code in (old, new))
+                for change in clocks.changes(space.clocks, *terms):
+                    changes.append(_weighted(given, counts, slot, change))
         for observable, gain in enumerate(gains):
-            space.gains[observable * WIDTH + lane] = gain
+            space.gains[observable * counts.lanes + lane] = gain
         for timed, parts in enumerate(zip(*changes, strict=True)):
-            clocks.add(space.clocks, counts.tally.flow(timed), lane, sum(parts[1:], parts[0]))
+            clocks.add(space.clocks, counts.tally.flow(timed), lane, *parts)
     forget_reads()
     for observable in range(counts.tally.observables):
         clocks.add(space.clocks, counts.tally.gain(observable), None, space.gains.row(observable))
@@ -89,7 +96,7 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
 
 def _term(given: Given, counts: Counts, code: Any) -> Number:
     """The table has it in the place of a rate."""
-    return counts.pair(given.table, code)[0].to(FLOAT)
+    return counts.pair(given.table, code)[0]
 
 
 def _weighted(given: Given, counts: Counts, slot: Any, value: Number) -> list[Number]:
@@ -104,7 +111,7 @@ def _set_leaf(given: Given, space: Space, counts: Counts, slot: Any, lane: Any, 
 
 def _renew(given: Given, space: Space, first_field: Any, end: Any, put: Any) -> None:
     for field in each(first_field, end):
-        for lane in each_lane():
+        for lane in each_lane(space.trees.lanes):
             slot = given.records[space.records[lane] + field]
             put(space.trees, slot, lane, sum_trees.sum_of_children(space.trees, slot, lane))
 
@@ -125,15 +132,10 @@ def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, cl
     space.owners[lane] = where(covered, clone, ~clone)
     number, jumps = given.controls[0] + clone, where(covered, given.controls[1], 0)
     clocks.start(space.clocks, tally, lane, given.seed, number, jumps, given.remaining[clone])
-
-    def add(term: Number, *flows: Number) -> list[Number]:
-        added = _weighted(given, counts, end + term, _term(given, counts, codes[end + term]))
-        return [flow + part for flow, part in zip(flows, added, strict=True)]
-
-    if tally.timed:
-        terms = given.weights.size // tally.timed - end
-        for timed, flow in enumerate(fold(add, terms, [0.0] * tally.timed)):
-            clocks.add(space.clocks, tally.flow(timed), lane, flow)
+    for slot in each(end, given.weights.size // tally.timed) if tally.timed else ():
+        value = _term(given, counts, codes[slot]).to(space.clocks.element)
+        for timed, part in enumerate(_weighted(given, counts, slot, value)):
+            clocks.add(space.clocks, tally.flow(timed), lane, part)
 
 
 def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:
@@ -145,4 +147,4 @@ def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any
 
 
 def advance(call: Call) -> None:
-    in_lanes(call, prepare, _admit, _tick, _discharge)
+    in_lanes(call, prepare, _admit, _tick, _discharge, call.counts.lanes)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclone.native import clocks
 from jaxclone.native.clocks import Tally
 from jaxclone.native.compiler.buffers import Buffer, element_type
 from jaxclone.native.compiler.numbers import WIDTH, Number
@@ -27,9 +28,15 @@ class Counts(NamedTuple):
     tally: Tally
     scaled: bool  # whether rates have factors
     deep: bool  # whether the trees have more than their top level
+    lanes: int
 
     # A row of the table is counted in 64-bit words. It has a pair, how far into its rate each
-    # rule but the first starts, and the place of each rule's outcome as an int32.
+    # rule but the first starts, and the place of each rule's outcome as an int32. For narrow
+    # clocks, a start is two float32: the sum of the earlier rules' rates, and the rule's own.
+
+    @property
+    def narrow(self) -> bool:
+        return clocks.would_be_narrow(self.lanes, self.dtype)
 
     @property
     def row(self) -> int:
@@ -95,9 +102,9 @@ class Space(NamedTuple):
     records: Any
     outcomes: Any
     gains: Any  # (observables, lanes): of this tick's jumps
-    trees: Any
     codes: Any  # (lanes, stride), in the places of the leaves' slots
     digits: Any  # of the clone that is coming; then zeros, for offsets that read no site
+    trees: Any
 
 
 def tree_shape(leaves: int) -> Shape:
@@ -112,19 +119,9 @@ def digit_rows(sizes: Sizes) -> Any:
 
 def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
     """The vectors of 64-bit numbers in the parts of a ``Space``."""
-    trees, codes = sum(Trees.rows(shape, counts.dtype)), (shape.stride + sizes.watched) // 2
-    return [
-        1,
-        counts.tally.rows,
-        1,
-        1,
-        1,
-        1,
-        counts.tally.observables,
-        trees,
-        codes,
-        digit_rows(sizes),
-    ]
+    tally, codes = counts.tally, (shape.stride + sizes.watched) // 2
+    digits, trees = digit_rows(sizes) * (WIDTH // counts.lanes), Trees.rows(shape, counts.dtype)
+    return [1, tally.rows, 1, 1, 1, 1, tally.observables, codes, digits, *trees]
 
 
 def with_sizes(given: Given, counts: Counts) -> Given:
@@ -139,9 +136,8 @@ def with_sizes(given: Given, counts: Counts) -> Given:
 def prepare(given: Given, made: Made, counts: Counts, worker: Any) -> tuple[Given, Made, Space]:
     given = with_sizes(given, counts)
     rows = scratch_rows(given.sizes, given.shape, counts)
-    parts = made.scratch.share(worker, rows).cleared().split(rows)
-    space = Space._make(
-        [part.view(np.float64) for part in parts[:2]] + [part.view(np.int32) for part in parts[2:]]
-    )
-    trees = Trees.inside(parts[7], given.shape, counts.dtype)
-    return given, made, space._replace(gains=parts[6].view(counts.dtype), trees=trees)
+    parts = made.scratch.share(worker, rows, counts.lanes).cleared().split(rows)
+    integers = [part.view(np.int32) for part in parts]
+    space = Space._make([*integers[:9], Trees.inside(parts[9:], given.shape, counts.dtype)])
+    reals = {"remainders": parts[0].view(np.float64), "gains": parts[6].view(counts.dtype)}
+    return given, made, space._replace(clocks=clocks.in_room(parts[1], counts.dtype), **reals)

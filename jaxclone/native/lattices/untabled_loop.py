@@ -15,6 +15,7 @@ from jaxclone.native.compiler.jobs import next_task
 from jaxclone.native.compiler.loops import each, repeatedly, when
 from jaxclone.native.compiler.numbers import WIDTH, as_bits, stack, where
 from jaxclone.native.compiler.routines import Call
+from jaxclone.native.descent import Descent
 from jaxclone.native.sum_trees import Shape, Trees, sum_up
 
 #: The stages of ``advance``. They share one function, to be compiled once.
@@ -101,7 +102,8 @@ def _block(given: Given, made: Made, tally: Tally, number: Any) -> _Block:
     rows = block_rows(given.shape, made.sums.dtype, tally)
     whole = made.blocks.view(np.int64).part(number * sum(rows) * WIDTH, sum(rows) * WIDTH)
     slots, chosen, times, room = whole.split(rows)
-    trees = Trees.inside(room, given.shape, made.sums.dtype)
+    real = made.sums.dtype
+    trees = Trees.inside(room.split(Trees.rows(given.shape, real)), given.shape, real)
     return _Block(slots, chosen, times.view(np.float64), trees)
 
 
@@ -152,7 +154,7 @@ def _tick(given: Given, made: Made, block: _Block, tally: Tally, number: Any) ->
     draw = clocks.exponential(block.clocks, made.sums.dtype)
     jumps = clocks.tick(block.clocks, tally, draw, *sum_trees.totals(block.trees))
     clocks.report(made, block.clocks, tally, None, number * WIDTH)
-    block.slots.set_row(0, sum_trees.find(block.trees, clocks.uniform(block.clocks))[0])
+    block.slots.set_row(0, sum_trees.find(block.trees, Descent(block.clocks)))
     return as_bits(jumps)
 
 

@@ -80,9 +80,9 @@ class NativeSteps(CompiledSteps):
         return jax.ShapeDtypeStruct((self.placement.layout.lanes, stored.size), stored.dtype)
 
     def _placed(self, tree: PyTree, specs: PyTree) -> PyTree:
-        """One device takes the host's arrays as they are."""
-        several = len(self.placement.devices) > 1
-        return jax.tree.map(self.placement.put, tree, specs) if several else tree
+        """One CPU takes the host's arrays as they are."""
+        moves = len(self.placement.devices) > 1 or self.coverage.fused
+        return super()._placed(tree, specs) if moves else tree
 
     def _first_clones(self, inputs: Inputs, seeds: np.ndarray, count: int) -> Started:
         problems, stored = inputs.problems, self.shapes[0].clones
@@ -189,22 +189,26 @@ class NativeSteps(CompiledSteps):
         plain = self.engine is lockstep and layout.devices == 1 and not self.problem.measures
         if plain and layout.selects_natively(self.kernel) and not beyond:
             return self._whole_steps
-        by_arrays = beyond and self.coverage.by_arrays
+        handle = jax.ShapeDtypeStruct((2,), np.uint32)
+        return self._steps_around(handle, self.placement.by_lane(1), beyond)
 
-        def steps(stepper: Stepper, argument: tuple[Population, Array], controls: Array) -> Any:
-            (population, handle), most = argument, self.most_steps
+    def _steps_around(self, handle: PyTree, specs: PyTree, beyond: bool, key: Any = None) -> Any:
+        """XLA runs the steps. ``handle`` is the shape of what one population's dynamics ``use``."""
+        by_arrays = beyond and self.coverage.by_arrays
+        sizes = self.most_steps, self.placement.batched
+
+        def steps(stepper: Stepper, argument: tuple[Population, Any], controls: Array) -> Any:
+            population, handle = argument
             if not by_arrays:
                 stepper.dynamics.use(handle, beyond)  # type: ignore[attr-defined]
-                return take_steps(stepper, population, controls, most)
+                return take_steps(stepper, population, controls, *sizes)
             other = Stepper(stepper.problem, stepper.engine, stepper.kernel, stepper.layout)
-            count, ended, records = take_steps(
-                other, other.adopt(population, stepper), controls, most
-            )
+            population = other.adopt(population, stepper)
+            count, ended, records = take_steps(other, population, controls, *sizes)
             return count, stepper.adopt(ended, other), records
 
-        argument = self.shapes[0], jax.ShapeDtypeStruct((2,), np.uint32)
-        specs = self.population_specs, self.placement.by_lane(1)
-        return self._steps_program(steps, argument, specs, beyond)
+        argument, specs = (self.shapes[0], handle), (self.population_specs, specs)
+        return self._steps_program(steps, argument, specs, (beyond, key))
 
     @functools.cached_property
     def _whole_steps(self) -> Any:

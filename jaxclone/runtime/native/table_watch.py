@@ -20,6 +20,10 @@ class TableWatch:
         self.coverage, self._warned = coverage, False
         self.beyond = not coverage.base
 
+    def give_up(self) -> None:
+        """Do without the table from now on, for a reason of which the user has been told."""
+        self.beyond = self._warned = True
+
     def accepts(self, faults: Array, went_beyond: bool) -> bool:
         """Whether a call that ended with these faults stands."""
         if self.coverage.complete:
