@@ -36,19 +36,20 @@ class BackEnd(NamedTuple):
     options: dict[str, str]
 
 
-def _back_ends() -> list[BackEnd]:
+def _back_ends(fused: bool) -> list[BackEnd]:
     """The native loop runs on the host, which shows what an accelerator has to beat."""
     device, host = jax.devices()[0], jax.devices("cpu")[0]
     return [
-        BackEnd("native loop", host, {"loop": "native"}),
         BackEnd("array program", device, {"loop": "array"}),
+        *[BackEnd("fused kernel", device, {"loop": "native"})] * fused,
         BackEnd("uniformized", device, {"engine": "uniformized"}),
+        BackEnd("native loop", host, {"loop": "native"}),
     ]
 
 
 def _sweeps(back_end: BackEnd) -> list[Sweep]:
     """An accelerator needs about a million clones in all to keep its cores busy."""
-    points, clones = (4, 2**12) if back_end.device.platform == "cpu" else (16, 2**16)
+    points, clones = (4, 2**12) if back_end.device.platform == "cpu" else (64, 2**14)
     k, exclusion = np.linspace(-0.8, -0.2, points), jc.models.exclusion
     large = Sweep("exclusion, 1,024 sites", exclusion(1024, 512, 0.7), k / 16, clones // 8)
     if "engine" in back_end.options:
@@ -105,8 +106,10 @@ def _attempt(work: Callable[[], Any], seconds: float) -> Any:
 def check_and_time() -> None:
     """The device check, then the README's sweep and sweeps that fill the device."""
     end = time.monotonic() + _ALL_SECONDS
-    passed = _attempt(device_check.check, _CHECK_SECONDS)
-    cases = [(sweep, back_end) for back_end in _back_ends() for sweep in _sweeps(back_end)]
+    passed = _attempt(device_check.check_engines, _CHECK_SECONDS)
+    # A kernel is timed only once it has passed in a process of its own.
+    fused = _attempt(device_check.try_kernels, _CHECK_SECONDS / 2) is True
+    cases = [(sweep, back_end) for back_end in _back_ends(fused) for sweep in _sweeps(back_end)]
     print()
     columns = "k", "clones", "time", "first call, s", "second call, s", "jumps/s"
     header("sweep", "back end", "device", *columns)

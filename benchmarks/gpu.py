@@ -12,7 +12,10 @@ import jaxclone as jc
 from benchmarks.common import INCLUSION, header, row
 from benchmarks.gpu_programs import Program, Work
 from benchmarks.models import plain_inclusion, three_states
+from jaxclone.engines.steps import FUSED_BLOCK
+from jaxclone.native.choice import coverage_of
 from jaxclone.runtime.compiled_steps import CompiledSteps
+from jaxclone.runtime.native.fused_steps import FusedSteps
 from jaxclone.runtime.plan import Options
 from jaxclone.runtime.request import Request
 
@@ -86,13 +89,45 @@ def cases() -> dict[str, tuple[Any, str, dict[str, Any]]]:
     }
 
 
-def steps_on(device: Any, model: Any, observable: str, arguments: dict[str, Any]) -> CompiledSteps:
-    """What ``jc.scgf`` would call again and again there."""
+def fused_cases() -> dict[str, tuple[Any, str, dict[str, Any]]]:
+    """The same for each loop that can be one kernel."""
+    m, known, clusters = jc.models, cases(), jc.guides.Clusters()
+    east = m.east(64, 0.3)
+    guide = jc.Guide(clusters, clusters.init(east, jax.random.key(0)))
+    shared = "exclusion, 64 sites", "inclusion, 64 sites", "a matrix of 8 states"
+    return {title: known[title] for title in shared} | {
+        "exclusion, 4,096 sites": (m.exclusion(4096, 2048, 0.7), "current", {}),
+        "a reaction network": (m.reaction_network([[1], [-1]], [3.0, 1.0], [2]), "activity", {}),
+        "East with a cluster guide": (east, "activity", {"guide": guide}),
+    }
+
+
+def _parts(device: Any, model: Any, observable: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
     k, engine = np.linspace(-0.8, -0.1, POINTS), arguments.get("engine", "lockstep")
     request = Request.read(model, observable, k, arguments.get("guide"))
     plan = request.plan(Options(clones=CLONES, engine=engine, batched=True, memory=15e9))
     there = dataclasses.replace(plan.placement, devices=(device,), batch_size=POINTS)
-    return CompiledSteps(plan.problems, plan.engine, plan.kernel, there)
+    return plan.problems, plan.engine, plan.kernel, there
+
+
+def steps_on(device: Any, *case: Any) -> CompiledSteps:
+    """What ``jc.scgf`` would call again and again there."""
+    return CompiledSteps(*_parts(device, *case))
+
+
+def fused_steps_on(device: Any, *case: Any) -> Any:
+    """The program of ``loop="native"`` there."""
+    problems, engine, kernel, there = _parts(device, *case)
+    covered = coverage_of(problems.problem(0), "lockstep", CLONES)
+    there = dataclasses.replace(there, coverage=covered._replace(fused=True, by_arrays=True))
+    compiled = FusedSteps(problems, engine, kernel, there)
+    return compiled.steps_with(compiled.loops_of(problems, np.arange(POINTS))).executable
+
+
+def _megabytes(executable: Any) -> int:
+    sizes = executable.memory_analysis()
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    return round(held / 1e6)
 
 
 def count(text: str, block: int) -> tuple[Work, Work]:
@@ -115,9 +150,14 @@ def kernel_counts() -> None:
             compiled = steps_on(card(name), model, observable, arguments)
             block = 1 if arguments.get("engine") == "event" else compiled.placement.layout.block
             tick, step = count(compiled.steps.executable.as_text(), block)
-            sizes = compiled.steps.executable.memory_analysis()
-            held = (
-                sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-            )
+            held = _megabytes(compiled.steps.executable)
             moved = (round(each / (POINTS * CLONES)) for each in (tick.bytes, tick.largest_copy))
-            row(title, name, *tick[:2], *moved, *map(round, (*step[:2], held / 1e6)))
+            row(title, name, *tick[:2], *moved, *map(round, step[:2]), held)
+    print()
+    header("fused case", "card", "kernels a step", "host waits in 16 steps", "memory, MB")
+    for title, case in fused_cases().items():
+        for name in CARDS:
+            executable = fused_steps_on(card(name), *case)
+            block = count(executable.as_text(), 1)[0]
+            kernels = round(block.kernels / FUSED_BLOCK)
+            row(title, name, kernels, round(block.waits), _megabytes(executable))

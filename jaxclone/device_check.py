@@ -1,9 +1,12 @@
 """``python -m jaxclone check``: each engine against exact answers, on the user's own devices."""
 
 import functools
+import os
+import subprocess
+import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +16,13 @@ import numpy as np
 import jaxclone as jc
 from jaxclone.base.devices import default_devices, hardware
 from jaxclone.base.pytrees import Array, real_dtype
+from jaxclone.native.gpu import driver
 
 _SIGMAS, _ROUNDING, _WIDEST = 5, 1e-5, 0.03
+_RATES = [[0, 1, 0.4], [0.3, 0, 2], [1.5, 0.2, 0]]
 _ROW = "{:<14}{:<38}{:>10}{:>10}{:>9}{:>11}  {}"
+#: What Python runs to try the fused kernels, and the seconds that it may take.
+_CHILD, _CHILD_SECONDS = ("-m", "jaxclone.device_check"), 300
 
 
 class Case(NamedTuple):
@@ -58,7 +65,7 @@ def cases() -> Iterator[Case]:
     array, uniformized = usual | {"loop": "array"}, usual | {"engine": "uniformized"}
     spins = jc.models.glauber_ising(64, 0.25, 1, 0), "activity", 0.1
     gas = jc.models.inclusion(6, 8, 1.0, 0.7), "current", -0.3
-    matrix = jc.JumpProcess.from_matrix([[0, 1, 0.4], [0.3, 0, 2], [1.5, 0.2, 0]]), "activity", 0.5
+    matrix = jc.JumpProcess.from_matrix(_RATES), "activity", 0.5
     if on_cpu:
         yield Case("Glauber, 64 sites, native loop", *spins, usual | {"time": 1000.0}, _glauber)
     yield Case("Glauber, 64 sites", *spins, array | {"time": 400.0}, _glauber)
@@ -75,6 +82,24 @@ def cases() -> Iterator[Case]:
     yield Case("a chain of matrix products", *_products(), 1.0, usual, lambda k: k + k * 2.0**-12)
 
 
+def kernel_cases() -> Iterator[Case]:
+    """One for each loop that can be a GPU's kernel."""
+    m, on_cpu = jc.models, default_devices()[0].platform == "cpu"
+    usual = {"clones": 2048, "time": 100.0, "replicas": 2 if on_cpu else 16, "self_check": False}
+    usual |= {"loop": "native", "batched": True}
+    long, spins = usual | {"time": 400.0}, m.glauber_ising(64, 0.25, 1, 0)
+    yield Case("Glauber, 64 sites in one word", spins, "activity", 0.1, long, _glauber)
+    yield Case("inclusion, 6 sites", m.inclusion(6, 8, 1.0, 0.7), "current", -0.3, usual)
+    ring, truth = m.glauber_ising(100, 0.25, 1, 0), functools.partial(_glauber, sites=100)
+    yield Case("Glauber, 100 sites in a deep tree", ring, "activity", 0.1, long, truth)
+    guide = jc.Guide(jc.guides.Clusters(2), jnp.array([0.0, 0.01, 0.01, 0.0]))
+    guided = usual | {"guide": guide}
+    yield Case("Glauber, 64 sites, with a guide", spins, "activity", 0.1, guided, _glauber)
+    network = m.reaction_network([[1], [-1]], [3.0, 1.0], [2], capacity=12)
+    yield Case("a reaction network", network, "activity", 0.3, usual)
+    yield Case("a matrix", jc.JumpProcess.from_matrix(_RATES), "activity", 0.5, long)
+
+
 def _measure(case: Case) -> tuple[list[str], bool]:
     problem = case.model, case.observable, case.k
     truth = float(jc.exact.scgf(*problem) if case.truth is None else case.truth(case.k))
@@ -83,27 +108,73 @@ def _measure(case: Case) -> tuple[list[str], bool]:
     began = time.perf_counter()
     result = run()
     speed = result.jumps / (time.perf_counter() - began)
+    if result.settings["loop"] != case.options.get("loop", result.settings["loop"]):
+        raise RuntimeError("the array program ran in place of the kernel")
     value, stderr = float(result.value - result.bias), float(result.stderr)
     agrees = abs(value - truth) <= _SIGMAS * stderr + _ROUNDING * abs(truth)
     cells = [f"{truth:.5f}", f"{value:.5f}", f"{stderr:.5f}", f"{speed:.2e}"]
     return cells, agrees and stderr <= _WIDEST * abs(truth)
 
 
-def check() -> bool:
-    """Print a line for each case, and return whether all passed."""
-    print(f"{hardware()}; JAX {jax.__version__}; {real_dtype()}")
-    print(_ROW.format("engine", "model", "exact", "found", "stderr", "jumps/s", "").rstrip())
+def _verdicts(cases: Iterable[Case], engine: str = "lockstep") -> list[bool]:
+    """Print a line for each case."""
     verdicts = []
-    for case in cases():
+    for case in cases:
         try:
             with warnings.catch_warnings(action="ignore", category=jc.ReliabilityWarning):
                 cells, passed = _measure(case)
             verdict = "pass" if passed else "FAIL"
         except Exception as error:  # The other cases still help to find the cause.
             cells, verdict = ["-"] * 4, f"FAIL: {type(error).__name__}: {error}"
-        engine = case.options.get("engine", "lockstep")
-        print(_ROW.format(engine, case.title, *cells, verdict), flush=True)
+        named = case.options.get("engine", engine), case.title
+        print(_ROW.format(*named, *cells, verdict), flush=True)
         verdicts.append(verdict == "pass")
+    return verdicts
+
+
+def check_engines() -> bool:
+    """Whether all that runs by default has passed."""
+    print(f"{hardware()}; JAX {jax.__version__}; {real_dtype()}")
+    print(_ROW.format("engine", "model", "exact", "found", "stderr", "jumps/s", "").rstrip())
+    verdicts = _verdicts(cases())
     advice = "" if all(verdicts) else " Do not trust results from this device and version of JAX."
-    print(f"{sum(verdicts)} of {len(verdicts)} passed.{advice}")
+    print(f"{sum(verdicts)} of {len(verdicts)} passed.{advice}", flush=True)
     return all(verdicts)
+
+
+def try_kernels() -> bool:
+    """Whether this is a GPU on which the fused kernels pass.
+
+    They run in a child process, since a faulty kernel can hang or spoil all later work of its own.
+    """
+    if default_devices()[0].platform != driver.PLATFORM:
+        return False
+    if jax.process_count() > 1:
+        print("To try the fused kernels, run the check without --distributed.")
+        return False
+    # This process already holds most of the GPU's memory.
+    settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    settings["JAX_ENABLE_X64"] = str(real_dtype() == np.float64)
+    try:
+        command = [sys.executable, *_CHILD]
+        subprocess.run(command, env=os.environ | settings, timeout=_CHILD_SECONDS, check=True)
+    except subprocess.SubprocessError as error:
+        print(f"The fused kernels FAILED, so do not pass loop='native' on this GPU. {error}")
+        return False
+    print("The fused kernels passed, so you may pass loop='native' on this GPU.")
+    return True
+
+
+def check() -> bool:
+    """The fused kernels are used only on request, so they do not count in the answer."""
+    passed = check_engines()
+    try_kernels()
+    return passed
+
+
+def _as_the_child() -> None:
+    sys.exit(not all(_verdicts(kernel_cases(), "fused")))
+
+
+if __name__ == "__main__":
+    _as_the_child()

@@ -46,6 +46,7 @@ def _no_checks_below_the_api(request, monkeypatch):
     if request.path.parent.name in (
         "dynamics",
         "engines",
+        "gpu",
         "guides",
         "native",
         "observables",
@@ -68,6 +69,24 @@ def pytest_collection_modifyitems(items):
 def compilations():
     """Counts all the programs compiled so far, where chex counts the traces of one function."""
     return lambda: len(_compiled)
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """The CPU passes for a GPU, whose driver this is."""
+    from native.gpu.stand_in import install
+
+    driver = install(monkeypatch.setattr)
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield driver
+    assert not driver.errors
+
+
+@pytest.fixture
+def gpu(request):
+    """A real one, if JAX has it."""
+    if jax.default_backend() != "gpu":
+        request.getfixturevalue("stand_in")
 
 
 @pytest.fixture

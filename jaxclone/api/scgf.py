@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxclone.api.self_check import across_k, run_checked
-from jaxclone.api.tolerance import meet_tolerance
-from jaxclone.api.tolerance_diffusion import meet_tolerance_with_dt
+from jaxclone.api.tolerance.diffusion import meet_tolerance_with_dt
+from jaxclone.api.tolerance.searches import meet_tolerance
 from jaxclone.base import checks
 from jaxclone.base.pytrees import PyTree
 from jaxclone.processes.diffusion import Diffusion

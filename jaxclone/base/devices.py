@@ -14,6 +14,9 @@ from jaxclone.base.pytrees import PyTree
 
 #: The name of a mesh's one axis.
 AXIS = "devices"
+#: About the clones that keep one device busy, by its platform. A large GPU holds twice as many
+#: threads at once, and a small one a third as many.
+_LANES, _LANES_OF_AN_ACCELERATOR = {"cpu": 0}, 2**17
 
 
 def fetch(tree: PyTree) -> PyTree:
@@ -60,6 +63,12 @@ def default_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.devices(chosen)
     return [chosen]
+
+
+def lanes_to_fill() -> int:
+    """How many clones the devices advance in about the time of one. It is 0 for CPUs."""
+    devices = default_devices()
+    return len(devices) * _LANES.get(devices[0].platform, _LANES_OF_AN_ACCELERATOR)
 
 
 def on_the_host() -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxclone.base import checks, streams
-from jaxclone.base.devices import agree, default_devices
+from jaxclone.base.devices import agree, default_devices, lanes_to_fill
 from jaxclone.base.pytrees import Formula, Node, real_dtype
 from jaxclone.engines.stepper import choose_engine
 from jaxclone.processes.chain import MarkovChain
@@ -26,6 +26,8 @@ from jaxclone.tracing.user_functions import UserFunction
 #: Each stop cuts a diffusion's time step short.
 _LEAST_STEPS_A_WINDOW = 32
 _STEPS_A_PERIOD = 32
+#: Clones so large that they fill this memory keep a device busy, however few they are.
+_WIDE_START_BYTES = 2**32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Options:
     merged_populations: int = 0
     #: Of the dependence on time, if that is known already; inf for none.
     period: float | None = None
+    #: The populations of each batch, if they fit, so that runs of any number share a program.
+    width: int = 0
 
     @staticmethod
     def read(**given: Any) -> "Options":
@@ -68,6 +72,15 @@ def read_budget(budget: Any, model: Process) -> float:
     if budget is not None:
         return float(checks.positive("budget", budget))
     return 2e10 / model.size if isinstance(model, Diffusion) else 2e9
+
+
+def free_lanes(model: Process, options: Options) -> int:
+    """How many clones of the model a run may have without taking longer. It is 0 on a CPU."""
+    if not (lanes := lanes_to_fill()):
+        return 0
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(model.state_shape()))
+    room = checks.positive("memory", options.memory or _WIDE_START_BYTES)
+    return int(min(lanes, min(room, _WIDE_START_BYTES) / memory.estimate(64 + 32 * numbers)))
 
 
 def _read_times(time: Any, burn_in: Any, discrete: bool) -> tuple[Any, Any]:
@@ -142,7 +155,7 @@ class Plan:
         self.memory = None if options.memory is None else checks.positive("memory", options.memory)
         self.placement = place(
             problem,
-            self.populations,
+            options.width or self.populations,
             self.clones,
             engine=self.engine.__name__,
             loop=options.loop,

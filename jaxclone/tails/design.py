@@ -40,11 +40,11 @@ def design(
     found = _with_tilts(ensembles, asked, replicas, tolerance)
     if not (found.groups and (tolerance or ensembles.first.diffuses)):
         return found
-    trials = measure(ensembles, found.groups, _TRIAL_REPLICAS)
+    trials = _try(ensembles, found.groups)
     cost, worst = _cost(found, trials), max(trial.variance.max() for trial in trials)
     if (worst > _AIMED_VARIANCE or cost > _LOOKAHEAD_STEPS) and ensembles.look_ahead():
         guided = _with_tilts(ensembles, asked, replicas, tolerance)
-        better = measure(ensembles, guided.groups, _TRIAL_REPLICAS, may_break=True)
+        better = _try(ensembles, guided.groups, may_break=True)
         if _reached(guided) >= _reached(found) and _cost(guided, better) < cost / 2:
             found, trials = guided, better
         else:
@@ -53,8 +53,30 @@ def design(
     while tolerance and (
         doubtful := [each for each, trial in pairs if not _size(each, trial, budget)]
     ):
-        pairs = zip(doubtful, measure(ensembles, doubtful, _TRIAL_REPLICAS), strict=True)
+        pairs = zip(doubtful, _try(ensembles, doubtful), strict=True)
+    if tolerance and ensembles.width(1):
+        _fill_batches(ensembles, found.groups, replicas, budget)
     return found
+
+
+def _try(ensembles: Ensembles, groups: list[Group], may_break: bool = False) -> list[Estimate]:
+    free = min((ensembles.width(group.clones) // len(groups) for group in groups), default=0)
+    return measure(ensembles, groups, max(_TRIAL_REPLICAS, free), may_break)
+
+
+def _fill_batches(ensembles: Ensembles, groups: list[Group], least: int, budget: float) -> None:
+    """On an accelerator, all share one shape, and what a batch has to spare makes more replicas."""
+    clones = max(group.clones for group in groups)
+    for group in groups:
+        wanted = max(group.replicas * group.clones / clones, least)
+        replicas = REPLICAS * int(np.ceil(wanted / REPLICAS))
+        if group.cost / group.clones * clones * replicas <= budget:
+            group.clones, group.replicas = clones, replicas
+    alike = [group for group in groups if group.clones == clones]
+    spare = -sum(group.replicas for group in alike) % ensembles.width(clones)
+    for group in alike:
+        more = spare // len(alike) // REPLICAS * REPLICAS
+        group.replicas = min(group.replicas + more, group.most_replicas(budget))
 
 
 def _with_tilts(

@@ -12,11 +12,13 @@ from jaxclone.base.pytrees import real_dtype
 from jaxclone.engines.population import Fault
 from jaxclone.guides.family import Guiding
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.plan import Options, Plan
+from jaxclone.runtime.plan import Options, Plan, free_lanes
 from jaxclone.runtime.problems import Problems, Varying
 from jaxclone.runtime.request import Request
 from jaxclone.runtime.run import Interrupted, execute
 from jaxclone.tails.lookahead import MOST_COORDINATES, Lookahead, fit_lookahead
+
+_WIDEST_BATCH = 512
 
 
 class Ends(NamedTuple):
@@ -68,12 +70,17 @@ class Ensembles:
         self.request, self.runs, self.jumps = request, 0, 0
         self.lookahead: Lookahead | None = None
         self.options = dataclasses.replace(options, burn_in=0)
+        self._lanes = free_lanes(request.model, options)
         self.first = self._plan(np.zeros(1), options.clones, 1, options.key)
         self.options = dataclasses.replace(self.options, period=self.first.period)
 
+    def width(self, clones: int) -> int:
+        """The populations of every batch on an accelerator, which so compiles once; else 0."""
+        return min(-(-self._lanes // clones), _WIDEST_BATCH)
+
     def _plan(self, tilts: np.ndarray, clones: int, replicas: int, key: Any) -> Plan:
         asked = dataclasses.replace(self.request, shape=tilts.shape, tilts=tilts[:, None])
-        sizes = {"clones": clones, "replicas": replicas, "key": key}
+        sizes = {"clones": clones, "replicas": replicas, "key": key, "width": self.width(clones)}
         problem = asked.problem().replace(keeps_totals=True)
         if self.lookahead is not None:
             problem = problem.replace(guide=Guiding(self.lookahead, Varying(tilts)))

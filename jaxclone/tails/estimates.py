@@ -33,8 +33,11 @@ class Group:
         """Of one replica. Intervals cost something even where nothing jumps."""
         return self.clones * max(self.jumps, 64)
 
+    def most_replicas(self, budget: float) -> int:
+        return max(int(budget / self.cost / REPLICAS), 1) * REPLICAS
+
     def fit(self, budget: float) -> None:
-        most = max(int(budget / self.cost / REPLICAS), 1) * REPLICAS
+        most = self.most_replicas(budget)
         self.short_of_budget |= most < self.replicas
         self.replicas = min(self.replicas, most)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base.devices import default_devices
 from jaxclone.tails.ensembles import Ends, Ensembles, Event, Outcome
 
 _PILOT_CLONES = 2048
@@ -76,10 +75,9 @@ class TiltSearch:
         self._try([0.0], None)
 
     def _try(self, tilts: list[float], most_jumps: float | None) -> None:
-        # An accelerator would compile again for each number of populations.
-        size = len(tilts) if default_devices()[0].platform == "cpu" else _AT_ONCE
-        sizes = self.clones, max(2, -(-_PILOT_CLONES // self.clones))
-        outcomes = self.ensembles.run(np.resize(tilts, size), *sizes, lambda _, x: x, most_jumps)
+        free = self.ensembles.width(self.clones) // _AT_ONCE
+        sizes = self.clones, max(2, -(-_PILOT_CLONES // self.clones), free)
+        outcomes = self.ensembles.run(np.array(tilts), *sizes, lambda _, x: x, most_jumps)
         self.pilots += map(Pilot.of, tilts, outcomes)
 
     def along(self, event: Event) -> list[Pilot]:

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxclone.api.tolerance_search import Search
+from jaxclone.api.tolerance.search import Search
 
 
 @dataclasses.dataclass

@@ -7,7 +7,8 @@ import pytest
 from support import assert_within, queue, served, small_inclusion
 
 import jaxclone as jc
-from jaxclone.api import self_check, tolerance
+from jaxclone.api import self_check
+from jaxclone.api.tolerance import searches
 from jaxclone.runtime.request import Request
 from jaxclone.training import scouting
 from jaxclone.training.time_scale import TimeScale
@@ -15,7 +16,7 @@ from jaxclone.training.time_scale import TimeScale
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(tolerance, "exact_guide", lambda *arguments: None)
+    monkeypatch.setattr(searches, "exact_guide", lambda *arguments: None)
 
 
 def test_a_small_model_is_answered_by_its_exact_guide():
@@ -28,7 +29,7 @@ def test_a_small_model_is_answered_by_its_exact_guide():
 @pytest.mark.slow
 def test_a_model_with_too_many_states_has_no_exact_guide():
     for model in (jc.models.exclusion(20, 10, 1.0), jc.models.reaction_network([[1]], [1.0], [0])):
-        assert tolerance.exact_guide(Request.read(model, "activity", 0.1)) is None
+        assert searches.exact_guide(Request.read(model, "activity", 0.1)) is None
 
 
 @pytest.mark.slow
@@ -75,7 +76,7 @@ def test_training_takes_over_the_scouting_and_the_time_scale(as_if_large, monkey
     monkeypatch.setattr(scouting, "with_samplers", scouts)
     monkeypatch.setattr(TimeScale, "of", scales)
     # So that a guide seems cheap.
-    monkeypatch.setattr(tolerance, "_TRAINING_JUMPS", 1e4)
+    monkeypatch.setattr(searches, "_TRAINING_JUMPS", 1e4)
     model, k = jc.models.exclusion(16, 8, 1.0), [0.0, 1.0]
     result = jc.scgf(model, "current", k, tolerance=2e-3)
     assert result.settings["guided"] == [False, True] and result.reliable.all()
@@ -123,7 +124,7 @@ def test_a_phase_is_followed_to_the_next_k(monkeypatch):
         return [self_check.Evidence() if point else evidence for point, evidence in found]
 
     monkeypatch.setattr(self_check.SelfCheck, "examine", blinkered)
-    monkeypatch.setattr(tolerance, "_LEAST_SCOUTED_SITES", 1000)
+    monkeypatch.setattr(searches, "_LEAST_SCOUTED_SITES", 1000)
     east, spread = jc.models.east(64, 0.2), np.arange(64) % 16 == 0
     result = jc.scgf(east, "activity", [-1.0, -0.5], tolerance=2e-3, start=spread)
     assert_within(result.value, [-0.17334, -0.12888], result.stderr, precise_to=1e-3)

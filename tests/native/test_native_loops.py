@@ -14,6 +14,7 @@ from jaxclone.exact.states import explore
 from jaxclone.guides.family import Guiding, Sum, Switched
 from jaxclone.native.choice import coverage_of, dynamics_on
 from jaxclone.native.compiler import bridge
+from jaxclone.native.gpu import kernels
 from jaxclone.native.handles import Handle
 from jaxclone.native.lattices import one_word_loop
 from jaxclone.native.lattices.pattern_table import PatternTables
@@ -191,22 +192,27 @@ def problem_of(model, observable, family=None, k=(0.4, -0.2)):
     return Problem(model, observables, np.array(k[: len(observables)], "f4"), guide)
 
 
-def native(problem, clones, cores=2):
+def loop_of(problem, covered):
+    problems = Problems(problem.replace(k=Varying(problem.k[None])))
+    return Loops(dynamics_on(covered, problem), 16, PatternTables(Jitted()), 1).at(problems, 0)
+
+
+def native(problem, clones, cores=2, fused=False):
     """(states, time, most jumps) -> the lanes, with plain states"""
     covered, lanes = coverage_of(problem, "lockstep", 16), -(-clones // 16) * 16
-    problems = Problems(problem.replace(k=Varying(problem.k[None])))
-    dynamics = dynamics_on(covered, problem)
-    handle = covered.base and Handle(
-        Loops(dynamics, lanes, PatternTables(Jitted()), 1).at(problems, 0), lanes, cores
-    )
+    covered = covered._replace(fused=fused)
+    dynamics, loop = dynamics_on(covered, problem), covered.base and loop_of(problem, covered)
+    handle = covered.base and not fused and Handle(loop, lanes, cores)
+    if fused:
+        kernels.load(loop.routine)
 
     def run(address, packed, time, limit):
         traced = dynamics_on(covered, problem)
-        traced.use(address, not covered.complete)
+        traced.use(address, not (covered.complete or fused))
         return traced.advance(packed, jnp.full(clones, time), 0, SEED, limit)
 
     def arguments(states, time, limit):
-        address = bridge.wide([handle and handle.address])
+        address = loop if fused else bridge.wide([handle and handle.address])
         return address, dynamics.pack(np.asarray(states, np.int32)), float(time), np.int32(limit)
 
     with bridge.collecting() as routines:
@@ -224,8 +230,12 @@ def native(problem, clones, cores=2):
 
 @pytest.mark.parametrize("case", in_tiers(PROBLEMS, QUICK))
 def test_jumps_and_potentials_match_the_plain_model(case):
+    compare_with_the_plain_model(case)
+
+
+def compare_with_the_plain_model(case, fused=False):
     problem, clones, key = problem_of(*PROBLEMS[case]), 20_001, jax.random.key(0)
-    run, inspect = native(problem, clones), jax.jit(problem.inspect)
+    run, inspect = native(problem, clones, fused=fused), jax.jit(problem.inspect)
     log_r = jax.jit(lambda states: jax.vmap(problem.log_r())(states))
 
     def plain(state):
@@ -286,7 +296,7 @@ def test_jumps_and_potentials_match_the_plain_model(case):
     ],
 )
 def test_each_loop_in_float64(x64, case):
-    test_jumps_and_potentials_match_the_plain_model(case)
+    compare_with_the_plain_model(case)
 
 
 @pytest.mark.every_stack

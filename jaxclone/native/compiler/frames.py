@@ -69,7 +69,7 @@ def linked(word: int) -> Number:
 
 
 def set_links(loaded: Callable[[str], int], links: Sequence[int]) -> None:
-    (ctypes.c_uint64 * len(links)).from_address(loaded("links"))[:] = links
+    (ctypes.c_uint64 * len(links)).from_address(loaded("links"))[:] = [*links]
 
 
 def register(target: str, address: int, platform: str) -> None:

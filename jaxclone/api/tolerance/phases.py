@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxclone.api.self_check import Evidence, across_k
-from jaxclone.api.tolerance_search import Search
+from jaxclone.api.tolerance.search import Search
 from jaxclone.base.pytrees import PyTree
 from jaxclone.evidence.findings import are_distinct, is_near
 from jaxclone.processes.states import evenly_weighted

@@ -29,7 +29,8 @@ def _step_bias(result: Result) -> float:
 
 @dataclasses.dataclass(eq=False)
 class Search:
-    """The way to the answer of one phase at one k. Costs are in unguided jumps."""
+    """The way to the answer of one phase at one k. Costs are in unguided jumps, of which
+    ``widening`` count as one, since an accelerator makes them side by side."""
 
     point: int
     left: float
@@ -53,6 +54,7 @@ class Search:
     comparable: bool = False  # whether the next run is of the same kind as the last
     unit_cost: float = 0.0  # the cost of one clone for one unit of time
     dt: float | None = None  # of a diffusion
+    widening: int = 1
 
     @property
     def cost(self) -> float:
@@ -125,10 +127,10 @@ class Search:
         causes, earlier = set(result.causes[0].split()), self.result if self.comparable else None
         causes -= {"timestep"}
         self.result, self.comparable, self.runs = result, True, self.runs + 1
-        spent = result.jumps * (slowdown if self.guided else 1)
+        spent = result.jumps * (slowdown if self.guided else 1) / self.widening
         self.jumps, self.left = self.jumps + result.jumps, self.left - spent
         # Steps cost something even where nothing jumps.
-        self.unit_cost = max(spent, 64 * self.clones) / self.clones / self.time
+        self.unit_cost = max(spent, 64 * self.clones / self.widening) / self.clones / self.time
         # A smaller and shorter run must agree, since no single run shows every slow mode.
         agrees = earlier is not None and abs(value - earlier.value[0]) <= (
             3 * np.hypot(stderr, earlier.stderr[0])

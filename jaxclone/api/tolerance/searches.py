@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxclone.api.self_check import SelfCheck, across_k, has_scgf
-from jaxclone.api.tolerance_phases import Phases, follow_along_k, merged
-from jaxclone.api.tolerance_search import Search
+from jaxclone.api.tolerance.batches import FIRST_CLONES, alike, together, widening
+from jaxclone.api.tolerance.phases import Phases, follow_along_k, merged
+from jaxclone.api.tolerance.search import Search
 from jaxclone.base import checks, streams
-from jaxclone.base.devices import default_devices, fetch
+from jaxclone.base.devices import fetch
 from jaxclone.base.pytrees import concatenated, take
 from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.native.choice import is_fast_lattice, lacks, runs_natively
@@ -20,7 +21,7 @@ from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
 from jaxclone.runtime.batch import Batch
-from jaxclone.runtime.plan import Options, Plan, read_budget
+from jaxclone.runtime.plan import Options, Plan, free_lanes, read_budget
 from jaxclone.runtime.problems import Problems, guiding
 from jaxclone.runtime.request import Request
 from jaxclone.training import learn_guide
@@ -30,14 +31,13 @@ from jaxclone.training.sampler import GrowthRate
 from jaxclone.training.scouting import Scouted, scout, scouting_jumps
 from jaxclone.training.time_scale import TimeScale
 
-_FIRST_CLONES = 256
 #: A probe is sized for a run of at least this many jumps for each clone.
 _PROBED_JUMPS = 2e4
 #: What training a guide takes from the budget, in guided jumps.
 _TRAINING_JUMPS = 2e7
 #: With its fits and compilations, it takes about this many times as long as those jumps.
 _TRAINING_OVERHEAD = 5
-#: On a CPU, about this many unguided jumps take as long as compiling a program for other clones.
+#: About this many unguided jumps take as long as compiling a program for other clones.
 _COMPILING_JUMPS = 3e8
 #: Training ends when the potential's spread is below this many tolerances.
 _ENOUGH = 2
@@ -56,7 +56,6 @@ def meet_tolerance(
 ) -> Result:
     """``kind`` makes a subclass of ``Searches``."""
     tolerance = checks.positive("tolerance", tolerance)
-    budget = read_budget(budget, request.model)
     for name in ("checkpoint", "burn_in"):
         if getattr(options, name):
             raise ValueError(
@@ -66,7 +65,7 @@ def meet_tolerance(
     searches = (kind or Searches)(request, options, tolerance, budget, self_check)
     searches.try_exact_guide()
     for number in itertools.count():
-        for members in searches.alike():
+        for members in searches.next_runs():
             searches.run(members)
         if number == 0:
             searches.scout()
@@ -76,7 +75,8 @@ def meet_tolerance(
         if not searches.active() and not (searches.check and follow_along_k(searches.all, request)):
             break
     seed = np.asarray(streams.seed_of(options.key)).tolist()
-    result = merged(searches.all, request, tolerance=float(tolerance), budget=budget, seed=seed)
+    asked = {"tolerance": float(tolerance), "budget": searches.budget, "seed": seed}
+    result = merged(searches.all, request, **asked)
     return across_k(result) if searches.check else result
 
 
@@ -84,19 +84,28 @@ class Searches:
     """The ``Phases`` of each k, and the work that they share."""
 
     def __init__(
-        self, request: Request, options: Options, tolerance: float, budget: float, self_check: bool
+        self, request: Request, options: Options, tolerance: float, budget: Any, self_check: bool
     ):
         self.request, self.options, self.tolerance = request, options, tolerance
         model, self.discrete = request.model, isinstance(request.model, MarkovChain)
         self.replicas = checks.integer("replicas", options.replicas, 1)
         self.scale = scale = TimeScale.of(request.started_model)
-        time, clones = max(400, 40 * scale.events) * scale.jump_time, _FIRST_CLONES
+        time = max(400, 40 * scale.events) * scale.jump_time
         time = time if options.time is None else checks.positive("time", options.time)
-        clones = clones if options.clones is None else checks.integer("clones", options.clones, 2)
+        points, self.lanes = range(len(request.tilts)), free_lanes(model, options)
+        # Lanes that would be idle raise the default budget, and a budget that is given limits them.
+        own, usual = read_budget(budget, model), read_budget(None, model)
+        room = 1 if options.clones is not None else np.inf if budget is None else own / usual
+        self.widening = wider = widening(self.lanes, len(points) * self.replicas, room)
+        self.budget = own * (wider if budget is None else 1)
+        clones = wider * FIRST_CLONES if options.clones is None else options.clones
+        self.first_clones = clones = checks.integer("clones", clones, 2)
         if not self.discrete:
-            time = min(time, budget / 4 / clones / self.replicas * scale.jump_time)
-        points = range(len(request.tilts))
-        self.all = [Phases(Search(point, budget, clones, time), tolerance) for point in points]
+            time = min(time, self.budget / 4 / clones / self.replicas * scale.jump_time)
+        firsts = (Search(x, self.budget / wider, clones, time, widening=wider) for x in points)
+        self.all = [Phases(search, tolerance) for search in firsts]
+        #: On an accelerator, the points for which a batch of each number of clones has room.
+        self.widths: dict[int, int] = {}
         self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
         self.fast = is_fast_lattice(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
@@ -106,7 +115,6 @@ class Searches:
         if native and not self.fast:
             # A learned guide takes a network off the native loop.
             self.slowdown, self.training = 100, _TRAINING_JUMPS * 20
-        self.compiling = _COMPILING_JUMPS * (default_devices()[0].platform == "cpu")
         self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
         self.may_learn &= not self.problem.timed
         self.checks = self_check and has_scgf(Problems(self.problem))
@@ -130,14 +138,18 @@ class Searches:
     def active(self) -> list[Search]:
         return [search for phases in self.all for search in phases.active()]
 
-    def alike(self) -> list[list[Search]]:
-        """The active searches, with those together whose next runs are alike."""
-        found: dict[Any, list[Search]] = {}
-        for search in self.active():
-            kind = id(search.guide), search.clones, int(2 * np.log2(search.time))
-            stepped = search.dt and (search.dt, search.start is None)
-            found.setdefault((kind, stepped), []).append(search)
-        return list(found.values())
+    def next_runs(self) -> list[list[Search]]:
+        """The active searches, by the runs that they share."""
+        return (together if self.lanes else alike)(self.active())
+
+    def _width(self, members: list[Search]) -> int:
+        """On an accelerator a batch keeps its shape, and so its program, as searches end."""
+        if not self.lanes:
+            return 0
+        clones = members[0].clones
+        as_at_first = len(self.all) * min(self.first_clones, clones) // clones
+        self.widths[clones] = max(self.widths.get(clones, as_at_first), len(members))
+        return self.widths[clones] * self.replicas
 
     def _options(self, **settings: Any) -> Options:
         """With a key that no other run has."""
@@ -154,10 +166,8 @@ class Searches:
         first, time = members[0], min(search.time for search in members)
         time = max(5 * int(time / 5), 400) if self.discrete else time
         asked = self._asked(members)
-        shared = len(self.all) * self.replicas
-        plan = asked.plan(
-            self._options(clones=first.clones, time=time, burn_in=None, merged_populations=shared)
-        )
+        shape = {"merged_populations": len(self.all) * self.replicas, "width": self._width(members)}
+        plan = asked.plan(self._options(clones=first.clones, time=time, burn_in=None, **shape))
         meanwhile = None
         if self.checks and self.check is None:
             # The first run is of all the points, in their order.
@@ -177,7 +187,7 @@ class Searches:
             warm = single.settings["warm_start"] or search.start is not None
             single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
             slowdown = min(self.slowdown, 20) if search.exact else self.slowdown
-            search.review(single, self.tolerance, slowdown, self.compiling)
+            search.review(single, self.tolerance, slowdown, _COMPILING_JUMPS)
         if check := self.check:
             # Probes wait for an estimate that is good, or that is about to cost a training.
             due = np.array(
@@ -196,13 +206,13 @@ class Searches:
         cheap = self.fast and model.sites >= _LEAST_SCOUTED_SITES
         if not (self.may_learn and cheap):
             return
-        options = self._options(clones=_FIRST_CLONES)
-        cost = _FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
+        options = self._options(clones=FIRST_CLONES)
+        cost = FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
         firsts = (phases.first for phases in self.all)
         if members := [search for search in firsts if search.left > 10 * cost]:
             found = scout(self._part(members, measure=None).problem(), options, self.scale)
             floors = found.growth.value - 6 * found.growth.stderr - 2 / found.growth.time
-            kept = np.arange(PHASE_STATES) * _FIRST_CLONES // PHASE_STATES
+            kept = np.arange(PHASE_STATES) * FIRST_CLONES // PHASE_STATES
             for row, search in enumerate(members):
                 search.left, search.states = search.left - cost, take(found.states, (row, kept))
                 self.all[search.point].offer("scouted", floors[row] - self.tolerance, search.states)
@@ -234,7 +244,7 @@ class Searches:
         for row, search in enumerate(hard if self.solvable else []):
             search.start = search.trained = take(guide.phase.states, row)
             search.guide, search.comparable, search.exact = guide, False, True
-            search.clones, search.time = _FIRST_CLONES, self.first_time
+            search.clones, search.time = self.widening * FIRST_CLONES, self.first_time
         return bool(self.solvable)
 
     def _train(self, hard: list[Search]) -> None:
@@ -251,7 +261,8 @@ class Searches:
             search.trained = take(phase.states, row)
             pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
             if search.trapped or (helps[row] and (pays or search.at_edge)):
-                search.take_guide(guide, self.slowdown, learn_guide.CLONES, self.first_time)
+                clones = max(learn_guide.CLONES, self.widening * FIRST_CLONES)
+                search.take_guide(guide, self.slowdown, clones, self.first_time)
             # A floor that was found with a longer time step need not hold.
             if helps[row] and not search.dt:
                 search.floor = max(search.floor, phase.floor[row] - self.tolerance)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.api.tolerance import Searches, meet_tolerance
-from jaxclone.api.tolerance_search import Search
+from jaxclone.api.tolerance.search import Search
+from jaxclone.api.tolerance.searches import Searches, meet_tolerance
 from jaxclone.base.pytrees import concatenated, take
 from jaxclone.diffusion_checks.domain import as_infinite, domain_of, near_edge
 from jaxclone.diffusion_checks.step_size import LongerSteps, has_wall
