@@ -59,7 +59,7 @@ def in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
     return lax.platform_dependent(*arguments, cpu=_pairs_in_a_loop, default=_pairs_at_once)
 
 
-@jax.jit  # It is traced once for each shape, since a CPU only throws the trace away.
+@jax.jit  # This compiles nothing. It keeps the trace, which a CPU's programs only throw away.
 def _pairs_at_once(seed: Array, numbers: Array, counter: Array) -> Array:
     if 0 < numbers.size <= _FEW_SEEDS:  # As scalars they need no kernel of their own.
         return jnp.stack([jnp.stack(threefry(seed, number, counter)) for number in numbers])

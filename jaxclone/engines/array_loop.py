@@ -21,7 +21,9 @@ def advance(
     numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
     if dynamics.native:
         return dynamics.advance(clones, remaining, numbers[0], seed, limit)  # type: ignore[attr-defined]
-    increments, none = [zeros] * dynamics.k.size, jnp.zeros_like(numbers)
+    # XLA would make equal zeros once, and then spend a kernel on each copy.
+    increments = [0 * (remaining + n) for n in range(dynamics.k.size)]
+    none = jnp.zeros_like(numbers)
     rejected = none if dynamics.thins else None
     lanes = Lanes(dynamics.begin(clones), remaining, zeros, increments, none, rejected)
     tile = Tile(lanes, numbers, dynamics.no_event(none), jnp.zeros(numbers.shape, bool))

@@ -27,6 +27,18 @@ def sampled_clones(count: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(count)[:257].astype(np.int32)
 
 
+def _kin(family: Array) -> tuple[Array, int]:
+    """1 for each sampled pair that is of one family, and the number of pairs.
+
+    Zeros follow, up to the number of clones, so that these can share a pass with other sums.
+    """
+    sampled, places = sampled_clones(family.size), jnp.arange(family.size, dtype=jnp.int32)
+    pairs = sampled.size - 1
+    both = (pick_clones(jnp.asarray(sampled), jnp.minimum(places + n, pairs)) for n in range(2))
+    first, second = (pick_clones(family, clones) for clones in both)
+    return ((first == second) & (places < pairs)).astype(jnp.int32), pairs
+
+
 def extend(
     lineage: Lineage,
     parents: Array,
@@ -43,20 +55,18 @@ def extend(
     count, observables = parents.size, lineage.covariance.shape[-1]
     sums, family, origin = pick_clones((list(lineage.sums), *lineage[-2:]), parents)
 
-    def averages(pair: list[Array]) -> list[Array]:
-        # With raw weights, this need not wait for their total, and shares its pass over the clones.
-        totals = over_clones(sums=[values * weighed.raw for values in pair])
-        return [jnp.where(weighed.total > 0, total / weighed.total, 0) for total in totals]
+    def average(total: Array) -> Array:
+        # With raw weights a sum need not wait for their total, and shares a pass over the clones.
+        return jnp.where(weighed.total > 0, total / weighed.total, 0)
 
     sums = [jnp.where(weighed.raw > 0, each + increments, 0) for each in sums]
-    means = averages(sums)
+    means = list(map(average, over_clones(sums=[each * weighed.raw for each in sums])))
     sums = [each - mean[:, None] for each, mean in zip(sums, means, strict=True)]
-    covariances = averages([each[:observables, None] * each[:observables] for each in sums])
-
-    sampled = family[sampled_clones(count)]
-    kin = (sampled[:-1] == sampled[1:]).astype(jnp.int32)
-    (related,) = over_clones(sums=[jnp.pad(kin, (0, count - kin.size))])
-    collapsed = related >= COLLAPSED_KINSHIP * kin.size
+    squares = [each[:observables, None] * each[:observables] * weighed.raw for each in sums]
+    kin, pairs = _kin(family)
+    *totals, related = over_clones(sums=[*squares, jnp.broadcast_to(kin, squares[0].shape)])
+    covariances = list(map(average, totals))
+    collapsed = related[0, 0] >= COLLAPSED_KINSHIP * pairs
     added = Added(means[0], covariances[0] - lineage.covariance[0], collapsed)
 
     age = lineage.age + duration

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxclone.base.pytrees import Array
 
-_WIDEST_BLOCK = 128
+_WIDEST_BLOCK = 64
 
 
 def _block_width(count: int) -> int:
@@ -76,13 +76,12 @@ def search_by_halves(ends: Array, positions: Array) -> Array:
 
 
 def search_by_blocks(ends: Array, positions: Array) -> Array:
-    def among(candidates: Array) -> Array:
-        return jnp.sum(candidates[..., :-1] <= positions[..., None], axis=-1, dtype=jnp.int32)
-
     if ends.size <= _WIDEST_BLOCK:
-        return among(ends)
+        return jnp.sum(ends[:-1] <= positions[..., None], axis=-1, dtype=jnp.int32)
     width = _block_width(ends.size)
     blocks = _in_blocks(ends, width, 2**31 - 1)
     block = search_by_blocks(blocks[:, -1], positions)
     rows = blocks.at[block].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return block * width + among(rows)
+    # Written out, this sum shares a kernel with what uses it.
+    passed = ((rows[..., n] <= positions).astype(jnp.int32) for n in range(width - 1))
+    return sum(passed, block * width)
