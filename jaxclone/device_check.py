@@ -84,9 +84,8 @@ def cases() -> Iterator[Case]:
 
 def kernel_cases() -> Iterator[Case]:
     """One for each loop that can be a GPU's kernel."""
-    m, on_cpu = jc.models, default_devices()[0].platform == "cpu"
-    usual = {"clones": 2048, "time": 100.0, "replicas": 2 if on_cpu else 16, "self_check": False}
-    usual |= {"loop": "native", "batched": True}
+    m, fused = jc.models, {"loop": "native", "batched": True, "self_check": False}
+    usual = fused | {"clones": 2048, "time": 100.0, "replicas": 16}
     long, spins = usual | {"time": 400.0}, m.glauber_ising(64, 0.25, 1, 0)
     yield Case("Glauber, 64 sites in one word", spins, "activity", 0.1, long, _glauber)
     yield Case("inclusion, 6 sites", m.inclusion(6, 8, 1.0, 0.7), "current", -0.3, usual)
@@ -172,9 +171,5 @@ def check() -> bool:
     return passed
 
 
-def _as_the_child() -> None:
-    sys.exit(not all(_verdicts(kernel_cases(), "fused")))
-
-
 if __name__ == "__main__":
-    _as_the_child()
+    sys.exit(not all(_verdicts(kernel_cases(), "fused")))

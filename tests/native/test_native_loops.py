@@ -9,6 +9,7 @@ from lattices import CASES, cycle, random_levels, spread, swap, trade
 from support import ROOT, in_tiers, output_of, python
 
 import jaxclone as jc
+from jaxclone.base.pytrees import real_dtype
 from jaxclone.dynamics.problem import Problem
 from jaxclone.exact.states import explore
 from jaxclone.guides.family import Guiding, Sum, Switched
@@ -209,11 +210,12 @@ def native(problem, clones, cores=2, fused=False):
     def run(address, packed, time, limit):
         traced = dynamics_on(covered, problem)
         traced.use(address, not (covered.complete or fused))
-        return traced.advance(packed, jnp.full(clones, time), 0, SEED, limit)
+        return traced.advance(packed, time, 0, SEED, limit)
 
     def arguments(states, time, limit):
         address = loop if fused else bridge.wide([handle and handle.address])
-        return address, dynamics.pack(np.asarray(states, np.int32)), float(time), np.int32(limit)
+        times = np.full(clones, time, real_dtype())
+        return address, dynamics.pack(np.asarray(states, np.int32)), times, np.int32(limit)
 
     with bridge.collecting() as routines:
         blank = np.zeros((clones, *problem.state_shape().shape))
@@ -263,8 +265,9 @@ def compare_with_the_plain_model(case, fused=False):
     assert expected.all() and chi_square < freedom + 5 * (2 * freedom) ** 0.5
 
     # The same draws, one jump further, show the rates that 150 local updates have left.
-    before, after = (run(states, 300 * time, limit) for limit in (150, 151))
-    assert np.all(after.ticks == 151)
+    some = np.arange(clones) < 2000
+    before, after = (run(states, 300 * time * some, limit) for limit in (150, 151))
+    assert np.array_equal(after.ticks, 151 * some)
     for clone in np.argsort(after.remaining - before.remaining)[:8]:
         found, rates, potential = plain(before.clones[clone])
         held = float(before.remaining[clone]) - after.remaining[clone]

@@ -46,11 +46,13 @@ class Tabled:
             tuple(None if np.ptp(each) else int(each[0]) for each in columns.T)
             for columns in links.columns
         ]
+        # Gains follow the columns, and a GPU reads a float64 only at a multiple of 8 bytes.
+        columns = max(weights.shape[1] for weights in links.weights)
         self.counts = Counts(
             dtype=real_dtype(),
             reach=links.reads.shape[1],
             rules=max(len(stencil.pieces) for stencil in stencils),
-            columns=max(weights.shape[1] for weights in links.weights),
+            columns=columns + -columns % (real_dtype().itemsize // 4),
             links=fixed[0],
             term_links=fixed[1],
             tally=tally,

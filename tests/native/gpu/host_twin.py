@@ -6,6 +6,7 @@ run one after another, so a log of their accesses is kept, in which a race can b
 """
 
 import ctypes
+import pathlib
 import re
 
 import numpy as np
@@ -258,7 +259,8 @@ class _Thread:
             b.ret(_WORD(MISALIGNED))
         if modes[0] != "local":
             entry = self.number, address, _WORD(size * len(values)), _WORD(access)
-            b.call(b.module.get_global("note"), [self.log, *entry])
+            with b.if_then(b.icmp_unsigned("!=", self.log, _WORD(0)), likely=False):
+                b.call(b.module.get_global("note"), [self.log, *entry])
         kind = _type(modes[-1])
         return [(x, _at(b, b.add(address, _WORD(n * size)), kind)) for n, x in enumerate(values)]
 
@@ -326,7 +328,8 @@ class Twin:
             _Thread(module, ptx)
             _add_grid(module)
 
-        loaded = machine.load(machine.machine_code(f"twin of {ptx}", build))
+        name = f"twin of {ptx} by {pathlib.Path(__file__).read_text()}"
+        loaded = machine.load(machine.machine_code(name, build))
         self._grid = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)(loaded("grid"))
         self.name, self.parameters = re.search(r"\.entry (\w+)", ptx)[1], ptx.count(".param .")
 
@@ -334,5 +337,5 @@ class Twin:
         """CUDA's status, and the first accesses to the global memory."""
         accesses = np.zeros(most_accesses, ACCESS)
         log = np.array([0, accesses.nbytes]) + accesses.ctypes.data
-        status = self._grid(parameters, log.ctypes.data, across, down, block)
+        status = self._grid(parameters, most_accesses and log.ctypes.data, across, down, block)
         return status, accesses[: (log[0] - accesses.ctypes.data) // ACCESS.itemsize]

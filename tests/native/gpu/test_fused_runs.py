@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import (
-    ROOT,
     assert_within,
     in_tiers,
     output_of,
@@ -26,13 +25,14 @@ m = jc.models
 FUSED = {"loop": "native", "batched": True}
 K, SIZES = [-0.4, 0.5], {"clones": 500, "time": 100.0}
 _clusters = jc.Guide(jc.guides.Clusters(2), jnp.array([0.0, 0.1, -0.1, 0.2]))
+_slow_flip = jc.Rule([0, 1], lambda a, b: 1e-6 * (1 + a * b), lambda a, b: (1 - a, b))
 CASES = {
     "tabled": (small_inclusion, "current", K, {}),
     "one word, in odd units": (
-        m.glauber_ising(9, 0.4, 1e-6, 0.1),
-        ["activity", "magnetisation"],
-        [[0.2, 3e-7], [-0.1, -2e-7]],
-        {"time": 3e8},
+        jc.Lattice(9, [_slow_flip], lambda key: jnp.zeros(9, int)),
+        ["activity", "occupation"],
+        [[0.2, 3e-7], [-0.2, -2e-7]],
+        {"time": 1e8},
     ),
     "a network": (m.reaction_network([[1], [-1]], [3.0, 1.0], [2], capacity=12), "activity", K, {}),
     "a matrix with a guide and another kernel": (
@@ -79,10 +79,10 @@ def test_a_checkpoint_resumes_on_a_cpu_and_back(gpu, tmp_path, monkeypatch):
     first = run(60.0, **FUSED)
     with monkeypatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
         patch.setattr(driver, "PLATFORM", "gpu")
+        np.testing.assert_array_equal(run(60.0).value, first.value)
         second = run(120.0)
     third, truth = run(180.0, **FUSED), jc.exact.scgf(small_inclusion, "current", K)
     assert second.settings["loop"] == "native" and first.jumps < second.jumps < third.jumps
-    np.testing.assert_array_equal(third.series[..., :3], first.series[..., :3])
     assert_within(third.value - third.bias, truth, third.stderr, precise_to=0.01)
 
 
@@ -176,18 +176,25 @@ def test_what_no_kernel_serves_is_refused(stand_in):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", list(device_check.kernel_cases()), ids=lambda case: case.title)
+def test_each_kernel_passes_the_device_check(gpu, case, capsys):
+    fewer = case._replace(options=case.options | {"clones": 256, "replicas": 1})
+    assert device_check._verdicts([fewer]) == [True], capsys.readouterr().out
+
+
+@pytest.mark.slow
 def test_the_device_check_tries_the_kernels_in_a_child_process(stand_in, monkeypatch, capfd):
-    def check_with(code):
-        monkeypatch.setattr(device_check, "_CHILD", ("-c", code))
-        return device_check.check(), capfd.readouterr().out
+    def printed_with(*child):
+        monkeypatch.setattr(device_check, "_CHILD", child)
+        assert device_check.check()  # The kernels do not count, as they run only on request.
+        return capfd.readouterr().out
 
     monkeypatch.setattr(device_check, "cases", list)
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
-    as_a_module = "runpy.run_module('jaxclone.device_check', run_name='__main__')"
-    printed = check_with(f"import runpy, native.gpu.stand_in as s; s.install(); {as_a_module}")[1]
-    assert printed.count(" pass\n") == 6 and "The fused kernels passed" in printed
-    passed, printed = check_with("import os; os.abort()")
-    assert passed and "The fused kernels FAILED" in printed
+    # The real child has no stand-in, and so no kernels.
+    printed = printed_with(*device_check._CHILD)
+    assert printed.count("FAIL: ValueError") == 6 and "The fused kernels FAILED" in printed
+    assert "The fused kernels passed" in printed_with("-c", "pass")
+    assert "The fused kernels FAILED" in printed_with("-c", "import os; os._exit(139)")
     monkeypatch.setattr(device_check, "_CHILD_SECONDS", 0.1)
-    assert "timed out" in check_with("import time; time.sleep(60)")[1]
+    assert "timed out" in printed_with("-c", "import time; time.sleep(60)")

@@ -32,7 +32,7 @@ KINDS = (
     "exclusion",
     "one word, with 1s outside",
     "weights in one word",
-    "inclusion, crowded",
+    "entropy in a table",
     "inclusion, long",
     "terms and disorder",
     "a network",
@@ -63,7 +63,9 @@ def test_jumps_and_potentials_match_the_plain_model(gpu, case):
 
 @pytest.mark.every_stack
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["weights in one word", *ONE_OF_EACH[1:], "a matrix"])
+@pytest.mark.parametrize(
+    "case", ["weights in one word", "long and open", *ONE_OF_EACH[1:], "a matrix"]
+)
 def test_in_float64_a_kernel_makes_the_very_jumps_of_the_cpus_loop(gpu, x64, case):
     problem = problem_of(*PROBLEMS[case])
     states = starts(problem, 101)
@@ -130,7 +132,8 @@ def check_rare_events():
     rare = jc.Rule([0], lambda a: 1e-9, lambda a: (a,), counts={"rare": 1})
     fast = jc.Rule([0], lambda a: 1.0, lambda a: (1 - (a > 0),))
     elsewhere = [
-        jc.Rule([0], x.rate, x.update, x.counts, at=[n]) for n, x in ((0, fast), (1, rare))
+        jc.Rule([0], x.rate, x.update, counts=counts, at=[n])
+        for n, x, counts in ((0, fast, {}), (1, rare, {"rare": 1}))
     ]
     # In one word; as the first rule of a leaf, and as the last; and as a leaf behind a fast one.
     for sites, rules, levels in (
@@ -153,7 +156,7 @@ def check_bounds():
 
     stand_in.install()
     generator = np.random.default_rng(0)
-    for case in (*ONE_OF_EACH, "inclusion, crowded", "a matrix", "pairs on an open grid"):
+    for case in (*ONE_OF_EACH, "entropy in a table", "a matrix", "pairs on an open grid"):
         problem, jumps = problem_of(*PROBLEMS[case]), 0
         run, shape = native(problem, 37, fused=True), (37, *problem.state_shape().shape)
         for low, high in ((0, 2), (-3, 300), (-(2**31), 2**31)):
