@@ -67,7 +67,8 @@ def scgf(
         tolerance: a target absolute error. It chooses clones, time, burn-in, guide and a
             diffusion's dt; ``clones`` and ``time``, if given, are then where the search starts.
         budget: with ``tolerance``, the most jumps to simulate for each k. Default: 2e9; for a
-            ``Diffusion``, 2e10 steps divided by the number of its coordinates.
+            ``Diffusion``, 2e10 steps divided by the number of its coordinates. An accelerator
+            starts with up to 64 times the clones, and the default grows by the same factor.
         checkpoint: a file from which the same call resumes, and which a longer ``time`` extends.
         progress: whether to show a bar. By default it appears on long runs.
         keep_population: keep the final clones, weights and potentials in the result.
@@ -76,7 +77,8 @@ def scgf(
         shard_clones: split each population between the devices. Default: if it needs to be.
         memory: the bytes that each device may use. Default: 80% of what it has.
         loop: "native", the default on a CPU wherever it can run, or "array" for the program that
-            runs everywhere. ``result.settings["loop"]`` says which ran.
+            runs everywhere. On an NVIDIA GPU, "native" asks for a fused kernel, which no GPU has
+            run yet; see docs/accelerators.md. ``result.settings["loop"]`` says which ran.
         start: where the clones begin, in place of the model's own start: a state; several on a
             first axis, to draw from; or a result with ``keep_population``, whose nearest k is used.
         self_check: whether to look for a better phase than the run's, and flag the result if one
