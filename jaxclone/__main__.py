@@ -52,7 +52,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--key", type=int, default=0, help="the seed")
     add("--engine", choices=ENGINES, default="lockstep")
     add("--selection", choices=_KERNELS)
-    add("--loop", choices=("native", "array"), help="default: native wherever a CPU can run it")
+    add("--loop", choices=("native", "array"), help="default: native on a CPU, array on a GPU")
     add("--no-self-check", action="store_true", help="do not look for a better phase")
     add("--checkpoint", metavar="PATH", help="resume from this file, and keep it up to date")
     add("--csv", metavar="PATH", help="also write the table as CSV")

@@ -78,6 +78,7 @@ def test_the_check_passes_on_this_device(capsys):
     assert all(row.endswith("pass") and float(row.split()[-2]) > 0 for row in rows)
 
 
+@pytest.mark.slow
 def test_the_check_fails_a_wrong_answer_and_an_error(capsys, monkeypatch):
     *_, products = device_check.cases()
     rounded = products._replace(truth=lambda k: k)

@@ -22,7 +22,7 @@ def _look_up(values, x):
     return jnp.asarray(values)[x]
 
 
-@pytest.mark.parametrize("engine", ["lockstep", "event"])
+@pytest.mark.parametrize("engine", ["lockstep", pytest.param("event", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("potential", [FLOWS, [0.0, 0.5, -np.inf]], ids=["smooth", "killing"])
 @pytest.mark.unreliable
 def test_measures_are_unbiased_with_few_clones(engine, potential):
@@ -106,6 +106,7 @@ def test_plain_weights_on_a_continuous_chain():
     assert_within(result.value, 0.4323076952093091, result.stderr, precise_to=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.unreliable
 def test_a_chains_normaliser_is_unbiased_with_two_clones():
     chain, observable = (
@@ -121,6 +122,7 @@ def test_a_chains_normaliser_is_unbiased_with_two_clones():
     assert_unbiased(np.exp(result.log_normalizer) / truth, 1, precise_to=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.unreliable
 def test_time_dependent_prediction_and_updated_measures_match_the_kalman_filter():
     data = jnp.array([0.5, -1.0, 2.0, 0.3])

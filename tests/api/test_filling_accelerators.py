@@ -49,6 +49,7 @@ def test_all_points_share_each_run_and_its_shape_outlasts_them(runs, loop, reque
     assert result.settings["budget"] == 4 * 2e9 and result.settings["loop"] == loop
 
 
+@pytest.mark.slow
 @pytest.mark.unreliable
 def test_a_budget_or_clones_that_are_given_still_hold(runs):
     starved = jc.scgf(queue, served, 0.3, tolerance=1e-9, budget=1e6, guide=lambda n: 0.0 * n)

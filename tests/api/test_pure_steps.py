@@ -51,6 +51,7 @@ class TestJittedAndPlain(chex.TestCase):
                 self.variant(advance)(0.6, other)
 
 
+@pytest.mark.slow
 def test_a_new_k_or_parameter_needs_no_new_trace():
     @jax.jit
     @chex.assert_max_traces(n=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from lattices import CASES, random_levels
+from support import in_tiers
 
 import jaxclone as jc
 from jaxclone.base.streams import Draw
@@ -14,9 +15,10 @@ from jaxclone.dynamics.problem import Problem
 
 m = jc.models
 STATES, DRAWS = 3, 2**15
+_LARGE = {"exclusion, long and odd", "inclusion, long", "grid of bits", "open grid of bits"}
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", in_tiers(CASES, CASES.keys() - _LARGE))
 def test_rates_potentials_and_jumps_match_the_plain_model(case):
     kind, model, observable = CASES[case]
     observables = model.resolve(observable)

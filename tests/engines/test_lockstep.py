@@ -71,6 +71,7 @@ def test_the_normaliser_is_unbiased_with_two_clones(kernel):
     assert_unbiased(np.exp(result.log_normalizer) / truth[:, None], 1, precise_to=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.unreliable
 def test_single_run_intervals_cover_the_replicas_mean():
     result = jc.scgf(

@@ -14,7 +14,6 @@ from jaxclone.engines.population import Fault
 from jaxclone.engines.stepper import Stepper, choose_engine
 from jaxclone.engines.steps import take_steps
 
-slow = pytest.mark.slow
 MOST, BUDGET = 16, 9
 chain = jc.MarkovChain(jax.random.normal, lambda key, x: x / 2 + jax.random.normal(key))
 position = jc.Observable(per_time=lambda x: x)
@@ -39,14 +38,15 @@ def assert_alike(apart, together):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "observable", "engine", "until", "double"),
     [
         (queue, served, "lockstep", 4.0, False),
-        pytest.param(small_inclusion, "current", "lockstep", 0.5, True, marks=slow),
-        pytest.param(small_inclusion, "current", "uniformized", 0.5, True, marks=slow),
-        pytest.param(jc.models.driven_particle(), "current", "lockstep", 0.8, True, marks=slow),
-        pytest.param(chain, position, "lockstep", 5.0, True, marks=slow),
+        (small_inclusion, "current", "lockstep", 0.5, True),
+        (small_inclusion, "current", "uniformized", 0.5, True),
+        (jc.models.driven_particle(), "current", "lockstep", 0.8, True),
+        (chain, position, "lockstep", 5.0, True),
     ],
 )
 def test_populations_that_turn_together_take_the_steps_that_each_takes_alone(
@@ -65,7 +65,7 @@ def test_populations_that_turn_together_take_the_steps_that_each_takes_alone(
     assert_alike(apart, together)
 
 
-@slow
+@pytest.mark.slow
 def test_a_fault_stops_its_own_population_alone(monkeypatch):
     apart, together = both_loops(monkeypatch, queue, served, "lockstep", [0.3, 1e3], 4.0)
     assert together[1].fault.tolist() == [Fault.NONE, Fault.BAD_NUMBER]

@@ -61,6 +61,7 @@ def test_the_weights_of_two_deep_wells(depth):
     assert pair.final(lambda x: x < depth) == pytest.approx(0.1, rel=1e-9)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([1e-12, 1e-3, 1.0]), st.sampled_from([-1, 0, 1]))
 def test_stiff_chains_are_right(seed, size, sign):
     generator = np.random.default_rng(seed)
@@ -195,6 +196,7 @@ def test_an_unlikely_start_counts(rare):
     assert found == pytest.approx(truth, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_rare_draw_of_init_is_found_or_its_absence_is_an_error():
     def model(chance, known=True):
         return jc.JumpProcess(

@@ -37,6 +37,7 @@ def test_matrix_forms_agree():
     assert value == pytest.approx(principal(tilted_triangle(-0.4)), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_states():
     # 92,378 states; at k = log(q / p) the Gallavotti-Cohen symmetry makes the SCGF vanish.
     model = jc.models.exclusion(sites=19, particles=9, p=0.7)

@@ -91,6 +91,7 @@ def test_the_normaliser_is_unbiased_with_two_clones(model, time, loop):
     assert_unbiased(np.exp(result.log_normalizer - truth[:, None]), 1, precise_to=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.every_stack
 def test_a_condensate_that_outgrows_its_table(tmp_path):
     """Free particles, whose SCGF is known. With 64 clones the table ends at 127."""

@@ -415,6 +415,7 @@ def check_rare_events():
         assert abs(lanes.increments[0].sum() / 1e6 - 0.1) < 4 * 3e-4
 
 
+@pytest.mark.slow
 def test_an_event_with_a_billionth_of_the_exit_rate_keeps_its_probability():
     code = "import native.test_native_loops as t; t.check_rare_events(); print('checked')"
     assert output_of(python("-c", code, JAXCLONE_CACHE="off")).strip() == "checked"

@@ -9,6 +9,7 @@ from support import triangle
 import jaxclone as jc
 
 
+@pytest.mark.slow
 def test_measures_count_toward_memory():
     def run(numbers, memory):
         measure = {"many": lambda x: x * jnp.arange(numbers)}

@@ -89,6 +89,7 @@ def test_a_built_in_start_that_does_not_suit_the_lattice_is_refused():
         jc.scgf(jc.Lattice(5, rules, crowded), "activity", 0.1, **SHORT)
 
 
+@pytest.mark.slow
 def test_an_overflow_in_a_table_matters_only_where_it_is_reached():
     def run(init):
         # It overflows for two particles on each side of a bond.

@@ -62,6 +62,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux to cap the memory")
 def test_files_that_claim_too_much_are_refused_under_a_memory_cap(tmp_path):
     parts = members(SAVED)

@@ -145,6 +145,7 @@ def test_saved_guides_keep_their_meaning(path, model, states, when_saved):
     np.testing.assert_allclose(jc.load(path).log_r(model, states), when_saved, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.every_stack
 def test_a_guided_format_1_checkpoint_extends(tmp_path):
     path = shutil.copy(FORMAT_1 / "guided.checkpoint", tmp_path)

@@ -33,6 +33,7 @@ def by_callback(value):
     return lambda s: jax.pure_callback(on_host, shape, s, vmap_method="expand_dims")
 
 
+@pytest.mark.slow
 @pytest.mark.every_stack
 def test_two_callbacks_are_two_models():
     for rate in (1, 5):
@@ -177,6 +178,7 @@ def test_any_sequence_of_calls_gives_what_empty_caches_give(calls, values):
             assert call(name, model, value) == with_empty_caches(name, model, value)
 
 
+@pytest.mark.slow
 @pytest.mark.every_stack
 def test_no_trace_waits_for_the_garbage_collector():
     """It would keep JAX's copy of a captured array."""

@@ -123,6 +123,7 @@ def small_run(**options):
     return jc.scgf(small_inclusion, "current", K, **SIZES | {"batched": True} | options)
 
 
+@pytest.mark.slow
 def test_a_gpu_runs_the_array_program_unless_asked_and_says_when_it_must(stand_in, monkeypatch):
     usual = small_run()
     assert usual.settings["loop"] == "array"
@@ -157,6 +158,7 @@ def test_a_kernel_that_fails_to_load_gives_way_to_the_array_program(
     assert_within(result.value - result.bias, truth, result.stderr, precise_to=0.01)
 
 
+@pytest.mark.slow
 def test_a_launch_that_fails_is_an_error_that_names_the_way_out(stand_in):
     stand_in.failing["cuLaunchKernel"] = 701
     with pytest.raises(Exception, match=r"701 is the CUDA error.*pass loop='array'"):

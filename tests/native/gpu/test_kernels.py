@@ -17,7 +17,7 @@ from native.test_native_loops import (
     native,
     problem_of,
 )
-from support import in_tiers, output_of, python
+from support import output_of, python
 
 import jaxclone as jc
 from jaxclone.base.settings import float64
@@ -56,7 +56,8 @@ def starts(problem, clones):
     return jax.vmap(problem.model.start)(jax.random.split(jax.random.key(0), clones))
 
 
-@pytest.mark.parametrize("case", in_tiers(KINDS, ["inclusion, long"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", KINDS)
 def test_jumps_and_potentials_match_the_plain_model(gpu, case):
     compare_with_the_plain_model(case, fused=True)
 
@@ -208,7 +209,8 @@ def test_any_number_of_populations_is_one_launch(stand_in):
     assert np.unique(many.sums[..., 0, :]).size > 0.99 * 6 * 70
 
 
-@pytest.mark.parametrize("case", in_tiers([*ONE_OF_EACH, "inclusion, long"], ["inclusion, long"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [*ONE_OF_EACH, "inclusion, long"])
 def test_threads_never_share_what_they_write_and_neighbours_have_neighbouring_words(stand_in, case):
     stand_in.most_accesses = 2**22
     launched_on(problem_of(*PROBLEMS[case]), (2,), 40)
