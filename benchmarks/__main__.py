@@ -22,7 +22,7 @@ from benchmarks import (
     waiting,
 )
 from benchmarks.hard import runs as hard
-from jaxclone.base.devices import hardware
+from jaxclone._core.devices import hardware
 
 BENCHMARKS = {
     "speed": waiting.against_c,

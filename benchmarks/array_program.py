@@ -10,10 +10,10 @@ import numpy as np
 import jaxclone as jc
 from benchmarks.common import INCLUSION, header, row, timed
 from benchmarks.speed import COLUMNS, CONVERGENT, scgf, side_by_side
-from jaxclone.dynamics import thin, tilt
-from jaxclone.dynamics.problem import Problem
-from jaxclone.engines import array_loop
-from jaxclone.engines.layout import Layout
+from jaxclone.simulate.dynamics import thin, tilt
+from jaxclone.simulate.engines import array_loop
+from jaxclone.simulate.engines.layout import Layout
+from jaxclone.simulate.problem import Problem
 
 ENGINES = "lockstep", "uniformized"
 EXCLUSION = jc.models.exclusion(64, 32, 0.7)

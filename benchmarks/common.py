@@ -16,7 +16,7 @@ from typing import Any
 import jax
 
 import jaxclone as jc
-from jaxclone.base.cores import cores
+from jaxclone._core.cores import cores
 
 HERE = pathlib.Path(__file__).parent
 REFERENCE = json.loads((HERE.parent / "tests" / "reference.json").read_text())

@@ -12,12 +12,12 @@ import jaxclone as jc
 from benchmarks.common import INCLUSION, header, row
 from benchmarks.gpu_programs import Program, Work
 from benchmarks.models import plain_inclusion, three_states
-from jaxclone.engines.steps import FUSED_BLOCK
-from jaxclone.native.choice import coverage_of
-from jaxclone.runtime.compiled_steps import CompiledSteps
-from jaxclone.runtime.native.fused_steps import FusedSteps
-from jaxclone.runtime.plan import Options
-from jaxclone.runtime.request import Request
+from jaxclone.run.compiled_steps import CompiledSteps
+from jaxclone.run.native.fused_steps import FusedSteps
+from jaxclone.run.plan import Options
+from jaxclone.run.request import Request
+from jaxclone.simulate.native.choice import coverage_of
+from jaxclone.simulate.steps import FUSED_BLOCK
 
 POINTS, CLONES = 16, 2048
 _DESCRIPTION = """gpu_device_info {{

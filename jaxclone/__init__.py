@@ -1,20 +1,7 @@
 """Large deviations of Markov processes by cloning algorithms, in JAX."""
 
 from jaxclone import exact, guides, models, observables, plot, selection
-from jaxclone.api.extrapolate import extrapolate
-from jaxclone.api.feynman_kac import feynman_kac
-from jaxclone.api.load import load
-from jaxclone.api.lower_bound import lower_bound
-from jaxclone.api.probability import probability
-from jaxclone.api.pure_steps import init, step
-from jaxclone.api.scgf import scgf
-from jaxclone.api.studies import compare, convergence
-from jaxclone.api.sweep import sweep
-from jaxclone.api.trajectories import trajectories
-from jaxclone.base.checks import ReliabilityWarning
-from jaxclone.eigenfunctions.control import control
-from jaxclone.eigenfunctions.eigen import eigen
-from jaxclone.eigenfunctions.tail_probability import tail_probability
+from jaxclone._core.checks import ReliabilityWarning
 from jaxclone.guides.guide import Guide
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.diffusion import Diffusion
@@ -24,8 +11,21 @@ from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
 from jaxclone.results.scgf import Result
-from jaxclone.runtime.run import Interrupted
-from jaxclone.training.learn_guide import learn_guide
+from jaxclone.run.execution import Interrupted
+from jaxclone.solvers.eigenfunctions.control import control
+from jaxclone.solvers.eigenfunctions.eigen import eigen
+from jaxclone.solvers.eigenfunctions.tail_probability import tail_probability
+from jaxclone.solvers.extrapolate import extrapolate
+from jaxclone.solvers.feynman_kac import feynman_kac
+from jaxclone.solvers.load import load
+from jaxclone.solvers.lower_bound import lower_bound
+from jaxclone.solvers.pure_steps import init, step
+from jaxclone.solvers.scgf import scgf
+from jaxclone.solvers.studies import compare, convergence
+from jaxclone.solvers.sweep import sweep
+from jaxclone.solvers.tails.probability import probability
+from jaxclone.solvers.training.learn_guide import learn_guide
+from jaxclone.solvers.trajectories import trajectories
 
 __version__ = "0.1.0"
 

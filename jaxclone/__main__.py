@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jaxclone as jc
-from jaxclone.base import signals
+from jaxclone._core import signals
+from jaxclone._core.storage import writing
 from jaxclone.device_check import check
-from jaxclone.engines.stepper import ENGINES
-from jaxclone.storage import writing
+from jaxclone.simulate.stepper import ENGINES
 
 _KERNELS = {
     "residual": jc.selection.Residual,

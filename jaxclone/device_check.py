@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
-from jaxclone.base.devices import default_devices, hardware
-from jaxclone.base.pytrees import Array, real_dtype
-from jaxclone.native.gpu import driver
+from jaxclone._core.devices import default_devices, hardware
+from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone.simulate.native.gpu import driver
 
 _SIGMAS, _ROUNDING, _WIDEST = 5, 1e-5, 0.03
 _RATES = [[0, 1, 0.4], [0.3, 0, 2], [1.5, 0.2, 0]]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone._core import checks
 from jaxclone.selection import intensities as _intensities
 
 __all__ = [

@@ -10,7 +10,7 @@ import jax
 import matplotlib
 import pytest
 
-from jaxclone.base.settings import float64
+from jaxclone._core.settings import float64
 
 # Workers and child processes share all that they compile, for this run only. The user's own cache
 # is left alone, and JAX's is off because jaxclone keeps no program while that one is on.
@@ -52,7 +52,7 @@ def _no_checks_below_the_api(request, monkeypatch):
         "observables",
         "selection",
     ):
-        monkeypatch.setattr("jaxclone.api.self_check.has_scgf", lambda problems: False)
+        monkeypatch.setattr("jaxclone.diagnostics.self_check.has_scgf", lambda problems: False)
         monkeypatch.setattr("jaxclone.processes.ranges.needs_watching", lambda subject: False)
 
 
@@ -74,7 +74,7 @@ def compilations():
 @pytest.fixture
 def stand_in(monkeypatch):
     """The CPU passes for a GPU, whose driver this is."""
-    from native.gpu.stand_in import install
+    from simulate.native.gpu.stand_in import install
 
     driver = install(monkeypatch.setattr)
     with jax.default_device(jax.devices("cpu")[0]):

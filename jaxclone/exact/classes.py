@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from jaxclone.base import checks
+from jaxclone._core import checks
 from jaxclone.exact import approximate, perron
 from jaxclone.exact.elimination import Elimination, TooHard
 from jaxclone.exact.generator import Generator, Matrix, UncertifiedError

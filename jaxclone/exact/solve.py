@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import PyTree
+from jaxclone._core import checks
+from jaxclone._core.pytrees import PyTree
+from jaxclone._core.storage import archive
+from jaxclone._core.tracing.user_functions import explained
 from jaxclone.exact.classes import Classes
 from jaxclone.exact.generator import UncertifiedError
 from jaxclone.exact.states import MAX_STATES, host_precision
@@ -17,8 +19,6 @@ from jaxclone.exact.tilted import Tilted
 from jaxclone.guides.guide import Guide
 from jaxclone.guides.table import Table
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
-from jaxclone.tracing.user_functions import explained
 
 
 def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any]) -> Any:

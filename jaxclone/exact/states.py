@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.base import checks, settings
-from jaxclone.base.devices import on_the_host
-from jaxclone.base.pytrees import Array, PyTree, flatten, length, real, take, where
+from jaxclone._core import checks, settings
+from jaxclone._core.devices import on_the_host
+from jaxclone._core.pytrees import Array, PyTree, flatten, length, real, take, where
+from jaxclone._core.tracing.identity import cached_by_shape, varies
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import matrix, ranges
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process, start_of
 from jaxclone.processes.states import in_brief, read_state
-from jaxclone.tracing.identity import cached_by_shape, varies
-from jaxclone.tracing.jitted import Jitted
 
 MAX_STATES = 500_000
 #: A random start is drawn this often, and then in larger batches while some of its law is missing.

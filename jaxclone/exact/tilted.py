@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from jaxclone.base.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree
 from jaxclone.exact import evolution
 from jaxclone.exact.classes import Classes
 from jaxclone.exact.generator import EPS, Edges, Generator, Matrix, UncertifiedError, log_sums

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.pytrees import Array, dot, real
+from jaxclone._core.pytrees import Array, dot, real
 from jaxclone.guides.family import require_shape
 from jaxclone.processes.lattice import Lattice
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base import settings
-from jaxclone.base.pytrees import Array, Formula, PyTree, dot, flat, real
+from jaxclone._core import settings
+from jaxclone._core.pytrees import Array, Formula, PyTree, dot, flat, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.diffusion import Diffusion

@@ -7,13 +7,13 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, Node, PyTree, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, Node, PyTree, real
+from jaxclone._core.storage import archive
+from jaxclone._core.tracing.frozen import Frozen
+from jaxclone._core.tracing.user_functions import as_node, real_value
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
-from jaxclone.tracing.frozen import Frozen
-from jaxclone.tracing.user_functions import as_node, real_value
 
 
 class Family(Node):

@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxclone.base import settings
-from jaxclone.base.pytrees import PyTree, flatten, take, to_numpy
+from jaxclone._core import settings
+from jaxclone._core.pytrees import PyTree, flatten, take, to_numpy
+from jaxclone._core.storage import archive
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
 from jaxclone.processes.observable import read_tilts
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
-from jaxclone.storage import archive
 
 #: The states that stand for a phase.
 PHASE_STATES = 64

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.pytrees import Array, PyTree
+from jaxclone._core.pytrees import Array, PyTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.storage import archive
 from jaxclone.guides.family import Family, require_shape
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
 
 
 def _features(state: PyTree) -> Array:

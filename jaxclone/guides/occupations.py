@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, dot, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, PyTree, dot, real
+from jaxclone._core.storage import archive
 from jaxclone.guides.family import require_lattice, require_shape
 from jaxclone.guides.local import Local, Term
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
 
 _KNOTS = 6
 _MOST_LEVELS = 1025

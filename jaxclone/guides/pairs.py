@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.storage import archive
 from jaxclone.guides.couplings import (
     Circulant,
     Dense,
@@ -16,7 +17,6 @@ from jaxclone.guides.couplings import (
 from jaxclone.guides.family import Family, require_lattice
 from jaxclone.processes.lattice import at_sites
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
 
 
 class PairTerms(NamedTuple):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, dot, flat, real
-from jaxclone.base.sines import cosine, sine
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, PyTree, dot, flat, real
+from jaxclone._core.sines import cosine, sine
+from jaxclone._core.storage import archive
 from jaxclone.guides.family import Family, require_shape
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
 
 #: With more features, the quadratic form keeps only its diagonal.
 _MOST_COUPLED = 16

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.storage import archive
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides.family import Family
 from jaxclone.processes.process import Process
-from jaxclone.storage import archive
-from jaxclone.tracing.jitted import Jitted
 
 
 def _words(state: PyTree) -> Array:

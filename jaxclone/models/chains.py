@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtr
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, real
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.observable import Observable
 

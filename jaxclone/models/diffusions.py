@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, real
-from jaxclone.base.sines import sine
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.sines import sine
 from jaxclone.observables.ready_made import entropy_production
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula
 from jaxclone.models.spins import coin_start
 from jaxclone.processes.gas import Attraction, LatticeGas, hop_rules
 from jaxclone.processes.lattice import Lattice

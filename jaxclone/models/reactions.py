@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
 from jaxclone.processes.mass_action import MassAction, count, react

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, real
 from jaxclone.observables.local import Local, Terms, reading
 from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice

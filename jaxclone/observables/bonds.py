@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, real
+from jaxclone._core.pytrees import Array, real
 from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.lattice import Lattice, RuleCounts, rule_rates
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Grid, Point, Rule, per_site
-from jaxclone.tracing.user_functions import as_node
 
 
 class JumpTerm(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, PyTree, dot, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, PyTree, dot, real
 from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
 from jaxclone.observables.local import JumpTerm, Local, Terms, own_value, reading
 from jaxclone.processes.chain import MarkovChain

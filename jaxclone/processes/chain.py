@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks, streams
-from jaxclone.base.pytrees import Array, Formula, PyTree, real, take
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Array, Formula, PyTree, real, take
+from jaxclone._core.tracing.user_functions import as_node, optional_node
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
-from jaxclone.tracing.user_functions import as_node, optional_node
 
 
 class MarkovChain(Process):

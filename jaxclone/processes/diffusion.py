@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, flat, flatten, real, shapes_of
-from jaxclone.base.reductions import total
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, PyTree, flat, flatten, real, shapes_of
+from jaxclone._core.reductions import total
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
 

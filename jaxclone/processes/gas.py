@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, Node, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, Node, real
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
-from jaxclone.tracing.jitted import Jitted
-from jaxclone.tracing.user_functions import as_node
 
 #: Up to this many particles a site, it is quicker to place each than to draw the counts.
 _FEW_A_SITE = 8

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxclone.base.pytrees import Formula
+from jaxclone._core.pytrees import Formula
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, PyTree, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, PyTree, real
+from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
 from jaxclone.processes.rate_bound import read_bound
-from jaxclone.tracing.user_functions import as_node
 
 
 def _one(state: PyTree, event: PyTree) -> float:

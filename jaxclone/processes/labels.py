@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone._core import checks
 
 
 def labels_of(value: Any) -> list[Any]:

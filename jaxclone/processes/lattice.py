@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, PyTree, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, PyTree, real
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.tracing.user_functions import explained
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Grid, Rule, per_site
-from jaxclone.tracing.jitted import Jitted
-from jaxclone.tracing.user_functions import explained
 
 _MOST_PATTERNS = 2**16
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base.pytrees import Array, Formula, Node, real
+from jaxclone._core.pytrees import Array, Formula, Node, real
 from jaxclone.processes.observable import Observable
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Formula, Node, real
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Formula, Node, real
 from jaxclone.processes.labels import aligned, labels_of
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node, PyTree, real
-from jaxclone.tracing.user_functions import accepts, as_node, needs_one_more, optional_node
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Node, PyTree, real
+from jaxclone._core.tracing.user_functions import accepts, as_node, needs_one_more, optional_node
 
 #: How many arguments each takes before the time.
 _FUNCTIONS = {"per_jump": 2, "per_time": 1, "per_displacement": 1}

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node, PyTree, like, real
-from jaxclone.processes.observable import Observable
-from jaxclone.tracing.identity import cached_by_shape
-from jaxclone.tracing.user_functions import (
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Node, PyTree, like, real
+from jaxclone._core.tracing.identity import cached_by_shape
+from jaxclone._core.tracing.user_functions import (
     accepts,
     as_node,
     explained,
@@ -20,6 +19,7 @@ from jaxclone.tracing.user_functions import (
     optional_node,
     takes_the_time,
 )
+from jaxclone.processes.observable import Observable
 
 
 class Process(Node):

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks, streams
-from jaxclone.base.pytrees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone._core.tracing import overflow
+from jaxclone._core.tracing.identity import holds_users_code
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.tracing import overflow
-from jaxclone.tracing.identity import holds_users_code
-from jaxclone.tracing.jitted import Jitted
 
 #: How many states, and how many of each one's events, are tried at once.
 STATES, _EVENTS = 16, 16

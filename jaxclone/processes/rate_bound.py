@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, PyTree, real
-from jaxclone.tracing.user_functions import as_node, needs_one_more
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.tracing.user_functions import as_node, needs_one_more
 
 #: A bound that is exactly right must not fail by the rounding of a sum of rates.
 _SLACK = 1e-5

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import checks
-from jaxclone.base.pytrees import Array, Node, real
-from jaxclone.tracing.user_functions import as_node
+from jaxclone._core import checks
+from jaxclone._core.pytrees import Array, Node, real
+from jaxclone._core.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxclone.base.pytrees import Array, Formula, PyTree, flatten, length, take
+from jaxclone._core.pytrees import Array, Formula, PyTree, flatten, length, take
 from jaxclone.processes.process import Process
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxclone._core.storage import archive
 from jaxclone.results.scgf import Result
 from jaxclone.results.table import Tabular
-from jaxclone.storage import archive
 
 
 @archive.storable("comparison")

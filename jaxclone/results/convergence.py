@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxclone._core.storage import archive
 from jaxclone.results.table import Tabular
-from jaxclone.storage import archive
 
 
 @archive.storable("convergence")

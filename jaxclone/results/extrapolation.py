@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
+from jaxclone._core.storage import archive
 from jaxclone.results.table import Diagnosed
-from jaxclone.storage import archive
 
 
 @archive.storable("extrapolation")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree
+from jaxclone._core.storage import archive
 from jaxclone.results.scgf import Result
+from jaxclone.results.statistics.series import across_replicas
 from jaxclone.results.table import Tabular, under_a_free_name
-from jaxclone.statistics.series import across_replicas
-from jaxclone.storage import archive
 
 
 @archive.storable("measures")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone._core import checks
+from jaxclone._core.storage import archive
 from jaxclone.results.table import Tabular, components
-from jaxclone.storage import archive
 
 
 @archive.storable("rate_function")

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxclone.base.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree
+from jaxclone._core.storage import archive, writing
 from jaxclone.results.rate_function import RateFunction, legendre
+from jaxclone.results.statistics import flags
 from jaxclone.results.table import Diagnosed, components, under_a_free_name
 from jaxclone.results.transitions import Transitions, locate
-from jaxclone.statistics import diagnostics
-from jaxclone.storage import archive, writing
 
 #: What a dataset holds beside the columns.
 _BY_REPLICA = "log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"
@@ -92,25 +92,25 @@ class Result(Diagnosed):
 
     @property
     def _ceiling(self) -> np.ndarray:
-        collapsed = diagnostics.has(self.causes, "collapse")
-        ceiling = diagnostics.ceiling(self.value, self.bias, self.stderr, collapsed)
+        collapsed = flags.has(self.causes, "collapse")
+        ceiling = flags.ceiling(self.value, self.bias, self.stderr, collapsed)
         return ceiling if self.dt_bias is None else ceiling + 2 * np.abs(self.dt_bias)
 
     def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
         """Judged against further lower bounds, and with further causes. All are flat."""
         floor = np.maximum(self.floor, floor.reshape(np.shape(self.value)))[()]
         trapped = self._ceiling < floor
-        causes = diagnostics.with_more(self.causes, verdicts | {"trapped": trapped})
+        causes = flags.with_more(self.causes, verdicts | {"trapped": trapped})
         factor = self.cloning_factor and self.cloning_factor._with_evidence(
             np.ravel(floor), **verdicts
         )
         return dataclasses.replace(self, floor=floor, causes=causes, cloning_factor=factor)
 
     def _with_causes(self, **verdicts: Any) -> "Result":
-        return dataclasses.replace(self, causes=diagnostics.with_more(self.causes, verdicts))
+        return dataclasses.replace(self, causes=flags.with_more(self.causes, verdicts))
 
     def _warn(self) -> None:
-        diagnostics.warn(self.labels(), self.causes, floor=self.floor)
+        flags.warn(self.labels(), self.causes, floor=self.floor)
 
     def _require_one_model(self) -> None:
         if any(np.size(values) > 1 for name, values in (self.axes or {}).items() if name != "k"):
@@ -208,7 +208,7 @@ class Result(Diagnosed):
         if self.dt_bias is not None:
             estimates["dt_bias"] = [f"{x:.1e}" if x else "0" for x in np.ravel(self.dt_bias)]
         estimates["reliable"] = verdicts
-        trapped = np.ravel(diagnostics.has(self.causes, "trapped")).tolist()
+        trapped = np.ravel(flags.has(self.causes, "trapped")).tolist()
         if self.floor is not None and any(trapped):
             floors = zip(np.ravel(self.floor), trapped, strict=True)
             estimates["at least"] = [f"{floor:.6g}" * shown for floor, shown in floors]

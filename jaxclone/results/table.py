@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxclone.storage import archive, writing
+from jaxclone._core.storage import archive, writing
 
 _MOST_ROWS = 60
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
+from jaxclone._core.storage import archive
 from jaxclone.results.rate_function import exchanges, legendre
 from jaxclone.results.table import Tabular
-from jaxclone.storage import archive
 
 
 @archive.storable("transitions")

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone.base import streams
-from jaxclone.base.pytrees import real
+from jaxclone._core import streams
+from jaxclone._core.pytrees import real
+from jaxclone._core.tracing.cache import cached
+from jaxclone._core.tracing.identity import Identity, identify
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel, Rate, Resampler, Span
-from jaxclone.tracing.cache import cached
-from jaxclone.tracing.identity import Identity, identify
-from jaxclone.tracing.jitted import Jitted
 
 _DRAWS = 4000
 

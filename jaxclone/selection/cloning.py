@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxclone.base import checks, streams
-from jaxclone.base.pytrees import Array
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Array
+from jaxclone._core.tracing.user_functions import optional_node
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.mckean import Level
-from jaxclone.tracing.user_functions import optional_node
 
 
 def two_point(key: Array, mean: Array) -> Array:

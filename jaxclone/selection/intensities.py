@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclone.base import checks
+from jaxclone._core import checks
 
 
 class Intensities(NamedTuple):

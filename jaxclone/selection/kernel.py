@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxclone.base.pytrees import Array, Node, real
-from jaxclone.tracing.user_functions import as_node
+from jaxclone._core.pytrees import Array, Node, real
+from jaxclone._core.tracing.user_functions import as_node
 
 
 class Span(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxclone.base import checks, streams
-from jaxclone.base.pytrees import Array, Node, real
-from jaxclone.dynamics.search import SumTree
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Array, Node, real
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span
+from jaxclone.simulate.dynamics.search import SumTree
 
 
 def _mean(values: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxclone.base import streams
-from jaxclone.base.pytrees import Array
+from jaxclone._core import streams
+from jaxclone._core.pytrees import Array
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span
 

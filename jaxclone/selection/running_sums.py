@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base.pytrees import Array
+from jaxclone._core.pytrees import Array
 
 _WIDEST_BLOCK = 64
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone.base import streams
-from jaxclone.base.pytrees import Array, real, where
-from jaxclone.base.reductions import over_clones
+from jaxclone._core import streams
+from jaxclone._core.pytrees import Array, real, where
+from jaxclone._core.reductions import over_clones
 from jaxclone.selection.running_sums import count_at_or_below, running_sums
 
 _UNITS, _SEARCHED_AT_ONCE = 2**30, 512

@@ -7,11 +7,11 @@ import pytest
 from support import assert_within
 
 import jaxclone as jc
-from jaxclone.base import streams
-from jaxclone.dynamics.problem import Problem
-from jaxclone.dynamics.search import SumTree, draw_row
+from jaxclone._core import streams
+from jaxclone._core.tracing import overflow
 from jaxclone.processes import ranges
-from jaxclone.tracing import overflow
+from jaxclone.simulate.dynamics.search import SumTree, draw_row
+from jaxclone.simulate.problem import Problem
 
 SMALL = {"clones": 16, "time": 1.0}
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxclone import selection
-from jaxclone.base import streams
+from jaxclone._core import streams
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Span
 

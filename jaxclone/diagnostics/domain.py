@@ -1,0 +1,57 @@
+"""Which points of a diffusion lie beyond the domain of its SCGF, or close to its edge."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.results.scgf import Result
+from jaxclone.run.problems import Problems
+from jaxclone.run.request import Request
+from jaxclone.simulate.kinds.diffusions.divergence import diverges
+from jaxclone.simulate.survey.point import Point
+
+#: For the square of an Ornstein-Uhlenbeck process, an unguided population's growth has an infinite
+#: variance from 8/9 of the way to the edge.
+_MARGIN = 1.15
+
+
+class Domain(NamedTuple):
+    infinite: np.ndarray
+    edge: np.ndarray  # or beyond it
+
+
+def domain_of(problems: Problems, time: float) -> Domain:
+    """For a run of that length. One search serves all the multiples of a k."""
+    sizes, jitted = np.abs(problems.tilts.astype(float)).max(axis=1), Jitted()
+    rays: dict[tuple[bytes, bytes], list[int]] = {}
+    for index in np.flatnonzero(sizes).tolist():
+        way = np.round(problems.tilts[index] / sizes[index], 6).tobytes()
+        rays.setdefault((problems.model_key(index), way), []).append(index)
+    found = np.zeros((2, problems.count), bool)
+    for members in rays.values():
+        furthest = members[np.argmax(sizes[members])]
+        multiples = np.outer([1, _MARGIN], sizes[members] / sizes[furthest])
+        point = Point(jitted, problems.buildable(furthest))
+        found[:, members] = diverges(point, multiples.ravel(), time).reshape(2, -1)
+    return Domain(*found)
+
+
+def near_edge(request: Request, result: Result, points: np.ndarray) -> Result:
+    """Flagged at those of the points that no guide steers."""
+    guide, steered = request.guide, np.array(request.guide is not None)
+    if guide is not None and guide.tilts is not None:
+        steered = np.ravel(guide.helps)[guide.nearest(request.tilts)]
+    return result._with_causes(edge=points & ~steered)
+
+
+def as_infinite(result: Result, points: np.ndarray, *more: str) -> Result:
+    """What the populations gave there says only how far they got. ``more`` names further fields."""
+    names = "value", "stderr", "mean", "mean_stderr", "variance", "variance_stderr", *more
+    shape, fields = np.shape(result.value), dict[str, Any](bias=0.0, causes="infinite")
+    for name, value in (dict.fromkeys(names, np.inf) | fields).items():
+        old = getattr(result, name)
+        where = points.reshape(shape + (1,) * (np.ndim(old) - len(shape)))
+        fields[name] = np.where(where, value, old)[()]
+    return dataclasses.replace(result, **fields)

@@ -1,0 +1,200 @@
+"""Checking a run against evidence of a better phase."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.tracing.cache import Cache
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.diagnostics import convexity, walks
+from jaxclone.diagnostics.findings import Estimate, Finding, is_near
+from jaxclone.diagnostics.landmarks import Landmarks
+from jaxclone.diagnostics.probing import Probe, run_probes
+from jaxclone.guides.guide import PHASE_STATES
+from jaxclone.results.scgf import Result
+from jaxclone.results.statistics import flags
+from jaxclone.run import memory
+from jaxclone.run.batch import Batch
+from jaxclone.run.execution import Interrupted
+from jaxclone.run.plan import Plan
+from jaxclone.run.problems import Problems
+from jaxclone.run.request import Request
+from jaxclone.simulate.stepper import FEW_CLONES
+from jaxclone.simulate.survey.point import Point, table_for
+from jaxclone.solvers.pipeline import run_diffusion
+
+_KEPT_FINDINGS = 8
+_MOST_PROBED_BYTES = 2**31
+
+
+def has_scgf(problems: Problems) -> bool:
+    return not problems.problem(0).time_dependent
+
+
+class Evidence(NamedTuple):
+    """Of the best phase that was found, apart from the run."""
+
+    floor: float = -np.inf
+    undecided: bool = False  # whether it may yet be higher than the run's
+    near: bool = False  # whether it is another phase, which would be higher at a nearby k
+    slope: float = np.nan  # k times its mean of A/T
+    states: PyTree = None
+    probed: bool = False  # whether a probe found it, or a restricted generator
+    out_of_reach: bool = False  # whether the longest walks were still finding better states
+
+
+class SelfCheck:
+    """The evidence for each point of a plan, for runs of up to about that ``time``.
+
+    Long walks are for the points that may be probed, or for all if it is ``thorough``.
+    """
+
+    def __init__(self, plan: Plan, time: float, thorough: bool = False):
+        self.plan, self.problems, self.time, self.thorough = plan, plan.problems, time, thorough
+        self._batches = Batch.all_of(plan)
+        self._walked: dict[bytes, Landmarks] = {}
+        self._findings: dict[Any, Finding] = {}
+        self._tables = Cache(2)
+        self._loaded: tuple[int, PyTree] = -1, None
+
+    def _starts(self, index: int) -> PyTree:
+        """They are drawn as the run's own are, so they need no other program."""
+        plan = self.plan
+        number, row = divmod(index * plan.replicas, plan.placement.batch_size)
+        if self._loaded[0] != number:
+            self._loaded = number, self._batches[number].first_states(plan)
+        return take(self._loaded[1], (row, np.arange(walks.WALKERS) % FEW_CLONES))
+
+    @functools.cached_property
+    def _of_the_definition(self) -> Jitted:
+        """The search calls no function of the model's that the run does not."""
+        return Jitted(users_code=self.problems.identity)
+
+    def _point(self, index: int) -> Point:
+        buildable, model = self.problems.buildable(index), self.problems.model_key(index)
+        shared = self.plan.compiled.pattern_tables
+        table = self._tables.get(model, lambda: table_for(shared, self.problems, index))
+        return Point(shared.jitted if table else self._of_the_definition, buildable, table)
+
+    def _landmarks(self, index: int) -> Landmarks:
+        model = self.problems.model_key(index)
+        if model not in self._walked:
+            starts = self._starts(index)
+            self._walked[model] = Landmarks(self._point(index), starts, self.time, self.plan.clones)
+        return self._walked[model]
+
+    def prepare(self) -> None:
+        """Compile and walk, which need not wait for the run."""
+        for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
+            self._landmarks(index)
+
+    def _finding(self, index: int) -> Finding:
+        landmarks = self._landmarks(index)
+        key = self.problems.model_key(index), self.problems.tilts[index].tobytes(), landmarks.steps
+        found = self._findings.pop(key, None) or Finding.at(self._point(index), landmarks.states)
+        self._findings = dict(list(self._findings.items())[1 - _KEPT_FINDINGS :]) | {key: found}
+        return found
+
+    def _walk_further(self, index: int, estimate: Estimate) -> bool:
+        """If better states could refute the estimate. Whether some may still lie further on."""
+        landmarks = self._landmarks(index)
+        if not landmarks.unfinished or self._finding(index).limit <= estimate.ceiling:
+            return False
+        landmarks.extend(self._point(index))
+        return landmarks.unfinished
+
+    @jax.disable_jit(False)
+    def examine(
+        self, plan: Plan, points: Any, result: Result, jumps: np.ndarray, probed: np.ndarray
+    ) -> list[Evidence]:
+        """For a run of those points, with its ``jumps`` at each, and where it may be probed."""
+        tilts = self.problems.tilts[points]
+        slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
+        columns = map(np.ravel, (result.value, result.stderr, result._ceiling, slopes, jumps))
+        estimates = [Estimate(*row) for row in zip(*columns, strict=True)]
+        found, probes = [Evidence()] * len(points), {}
+        for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
+            if tilts[row].any() and np.isfinite(estimate.ceiling):
+                further = (probed[row] or self.thorough) and self._walk_further(point, estimate)
+                finding = self._finding(point)
+                finding.weigh(estimate, self.thorough)
+                found[row] = _restricted(finding, estimate)._replace(out_of_reach=further)
+                if probed[row] and (probe := _probe(plan, finding, estimate)):
+                    probes[row] = probe
+        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
+        for row, (floor, states) in run_probes(plan, probes).items():
+            if not self._finding(points[row]).overflows():
+                best, further = max(floor, found[row].floor), found[row].out_of_reach
+                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
+                found[row] = Evidence(best, floor == -np.inf, **known)
+        return found
+
+
+def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
+    if (finding.floor > estimate.ceiling or finding.undecided) and finding.overflows():
+        return Evidence()
+    slope = finding.restriction.slope
+    near = is_near(finding.floor + finding.gain - estimate.value, slope, estimate.slope)
+    matters = finding.floor > estimate.value or near or finding.undecided
+    states = finding.restriction.typical_states(PHASE_STATES) if matters else None
+    return Evidence(finding.floor, finding.undecided, near, slope, states)
+
+
+def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
+    """From the states with the highest potential and the highest diagonal entry."""
+    seen, table_range = finding.landmarks, plan.compiled.table_range
+    usable = np.isfinite(seen.potential)
+    if table_range is not None:
+        # Leaving the native loop's table would cost a compilation.
+        values = seen.states.reshape(usable.size, -1) - table_range[0]
+        usable &= np.all((values >= 0) & (values < 0.75 * table_range[1]), axis=1)
+    best = [np.argmax(np.where(usable, x, -np.inf)) for x in (seen.potential, seen.diagonal)]
+    # The populations pass through the host as plain states.
+    clones = plan.clones * plan.placement.batch_size * plan.placement.threads
+    need = clones * memory.estimate(0, (6, take(seen.states, [0])))
+    hopeful = usable.any() and finding.floor <= estimate.ceiling < seen.potential[best[0]]
+    if not hopeful or finding.is_exact or need > min(plan.memory or np.inf, _MOST_PROBED_BYTES):
+        return None
+    jumps = estimate.jumps / plan.clones / plan.replicas
+    return Probe(take(seen.states, best), seen.exit_rate[best[0]], jumps, estimate.ceiling)
+
+
+def run_checked(request: Request, plan: Plan) -> Result:
+    if plan.diffuses:
+        return run_diffusion(request, plan)
+    if not has_scgf(plan.problems):
+        return request.run(plan)
+    check, points = SelfCheck(plan, plan.time), np.arange(plan.problems.count)
+    result, jumps = request.run_and_count(plan, None, check.prepare)
+    try:
+        found = check.examine(plan, points, result, jumps, np.ravel(result.reliable))
+    except KeyboardInterrupt:
+        unchecked = result._with_evidence(np.full(points.size, -np.inf), interrupted=points >= 0)
+        raise Interrupted(unchecked) from None
+    undecided = np.array([each.undecided or each.out_of_reach for each in found])
+    return result._with_evidence(np.array([each.floor for each in found]), transition=undecided)
+
+
+def across_k(result: Result, plan: Plan | None = None) -> Result:
+    """With each point checked against the others of its model."""
+    if plan is not None and not has_scgf(plan.problems):
+        return result
+    count = np.size(result.value)
+    each = count if result.axes is None else len(result.axes.get("k", [0]))
+    trusted = flags.without(result.causes, {"trapped", "transition"}) == ""
+    k, mean, mean_stderr = (
+        np.reshape(x, (count // each, each, -1))
+        for x in (result.k, result.mean, result.mean_stderr)
+    )
+    value, stderr, trusted = (
+        np.reshape(x, (-1, each)) for x in (result.value, result.stderr, trusted)
+    )
+    mean, mean_stderr = (np.where(np.isinf(x), np.nan, x) for x in (mean, mean_stderr))
+    value = np.where(value == np.inf, np.nan, value)
+    curves = map(convexity.Curve, k, value, stderr, mean, mean_stderr, trusted)
+    floors = np.concatenate(list(map(convexity.floors, curves)))
+    refuted = floors > np.ravel(result._ceiling)
+    return result._with_evidence(np.where(refuted, floors, -np.inf))

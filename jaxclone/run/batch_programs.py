@@ -1,0 +1,201 @@
+"""Turning a function of one population into a program for a whole batch, on all its devices."""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+
+from jaxclone._core import settings
+from jaxclone._core.pytrees import PyTree, flatten, shapes_of, take
+from jaxclone._core.tracing import programs
+from jaxclone._core.tracing.cache import cached
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.run.placement import Placement
+from jaxclone.run.problems import Problems
+from jaxclone.run.scheduler import in_threads
+from jaxclone.selection.audit import audited
+from jaxclone.selection.kernel import Kernel
+from jaxclone.simulate.engines.population import Engine, Info, Population, unstarted
+from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.stepper import Stepper
+
+
+class Inputs(NamedTuple):
+    """The numbers of a batch's problems."""
+
+    problems: Problems
+    points: np.ndarray  # the one that each population runs
+    arrays: PyTree  # their leaves and the kernel's, on the devices
+
+
+class _ForBatch(programs.Program):
+    """A program whose first argument is a batch's ``Inputs``."""
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return super().__call__(arguments[0].arrays, *arguments[1:])
+
+
+class BatchPrograms:
+    """The shapes and places of a batch's arrays, and the programs that are compiled for them."""
+
+    def __init__(self, problems: Problems, engine: Engine, kernel: Kernel, placement: Placement):
+        self.problems, self.placement = problems, placement
+        self.engine, self.kernel = engine, kernel
+        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"
+        self._selection = audited(kernel, method, placement.layout.clones)
+        self._built: dict[Hashable, Any] = {}
+        #: For the small programs of this run, and of its checks.
+        self.jitted = Jitted()
+        self.pattern_tables = PatternTables(self.jitted)
+
+    @property
+    def _settings(self) -> Hashable:
+        return self.engine, self._selection, self.placement
+
+    def inputs(self, points: np.ndarray, problems: Problems | None = None) -> Inputs:
+        """Other ``problems`` must have the structure of this run's own."""
+        problems = problems or self.problems
+        arrays = problems.select(points), self._kernel_leaves
+        return Inputs(problems, points, self._placed(arrays, self._input_specs))
+
+    def _placed(self, tree: PyTree, specs: PyTree) -> PyTree:
+        return jax.tree.map(self.placement.put, tree, specs)
+
+    def _stepper(self, arrays: PyTree) -> Stepper:
+        (leaves, kernel), place = arrays, self.placement
+        kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
+        return Stepper(
+            self.problems.build(leaves), self.engine, kernel, place.layout, place.coverage
+        )
+
+    @property
+    def _kernel_leaves(self) -> list[np.ndarray]:
+        leaves = map(np.asarray, jax.tree.leaves(self.kernel))
+        return [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves]
+
+    @property
+    def _input_specs(self) -> PyTree:
+        shared, own = PartitionSpec(), self.placement.by_population
+        kernel = [shared for _ in jax.tree.leaves(self.kernel)]
+        return [own if varies else shared for varies in self.problems.varies], kernel
+
+    @functools.cached_property
+    def shapes(self) -> tuple[Population, Info, PyTree]:
+        """Those of one population on one device, of a step's record, and of its plain states."""
+        problem, layout = self.problems.problem(0), self.placement.layout
+        population, info = shapes_of(unstarted(problem, layout.clones))
+        return population._replace(clones=self._stored_shape()), info, self._state_shapes()
+
+    def _state_shapes(self) -> PyTree:
+        lanes, state = self.placement.layout.lanes, self.problems.problem(0).state_shape()
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype), state)
+
+    def _stored_shape(self) -> PyTree:
+        def traced() -> PyTree:
+            arrays, states = (self.problems.select(0), self._kernel_leaves), self._state_shapes()
+            return jax.eval_shape(lambda own, x: self._stepper(own).pack(x), arrays, states)
+
+        return cached(("stored", self.problems.identity, self._settings), traced)
+
+    @functools.cached_property
+    def population_specs(self) -> Population:
+        place, shapes = self.placement, self.shapes[0]
+        specs = jax.tree.map(lambda _: place.by_population, shapes)
+        first = place.loop == "native"
+        lanes = jax.tree.map(lambda leaf: place.by_lane(1 if first else leaf.ndim), shapes.clones)
+        return specs._replace(clones=lanes)
+
+    @property
+    def _state_specs(self) -> PyTree:
+        return jax.tree.map(lambda _: self.placement.by_lane(1), self.shapes[2])
+
+    def _abstract(self, shapes: PyTree, specs: PyTree) -> PyTree:
+        """A batch's arrays, from one population's."""
+
+        def one(leaf: Any, spec: PartitionSpec) -> Any:
+            shape = [self.placement.batch_size, *leaf.shape]
+            if len(spec) > 1:
+                shape[len(spec) - 1] *= self.placement.layout.devices
+            sharding = self.placement.sharding(spec)
+            return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype, sharding=sharding)
+
+        return jax.tree.map(one, shapes, specs)
+
+    def _compile(
+        self, key: Hashable, function: Any, arguments: PyTree, specs: PyTree, outputs: PyTree
+    ) -> programs.Program:
+        """``function(*arguments)`` on each device's share. ``outputs`` are the results' specs."""
+        place = self.placement
+
+        @settings.full_precision()
+        def lower() -> Any:
+            whole = function
+            if len(place.devices) > 1:
+                spread = {"mesh": place.mesh, "in_specs": specs, "out_specs": outputs}
+                whole = jax.shard_map(function, **spread, check_vma=False)
+            return programs.on_leaves(whole, *arguments).lower()
+
+        make = _with_routines if place.layout.native or place.coverage else _without_routines
+        key = key, settings.of_a_trace()
+        compiled = programs.kept(key, place.devices, functools.partial(make, lower))
+        if compiled.routines:
+            from jaxclone.simulate.native.compiler.routines import install
+
+            for number, code in compiled.routines.items():
+                install(number, code)
+        return programs.Program(compiled.executable, flatten(outputs)[1])
+
+    def _program(
+        self,
+        function: Callable[..., PyTree],
+        argument: PyTree,
+        specs: PyTree,
+        outputs: PyTree,
+        shared: tuple[Any, ...] = (),
+        key: Hashable = None,
+    ) -> Callable[..., PyTree]:
+        """``function(stepper, argument, *shared)`` for a whole batch, compiled once.
+
+        ``key`` is what it depends on beside the problems; by default, all of this run's settings.
+        """
+        place, varies, name = self.placement, self.problems.varies, (function.__name__, key)
+
+        def for_batch(arrays: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
+            def one(own: list[Any], argument: PyTree) -> PyTree:
+                leaves = [a if v else b for a, b, v in zip(own, arrays[0], varies, strict=True)]
+                return function(self._stepper((leaves, arrays[1])), argument, *shared)
+
+            mapped = [x if v else None for x, v in zip(arrays[0], varies, strict=True)], arguments
+            if jax.tree.leaves(arguments)[0].shape[0] == 1:
+                return take(one(*take(mapped, 0)), None)
+            return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
+
+        if name not in self._built:
+            arrays = self.problems.select(np.zeros(place.batch_size, int)), self._kernel_leaves
+            arrays = jax.tree.map(place.abstract, arrays, self._input_specs)
+            arguments = arrays, self._abstract(argument, specs), *shared
+            all_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
+            key = function.__name__, self.problems.identity, key or self._settings
+            self._built[name] = _ForBatch(
+                *self._compile(key, for_batch, arguments, all_specs, outputs)
+            )
+        return self._built[name]
+
+
+def _without_routines(lower: Callable[[], Any]) -> programs.Compiled:
+    return programs.Compiled(lower().compile(), {})
+
+
+def _with_routines(lower: Callable[[], Any]) -> programs.Compiled:
+    from jaxclone.simulate.native.compiler import bridge
+
+    with bridge.collecting() as routines:
+        lowered = lower()
+    # XLA and LLVM work side by side.
+    jobs = [lowered.compile, lambda: {each.number: each.code() for each in routines}]
+    return programs.Compiled(*in_threads(operator.call, jobs, 2))

@@ -1,0 +1,112 @@
+"""Turning a population's fault into an error that names its cause."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone._core.pytrees import PyTree, real_dtype, take
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.exact.states import in_the_state, refuse_bad_numbers
+from jaxclone.processes.diffusion import Diffusion
+from jaxclone.processes.rate_bound import holds
+from jaxclone.simulate.engines.population import Fault, Population
+from jaxclone.simulate.problem import Problem
+
+_MESSAGES = {
+    Fault.EXPLODED: (
+        "rates grew so large that time no longer advances; bound them, so that the process "
+        "cannot explode."
+    ),
+    Fault.CLONE_EVENT_TOO_LARGE: (
+        "a clone event would exceed the population, as (V - level) / (tilted exit rate) or the "
+        "size drawn is above clones; use more clones, a higher level, or KillClone(level)."
+    ),
+    Fault.NOT_PROPORTIONAL: (
+        "selection=Rejection() needs a potential proportional to the exit rate, which this model "
+        "and observable lack; pass selection=Pairwise()."
+    ),
+    Fault.BAD_START: (
+        "init gave a configuration outside the lattice's levels, or with another number of "
+        "particles; make it agree with the model."
+    ),
+    Fault.OUT_OF_RANGE: (
+        "a coordinate is so large that rounding spoils its steps; pass wrap= if the model repeats "
+        "along it, measure it from a nearer origin, or switch on float64."
+    ),
+    Fault.BAD_SELECTION: "selection gave a negative, NaN or infinite rate; keep it finite, >= 0.",
+}
+
+
+class BlownUpError(ValueError):
+    """A diffusion's steps left the states in which its functions are finite."""
+
+
+def explain(problem: Problem, fault: int, population: Population) -> None:
+    """Raise. The population is on the host, with plain states."""
+    time, suspects = float(population.clock.sum(dtype=float)), np.isnan(population.weights)
+    tilt = f"At k={np.squeeze(problem.k)!s}"
+    where = f"{tilt} and time {time:.6g}"
+    if fault != Fault.BAD_NUMBER:
+        raise ValueError(f"{where}, {_MESSAGES[Fault(fault)]}")
+    chosen = np.resize(
+        np.flatnonzero(suspects) if suspects.any() else np.arange(suspects.size), 256
+    )
+    states, keys = take(population.clones, chosen), jax.random.split(jax.random.key(0), chosen.size)
+    steps: Any = [np.int32(max(time - 1, 0) if time < 2**31 else 0)]
+    if problem.timed:
+        # The bad number was met at some moment of the last interval.
+        steps = (time - population.timing.duration * np.linspace(1, 0, 257)).astype(real_dtype())
+    inspect = Jitted(problem)
+    for step in steps:
+        found = problem.inspect_all(keys, states, step, inspect)
+        at = f"{tilt} and time {step:.6g}" if problem.timed else where
+        if isinstance(problem.model, Diffusion):
+            _refuse_bad_steps(problem.model, at, states, found)
+        _refuse_what_was_found(problem, at, states, found)
+    culprit = "exp(k g) or the potential"
+    if problem.guide is not None:
+        culprit = "the guide's log_r is NaN or infinite, or its ratio r(y) / r(x) or " + culprit
+    fix = "pass a smaller |k|, rescale the observable and keep it finite, or switch on float64"
+    if problem.timed and problem.model.rate_bound is not None:
+        culprit = "the rates are briefly bad or above rate_bound, or " + culprit
+    raise ValueError(f"{where}, {culprit} overflows {real_dtype()} or is NaN; {fix}.")
+
+
+def _refuse_bad_steps(model: Diffusion, where: str, states: PyTree, found: Any) -> None:
+    def largest(tree: PyTree) -> np.ndarray:
+        return np.abs(np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)])).max(axis=1)
+
+    # Its square, or a power that a drift may well hold, would overflow.
+    for row in np.flatnonzero(~(largest(states) < np.finfo(real_dtype()).max ** 0.2))[:1]:
+        raise BlownUpError(
+            f"{where}, the steps blew up, ending {in_the_state(states, row)}; pass a smaller dt "
+            f"than {model.dt:.6g}. If none is small enough, the process explodes, or the SCGF is "
+            "infinite at this k."
+        )
+    for name in (name for name in ("drift", "noise", "per_displacement") if len(found[name])):
+        for row in np.flatnonzero(~np.isfinite(largest(found[name])))[:1]:
+            raise BlownUpError(
+                f"{where}, {name} is NaN or infinite {in_the_state(states, row)}. A step of "
+                f"dt={model.dt:.6g} may overshoot or blow up; pass a smaller dt, and keep {name} "
+                "finite wherever a step can land, as with jnp.maximum(x, 0) under a root."
+            )
+
+
+def _refuse_what_was_found(problem: Problem, where: str, states: PyTree, found: Any) -> None:
+    try:
+        refuse_bad_numbers(problem.model, states, found["rates"], found["g"], found["h"])
+    except ValueError as error:
+        raise ValueError(f"{where}, {error}") from None
+    if "rate_bound" in found:
+        exit_rates, bounds = found["rate_bound"]
+        for row in np.flatnonzero(~holds(exit_rates, bounds))[:1]:
+            raise ValueError(
+                f"{where}, rate_bound is {bounds[row]:.7g} {in_the_state(states, row)}, whose exit "
+                f"rate is {exit_rates[row]:.7g}; pass a finite bound that no sum of the rates "
+                f"exceeds{'' if problem.model.time_dependent else ', or leave rate_bound out'}."
+            )
+    if np.any(np.isinf(found["h"]) & (np.asarray(problem.k) <= 0)):
+        raise ValueError(f"{where}, the observable's per_time is -inf; killing needs k > 0.")
+    if not np.isfinite(found["measures"]).all():
+        raise ValueError(f"{where}, a function in measure gave NaN or infinity; keep it finite.")

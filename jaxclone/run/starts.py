@@ -1,0 +1,56 @@
+"""``start=``: the states among which a run's clones begin."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone._core.pytrees import Array, PyTree, take
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.processes.process import Process
+from jaxclone.processes.states import evenly_weighted, in_brief, read_states
+from jaxclone.results.scgf import Result
+
+#: The states that stand for a population.
+KEPT_STATES = 256
+
+
+def read_start(start: Any, model: Process, tilts: np.ndarray) -> PyTree:
+    """Shaped (1, states, ...) if all points share them, or else (points, states, ...)."""
+    given = _from_result(start, tilts) if isinstance(start, Result) else start
+    shape, states = read_states("start", model.state_shape(), given)
+    for row in np.flatnonzero(~Jitted(model).call(_admitted, states))[:1]:
+        raise ValueError(
+            f"start has the state {in_brief(take(states, row))}, which is outside the lattice's "
+            "levels or has another number of particles; pass states of this model."
+        )
+    sets = shape[0] if isinstance(start, Result) else 1
+    return jax.tree.map(lambda leaf: leaf.reshape(sets, -1, *leaf.shape[1:]), states)
+
+
+def _admitted(model: Process, states: PyTree) -> Array:
+    return jax.vmap(model.admits)(states)
+
+
+def _from_result(result: Result, tilts: np.ndarray) -> PyTree:
+    if result.population is None:
+        raise ValueError(
+            "start is a result that holds no population; compute it with keep_population=True."
+        )
+    if swept := [name for name, x in (result.axes or {}).items() if name != "k" and len(x) > 1]:
+        raise ValueError(f"start is a sweep over {swept}; pass start.sel(name=value).")
+    axes, points = np.ndim(result.weights), np.size(result.value)
+    own, weights = np.reshape(result.k, (points, -1)), result.weights.reshape(points, -1)
+    if own.shape[1] != tilts.shape[1]:
+        raise ValueError(
+            f"start is a result for {own.shape[1]} observable(s), but there are {tilts.shape[1]}; "
+            "pass some of start.population instead."
+        )
+    nearest = np.abs(tilts[:, None] - own).sum(axis=-1).argmin(axis=1)
+    alive = np.nan_to_num(weights) * ~result.extinct.reshape(points, -1).repeat(
+        result.weights.shape[-1], axis=1
+    )
+    for point in nearest[alive[nearest].sum(axis=1) == 0][:1]:
+        raise ValueError(f"start died out at k={own[point].squeeze()}; pass one that did not.")
+    states = jax.tree.map(lambda x: x.reshape(*weights.shape, *x.shape[axes:]), result.population)
+    return evenly_weighted(take(states, nearest), alive[nearest], KEPT_STATES)

@@ -1,0 +1,1 @@
+"""Advancing one population of clones: each kind of model, its dynamics, and the engines."""

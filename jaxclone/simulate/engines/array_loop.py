@@ -1,0 +1,137 @@
+"""The array program's hot loop: every lane jumps on its own clock until its time is used up."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxclone._core.pytrees import Array, PyTree, anywhere, take
+from jaxclone.simulate.dynamics.protocol import Dynamics, Lanes
+from jaxclone.simulate.engines.layout import Layout, pick_clones
+from jaxclone.simulate.engines.tick import Tile, draw, take_event, wait_and_choose
+
+
+def advance(
+    dynamics: Dynamics, layout: Layout, clones: PyTree, remaining: Array, seed: Array, limit: Array
+) -> Lanes:
+    """This device's lanes at their ends, or after ``limit`` ticks."""
+    numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
+    if dynamics.native:
+        return dynamics.advance(clones, remaining, numbers[0], seed, limit)  # type: ignore[attr-defined]
+    # XLA would make equal zeros once, and then spend a kernel on each copy.
+    increments = [0 * (remaining + n) for n in range(dynamics.k.size)]
+    none = jnp.zeros_like(numbers)
+    rejected = none if dynamics.thins else None
+    lanes = Lanes(dynamics.begin(clones), remaining, zeros, increments, none, rejected)
+    tile = Tile(lanes, numbers, dynamics.no_event(none), jnp.zeros(numbers.shape, bool))
+    if layout.tiles > 1:
+        lanes = _in_turns(dynamics, layout.tile, tile, seed, limit)
+    elif layout.block == 1:
+        lanes = _on_a_cpu(dynamics, tile, seed, limit).lanes
+    else:
+        lanes = lax.platform_dependent(
+            cpu=lambda: _on_a_cpu(dynamics, tile, seed, limit, layout.block).lanes,
+            default=lambda: _on_an_accelerator(dynamics, tile, seed, limit, layout),
+        )
+    return lanes._replace(clones=dynamics.end(lanes.clones))
+
+
+def _in_blocks(
+    tick: Callable[[Any], Any],
+    running: Callable[[Any], Array],
+    start: Any,
+    block: int,
+    left: Any = 0,
+    unroll: int = 1,
+) -> Any:
+    """Until only ``left`` lanes are still running."""
+
+    def unfinished(carried: Any) -> Array:
+        return anywhere(jnp.sum(running(carried), dtype=jnp.int32) > left)
+
+    def ticks(carried: Any) -> Any:
+        return lax.scan(lambda x, _: (tick(x), None), carried, length=block, unroll=unroll)[0]
+
+    with jax.named_scope("ticks"):
+        return lax.while_loop(unfinished, tick if block == 1 else ticks, start)
+
+
+def _on_an_accelerator(
+    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, layout: Layout
+) -> Lanes:
+    """One kernel can have many results there, so the less that a tick carries the better."""
+    dynamics, seed_words = dynamics.for_accelerators(), tuple(seed)
+
+    def tick(lanes: Lanes) -> Lanes:
+        own = tile._replace(lanes=lanes, numbers=layout.lane_numbers())
+        chosen = wait_and_choose(dynamics, own, draw(own, seed_words, lanes.ticks), limit)
+        return take_event(dynamics, chosen)
+
+    block, unroll = layout.block, dynamics.unroll
+    return _in_blocks(tick, lambda x: x.running(limit), tile.lanes, block, unroll=unroll)
+
+
+def _on_a_cpu(
+    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, block: int = 1, left: Any = 0
+) -> Tile:
+    """An event is taken one tick after it is chosen, and random bits are drawn one tick ahead.
+
+    What a loop carries is stored, whereas XLA may work out anything else again for each use.
+    """
+
+    def words(ticks: Array) -> Array:
+        return jnp.where(np.array([[True], [False]]), *draw(tile, seed, ticks))
+
+    def tick(carried: tuple[Tile, Array]) -> tuple[Tile, Array]:
+        tile, drawn = carried
+        lanes = take_event(dynamics, tile)
+        tile = wait_and_choose(dynamics, tile._replace(lanes=lanes), drawn, limit)
+        return tile, words(lanes.ticks + 1)
+
+    start = tile, words(tile.lanes.ticks + tile.due)
+    return _in_blocks(tick, lambda carried: carried[0].running(limit), start, block, left)[0]
+
+
+def _in_turns(dynamics: Dynamics, width: int, everyone: Tile, seed: Array, limit: Array) -> Lanes:
+    """Through one tile that fits in a CPU's cache. Lanes that have ended take the next clones.
+
+    A tile that waited for its last clone would idle for a third of its ticks.
+    """
+    count, axis = everyone.numbers.size, dynamics.working_axis
+
+    def by_lane(function: Any, *lanes: Lanes) -> Lanes:
+        clones = jax.tree.map(lambda *x: function(axis, *x), *(each.clones for each in lanes))
+        rest = jax.tree.map(lambda *x: function(0, *x), *(each[1:] for each in lanes))
+        return Lanes(clones, *rest)
+
+    def turn(carried: Any) -> Any:
+        ended, tile, taken = carried
+        free = ~tile.running(limit)
+        places = taken + jnp.cumsum(free, dtype=jnp.int32) - 1
+        takes, places = free & (places < count), jnp.clip(places, 0, count - 1)
+
+        def refill(axis: int, old: Array, waiting: Array) -> Array:
+            flags = takes if axis else takes.reshape(-1, *[1] * (old.ndim - 1))
+            return jnp.where(flags, pick_clones(waiting, places, axis), old)
+
+        def write(axis: int, whole: Array, part: Array) -> Array:
+            rows = tile.numbers - everyone.numbers[0]
+            target = whole.at[..., rows] if axis else whole.at[rows]
+            return target.set(part, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        taken += jnp.sum(takes, dtype=jnp.int32)
+        lanes = by_lane(refill, tile.lanes, everyone.lanes)
+        tile = tile._replace(lanes=lanes, numbers=refill(0, tile.numbers, everyone.numbers))
+        left = jnp.where(taken < count, 3 * width // 4, 0)
+        tile = _on_a_cpu(dynamics, tile, seed, limit, left=left)
+        return by_lane(write, ended, tile.lanes), tile, taken
+
+    def first(axis: int, leaf: Array) -> Array:
+        return lax.slice_in_dim(leaf, 0, width, axis=axis)
+
+    idle = by_lane(first, everyone.lanes)._replace(remaining=jnp.zeros(width))
+    start = everyone.lanes, Tile(idle, *take(everyone[1:], slice(width))), jnp.int32(0)
+    return lax.while_loop(lambda carried: carried[2] < count, turn, start)[0]

@@ -1,0 +1,266 @@
+"""One population's ``init`` and ``step``, for any engine."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxclone._core import checks, compensated, streams
+from jaxclone._core.devices import AXIS
+from jaxclone._core.pytrees import Array, PyTree, real, take
+from jaxclone.processes import ranges
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.processes.diffusion import Diffusion
+from jaxclone.selection.cloning import Rejection
+from jaxclone.selection.kernel import Kernel, as_kernel
+from jaxclone.selection.mckean import Pairwise, Residual
+from jaxclone.simulate.dynamics.chain import ChainDynamics
+from jaxclone.simulate.engines.discrete import discrete
+from jaxclone.simulate.engines.event import event
+from jaxclone.simulate.engines.layout import Layout, pick_clones
+from jaxclone.simulate.engines.lockstep import lockstep
+from jaxclone.simulate.engines.population import (
+    Engine,
+    Fault,
+    Info,
+    Population,
+    Replay,
+    reweigh,
+    unstarted,
+)
+from jaxclone.simulate.engines.rejection import rejection
+from jaxclone.simulate.engines.settling import settle
+from jaxclone.simulate.engines.stepped import stepped
+from jaxclone.simulate.engines.uniformized import uniformized, warn_if_ticks_are_long
+from jaxclone.simulate.native.choice import dynamics_on
+from jaxclone.simulate.native.coverage import Coverage
+from jaxclone.simulate.problem import Problem
+
+ENGINES = ("lockstep", "event", "uniformized")
+FEW_CLONES = 8
+
+
+class Snapshot(NamedTuple):
+    """A population as plain states, and their weights in the unguided tilted process."""
+
+    states: PyTree
+    weights: Array
+    log_end_factor: Array  # the log of the mean of 1 / r, which the normaliser still lacks
+    potentials: Array
+    averages: Array  # of the measures
+    updated: Array  # in discrete time, the same after this step's potential has acted
+    log_update: Array
+
+
+class SomeClones(NamedTuple):
+    """A fixed number of plain states, so that what examines them serves any number of clones."""
+
+    seeds: Any
+    states: PyTree
+    now: Any  # the last argument of functions that depend on time
+
+
+def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
+    """The engine and its kernel, once they are known to fit the problem and each other."""
+    checks.choice("engine", name, ENGINES)
+    default = Pairwise() if name == "event" else Residual()
+    kernel = default if selection is None else as_kernel(selection)
+    title = f"selection={type(kernel).__name__}(...)"
+    chain = isinstance(problem.model, MarkovChain)
+    if chain and name != "lockstep":
+        raise ValueError(f"engine={name!r} needs continuous time; leave it out for a MarkovChain.")
+    diffuses = isinstance(problem.model, Diffusion)
+    if diffuses and name != "lockstep":
+        raise ValueError(f"engine={name!r} needs jumps; leave it out for a Diffusion.")
+    if problem.timed and name == "event":
+        raise ValueError("engine='event' rules out time_dependent=True; leave engine out.")
+    if name != "event":
+        if not kernel.offers("ancestors"):
+            no_events = chain or diffuses or problem.timed
+            fix = "pass a resampling kernel" if no_events else "pass engine='event'"
+            raise ValueError(f"{title} acts one event at a time in continuous time; {fix}.")
+        if name == "uniformized":
+            warn_if_ticks_are_long(problem)
+            return uniformized, kernel
+        return discrete if chain else stepped if diffuses else lockstep, kernel
+    if isinstance(kernel, Rejection):
+        timed = any(observable.per_time for observable in problem.observables)
+        if timed or problem.guide is not None or not problem.model.has_moves:
+            raise ValueError(
+                f"{title} needs a potential proportional to the exit rate, which rules out guides, "
+                "marked jumps and per_time; pass selection=Pairwise()."
+            )
+        return rejection, kernel
+    if not kernel.offers("rate"):
+        raise ValueError(
+            f"{title} has no rate in continuous time; pass engine='lockstep', or one of KillClone, "
+            "Pairwise, Residual, Cloning, Rejection and Rate."
+        )
+    return event, kernel
+
+
+class Stepper:
+    """The pure functions of one problem. Make it inside the traced function that uses it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        kernel: Kernel,
+        layout: Layout,
+        coverage: Coverage | None = None,
+    ):
+        """With a ``coverage``, a native loop moves the clones."""
+        self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
+        self.dynamics = dynamics_on(coverage, problem, engine.__name__)
+
+    def _over_states(self, function: Any, clones: PyTree) -> Array:
+        return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
+
+    def pack(self, states: PyTree) -> PyTree:
+        return self.dynamics.pack(states)
+
+    def adopt(self, population: Population, other: "Stepper") -> Population:
+        """One that was on the other back end."""
+        return population._replace(clones=self.pack(other.dynamics.unpack(population.clones)))
+
+    def init(self, seed: Array) -> Population:
+        layout, model = self.layout, self.problem.model
+        seeds = layout.seeds(seed, np.arange(2))
+
+        def start_tile(numbers: Array) -> tuple[PyTree, Array]:
+            states = jax.vmap(model.start)(streams.as_key(layout.seeds(seeds[0], numbers)))
+            return self.dynamics.pack(states), jnp.all(jax.vmap(model.admits)(states))
+
+        def join(tiles: Array) -> Array:
+            if self.dynamics.clone_axis == 0:
+                return tiles.reshape(-1, *tiles.shape[2:])
+            return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)
+
+        numbers = jnp.minimum(layout.lane_numbers(), layout.clones - 1)
+        tiles, admitted = lax.map(start_tile, numbers.reshape(layout.tiles, -1))
+        clones = jax.tree.map(join, tiles)
+        fault = layout.largest(jnp.where(jnp.all(admitted), Fault.NONE, Fault.BAD_START))
+        weights, growth = jnp.ones(layout.clones), real(0.0)
+        if self.problem.guide is not None and self.problem.selects:
+            weights, growth = reweigh(weights, self._over_states(self.problem.log_r(), clones))
+            fault = jnp.where(jnp.isfinite(growth), fault, Fault.BAD_NUMBER)
+        return unstarted(self.problem, layout.clones, jnp)[0]._replace(
+            clones=clones,
+            weights=weights,
+            seed=seeds[1],
+            growth=jnp.stack([growth, real(0.0)]),
+            fault=fault.astype(jnp.int32),
+        )
+
+    def step(
+        self, population: Population, until: Array, longest: Any, lag: Any
+    ) -> tuple[Population, Info]:
+        """Advance by at most ``longest``, and never past the compensated pair ``until``."""
+        return self.attempt(population, until, longest, lag, None)[:2]
+
+    def attempt(
+        self, population: Population, until: Array, longest: Any, lag: Any, replay: Replay | None
+    ) -> tuple[Population, Info, Replay]:
+        """Given the last attempt's ``replay``, it runs its interval only once. If the new one is
+        due, this attempt is void, and must be made again with that."""
+        seeds = self.layout.seeds(population.seed, np.arange(3), population.steps)
+        left = compensated.difference(until, population.clock)
+        horizon = real(jnp.clip(left, 0, self.dynamics.whole_steps(longest)))
+        replays = (replay,) if self.engine in (lockstep, uniformized) else ()
+        given = self.dynamics, self.kernel, self.layout, population, seeds, horizon
+        move = self.engine(*given, *replays)
+        if not self.problem.measures:
+            return *self._settle(population, move, seeds[2], until, lag), move.replay
+        values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
+        move = move._replace(increments=jnp.concatenate([move.increments, values]))
+        advanced, info = self._settle(population, move, seeds[2], until, lag)
+        values = jnp.where(advanced.weights > 0, values, 0)
+        unguided = self._unguided(move.clones, advanced.weights)[0]
+        return advanced, info._replace(final_mean=jnp.mean(values * unguided, axis=-1)), move.replay
+
+    def _settle(self, *arguments: Any) -> tuple[Population, Info]:
+        if not self.layout.native:
+            return settle(*arguments)
+        from jaxclone.simulate.engines.native import stages
+
+        return stages.settle(*arguments)
+
+    def some_clones(self, population: Population) -> SomeClones:
+        """From each block of lanes the first, and the largest or one that met a bad number."""
+        layout, axis = self.layout, self.dynamics.clone_axis
+        sizes = sum(
+            (real(jnp.abs(jnp.moveaxis(leaf, axis, 0))) ** 2).reshape(layout.lanes, -1).sum(axis=1)
+            for leaf in jax.tree.leaves(population.clones)
+        )
+        weights = population.weights[jnp.minimum(layout.lane_numbers(), layout.clones - 1)]
+        sizes = jnp.where(jnp.isnan(weights), jnp.inf, jnp.where(weights > 0, sizes, -1))
+        blocks = ranges.STATES // 2
+        lanes = np.resize(np.arange(layout.lanes), (blocks, -(-layout.lanes // blocks)))
+        largest = jnp.asarray(lanes)[np.arange(blocks), jnp.argmax(sizes[lanes], axis=1)]
+        chosen = jnp.append(largest, jnp.where(sizes[lanes[:, 0]] < 0, largest, lanes[:, 0]))
+        states = self.dynamics.unpack(pick_clones(population.clones, chosen, axis))
+        seeds = layout.seeds(population.seed, np.arange(chosen.size), np.uint32(2**32 - 1))
+        return SomeClones(seeds, states, self._now(population))
+
+    def first_states(self, population: Population) -> PyTree:
+        """Those of a few clones."""
+        layout, dynamics = self.layout, self.dynamics
+        lanes = np.arange(FEW_CLONES) % min(layout.lanes, layout.clones)
+        states = dynamics.unpack(
+            pick_clones(population.clones, jnp.array(lanes), dynamics.clone_axis)
+        )
+        return take(lax.all_gather(states, AXIS), 0) if layout.devices > 1 else states
+
+    def _now(self, population: Population) -> Array:
+        """The last argument of functions that depend on time."""
+        timed = self.problem.timed
+        return self.problem.time_on(population.clock) if timed else population.steps.astype(int)
+
+    def out_of_range(self, some: SomeClones) -> Array:
+        """Flags for ``ranges.refuse``."""
+        keys = streams.as_key(some.seeds)
+        flags = ranges.out_of_range(self.problem.subject, keys, some.states, some.now)
+        return self.layout.largest(flags.astype(jnp.int32))
+
+    def can_move(self, some: SomeClones) -> Array:
+        """Whether any of those clones is not absorbed."""
+
+        def moves(key: Array, state: PyTree) -> Array:
+            rates = self.problem.model.possible_events(key, state, some.now)[1]
+            is_listed_chain = isinstance(self.dynamics, ChainDynamics) and self.dynamics.listed
+            return jnp.sum(rates > 0) > is_listed_chain
+
+        found = jnp.any(jax.vmap(moves)(streams.as_key(some.seeds), some.states))
+        # Rates that are 0 now may not have been so all along.
+        return self.layout.largest((found | self.problem.timed).astype(jnp.int32))
+
+    def _unguided(self, clones: PyTree, weights: Array) -> tuple[Array, Array]:
+        if self.problem.guide is None:
+            return weights, real(0.0)
+        return reweigh(weights, -self._over_states(self.problem.log_r(), clones))
+
+    def snapshot(self, population: Population, with_potentials: bool = True) -> Snapshot:
+        """States for this device's lanes, idle ones too; all else for the whole population.
+
+        In continuous time the potentials are slow to compile, so they can be left at 0.
+        """
+        dynamics, clones = self.dynamics.during(population.clock, 0.0), population.clones
+        if isinstance(dynamics, ChainDynamics):
+            step = population.steps.astype(int)
+            potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)
+        else:
+            potentials = (
+                dynamics.potentials(clones) if with_potentials else jnp.zeros(self.layout.lanes)
+            )
+        weights, log_end_factor = self._unguided(clones, population.weights)
+        potentials = self.layout.collect(potentials)
+        values = jnp.where(weights > 0, self._over_states(self.problem.measure_flat, clones), 0)
+        updated, log_update = weights, real(0.0)
+        if isinstance(dynamics, ChainDynamics):
+            updated, log_update = reweigh(weights, potentials)
+        averages, after = (jnp.mean(values * each, axis=-1) for each in (weights, updated))
+        states = dynamics.unpack(clones)
+        return Snapshot(states, weights, log_end_factor, potentials, averages, after, log_update)

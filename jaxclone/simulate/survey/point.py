@@ -1,0 +1,63 @@
+"""One k of one model, on which the search calls its compiled functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jaxclone._core.devices import on_the_host
+from jaxclone._core.pytrees import PyTree
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.processes import ranges
+from jaxclone.processes.chain import MarkovChain
+from jaxclone.simulate.native.choice import complete_coverage
+from jaxclone.simulate.native.lattices.pattern_table import PatternTables, may_overflow
+from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.survey.site_table import SiteTable
+
+
+class Point:
+    """``buildable.build()`` gives its problem. Points of one form share ``jitted``.
+
+    With a ``table``, which ``table_for`` makes, the search reads that and compiles nothing.
+    """
+
+    def __init__(self, jitted: Jitted, buildable: Any, table: SiteTable | None = None):
+        if isinstance(buildable, Problem):
+            buildable = buildable.replace(guide=None, measures={})
+        self.jitted, self.buildable, self.table = jitted, buildable, table
+        self.problem: Problem = buildable.build()
+        self.discrete = isinstance(self.problem.model, MarkovChain)
+        self.has_moves = self.problem.model.has_moves
+
+    def call(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
+        """``function(problem, *arguments)``. Its many small steps suit a CPU."""
+        with on_the_host():
+            return self.jitted.call(_built, self.buildable, arguments, each=function)
+
+    def overflows_in(self, *sets: PyTree) -> bool:
+        """Whether the model's numbers go wrong in any of those sets of states."""
+        if not ranges.needs_watching(self.problem.subject):
+            return False
+        table = self.table
+        if table and not may_overflow(self.jitted, self.buildable, table.low, table.base):
+            return False
+        try:
+            for states in sets:
+                ranges.check_with(functools.partial(self.call, _range_flags), states)
+        except ValueError:
+            return True
+        return False
+
+
+def _range_flags(problem: Problem, states: PyTree) -> Any:
+    return ranges.flags_for(problem.subject, states)
+
+
+def table_for(tables: PatternTables, problems: Any, point: int) -> SiteTable | None:
+    """It serves all k. None unless the model is a lattice whose patterns all fit in a table."""
+    covered = complete_coverage(problems.problem(point).replace(guide=None))
+    return covered and SiteTable(tables.at(problems, point, covered.low, covered.base))
+
+
+def _built(_: None, buildable: Any, arguments: PyTree, *, each: Callable[..., Any]) -> Any:
+    return each(buildable.build(), *arguments)

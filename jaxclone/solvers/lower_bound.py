@@ -1,0 +1,53 @@
+"""The variational lower bound that a guide gives."""
+
+import dataclasses
+from typing import Any
+
+from jaxclone.guides.family import Function, Guiding
+from jaxclone.guides.guide import flat
+from jaxclone.processes.process import Process
+from jaxclone.results.lower_bound import LowerBound
+from jaxclone.results.scgf import Result
+from jaxclone.results.statistics import flags
+from jaxclone.results.statistics.summary import Run
+from jaxclone.run.execution import execute
+from jaxclone.run.plan import Options, Plan
+from jaxclone.run.problems import Problems
+from jaxclone.run.request import Request
+
+
+def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: Any) -> LowerBound:
+    """The variational bound on the SCGF that a guide's dynamics give, with its error.
+
+    It is k times their mean of A/T, less their relative entropy rate, and equals their average of
+    (L_k r) / r. There is no selection, so it has no population bias. It holds once the dynamics
+    are stationary, so give it a ``burn_in`` that is long enough, or ``guide.warm_start()``.
+    Where they are not, ``reliable`` is False.
+
+    Args:
+        model, observable, k, guide: as for ``scgf``; the model must have listed moves.
+        options: as for ``scgf``: clones, time, burn_in, key, replicas, start, ...
+    """
+    request = Request.read(model, observable, k, guide, start=options.pop("start", None))
+    if not model.has_moves or any(each.adapted for each in request.observables):
+        raise TypeError(
+            f"model is a {type(model).__name__} whose guided rates cannot be summed; pass a "
+            "JumpProcess, or a MarkovChain with moves= and no adapted pair."
+        )
+    problem = request.problem().replace(selects=False)
+    if problem.timed:
+        raise ValueError("time_dependent=True rules out a lower bound; use scgf.")
+    if problem.guide is None:
+        problem = problem.replace(guide=Guiding(Function(flat), None))
+    plan = Plan(Problems(problem), Options.read(**options))
+
+    def finish(run: Run) -> Result:
+        # The clones' potential takes the observable's place, so its mean is the series to judge.
+        return request.summarise(plan, dataclasses.replace(run, recording=run.recording.of_mean()))
+
+    run = execute(plan, finish)
+    # There is no selection, and a bound may lie far below the SCGF.
+    causes = flags.without(run.causes, {"bias", "trapped"})
+    bound = LowerBound(run.k, run.value, run.stderr, run.settings, causes)
+    flags.warn(bound.labels(), causes)
+    return bound

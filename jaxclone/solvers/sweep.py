@@ -1,0 +1,272 @@
+"""Grids of model parameters."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Node, PyTree
+from jaxclone._core.storage import writing
+from jaxclone.diagnostics.self_check import across_k, run_checked
+from jaxclone.processes.diffusion import Diffusion
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
+from jaxclone.processes.states import starting_among
+from jaxclone.results.scgf import Result, merge
+from jaxclone.results.table import under_a_free_name
+from jaxclone.run.batch import Batch
+from jaxclone.run.execution import Interrupted, collect
+from jaxclone.run.plan import Options, Plan, find_periods
+from jaxclone.run.problems import Problems, Varying
+from jaxclone.run.request import Request
+from jaxclone.simulate.problem import Problem
+
+
+class FactoryCall(Node):
+    """Calls the user's factory while it is traced, so that values it captures can vary."""
+
+    _static = ("factory", "fixed", "observable", "measure")
+
+    def __init__(
+        self,
+        factory: Any,
+        fixed: Any,
+        observable: Any,
+        measure: Any,
+        parameters: Any,
+        k: Any,
+        starts: PyTree,
+        dt_factor: Any,
+    ):
+        self.factory, self.fixed, self.parameters = factory, fixed, parameters
+        self.observable, self.measure, self.k, self.starts = observable, measure, k, starts
+        self.dt_factor = dt_factor  # None, but for a diffusion
+
+    def build(self) -> Problem:
+        model: Any = self.factory(**dict(self.fixed), **self.parameters)
+        model = model if self.starts is None else starting_among(model, self.starts)
+        model = model if self.dt_factor is None else model.replace(dt=model.dt * self.dt_factor)
+        return Problem(model, model.resolve(self.observable()), self.k, None, self.measure())
+
+
+def sweep(
+    model: Callable[..., Process],
+    observable: Any,
+    k: Any,
+    parameters: Mapping[str, Any],
+    *,
+    time: float = 100,
+    measure: Any = None,
+    checkpoint: writing.Path | None = None,
+    keep_population: bool = False,
+    start: Any = None,
+    self_check: bool = True,
+    **options: Any,
+) -> Result:
+    """The SCGF over a grid of model parameters and k.
+
+    Models of one shape are compiled once and run as one computation, in as many batches as memory
+    needs. Parameters that change shapes, such as ``sites``, are looped over.
+
+    Args:
+        model: a function that makes the model from keywords, such as ``jaxclone.models.inclusion``.
+        observable, k: as for ``scgf``; k is a number or a list.
+        time, measure, keep_population, self_check: as for ``scgf``.
+        parameters: its keywords. Each list is an axis of the result; a single value stays fixed.
+        checkpoint: as for ``scgf``. Further shapes go to this path with ``.1``, ``.2``, ... added.
+        start: as for ``scgf``. Each model takes its own part of an earlier sweep's population.
+        options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, memory, ...
+
+    Example:
+        >>> import jaxclone as jc
+        >>> grid = {"sites": 10, "particles": 5, "p": [0.5, 0.7, 1.0]}
+        >>> result = jc.sweep(jc.models.exclusion, "current", [0.2, 0.5], grid, time=20.0)
+        >>> result.value.shape, list(result.axes)
+        ((3, 2), ['p', 'k'])
+    """
+    if not callable(model) or not isinstance(parameters, Mapping):
+        raise TypeError(
+            f"model={model!r} and parameters={parameters!r} do not make a grid; pass a function "
+            "such as jaxclone.models.inclusion, and a dict of its keywords."
+        )
+    axes = {name: np.asarray(values) for name, values in parameters.items() if np.ndim(values) > 0}
+    for name, values in axes.items():
+        if len(values) == 0 or values.dtype.kind == "O":
+            raise ValueError(
+                f"parameters[{name!r}]={parameters[name]!r} cannot be an axis; pass one or more "
+                "numbers or strings."
+            )
+    rows = itertools.product(*(values.tolist() for values in axes.values()))
+    grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
+    checks.choice("self_check", self_check, (True, False))
+
+    def ask(point: dict[str, Any]) -> Request:
+        return Request.read(model(**point), observable, k, None, measure, _part_of(start, point))
+
+    requests = _ask_each(ask, grid)
+    first, count = requests[0], len(requests[0].tilts)
+    if len(first.shape) > 1:
+        raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
+    for request in requests:
+        if isinstance(request.model, Lattice):
+            request.model.check_levels()
+
+    def factory_call(members: list[int], tilts: np.ndarray) -> FactoryCall:
+        traced = {name for name, values in axes.items() if values.dtype.kind == "f"}
+        fixed = tuple(item for item in grid[members[0]].items() if item[0] not in traced)
+        values = {name: _each([grid[m][name] for m in members], count) for name in traced}
+        asked = lambda: observable, lambda: measure
+        rest = _starts(requests, members), 1.0 if isinstance(first.model, Diffusion) else None
+        return FactoryCall(model, fixed, *asked, values, Varying(tilts), *rest)
+
+    common = Options.read(time=time, **options)
+    populations = len(grid) * count * int(common.replicas)
+    common = dataclasses.replace(
+        common,
+        checkpoint=checkpoint,
+        keep_population=keep_population,
+        merged_populations=populations,
+    )
+    if keep_population and len({str(each.model.state_shape()) for each in requests}) > 1:
+        raise ValueError(
+            "keep_population=True needs states of one shape, but these models' differ; sweep one "
+            "size at a time."
+        )
+    runs, places, periods = [], [], list[Any]([None] * len(grid))
+    alike = _of_one_shape(requests, grid, factory_call)
+    for number, (members, problems, period) in enumerate(_of_one_period(alike, common)):
+        own = dataclasses.replace(common, period=period)
+        if number:
+            path = checkpoint and f"{writing.as_path('checkpoint', checkpoint)}.{number}"
+            own = dataclasses.replace(own, key=streams.child_seed(own.key, number), checkpoint=path)
+        tilts = np.tile(first.tilts, (len(members), 1))
+        part = dataclasses.replace(first, shape=(len(tilts),), tilts=tilts)
+        runs.append((part, Plan(problems, own)))
+        places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
+        for member in members if period < np.inf else ():
+            periods[member] = period
+
+    def merged(parts: list[Result]) -> Result:
+        # The tilt keeps the name k.
+        other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
+        labels = {name if name != "k" else other_k: x for name, x in axes.items()}
+        if first.shape:
+            labels["k"] = first.tilts if first.vector else first.tilts[:, 0]
+        given = {n: np.asarray(x).tolist() for n, x in parameters.items() if not callable(x)}
+        name = getattr(model, "__name__", "model")
+        settings = parts[0].settings | {"model": name, "parameters": given}
+        shape = tuple(len(values) for values in labels.values())
+        own = {"dt": [getattr(each.model, "dt", None) for each in requests], "period": periods}
+        for each in settings.keys() & own.keys():
+            found = np.repeat(np.array(own[each], object), count).reshape(shape)
+            settings[each] = found.tolist() if len(set(own[each])) > 1 else own[each][0]
+        return merge(parts, places, shape, axes=labels, settings=settings)
+
+    parts: list[Result] = []
+    try:
+        for request, plan in runs:
+            parts.append(run_checked(request, plan) if self_check else request.run(plan))
+    except Interrupted as interrupted:
+        waiting = [q.summarise(p, collect(p, Batch.all_of(p))) for q, p in runs[len(parts) + 1 :]]
+        raise Interrupted(merged([*parts, interrupted.result, *waiting])) from None
+    result = across_k(merged(parts), runs[0][1]) if self_check else merged(parts)
+    result._warn()
+    return result
+
+
+def _part_of(start: Any, point: dict[str, Any]) -> Any:
+    """An earlier sweep, at this point's values of the parameters that it ran over."""
+    swept = (start.axes or {}).keys() - {"k"} if isinstance(start, Result) else set()
+    return start.sel(**{name: point[name] for name in swept & point.keys()}) if swept else start
+
+
+def _starts(requests: list[Request], members: list[int]) -> PyTree:
+    """With a row for each point of those models, or None."""
+    count = len(requests[0].tilts)
+
+    def join(*leaves: np.ndarray) -> Varying:
+        return Varying(np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves]))
+
+    return jax.tree.map(join, *(requests[member].starts for member in members))
+
+
+def _ask_each(ask: Callable[[Any], Request], grid: list[dict[str, Any]]) -> list[Request]:
+    first = ask(grid[0])
+    before = first.digest() if len(grid) > 1 else None
+    others = list(map(ask, grid[1:]))
+    if others and first.digest() != before:
+        raise ValueError(
+            f"The model made for {grid[0]} changed when the others were made, as its functions "
+            "read a variable that they share; let each capture the arguments of its own call."
+        )
+    return [first, *others]
+
+
+def _each(values: list[Any], repeats: int) -> Varying:
+    return Varying(np.repeat(np.array(values), repeats, axis=0))
+
+
+def _group(items: Any, key: Callable[[Any], Any]) -> list[list[Any]]:
+    found: dict[Any, list[Any]] = {}
+    for item in items:
+        found.setdefault(key(item), []).append(item)
+    return list(found.values())
+
+
+def _of_one_period(
+    alike: list[tuple[list[int], Problems]], options: Options
+) -> Iterator[tuple[list[int], Problems, float]]:
+    """A plan's windows hold whole periods, so each period needs a plan, though no new program."""
+    for members, problems in alike:
+        periods = find_periods(problems, options)
+        for period in dict.fromkeys(periods):
+            own = np.compress(periods[:: problems.count // len(members)] == period, members)
+            yield own.tolist(), problems.part(np.flatnonzero(periods == period)), period
+
+
+def _of_one_shape(
+    requests: list[Request],
+    grid: list[dict[str, Any]],
+    factory_call: Callable[[list[int], np.ndarray], FactoryCall],
+) -> list[tuple[list[int], Problems]]:
+    """The sets of grid points that one compiled program can run."""
+    unstacked = [
+        Problem(each.model, each.observables, None, None, each.measure) for each in requests
+    ]
+    tilts = requests[0].tilts
+
+    def form(member: int) -> Any:
+        leaves, structure = jax.tree.flatten(unstacked[member])
+        return structure, tuple(map(np.shape, leaves))
+
+    def stacked(members: list[int]) -> Problems:
+        def join(*leaves: Any) -> Any:
+            same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
+            return leaves[0] if same else _each(list(leaves), len(tilts))
+
+        problem = jax.tree.map(join, *(unstacked[member] for member in members))
+        if (starts := _starts(requests, members)) is not None:
+            problem = problem.replace(model=starting_among(problem.model, starts))
+        return Problems(problem.replace(k=Varying(np.tile(tilts, (len(members), 1)))))
+
+    def discrete_values(member: int) -> str:
+        return repr([x for x in grid[member].values() if np.asarray(x).dtype.kind != "f"])
+
+    alike = _group(range(len(grid)), form)
+    found = [(members, stacked(members)) for members in alike if len(members) > 1]
+    # Models made of new closures each time look unrelated, but the factory itself may trace.
+    for members in _group((members[0] for members in alike if len(members) == 1), discrete_values):
+        if len(members) > 1:
+            problems = Problems(factory_call(members, np.tile(tilts, (len(members), 1))))
+            try:
+                _ = problems.identity
+                found.append((members, problems))
+                continue
+            except (TypeError, ValueError):
+                pass  # It needs concrete values, and each model has already been made from them.
+        found += [([member], stacked([member])) for member in members]
+    return found

@@ -1,0 +1,124 @@
+"""Estimates from independent replicas at a tilt."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxclone.results.statistics.series import across_replicas
+from jaxclone.solvers.tails.ensembles import Ends, Ensembles, Event
+
+REPLICAS = 32
+#: From this relative variance of one replica, a mean is too skewed for its error bar.
+SKEWED_VARIANCE = 2.0
+_LEAST_HITS = 30
+
+
+@dataclasses.dataclass(eq=False)
+class Group:
+    """The events that share a tilt, and the sizes of their run."""
+
+    tilt: float
+    events: list[Event]
+    places: list[int]  # of those, among all
+    tolerances: np.ndarray
+    jumps: float  # of one clone
+    clones: int
+    replicas: int
+    short_of_budget: bool = False
+
+    @property
+    def cost(self) -> float:
+        """Of one replica. Intervals cost something even where nothing jumps."""
+        return self.clones * max(self.jumps, 64)
+
+    def most_replicas(self, budget: float) -> int:
+        return max(int(budget / self.cost / REPLICAS), 1) * REPLICAS
+
+    def fit(self, budget: float) -> None:
+        most = self.most_replicas(budget)
+        self.short_of_budget |= most < self.replicas
+        self.replicas = min(self.replicas, most)
+
+
+class Estimate(NamedTuple):
+    """With an entry for each event."""
+
+    log_value: np.ndarray
+    relative_stderr: np.ndarray
+    variance: np.ndarray  # of one replica, relative to the value's square
+    hits: np.ndarray  # the effective number of clones that carry it
+    log_bound: np.ndarray  # Chernoff's, at the best tilt
+
+    def verdicts(self) -> dict[str, np.ndarray]:
+        few = (self.hits < _LEAST_HITS) | (self.variance > SKEWED_VARIANCE)
+        return {"uneven": few | (self.relative_stderr > 0.3)}
+
+
+def _sums(events: list[Event], ends: Ends) -> np.ndarray:
+    """For each event, the logs of the sum of its terms and of their squares; then ``_bound``'s."""
+    terms, found = ends.log_weights - ends.tilt * ends.totals, np.full((3, len(events)), -np.inf)
+    for sign in {event.sign for event in events} if terms.size else ():
+        own = [place for place, event in enumerate(events) if event.sign == sign]
+        order, bounds = np.argsort(-sign * ends.totals), np.array([events[n].bound for n in own])
+        hits = np.searchsorted(-sign * ends.totals[order], -bounds)
+        for power in (1, 2):
+            running = np.append(-np.inf, np.logaddexp.accumulate(power * terms[order]))
+            found[power - 1, own] = running[hits]
+        found[2, own] = _bound(ends, sign, bounds)
+    return found
+
+
+def _bound(ends: Ends, sign: int, bounds: np.ndarray) -> np.ndarray:
+    """The least of log E[exp(k A)] - k a T over the nearby k, as for a Gaussian A."""
+    log_normalizer = logsumexp(ends.log_weights)
+    weights = np.exp(ends.log_weights - log_normalizer)
+    mean = weights @ ends.totals
+    variance = max(weights @ (ends.totals - mean) ** 2, 1e-300)
+    size, gaps = abs(ends.tilt), bounds - sign * mean
+    with np.errstate(over="ignore"):
+        shifts = np.clip(gaps / variance, max(-size, -2 / variance**0.5), 2 / variance**0.5)
+    return log_normalizer - size * bounds - shifts * (gaps - shifts * variance / 2)
+
+
+def _combine(sums: np.ndarray) -> Estimate:
+    """From ``_sums`` of each replica."""
+    logs, squares, bounds = np.moveaxis(sums, 1, 0)
+    total, count = logsumexp(logs, axis=0), len(logs)
+    reached = total > -np.inf
+    level = np.where(reached, total, 0)
+    shares = count * np.exp(logs - level)
+    stderr = np.where(reached, across_replicas(shares, axis=0)[1], np.inf)
+    # The logs show a long tail before the values themselves do.
+    seen = np.ma.masked_invalid(logs).var(axis=0, ddof=1).filled(0)
+    variance = np.maximum(shares.var(axis=0, ddof=1), np.expm1(np.minimum(seen, 30)))
+    hits = reached * np.exp(2 * level - np.where(reached, logsumexp(squares, axis=0), 0))
+    log_bound = np.minimum(logsumexp(bounds, axis=0) - np.log(count), 0)
+    return Estimate(
+        total - np.log(count), stderr, np.where(reached, variance, np.inf), hits, log_bound
+    )
+
+
+def measure(
+    ensembles: Ensembles, groups: list[Group], replicas: int | None = None, may_break: bool = False
+) -> list[Estimate]:
+    """With the groups' own replicas by default. One that ``may_break`` and does is NaN."""
+    found = {}
+    for clones in {group.clones for group in groups}:
+        alike = [number for number, group in enumerate(groups) if group.clones == clones]
+        counts = [replicas or groups[number].replicas for number in alike]
+        each = int(np.gcd.reduce(counts))
+        owners = np.repeat(alike, np.array(counts) // each)
+        outcomes = ensembles.run(
+            np.array([groups[number].tilt for number in owners]),
+            clones,
+            each,
+            lambda point, ends, owners=owners: _sums(groups[owners[point]].events, ends),  # type: ignore[misc]
+            np.inf if may_break else None,
+        )
+        for number in alike:
+            own = [outcomes[point] for point in np.flatnonzero(owners == number)]
+            found[number] = _combine(np.array([sums for x in own for sums in x.replicas]))
+            found[number].log_value[:] += np.nan if any(x.broken for x in own) else 0
+    return [found[number] for number in range(len(groups))]

@@ -1,0 +1,70 @@
+"""The exact guide of a model that is small enough to diagonalise in a moment."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxclone._core import checks
+from jaxclone._core.pytrees import take
+from jaxclone.exact.approximate import likely_states
+from jaxclone.exact.solve import guide_from, log_right
+from jaxclone.exact.tilted import Tilted
+from jaxclone.guides.guide import PHASE_STATES, Phase
+from jaxclone.processes.gas import LatticeGas
+from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.states import evenly_weighted
+from jaxclone.run.request import Request
+
+MOST_STATES = 20_000
+#: Each k is diagonalised by itself, so a long sweep is allowed fewer states, down to this many.
+_LEAST_STATES, _FEW_POINTS = 2000, 4
+
+
+def exact_guide(request: Request, most: int | None = None) -> Any:
+    """With typical states as its phase. None if there are too many, or the solver refuses."""
+    most = most or max(
+        MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES
+    )
+    if isinstance(request.model, Lattice) and _configurations(request.model) > most:
+        return None
+    try:
+        return solved_guide(request, most)
+    except checks.TooLargeError:
+        return None
+
+
+def solved_guide(request: Request, most: int) -> Any:
+    """The same, but with more than ``most`` states it raises ``TooLargeError``."""
+    try:
+        tilted = Tilted(request.started_model, list(request.observables), request.tilts, most)
+        rights, weights = np.stack([_solved(tilted, k) for k in tilted.tilts], axis=1)
+    except checks.TooLargeError:
+        raise
+    except ValueError:
+        return None
+    guide = guide_from(tilted, rights)
+    if not np.isfinite(guide.parameters).all():
+        return None
+    typical = evenly_weighted(np.broadcast_to(tilted.alive, weights.shape), weights, PHASE_STATES)
+    guide.phase = Phase(take(tilted.space.states, typical), np.full(len(rights), -np.inf), "")
+    return guide
+
+
+def _solved(tilted: Tilted, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log r, and where its dynamics spend their time."""
+    classes = tilted.solve(k)[1]
+    right = log_right(classes)
+    with np.errstate(all="ignore"):
+        driven = classes.generator.rescaled(right).off_diagonal()
+    return right, likely_states(driven) if np.isfinite(driven.data).all() else np.ones(right.size)
+
+
+def _configurations(model: Lattice) -> float:
+    """An estimate, which spares the search for a large lattice's states."""
+    if model.sites > 64:
+        return math.inf
+    if not isinstance(model, LatticeGas):
+        return (model.levels or 2) ** model.sites
+    places = model.sites if model.levels == 2 else model.sites + model.particles - 1
+    return math.comb(places, model.particles)

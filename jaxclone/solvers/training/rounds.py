@@ -1,0 +1,259 @@
+"""The rounds of training: draw from the guided population, then fit the guide to that sample."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxclone._core.pytrees import PyTree, real_dtype, take, where_rows
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.guides.family import Family, Guiding
+from jaxclone.processes.diffusion import Diffusion
+from jaxclone.run.problems import Varying
+from jaxclone.run.sampler import GrowthRate, Sampler
+from jaxclone.run.scheduler import Task, in_threads
+from jaxclone.simulate.engines.population import Fault
+from jaxclone.simulate.problem import Problem
+from jaxclone.solvers.training.fitting import Fit, fit
+from jaxclone.solvers.training.objective import Assessment, Objective, Sample, Units
+from jaxclone.solvers.training.whitening import Whitening, blank_whitening, sketch, whitening
+
+USUAL_ROUNDS = 10
+MOST_ROUNDS = 40
+_SNAPSHOTS = 8
+#: The longest Euler step, in units of 1 / (the spread of the potential).
+_LONGEST_STEP = 30
+#: The most rounds that share one whitening.
+_MOST_USES = 3
+
+
+class Method(NamedTuple):
+    optimizer: Any  # None for L-BFGS in whitened coordinates
+    steps: int
+    rounds: int | None
+    enough: float = 0.0  # a spread of the potential at which to stop
+
+
+class Trained(NamedTuple):
+    """Each field has a first axis over the points."""
+
+    parameters: PyTree
+    losses: np.ndarray  # NaN beyond a point's last round
+    diverged: np.ndarray
+    unsettled: np.ndarray  # still improving when the default rounds ran out
+    states: PyTree
+    growth: GrowthRate
+    wandering: np.ndarray  # whether log r ran off in the trial
+
+
+class _Round(NamedTuple):
+    """Parameters, and how they did on the population that they produced."""
+
+    parameters: PyTree
+    loss: np.ndarray
+    explored_loss: np.ndarray
+    growth: np.ndarray
+
+
+class _Coordinates(NamedTuple):
+    whitening: Whitening | None
+    units: Units  # in which it was made
+    uses: int = 1
+
+
+def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTree) -> Problem:
+    guide = Guiding(family, jax.tree.map(Varying, parameters))
+    return problem.replace(k=Varying(tilts), guide=guide)
+
+
+class Trainer:
+    """Holds what all batches share. Each compiled function is batched over a batch's k."""
+
+    def __init__(self, problem: Problem, family: Family, method: Method, mixing_jumps: float):
+        self.problem, self.family, self.method = problem, family, method
+        self.mixing_jumps = mixing_jumps
+        objective = Objective(problem.model, problem.observables, family)
+        # An optimiser is a pair of functions, which may capture values as any others do.
+        optimizer = method.optimizer and tuple(map(jax.tree_util.Partial, method.optimizer))
+        self.assess = Jitted(objective).mapped(Objective.assess)
+        self.sketch = Jitted(objective).mapped(sketch)
+        self.fit = Jitted((objective, optimizer)).mapped(_fit, steps=method.steps)
+        self.first_state = Jitted(optimizer).mapped(_first_state)
+
+    def train(
+        self,
+        sampler: Sampler,
+        k: np.ndarray,
+        parameters: PyTree,
+        states: PyTree,
+        solved: PyTree,
+        tick: Callable[[], Any],
+    ) -> Task[Trained]:
+        """From those parameters and states. The first round goes straight to ``solved``, if any."""
+        own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
+        state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
+        failures, history, coordinates = np.zeros(len(k)), list[_Round](), None
+        sampler.restart(states)
+        for number in range((limit or MOST_ROUNDS) + 1):
+            sampler.steer(guided(self.problem, self.family, k, parameters))
+            # Later rounds are longer, as it is slow modes that keep the training going.
+            jumps = self.mixing_jumps * max(2, 2 * number / 3 - 4)
+            sample, growth = yield from _draw(sampler, jumps)
+            if not history:
+                sampler.batch.raise_faults(sampler.plan)
+            seen = self.assess(k, parameters, sample)
+            broken = ~sampler.sound | ~np.isfinite(seen.loss)
+            failures += broken & (sampler.batch.fault != Fault.EXTINCT)
+            latest = _Round(
+                parameters, *np.where(broken, 0, [seen.loss, seen.explored_loss, growth])
+            )
+            history.append(where_rows(broken, history[-1], latest) if history else latest)
+            parameters, earlier_states = history[-1].parameters, states
+            states = where_rows(broken, states, sampler.states())
+            if broken.any():
+                sampler.restart(states)
+            # The default optimiser starts afresh in each round, so it may recover.
+            diverged = failures >= (1 if own_optimizer else 3)
+            leaps = solved is not None and number == 0
+            unsettled = ~diverged & (limit is not None or leaps or _improving(history))
+            unsettled &= ~np.all([r.explored_loss < self.method.enough**2 for r in history[-2:]], 0)
+            if number == (limit or MOST_ROUNDS) or not unsettled.any():
+                break
+            if leaps:
+                parameters = solved
+            elif not (frozen := diverged | broken | _perfect(history)).all():
+                units = _units(seen, misfit)
+                coordinates = self._coordinates(k, parameters, seen.sample, units, coordinates)
+                fitted, state, last, misfit = self.fit(
+                    k, parameters, state, coordinates.whitening, seen.sample, units, seen.log_r
+                )
+                parameters = where_rows(frozen, parameters, fitted)
+                # A fixed step jitters about a good guide, so only losing all the gain is a failure.
+                worst = np.maximum(history[0].explored_loss, seen.explored_loss)
+                failures += ~(last < 10 * worst) & ~frozen
+            tick()
+
+        if len(history) > 1:
+            # A last fit that went wild must not stand for the guide or for its phase.
+            wild = ~diverged & (history[-1].loss > 10 * np.max([r.loss for r in history[:-1]], 0))
+            if wild.any():
+                history[-1] = where_rows(wild, history[-2], history[-1])
+                sampler.restart(where_rows(wild, earlier_states, states))
+        parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
+        sampler.steer(guided(self.problem, self.family, k, parameters))
+        yield from sampler.advance(2 * self.mixing_jumps)
+        diffuses = isinstance(self.problem.model, Diffusion)
+        before = diffuses and self.assess(k, parameters, _repeated(sampler.sample())).log_r
+        trial = yield from sampler.measure(16 * self.mixing_jumps)
+        wandering = np.zeros(len(k), bool)
+        if diffuses:
+            after = self.assess(k, parameters, _repeated(sampler.sample())).log_r
+            wandering = _has_run_off(before, after)
+        states = where_rows(sampler.sound, sampler.states(), states)
+        losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
+        losses[:, : len(history)] = np.transpose([each.loss for each in history])
+        unsettled &= limit is None
+        return Trained(parameters, losses, diverged, unsettled, states, trial, wandering)
+
+    def compile(self, k: np.ndarray, parameters: PyTree, states: PyTree, fits: bool) -> None:
+        """Side by side, where each would otherwise wait for the results of the one before."""
+        states = jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), states)
+        weights: Any = np.zeros(jax.tree.leaves(states)[0].shape[:2], real_dtype())
+        sample, state = Sample(states, weights), self.first_state(parameters)
+        size = sum(x[0].size for x in jax.tree.leaves(parameters))
+        units, coordinates = Units(weights[:, 0], weights[:, 0]), None
+        calls: list[Any] = [(self.assess, k, parameters, sample)]
+        if fits and self.method.optimizer is None:
+            coordinates = take(take(blank_whitening(size, weights.shape[1]), None), [0] * len(k))
+            calls.append((self.sketch, k, parameters, sample, units))
+        if fits:
+            calls.insert(0, (self.fit, k, parameters, state, coordinates, sample, units, weights))
+        in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
+
+    def _coordinates(
+        self, k: np.ndarray, parameters: PyTree, sample: Sample, units: Units, last: Any
+    ) -> _Coordinates:
+        """They cost more than the fit, and change little once the loss has levelled off."""
+        if self.method.optimizer is not None:
+            return _Coordinates(None, units)
+        if last and last.uses < _MOST_USES and np.allclose(units, last.units, 0.15, 0):
+            return last._replace(uses=last.uses + 1)
+        sketches = self.sketch(k, parameters, sample, units)
+        each = [whitening(rows, sample.weights.shape[1]) for rows in sketches]
+        return _Coordinates(jax.tree.map(lambda *parts: np.stack(parts), *each), units)
+
+
+def _units(seen: Assessment, misfit: np.ndarray) -> Units:
+    spread = np.sqrt(np.where(seen.explored_loss > 0, seen.explored_loss, 1))
+    # Only what the family cannot fit makes a long step unsafe.
+    rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
+    return Units(spread, rate.astype(spread.dtype))
+
+
+def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
+    objective, own = parts
+    optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
+    return fit(objective, optimizer, steps, *arguments)
+
+
+def _first_state(optimizer: Any, parameters: PyTree) -> PyTree:
+    return optimizer and optimizer[0](parameters)
+
+
+def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
+    """Several snapshots as one sample, and the mean growth rate between them."""
+    growths, samples = [], []
+    for _ in range(_SNAPSHOTS):
+        growths.append((yield from sampler.advance(jumps / _SNAPSHOTS)).value)
+        samples.append(sampler.sample())
+    pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *samples)
+    return pooled, np.mean(growths, axis=0)
+
+
+def _repeated(sample: Sample) -> Sample:
+    """Of the size that is compiled."""
+    return jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), sample)
+
+
+def _has_run_off(before: Any, after: np.ndarray) -> np.ndarray:
+    """Whether log r keeps moving or spreading. Its growth would then count towards the SCGF."""
+    before, after = (np.nan_to_num(each).astype(float) for each in (before, after))
+    spread = before.std(axis=1) + 0.01
+    moved = np.abs(after.mean(axis=1) - before.mean(axis=1))
+    return (moved > spread) | (after.std(axis=1) > 2 * spread)
+
+
+def _perfect(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the loss is down to rounding."""
+    first, last = history[0], history[-1]
+    return last.explored_loss <= np.maximum(1e-8 * first.explored_loss, (3e-6 * last.growth) ** 2)
+
+
+def _improving(history: list[_Round]) -> np.ndarray:
+    """For each k, whether the last rounds still raised the growth rate or cut the loss."""
+    losses = np.array([each.explored_loss for each in history])
+    growths = np.array([each.growth for each in history])
+    imperfect = ~_perfect(history)
+    if len(history) <= USUAL_ROUNDS:
+        return imperfect
+    noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
+    # Slow modes make the growth wander by more than that noise, but little against the spread.
+    least = np.maximum(1.5 * noise, 0.1 * np.sqrt(losses[-1]))
+    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > least
+    falling = np.median(losses[-3:], axis=0) < 0.6 * np.median(losses[-7:-4], axis=0)
+    return imperfect & (climbing | falling)
+
+
+def _settled(history: list[_Round]) -> PyTree:
+    """The mean of the last rounds, which cancels their noise; the best count most."""
+    recent = history[-min(-(-len(history) // 2), 5) :]
+    losses = np.array([each.explored_loss for each in recent], np.float64) + 1e-300
+    weights = losses.min(axis=0) / losses
+
+    def mean(*leaves: np.ndarray) -> np.ndarray:
+        total = np.einsum("rk,rk...->k...", weights / weights.sum(axis=0), np.array(leaves))
+        return total.astype(leaves[0].dtype)
+
+    return jax.tree.map(mean, *(each.parameters for each in recent))

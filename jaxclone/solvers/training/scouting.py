@@ -1,0 +1,67 @@
+"""Finding, without a guide, the phase that dominates at each k."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclone._core.pytrees import PyTree, where_rows
+from jaxclone.run.plan import Options
+from jaxclone.run.problems import Varying
+from jaxclone.run.sampler import GrowthRate, Sampler, with_samplers
+from jaxclone.run.scheduler import Task
+from jaxclone.simulate.native.choice import is_fast_lattice
+from jaxclone.simulate.problem import Problem
+from jaxclone.solvers.training.time_scale import TimeScale
+
+#: Multiples of k to pass through. A weak tilt lets a glassy phase coarsen, and a strong one
+#: nucleates a phase that has a barrier.
+_DETOURS = (tuple(2.0 ** np.arange(-8, 0)), (4.0, 2.0))
+
+
+class Scouted(NamedTuple):
+    states: PyTree  # shaped (points, clones, ...)
+    growth: GrowthRate
+
+
+def _stages(problem: Problem, options: Options, scale: TimeScale) -> tuple[Any, float, float]:
+    """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
+    # Only on the fast lattice paths are detours cheap against the training.
+    if not is_fast_lattice(problem, options.loop):
+        return (), 4 * scale.mixing_jumps, 16 * scale.mixing_jumps
+    stage = max(12 * scale.mixing_jumps, 6000)
+    return _DETOURS, stage, 2 * stage
+
+
+def scouting_jumps(problem: Problem, options: Options, scale: TimeScale) -> float:
+    """About how many jumps ``scout`` takes for each clone."""
+    detours, stage, measured = _stages(problem, options, scale)
+    return stage * sum(map(len, detours)) + (len(detours) + 1) * (stage + measured)
+
+
+def scout(
+    problem: Problem, options: Options, scale: TimeScale, done: Callable[[int], Any] = int
+) -> Scouted:
+    """For each k, the population that grows fastest of those that came there by different ways."""
+    detours, stage, measured = _stages(problem, options, scale)
+
+    def arrive_by(sampler: Sampler, factors: tuple[float, ...]) -> Task[Scouted]:
+        sampler.restart()
+        for factor in (*factors, 1.0):
+            k = factor * problem.k.values[sampler.points]
+            sampler.steer(problem.replace(k=Varying(k)), retilted=True)
+            yield from sampler.advance(stage)
+        growth = yield from sampler.measure(measured)
+        return Scouted(sampler.states(), growth)
+
+    def search(sampler: Sampler) -> Task[Scouted]:
+        best = yield from arrive_by(sampler, ())
+        sampler.batch.raise_faults(sampler.plan)
+        for detour in detours:
+            other = yield from arrive_by(sampler, detour)
+            higher = other.growth.value - 2 * other.growth.stderr > best.growth.value
+            best = where_rows(higher, other, best)
+        done(sampler.batch.size)
+        return best
+
+    return with_samplers(problem, options, scale, search)
