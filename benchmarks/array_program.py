@@ -10,10 +10,11 @@ import numpy as np
 import jaxclone as jc
 from benchmarks.common import INCLUSION, header, row, timed
 from benchmarks.speed import COLUMNS, CONVERGENT, scgf, side_by_side
-from jaxclone.simulate.dynamics import thin, tilt
+from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.engines import array_loop
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import dynamics_on
 
 ENGINES = "lockstep", "uniformized"
 EXCLUSION = jc.models.exclusion(64, 32, 0.7)
@@ -76,7 +77,7 @@ def variance() -> None:
 def _ticks(model: Any, engine: str, time: float, k: Any) -> Any:
     """For each step: the most ticks of a clone, their mean, and the mean number rejected."""
     layout, seed = Layout.plan(2048), jnp.zeros(2, np.uint32)
-    dynamics = tilt(Problem(model, model.resolve("current"), k[None]))
+    dynamics = dynamics_on(None, Problem(model, model.resolve("current"), k[None]))
     dynamics = thin(dynamics) if engine == "uniformized" else dynamics
 
     def step(population: Any, _: None) -> Any:

@@ -14,10 +14,10 @@ from benchmarks.gpu_programs import Program, Work
 from benchmarks.models import plain_inclusion, three_states
 from jaxclone.run.compiled_steps import CompiledSteps
 from jaxclone.run.native.fused_steps import FusedSteps
-from jaxclone.run.plan import Options
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
-from jaxclone.simulate.native.choice import coverage_of
 from jaxclone.simulate.steps import FUSED_BLOCK
+from jaxclone.simulate.support import native_loops
 
 POINTS, CLONES = 16, 2048
 _DESCRIPTION = """gpu_device_info {{
@@ -107,7 +107,7 @@ def _parts(device: Any, model: Any, observable: str, arguments: dict[str, Any]) 
     request = Request.read(model, observable, k, arguments.get("guide"))
     plan = request.plan(Options(clones=CLONES, engine=engine, batched=True, memory=15e9))
     there = dataclasses.replace(plan.placement, devices=(device,), batch_size=POINTS)
-    return plan.problems, plan.engine, plan.kernel, there
+    return plan.problems, plan.compiled.engine, plan.compiled.kernel, there
 
 
 def steps_on(device: Any, *case: Any) -> CompiledSteps:
@@ -118,7 +118,7 @@ def steps_on(device: Any, *case: Any) -> CompiledSteps:
 def fused_steps_on(device: Any, *case: Any) -> Any:
     """The program of ``loop="native"`` there."""
     problems, engine, kernel, there = _parts(device, *case)
-    covered = coverage_of(problems.problem(0), "lockstep", CLONES)
+    covered = native_loops(problems.problem(0)).coverage("lockstep", CLONES)
     there = dataclasses.replace(there, coverage=covered._replace(fused=True, by_arrays=True))
     compiled = FusedSteps(problems, engine, kernel, there)
     return compiled.steps_with(compiled.loops_of(problems, np.arange(POINTS))).executable

@@ -14,7 +14,7 @@ import jaxclone as jc
 from jaxclone._core import signals
 from jaxclone._core.storage import writing
 from jaxclone.device_check import check
-from jaxclone.simulate.stepper import ENGINES
+from jaxclone.simulate.support import ENGINES
 
 _KERNELS = {
     "residual": jc.selection.Residual,

@@ -52,7 +52,7 @@ def _no_checks_below_the_api(request, monkeypatch):
         "observables",
         "selection",
     ):
-        monkeypatch.setattr("jaxclone.diagnostics.self_check.has_scgf", lambda problems: False)
+        monkeypatch.setattr("jaxclone.diagnostics.self_check.has_scgf", lambda problem: False)
         monkeypatch.setattr("jaxclone.processes.ranges.needs_watching", lambda subject: False)
 
 

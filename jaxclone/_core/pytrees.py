@@ -11,6 +11,9 @@ from jax.custom_batching import custom_vmap
 PyTree = Any
 Array = jax.Array
 ArrayLike = Any
+#: An array in the shape that the user gave k. For a single k it is a NumPy scalar, which has the
+#: same methods.
+Shaped = np.ndarray
 
 
 class Node:
@@ -19,6 +22,7 @@ class Node:
     _static: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:

@@ -11,6 +11,9 @@ from jax import lax
 from jaxclone._core.pytrees import Array, real_dtype
 from jaxclone._core.sines import sine_of_half_turns
 
+#: What users may pass as ``key=``: an integer seed, a JAX key, or the two words of one.
+Key = int | Array | np.ndarray
+
 _HALF = np.uint32(2**31)
 _FEW_SEEDS = 3
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxclone._core.pytrees import PyTree, real_dtype, take
-from jaxclone.diagnostics.landmarks import FEW_STATES, merit
+from jaxclone.diagnostics.landmarks import FEW_STATES
 from jaxclone.diagnostics.restriction import Restriction
 from jaxclone.simulate.survey.definition import Seen, survey
 from jaxclone.simulate.survey.point import Point
@@ -62,7 +62,7 @@ class Finding:
     @staticmethod
     def at(point: Point, states: PyTree) -> "Finding":
         seen = survey(point, states)
-        seed = np.argmax(merit(point, seen))
+        seed = np.argmax(seen.staying)
         restriction = Restriction(point, take(seen, [seed]))
         if (
             seen.hashes.size <= FEW_STATES
@@ -79,8 +79,7 @@ class Finding:
     @property
     def limit(self) -> float:
         """About the most that slower states could give: the highest k h."""
-        seen = self.landmarks
-        return np.max(merit(self.point, seen) + (not self.point.discrete) * seen.exit_rate)
+        return self.landmarks.unhurried.max()
 
     @property
     def is_exact(self) -> bool:

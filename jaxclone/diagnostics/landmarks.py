@@ -46,14 +46,9 @@ class Landmarks:
         """Walk further, for as long as that finds better states at this point."""
         most = int(min(self._steps_for(_MOST_NUMBERS), self._width**2))
         while self.unfinished and self.steps < most:
-            before = merit(point, survey(point, self.states)).max()
+            before = survey(point, self.states).staying.max()
             self._walk(point, min(_GROWTH * self.steps, most))
-            self.unfinished &= bool(merit(point, survey(point, self.states)).max() > before)
-
-
-def merit(point: Point, seen: Seen) -> np.ndarray:
-    """The growth rate of paths that stay in each state; for a chain, of their first step."""
-    return seen.potential if point.discrete else seen.diagonal
+            self.unfinished &= bool(survey(point, self.states).staying.max() > before)
 
 
 def _all_states(point: Point, starts: Seen) -> PyTree:

@@ -18,6 +18,8 @@ from jaxclone.run.scheduler import Task, schedule
 #: A probe's stages double in jumps. These are shares of those of the run that is checked: the
 #: first two stages; the first that may end in a verdict; and the last.
 _FIRST, _JUDGED, _LAST = 1 / 128, 1 / 4, 2
+#: The first stages' share for states that have yet to feel the tilt.
+_SETTLING = 1 / 20
 #: The last stage may have this many jumps in all, however short the run.
 _CHEAP_JUMPS = 5e7
 _WINDOWS = 16
@@ -28,6 +30,8 @@ class Probe(NamedTuple):
     exit_rate: float
     jumps: float  # of one clone in the run that is checked
     ceiling: float  # the value to outgrow
+    #: Whether the states were chosen for a high potential, so that their growth can only fall.
+    starts_high: bool = True
 
 
 class Outcome(NamedTuple):
@@ -48,10 +52,10 @@ def run_probes(plan: Plan, probes: dict[int, Probe]) -> dict[int, Outcome]:
 
     def task(batch: Batch) -> Task[dict[int, Outcome]]:
         try:
-            found = yield from _probe(Sampler(plan, batch), own(batch))
+            found = yield from _probe(Sampler(batch), own(batch))
         except ValueError:
             return {}  # The model's numbers overflow in those states, which the run did not meet.
-        return {batch.members[row] // plan.replicas: outcome for row, outcome in found.items()}
+        return {batch.points[row]: outcome for row, outcome in found.items()}
 
     tasks = list(map(task, filter(own, Batch.all_of(plan)))) if probes else []
     found = schedule(tasks, plan.placement.threads, plan.placement.resident)
@@ -64,13 +68,15 @@ def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome
     ceilings = np.full(sampler.points.size, np.inf)
     ceilings[rows] = [probe.ceiling for probe in probes.values()]
     sampler.jump_rate[rows] += [probe.exit_rate for probe in probes.values()]
-    sampler.batch = sampler.batch.restarted(plan, {row: probes[row].states for row in rows})
+    sampler.batch = sampler.batch.restarted({row: probes[row].states for row in rows})
     # A run that never jumped still took steps.
     jumps, open_ = max(1, *(probe.jumps for probe in probes.values())), ceilings < np.inf
-    stage, most = jumps * _FIRST, max(jumps * _LAST, _CHEAP_JUMPS / plan.clones)
+    starts_high = all(probe.starts_high for probe in probes.values())
+    stage = jumps * (_FIRST if starts_high else _SETTLING)
+    most = max(jumps * _LAST, _CHEAP_JUMPS / plan.clones)
     found: dict[int, Outcome] = {}
     growth, states = (yield from sampler.advance(stage, 2)), None
-    open_ &= growth.value > ceilings
+    open_ &= (growth.value > ceilings) | (not starts_high)
     while open_.any():
         before, earlier = growth, states
         growth = yield from sampler.advance(stage, _WINDOWS)

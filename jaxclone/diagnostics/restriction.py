@@ -53,7 +53,7 @@ class Restriction:
 
     def __init__(self, point: Point, seed: Seen):
         self.point, self.closed, self.slope = point, False, 0.0
-        self.bound = -np.inf if point.discrete else float(seed.diagonal[0])
+        self.bound = float(point.timeline.scgf(seed.diagonal[0]))
         self.members, self.moves = _members(seed, np.zeros(1), np.ones(1)), _moves(seed, 0)
         #: The members that the seed leads to and back from, and the share of the time in each.
         self.inside, self.stays = np.zeros(1, int), np.ones(1)
@@ -122,7 +122,7 @@ class Restriction:
 
     def solve(self, slack: float) -> None:
         """The bound may fall short of the eigenvalue by about ``slack``."""
-        members, discrete = self.members, self.point.discrete
+        members, timeline = self.members, self.point.timeline
         (kept, sources, targets), inside = self._within_the_class(), self.inside
         entries, diagonal = self.moves.entries[kept], members.diagonal[inside]
 
@@ -131,7 +131,7 @@ class Restriction:
 
         log_r = members.log_r[inside]
         if inside.size > 1:
-            slack *= entries.max() if discrete else 1
+            slack /= float(timeline.scgf_slope(entries.max()))
             hops = _matrix(rescaled(log_r), sources, targets, inside.size)
             members.log_r[inside] = log_r = log_r + _log_eigenvector(hops, diagonal, slack)
         driven = rescaled(log_r)
@@ -140,13 +140,13 @@ class Restriction:
         with np.errstate(all="ignore"):
             # For any positive r, the least row sum is a lower bound (Collatz and Wielandt).
             least = np.min(exits + diagonal)
-            self.bound = float(np.fmax(self.bound, np.log(least) if discrete else least))
+            self.bound = float(np.fmax(self.bound, timeline.scgf(least)))
             if inside.size > 1:
                 jumps = _matrix(driven / (exits + 1e-300)[sources], sources, targets, inside.size)
                 members.visits[inside] = _relaxed(jumps, members.visits[inside])
                 self.stays = np.nan_to_num(members.visits[inside] / exits) + 1e-300
                 self.stays /= self.stays.sum()
-            gains = np.nan_to_num(gains / exits) if discrete else gains
+            gains = np.nan_to_num(gains * timeline.scgf_slope(exits))
         self.slope = float(np.sum(self.stays * (members.slopes[inside] + gains)))
 
 

@@ -1,6 +1,7 @@
 """Checking a run against evidence of a better phase."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,20 +19,19 @@ from jaxclone.results.scgf import Result
 from jaxclone.results.statistics import flags
 from jaxclone.run import memory
 from jaxclone.run.batch import Batch
-from jaxclone.run.execution import Interrupted
 from jaxclone.run.plan import Plan
-from jaxclone.run.problems import Problems
-from jaxclone.run.request import Request
+from jaxclone.simulate.kinds.interface import kind_of, time_step_of
+from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.stepper import FEW_CLONES
-from jaxclone.simulate.survey.point import Point, table_for
-from jaxclone.solvers.pipeline import run_diffusion
+from jaxclone.simulate.survey.definition import table_for
+from jaxclone.simulate.survey.point import Point
 
 _KEPT_FINDINGS = 8
 _MOST_PROBED_BYTES = 2**31
 
 
-def has_scgf(problems: Problems) -> bool:
-    return not problems.problem(0).time_dependent
+def has_scgf(problem: Problem) -> bool:
+    return not problem.time_dependent
 
 
 class Evidence(NamedTuple):
@@ -47,13 +47,85 @@ class Evidence(NamedTuple):
 
 
 class SelfCheck:
-    """The evidence for each point of a plan, for runs of up to about that ``time``.
+    """The evidence of other phases at each point of a plan, or of later runs of some of them.
+
+    This class probes the states that the kind of model offers. Its subclass finds its own.
+    """
+
+    def __init__(self, plan: Plan):
+        self.plan, self.problems = plan, plan.problems
+        self._rivals = Cache(2)
+
+    @staticmethod
+    def of(plan: Plan, time: float, thorough: bool = False) -> "SelfCheck | None":
+        """For runs of up to about that ``time``. None if the problem has no SCGF to check."""
+        if not has_scgf(plan.problem):
+            return None
+        walks = kind_of(plan.problem.model).checks.walks
+        return _ByWalks(plan, time, thorough) if walks else SelfCheck(plan)
+
+    def prepare(self) -> None:
+        """Do the work that need not wait for the run."""
+
+    def _look(
+        self, plan: Plan, index: int, estimate: Estimate, may_probe: bool
+    ) -> tuple[Evidence, Probe | None]:
+        """The evidence that takes no run, and a probe if one may find more."""
+
+        def rivals() -> PyTree | None:
+            point = Point(Jitted(), self.problems.buildable(index))
+            return kind_of(point.problem.model).checks.rival_states(point)
+
+        states = self._rivals.get(self.problems.model_key(index), rivals) if may_probe else None
+        if states is None:
+            return Evidence(), None
+        jumps = estimate.jumps / plan.clones / plan.replicas
+        rate = 1 / dt if (dt := time_step_of(plan.problem.model)) else jumps / plan.time
+        return Evidence(), Probe(states, rate, jumps, estimate.ceiling, starts_high=False)
+
+    def _overflows(self, index: int) -> bool:
+        """Whether the model's numbers go wrong in the states that were probed."""
+        return False
+
+    @jax.disable_jit(False)
+    def examine(
+        self,
+        plan: Plan,
+        points: Sequence[int],
+        result: Result,
+        jumps: np.ndarray,
+        probed: np.ndarray,
+    ) -> list[Evidence]:
+        """For a run of those points, with its ``jumps`` at each, and where it may be probed."""
+        tilts = self.problems.tilts[list(points)]
+        with np.errstate(invalid="ignore"):  # The mean is infinite where the SCGF is.
+            slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
+        columns = map(np.ravel, (result.value, result.stderr, result._ceiling, slopes, jumps))
+        estimates = [Estimate(*row) for row in zip(*columns, strict=True)]
+        found, probes = [Evidence()] * len(points), {}
+        for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
+            if tilts[row].any() and np.isfinite(estimate.ceiling):
+                found[row], probe = self._look(plan, point, estimate, probed[row])
+                if probe:
+                    probes[row] = probe
+        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
+        for row, (floor, states) in run_probes(plan, probes).items():
+            if not self._overflows(points[row]):
+                best, further = max(floor, found[row].floor), found[row].out_of_reach
+                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
+                found[row] = Evidence(best, floor == -np.inf, **known)
+        return found
+
+
+class _ByWalks(SelfCheck):
+    """It walks to the model's extreme states, and bounds the SCGF by the paths that stay near them.
 
     Long walks are for the points that may be probed, or for all if it is ``thorough``.
     """
 
-    def __init__(self, plan: Plan, time: float, thorough: bool = False):
-        self.plan, self.problems, self.time, self.thorough = plan, plan.problems, time, thorough
+    def __init__(self, plan: Plan, time: float, thorough: bool):
+        super().__init__(plan)
+        self.time, self.thorough = time, thorough
         self._batches = Batch.all_of(plan)
         self._walked: dict[bytes, Landmarks] = {}
         self._findings: dict[Any, Finding] = {}
@@ -65,7 +137,7 @@ class SelfCheck:
         plan = self.plan
         number, row = divmod(index * plan.replicas, plan.placement.batch_size)
         if self._loaded[0] != number:
-            self._loaded = number, self._batches[number].first_states(plan)
+            self._loaded = number, self._batches[number].first_states()
         return take(self._loaded[1], (row, np.arange(walks.WALKERS) % FEW_CLONES))
 
     @functools.cached_property
@@ -106,31 +178,17 @@ class SelfCheck:
         landmarks.extend(self._point(index))
         return landmarks.unfinished
 
-    @jax.disable_jit(False)
-    def examine(
-        self, plan: Plan, points: Any, result: Result, jumps: np.ndarray, probed: np.ndarray
-    ) -> list[Evidence]:
-        """For a run of those points, with its ``jumps`` at each, and where it may be probed."""
-        tilts = self.problems.tilts[points]
-        slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
-        columns = map(np.ravel, (result.value, result.stderr, result._ceiling, slopes, jumps))
-        estimates = [Estimate(*row) for row in zip(*columns, strict=True)]
-        found, probes = [Evidence()] * len(points), {}
-        for row, (point, estimate) in enumerate(zip(points, estimates, strict=True)):
-            if tilts[row].any() and np.isfinite(estimate.ceiling):
-                further = (probed[row] or self.thorough) and self._walk_further(point, estimate)
-                finding = self._finding(point)
-                finding.weigh(estimate, self.thorough)
-                found[row] = _restricted(finding, estimate)._replace(out_of_reach=further)
-                if probed[row] and (probe := _probe(plan, finding, estimate)):
-                    probes[row] = probe
-        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
-        for row, (floor, states) in run_probes(plan, probes).items():
-            if not self._finding(points[row]).overflows():
-                best, further = max(floor, found[row].floor), found[row].out_of_reach
-                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
-                found[row] = Evidence(best, floor == -np.inf, **known)
-        return found
+    def _look(
+        self, plan: Plan, index: int, estimate: Estimate, may_probe: bool
+    ) -> tuple[Evidence, Probe | None]:
+        further = (may_probe or self.thorough) and self._walk_further(index, estimate)
+        finding = self._finding(index)
+        finding.weigh(estimate, self.thorough)
+        evidence = _restricted(finding, estimate)._replace(out_of_reach=further)
+        return evidence, _probe(plan, finding, estimate) if may_probe else None
+
+    def _overflows(self, index: int) -> bool:
+        return self._finding(index).overflows()
 
 
 def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
@@ -156,32 +214,18 @@ def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
     clones = plan.clones * plan.placement.batch_size * plan.placement.threads
     need = clones * memory.estimate(0, (6, take(seen.states, [0])))
     hopeful = usable.any() and finding.floor <= estimate.ceiling < seen.potential[best[0]]
-    if not hopeful or finding.is_exact or need > min(plan.memory or np.inf, _MOST_PROBED_BYTES):
+    if (
+        not hopeful
+        or finding.is_exact
+        or need > min(plan.options.memory or np.inf, _MOST_PROBED_BYTES)
+    ):
         return None
     jumps = estimate.jumps / plan.clones / plan.replicas
     return Probe(take(seen.states, best), seen.exit_rate[best[0]], jumps, estimate.ceiling)
 
 
-def run_checked(request: Request, plan: Plan) -> Result:
-    if plan.diffuses:
-        return run_diffusion(request, plan)
-    if not has_scgf(plan.problems):
-        return request.run(plan)
-    check, points = SelfCheck(plan, plan.time), np.arange(plan.problems.count)
-    result, jumps = request.run_and_count(plan, None, check.prepare)
-    try:
-        found = check.examine(plan, points, result, jumps, np.ravel(result.reliable))
-    except KeyboardInterrupt:
-        unchecked = result._with_evidence(np.full(points.size, -np.inf), interrupted=points >= 0)
-        raise Interrupted(unchecked) from None
-    undecided = np.array([each.undecided or each.out_of_reach for each in found])
-    return result._with_evidence(np.array([each.floor for each in found]), transition=undecided)
-
-
-def across_k(result: Result, plan: Plan | None = None) -> Result:
-    """With each point checked against the others of its model."""
-    if plan is not None and not has_scgf(plan.problems):
-        return result
+def across_k(result: Result) -> Result:
+    """The result, with each point checked against the others of its model."""
     count = np.size(result.value)
     each = count if result.axes is None else len(result.axes.get("k", [0]))
     trusted = flags.without(result.causes, {"trapped", "transition"}) == ""

@@ -1,9 +1,18 @@
-"""The bias of a time step, from runs with longer steps."""
+"""The bias of a time step, from runs with longer steps, and how much shorter a step must be.
+
+The bias comes from whole runs. An estimate from within one run would need derivatives of the drift
+and a noise in every direction. dt is a number in the compiled program, so all the runs share that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxclone._core.tracing.jitted import Jitted
+from jaxclone.simulate.kinds.interface import kind_of
+from jaxclone.simulate.problems import Problems
+from jaxclone.simulate.survey.point import Point
 
 #: (a factor for dt, the rows wanted) -> their values and errors; NaN where the steps blow up.
 Coarser = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -21,11 +30,11 @@ class StepBias(NamedTuple):
 
 
 def step_bias(
-    value: np.ndarray, stderr: np.ndarray, rows: np.ndarray, run: Coarser, kills: bool = False
+    value: np.ndarray, stderr: np.ndarray, rows: np.ndarray, run: Coarser, order: float = 1.0
 ) -> StepBias:
-    """For those rows, and 0 for the others.
+    """The bias in those rows, and 0 in the others.
 
-    The bias goes as a small dt, or as its root at a wall that kills. So 4 dt gives it to half an
+    It is proportional to the power ``order`` of a small dt. So 4 dt gives it to about half an
     error bar, at a quarter of the cost. Where it matters, 2 dt shows whether that law holds.
     """
 
@@ -37,7 +46,7 @@ def step_bias(
         return np.where(np.isfinite(found + errors), found, np.inf), errors
 
     # The factor by which the bias grows when dt doubles.
-    growth, own = 2**0.5 if kills else 2, np.where(np.isin(np.arange(value.size), rows), stderr, 0)
+    growth, own = 2**order, np.where(np.isin(np.arange(value.size), rows), stderr, 0)
     far, far_error = shift(FAR, rows)
     usual = StepBias(far / (growth**2 - 1), np.hypot(own, far_error) / (growth**2 - 1))
     doubtful = usual.exceeds(own)
@@ -50,3 +59,14 @@ def step_bias(
     bias = np.where(unusual, levers * near, usual.value)
     errors = np.where(unusual, levers * np.hypot(own, near_error), usual.stderr)
     return StepBias(bias, np.where(np.isfinite(bias), errors, np.inf))
+
+
+def step_order(problems: Problems) -> float:
+    """The power of the time step to which the bias of these problems is proportional."""
+    point = Point(Jitted(), problems.buildable(0))
+    return kind_of(point.problem.model).checks.step_order(point)
+
+
+def shortening(bias: np.ndarray, aim: float | np.ndarray, order: float) -> np.ndarray:
+    """By what factor to shorten a step for its bias to fall to ``aim``; 4 where that is unknown."""
+    return np.where(np.isinf(bias), FAR, (np.abs(bias) / aim) ** (1 / order))

@@ -18,7 +18,6 @@ from jaxclone._core.pytrees import Array, PyTree, flatten, length, real, take, w
 from jaxclone._core.tracing.identity import cached_by_shape, varies
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import matrix, ranges
-from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process, start_of
 from jaxclone.processes.states import in_brief, read_state
@@ -190,7 +189,7 @@ def explore(
     model: Process, observables: tuple[Observable, ...], max_states: int, start: PyTree = None
 ) -> StateSpace:
     """The states that can be reached from ``start``, or from the model's own."""
-    if getattr(model, "time_dependent", False) or any(o.time_dependent for o in observables):
+    if model.time_dependent or any(o.time_dependent for o in observables):
         raise ValueError("time_dependent=True has no principal eigenvalue; use feynman_kac.")
     with host_precision():
         template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), model.state_shape())
@@ -260,7 +259,7 @@ def refuse_bad_numbers(
     """Raise for the first of these states whose rates or observables are unusable."""
 
     at = functools.partial(in_the_state, states)
-    chain = isinstance(model, MarkovChain)
+    chain = model.timeline.discrete
     for row, slot in np.argwhere(~(rates >= 0) | np.isinf(rates))[:1]:
         raise ValueError(
             f"{'moves' if chain else 'rates'} gave the {'probability' if chain else 'rate'} "

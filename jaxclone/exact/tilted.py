@@ -12,7 +12,6 @@ from jaxclone.exact import evolution
 from jaxclone.exact.classes import Classes
 from jaxclone.exact.generator import EPS, Edges, Generator, Matrix, UncertifiedError, log_sums
 from jaxclone.exact.states import explore
-from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.observable import read_tilts
 from jaxclone.processes.process import require_model
 
@@ -28,7 +27,7 @@ class Tilted:
         self.model = require_model(model)
         observables = model.resolve(observable)
         self.shape, self.tilts = read_tilts(observable, len(observables), k)
-        self.discrete = isinstance(model, MarkovChain)
+        self.discrete = model.timeline.discrete
         self.space = explore(model, observables, max_states, start)
         self.size = len(self.space.h)
         self.survives = np.isfinite(self.space.h).all(axis=1)

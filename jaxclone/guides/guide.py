@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxclone._core import settings
-from jaxclone._core.pytrees import PyTree, flatten, take, to_numpy
+from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped, flatten, take, to_numpy
+from jaxclone._core.settings import full_precision
 from jaxclone._core.storage import archive
+from jaxclone._core.storage.archive import Settings
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
 from jaxclone.processes.observable import read_tilts
@@ -32,6 +33,7 @@ class Phase:
 
 
 @archive.storable("guide")
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Guide(archive.Saved):
     """An approximate Doob transform: any positive r leaves the answer unchanged.
 
@@ -50,40 +52,46 @@ class Guide(archive.Saved):
         warm: whether runs start there; see ``warm_start``.
     """
 
-    _added: ClassVar = {"phase": (2, None), "warm": (2, False)}
-    _stored = (
-        *("family", "parameters", "tilts", "k", "helps", "diverged", "loss", "gain", "settings"),
-        *_added,
-    )
+    family: Family
+    parameters: PyTree
+    tilts: np.ndarray | None  # k, as (points, observables)
+    k: Shaped | None
+    helps: Shaped
+    diverged: Shaped
+    loss: np.ndarray | None
+    gain: Shaped | None
+    settings: Settings
+    phase: Phase | None
+    warm: bool
 
-    def __init__(self, log_r: Callable[[PyTree, PyTree], Any] | Family, parameters: PyTree = None):
-        self.family = log_r if isinstance(log_r, Family) else Function(log_r)
-        self.parameters = parameters
-        self.tilts: Any = None
-        self.k: Any = None
-        self.helps: Any = np.True_
-        self.diverged: Any = np.False_
-        self.loss: Any = None
-        self.gain: Any = None
-        self.settings: dict[str, Any] = {}
-        self.phase: Phase | None = None
-        self.warm = False
+    _added: ClassVar = {"phase": (2, None), "warm": (2, False)}
+
+    def __init__(
+        self, log_r: Callable[[PyTree, PyTree], ArrayLike] | Family, parameters: PyTree = None
+    ):
+        family = log_r if isinstance(log_r, Family) else Function(log_r)
+        vars(self).update(family=family, parameters=parameters, tilts=None, k=None)
+        vars(self).update(helps=np.True_, diverged=np.False_, loss=None, gain=None)
+        vars(self).update(settings={}, phase=None, warm=False)
+
+    def _with(self, **fields: object) -> Self:
+        """A copy with those fields changed."""
+        guide = copy.copy(self)
+        vars(guide).update(fields)
+        return guide
 
     @classmethod
     def for_tilts(
         cls, family: Family, parameters: PyTree, shape: tuple[int, ...], tilts: np.ndarray
     ) -> Self:
+        k = tilts.reshape(shape if tilts.shape[1] == 1 else (*shape, -1))[()]
+        helps, diverged = np.ones(shape, bool)[()], np.zeros(shape, bool)[()]
         guide = cls(family, to_numpy(parameters))
-        guide.tilts = tilts
-        guide.k = tilts.reshape(shape if tilts.shape[1] == 1 else (*shape, -1))[()]
-        guide.helps, guide.diverged = np.ones(shape, bool)[()], np.zeros(shape, bool)[()]
-        return guide
+        return guide._with(tilts=tilts, k=k, helps=helps, diverged=diverged)
 
     def with_function(self, log_r: Callable[[PyTree, PyTree], Any]) -> Self:
         """A loaded guide with its ``log_r`` put back, since files hold no code."""
-        guide = copy.copy(self)
-        guide.family = Function(log_r)
-        return guide
+        return self._with(family=Function(log_r))
 
     def warm_start(self) -> Self:
         """The same guide, with which runs start among the states where its training ended.
@@ -95,12 +103,16 @@ class Guide(archive.Saved):
             raise ValueError(
                 f"guide={self!r} holds no states to start from; make it with learn_guide."
             )
-        guide = copy.copy(self)
-        guide.warm = True
-        return guide
+        return self._with(warm=True)
+
+    def _states_at(self, point: int) -> PyTree:
+        """Some states in the phase at one of its k, if it knows any."""
+        return self.phase and take(self.phase.states, point)
 
     def nearest(self, tilts: np.ndarray) -> np.ndarray:
         """For each of (points, observables) tilts, which of this guide's own is closest."""
+        if self.tilts is None:
+            return np.zeros(len(tilts), int)
         if tilts.shape[1] != self.tilts.shape[1]:
             raise ValueError(
                 f"guide was made for {self.tilts.shape[1]} observable(s), but there are "
@@ -109,9 +121,12 @@ class Guide(archive.Saved):
         return np.abs(tilts[:, None] - self.tilts).sum(axis=-1).argmin(axis=1)
 
     def _at(self, k: Any) -> tuple[np.ndarray, Guiding]:
-        if k is None and (self.tilts is None or len(self.tilts) > 1):
+        if k is not None:
+            tilt = read_tilts([], np.size(k), np.ravel(k))[1][0]
+        elif self.tilts is not None and len(self.tilts) == 1:
+            tilt = self.tilts[0]
+        else:
             raise ValueError(f"k=None does not single out one of the guide's k={self.k}; pass k.")
-        tilt = self.tilts[0] if k is None else read_tilts([], np.size(k), np.ravel(k))[1][0]
         if self.tilts is None:
             return tilt, Guiding(self.family, self.parameters)
         index = self.nearest(tilt[None])[0]
@@ -119,7 +134,7 @@ class Guide(archive.Saved):
             return tilt, Guiding(Function(flat), None)
         return tilt, Guiding(self.family, take(self.parameters, index))
 
-    @settings.full_precision()
+    @full_precision()
     def log_r(self, model: Process, states: PyTree, k: Any = None) -> np.ndarray:
         """log r of states that are stacked on a first axis."""
         guiding = self._at(0.0 if self.tilts is None else k)[1]

@@ -62,6 +62,9 @@ class Table(Family):
         self.first, self.second = hashes[self.order].T
         self.probes = int(np.unique(self.first, return_counts=True)[1].max())
 
+    def lists_the_states_of(self, other: "Table") -> bool:
+        return np.array_equal([self.first, self.second], [other.first, other.second])
+
     def init(self, model: Process, key: Array) -> PyTree:
         return jnp.zeros(self.order.size)
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, real
-from jaxclone.processes.gas import LatticeGas
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule
 
@@ -28,7 +27,7 @@ def crossed(model: Lattice, rule: Rule, bond: int) -> np.ndarray:
 
 def fixed_flows(model: Lattice, rule: Rule) -> np.ndarray | None:
     """Those over each cut, if they are known to be the same in all states."""
-    levels, reach = 2 if isinstance(model, LatticeGas) else model.levels, len(rule.offsets)
+    levels, reach = 2 if model.hops_singly else model.levels, len(rule.offsets)
     if levels is None or levels**reach > 2**16:
         return None
     steps = rule.steps(levels)
@@ -71,5 +70,5 @@ def _flows(model: Lattice, rule: Rule, changes: Any, xp: Any) -> Any:
     share = xp.abs(count) / xp.maximum(passed.sum(axis=0), 1)
     counted = passed * xp.sign(count) * xp.maximum(share, xp.minimum(xp.abs(count), 1))
     # With more than two levels a value may name a species, so only the count says how many move.
-    are_numbers = model.levels in (2, None) or isinstance(model, LatticeGas)
+    are_numbers = model.levels in (2, None) or model.hops_singly
     return xp.where(are_numbers & (net == 0), right, counted)

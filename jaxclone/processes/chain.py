@@ -14,6 +14,7 @@ from jaxclone._core.tracing.user_functions import as_node, optional_node
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
+from jaxclone.processes.timeline import WholeSteps
 
 
 class MarkovChain(Process):
@@ -34,6 +35,8 @@ class MarkovChain(Process):
     Example:
         >>> walk = MarkovChain(lambda key: 0.0, lambda key, x: x + jax.random.normal(key))
     """
+
+    timeline = WholeSteps()
 
     def __init__(
         self,

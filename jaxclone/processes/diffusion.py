@@ -1,6 +1,6 @@
 """Diffusions, which advance in Euler-Maruyama steps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, PyTree, flat, flatten, real, shapes_of
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, flat, flatten, real, shapes_of
 from jaxclone._core.reductions import total
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
@@ -139,6 +139,13 @@ class Diffusion(Process):
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         x, unravel = ravel_pytree(state)
         return self.wrapped(unravel(x + event))
+
+    def inspect(
+        self, state: PyTree, observables: Sequence[Observable], time: ArrayLike
+    ) -> dict[str, PyTree]:
+        fields = [each.field(state, time) for each in observables if each.per_displacement]
+        own = {"drift": self.at(time).drift_at(state), "noise": self.at(time).noise_at(state)}
+        return own | {"per_displacement": fields}
 
     def check(self, observable: Observable) -> None:
         if observable.per_jump is not None or observable.adapted:

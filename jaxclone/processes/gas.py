@@ -50,7 +50,7 @@ class LatticeGas(Lattice):
     """
 
     _static = ("grid", "levels", "particles")
-    shares_factors = True
+    shares_factors = hops_singly = True
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ import chex
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from typing_extensions import TypeVar
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, Formula, PyTree, real
@@ -97,6 +98,10 @@ class JumpProcess(Process):
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         return same_kind("jump", state, self.jump(state, event))
+
+
+#: Some class of jump process, whose events are listed.
+Listed = TypeVar("Listed", bound=JumpProcess, default=JumpProcess, covariant=True)
 
 
 class MatrixProcess(JumpProcess):

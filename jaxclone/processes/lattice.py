@@ -125,7 +125,7 @@ class Lattice(JumpProcess):
         if rule.factors is not None:
             per_site("factors", rule.factors, shape)
 
-    def check_levels(self) -> None:
+    def check_definition(self) -> None:
         """Refuse a rule that can leave the levels, which narrow storage relies on."""
         rules = {
             number: rule
@@ -148,6 +148,8 @@ class Lattice(JumpProcess):
 
     #: Whether all rules are known to have the same factors.
     shares_factors = False
+    #: Whether the values are known to be numbers of particles, of which a rule moves just one.
+    hops_singly = False
 
     @property
     def has_factors(self) -> bool:
@@ -166,7 +168,7 @@ class Lattice(JumpProcess):
 
     @property
     def largest_value(self) -> int | None:
-        """What the values, from 0, are proved to stay within; here by ``check_levels``."""
+        """What the values, from 0, are proved to stay within; here by ``check_definition``."""
         reach = max(len(rule.offsets) for rule in self.rules)
         if self.levels is None or self.levels**reach > _MOST_PATTERNS or self.overlaps_itself:
             return None

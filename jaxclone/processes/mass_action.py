@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, Formula, Node, real
+from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 
 
@@ -59,12 +60,16 @@ def count(species: int, state: Array) -> Array:
     return state[species]
 
 
-def is_network(model: Any) -> bool:
-    """A user may have taken the rates for a process with other jumps, even another network's."""
+def kinetics_of(model: JumpProcess) -> MassAction | None:
+    """The model's rates, if it is a reaction network.
+
+    A user may have taken the rates for a process with other jumps, even another network's.
+    """
     rates, jump = getattr(model, "rates", None), getattr(model, "jump", None)
     if not (isinstance(rates, MassAction) and isinstance(jump, Formula) and jump.function is react):
-        return False
-    return np.array_equal(jump.parameters["changes"], rates.parameters["changes"])
+        return None
+    own = np.array_equal(jump.parameters["changes"], rates.parameters["changes"])
+    return rates if own and type(model) is JumpProcess else None
 
 
 def counted_species(observable: Observable) -> int | None:

@@ -1,15 +1,16 @@
 """What all models share: a start and named observables."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from typing_extensions import TypeVar
 
-from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Node, PyTree, like, real
+from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import Array, ArrayLike, Node, PyTree, like, real, take
 from jaxclone._core.tracing.identity import cached_by_shape
 from jaxclone._core.tracing.user_functions import (
     accepts,
@@ -20,12 +21,15 @@ from jaxclone._core.tracing.user_functions import (
     takes_the_time,
 )
 from jaxclone.processes.observable import Observable
+from jaxclone.processes.rate_bound import exit_and_bound
+from jaxclone.processes.timeline import Timeline
 
 
 class Process(Node):
     """The base of every model. States are pytrees of arrays of a fixed shape and type."""
 
     _static: tuple[str, ...] = ("time_dependent",)
+    timeline: ClassVar[Timeline] = Timeline()
     rate_bound: Any = None
     time_dependent = False
     period: Any = None
@@ -84,6 +88,22 @@ class Process(Node):
                 "pass per_jump= instead, or a Diffusion."
             )
 
+    def check_definition(self) -> None:
+        """Raise for a fault in the model that takes compiled code to find. Each run calls this."""
+
+    def inspect(
+        self, state: PyTree, observables: Sequence[Observable], time: ArrayLike
+    ) -> dict[str, PyTree]:
+        """The values, in one state, of the functions that only this kind of model has."""
+        if self.rate_bound is None:
+            return {}
+        return {"rate_bound": exit_and_bound(self.at(time), state)}
+
+    @property
+    def largest_value(self) -> int | None:
+        """A bound on a state's entries, from 0 up, that lets them be stored in narrow integers."""
+        return None
+
     @property
     def has_moves(self) -> bool:
         """Whether ``moves`` can list all that may happen in a state."""
@@ -99,6 +119,10 @@ class Process(Node):
     def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
         """``moves``, or one that is drawn where they cannot be listed. ``step`` is the time."""
         return self.at(step).moves(state)
+
+    def event_at(self, state: PyTree, index: Array) -> PyTree:
+        """The event in place ``index`` of those that are possible in the state."""
+        return take(self.possible_events(streams.example_key(), state, 0)[0], index)
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         """The state that an event leads to."""
@@ -142,6 +166,10 @@ class Process(Node):
             f"observable={observable!r} is unknown; pass a jaxclone.Observable or a name that "
             f"this model offers ({known})."
         )
+
+
+#: Some class of model, for the code that is written for one kind.
+Model = TypeVar("Model", bound=Process, default=Process, covariant=True)
 
 
 def start_of(model: Process, key: Array) -> PyTree:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import time as wall
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,15 +10,12 @@ from jaxclone._core import compensated
 from jaxclone._core.devices import agree, fetch
 from jaxclone._core.pytrees import take
 from jaxclone.run.batch import Batch
-from jaxclone.run.plan import Plan
 from jaxclone.run.scheduler import Task
-from jaxclone.simulate.engines.population import Fault
+from jaxclone.simulate.engines.population import Fault, Info
 from jaxclone.simulate.engines.uniformized import warn_if_ticks_are_wasted
 
 #: Short enough for Ctrl-C and the progress bar.
 _CALL_SECONDS = 0.5
-#: Called with each batch at time 0 and at each stop; it returns the batch to go on with.
-Observer = Callable[[Batch, float], Batch]
 
 
 class Call(NamedTuple):
@@ -27,7 +23,7 @@ class Call(NamedTuple):
 
     until: float
     steps: np.ndarray
-    records: Any  # an ``Info`` with a second axis over the steps
+    records: Info  # with a second axis over the steps
     clock: np.ndarray
     seconds: float
 
@@ -40,40 +36,38 @@ class Goal(Protocol):
         """The batch to go on with, and how many steps its next call should take."""
 
 
-def advance(plan: Plan, batch: Batch, goal: Goal) -> Task[Batch]:
+def advance(batch: Batch, goal: Goal) -> Task[Batch]:
     while (limits := goal.limits(batch)) is not None:
         yield batch
-        batch, steps = goal.record(*_call(plan, batch, limits))
-        most = min(4 * batch.steps, plan.compiled.most_steps)
+        batch, steps = goal.record(*_call(batch, limits))
+        most = min(4 * batch.steps, batch.plan.compiled.most_steps)
         batch = dataclasses.replace(batch, steps=int(np.clip(steps, 1, most)))
     return batch
 
 
-def _call(plan: Plan, batch: Batch, limits: tuple[float, float, float]) -> tuple[Batch, Call]:
-    began, controls = wall.monotonic(), plan.compiled.controls(*limits, batch.steps)
-    taken, population, records = plan.compiled.advance(batch.inputs, batch.population, controls)
+def _call(batch: Batch, limits: tuple[float, float, float]) -> tuple[Batch, Call]:
+    began, compiled = wall.monotonic(), batch.plan.compiled
+    controls = compiled.controls(*limits, batch.steps)
+    taken, population, records = compiled.advance(*batch.on_devices, controls)
     summary = taken, records, population.clock, population.growth, population.fault
     taken, records, clock, growth, fault = fetch(summary)
     records = take(records, (slice(None), slice(max(taken.max(), 1))))
     logs = growth.astype(np.float64).sum(axis=-1)
-    batch = dataclasses.replace(batch, population=population, fault=fault, log_normalizer=logs)
+    batch = dataclasses.replace(batch.with_population(population), fault=fault, log_normalizer=logs)
     return batch, Call(limits[0], taken, records, clock, max(wall.monotonic() - began, 1e-6))
 
 
-class ThroughTheStops(NamedTuple):
+class ThroughTheStops:
     """The goal of a cloning run: each of its plan's stops in turn, with every step recorded."""
 
-    plan: Plan
-    observer: Observer
-
     def limits(self, batch: Batch) -> tuple[float, float, float] | None:
-        stop = batch.next_stop(self.plan)
-        return None if stop is None else (stop, self.plan.longest_step(stop), self.plan.lag)
+        stop, timetable = batch.next_stop(), batch.plan.timetable
+        return None if stop is None else (stop, timetable.longest_step(stop), timetable.lag)
 
     def record(self, batch: Batch, call: Call) -> tuple[Batch, float]:
-        plan, stop, records = self.plan, call.until, call.records
+        plan, stop, records = batch.plan, call.until, call.records
         arrived = np.all(call.clock == compensated.split(stop), axis=-1)
-        recording = batch.recording.extended(records, plan.windows.edges, stop, arrived)
+        recording = batch.recording.extended(records, plan.timetable.windows.edges, stop, arrived)
         # Steps this short against the time so far would never reach the end.
         stalled = (call.steps >= 16) & (records.duration.max(axis=1) < 1e-11 * recording.now)
         stalled |= recording.counts[:, 0] > plan.most_jumps * plan.clones
@@ -81,14 +75,12 @@ class ThroughTheStops(NamedTuple):
         causes = batch.fault != Fault.NONE, stalled, ~measured.all(axis=(1, 2))
         fault = np.select(causes, [batch.fault, Fault.EXPLODED, Fault.BAD_NUMBER], Fault.NONE)
         batch = dataclasses.replace(batch, recording=recording, fault=fault)
-        batch.raise_faults(plan)
+        batch.raise_faults()
         if plan.options.engine == "uniformized":
             last = records.counts[np.arange(call.steps.size), call.steps - 1, :2] @ [256.0, 1.0]
-            ticks = fetch(batch.population.timing.ticks) * (call.steps > 0)  # type: ignore[union-attr]
+            ticks = fetch(batch.population.timing.ticks) * (call.steps > 0)
             warn_if_ticks_are_wasted(ticks, last, plan.clones)
-        if batch.next_stop(plan) != stop:
-            batch = self.observer(batch, stop)
         full = call.steps.max() == batch.steps
         steps = batch.steps * (agree(_CALL_SECONDS / call.seconds) if full else 1)
         block = plan.compiled.steps_a_block
-        return batch, max(steps // block, 1) * block
+        return batch.with_readings(), max(steps // block, 1) * block

@@ -2,16 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxclone._core import streams
+from jaxclone._core.batching import joined, padded_batches
 from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import PyTree, concatenated, length, take
+from jaxclone._core.pytrees import PyTree, concatenated, length, take, where_rows
 from jaxclone.results.statistics.flags import seems_quiet
 from jaxclone.results.statistics.recording import SUMMED, Recording
+from jaxclone.results.statistics.summary import Run
+from jaxclone.run.batch_programs import Inputs
 from jaxclone.run.faults import explain
 from jaxclone.run.plan import Plan
 from jaxclone.simulate.engines.population import Fault, Population
@@ -20,22 +24,25 @@ from jaxclone.simulate.stepper import Snapshot
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Never changed in place, so an interrupted run always holds a consistent one.
+    """It is never changed in place, so an interrupted run always holds a consistent one.
 
-    Arrays have one row for each of ``members``, whose tail repeats to fill a compiled call.
+    Arrays have one row for each of ``members``, whose tail repeats to fill a compiled call. Only
+    the first ``size`` rows count.
     """
 
+    plan: Plan
     members: np.ndarray
     size: int
     recording: Recording
     fault: np.ndarray
     quiet: np.ndarray  # whether almost nothing happened, though more could have
     log_normalizer: np.ndarray
-    inputs: Any = None
-    population: Population | None = None  # on the devices
+    readings: np.ndarray  # how many times the plan's reader has read each population
+    notes: list[PyTree]  # what it has made of each, or None
+    steps: int  # for the next compiled call
+    live: "Live | None" = None
     host_copy: Population | None = None  # on the host, with plain states
     snapshot: Snapshot | None = None
-    steps: int = 1  # for the next compiled call
     finished: bool = False
 
     @staticmethod
@@ -43,119 +50,175 @@ class Batch:
         width, (_, info, states) = plan.placement.batch_size, plan.compiled.shapes
         channels = sum(getattr(info, name).size for name in SUMMED)
         numbers = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
-        empty = Recording.empty(width, plan.windows.edges.size, channels)
+        empty = Recording.empty(width, plan.timetable.windows.edges.size, channels)
         steps = 2**22 // (width * plan.clones * max(numbers, 64))
+        steps, zeros = int(np.clip(steps, 1, plan.compiled.most_steps)), np.zeros(width, int)
+        blank = empty, zeros, zeros > 0, 1.0 * zeros, zeros, [None] * width, steps
         return [
-            Batch(
-                np.minimum(np.arange(first, first + width), plan.populations - 1),
-                min(width, plan.populations - first),
-                empty,
-                np.zeros(width, int),
-                np.zeros(width, bool),
-                np.zeros(width),
-                steps=int(np.clip(steps, 1, plan.compiled.most_steps)),
-            )
-            for first in range(0, plan.populations, width)
+            Batch(plan, members, min(width, plan.populations - members[0]), *blank)
+            for members in padded_batches(plan.populations, width)
         ]
 
-    def _inputs_and_seeds(self, plan: Plan) -> tuple[Any, np.ndarray]:
-        points, replicas = np.divmod(self.members, plan.replicas)
+    @property
+    def points(self) -> np.ndarray:
+        return self.members // self.plan.replicas
+
+    @property
+    def on_devices(self) -> "Live":
+        assert self.live is not None, "The batch has not been loaded, or has ended."
+        return self.live
+
+    @property
+    def population(self) -> Population:
+        return self.on_devices.population
+
+    def with_population(self, population: Population) -> "Batch":
+        return dataclasses.replace(self, live=Live(self.on_devices.inputs, population))
+
+    def _inputs_and_seeds(self) -> tuple[Inputs, np.ndarray]:
+        plan, (points, replicas) = self.plan, np.divmod(self.members, self.plan.replicas)
         return plan.compiled.inputs(points), streams.population_seeds(plan.seed, points, replicas)
 
-    def first_states(self, plan: Plan) -> PyTree:
-        """A few for each population, from the model's start."""
-        return plan.compiled.first_states(*self._inputs_and_seeds(plan))
+    def first_states(self) -> PyTree:
+        """A few states for each population, from the model's start."""
+        return self.plan.compiled.first_states(*self._inputs_and_seeds())
 
-    def loaded(self, plan: Plan) -> "Batch":
+    def loaded(self) -> "Batch":
         """With its populations on the devices: new ones, or those of ``host_copy``."""
-        compiled, (inputs, seeds) = plan.compiled, self._inputs_and_seeds(plan)
-        population = compiled.start(inputs, seeds)
-        compiled.check_ranges(inputs, population)
-        batch = dataclasses.replace(self, inputs=inputs, population=population, host_copy=None)
-        if self.host_copy is None:
+        compiled, (inputs, seeds) = self.plan.compiled, self._inputs_and_seeds()
+        live = Live(inputs, compiled.start(inputs, seeds))
+        compiled.check_ranges(*live)
+        batch = dataclasses.replace(self, live=live, host_copy=None)._at_the_plans_starts()
+        if (stored := self.host_copy) is None:
             return batch
-        begun = self.host_copy.steps > 0
+        if not (begun := stored.steps > 0).all():
+            stored = where_rows(begun, stored, batch.on_host())
+        return batch.with_population(compiled.restore(inputs, stored))
 
-        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            return np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), old, new)
+    def _at_the_plans_starts(self) -> "Batch":
+        plan = self.plan
+        starts = {row: plan.starts[x] for row, x in enumerate(self.points) if x in plan.starts}
+        batch = self.restarted(starts) if starts else self
+        if not (starts and plan.guided):
+            return batch
+        # Equal weights stand for the law 1 / r on those states, whose mass the normaliser omits.
+        growth, mass = fetch(batch.population.growth).copy(), batch.look(False).log_end_factor
+        growth[list(starts), 0] = -mass[list(starts)]
+        growth = plan.placement.put(growth, plan.placement.by_population)
+        return batch.with_population(batch.population._replace(growth=growth))
 
-        merged = self.host_copy
-        if not begun.all():
-            merged = jax.tree.map(merge, merged, batch.on_host(plan))
-        return dataclasses.replace(batch, population=compiled.restore(inputs, merged))
+    @property
+    def _time_reached(self) -> float:
+        """The time of the hindmost population that has not stopped; inf if all have."""
+        return self.recording.now[self.fault == Fault.NONE].min(initial=np.inf)
 
-    def next_stop(self, plan: Plan) -> float | None:
-        running = self.recording.now[self.fault == Fault.NONE]
-        ahead = plan.stops[plan.stops > running.min(initial=np.inf)]
+    def next_stop(self) -> float | None:
+        ahead = self.plan.stops[self.plan.stops > self._time_reached]
         return float(ahead[0]) if ahead.size else None
 
-    def raise_faults(self, plan: Plan) -> None:
-        faulty = (self.fault != Fault.NONE) & (self.fault != Fault.EXTINCT)
-        for row in np.flatnonzero(faulty & ~plan.excused[self.members // plan.replicas])[:1]:
-            population = take(self.on_host(plan), row)
-            problem = plan.problems.problem(self.members[row] // plan.replicas)
-            explain(problem, self.fault[row], population)
+    def with_readings(self) -> "Batch":
+        """After the plan's reader has read the populations, if they are at one of its times."""
+        if (reader := self.plan.reader) is None:
+            return self
+        batch, place = self, self.plan.placement
+        for number in range(self.readings.min(), np.sum(reader.times <= self._time_reached)):
+            # After a checkpoint, populations that were in other batches may be further on.
+            due, new = batch.readings == number, reader.read(batch)
+            notes = [new[row] if due[row] else old for row, old in enumerate(batch.notes)]
+            batch = dataclasses.replace(batch, notes=notes, readings=batch.readings + due)
+            if reader.follows_lines:
+                lineage, everyone = batch.population.lineage, np.arange(self.plan.clones)
+                origins = np.where(due[:, None], everyone, fetch(lineage.origin)).astype(np.int32)
+                lineage = lineage._replace(origin=place.put(origins, place.by_population))
+                batch = batch.with_population(batch.population._replace(lineage=lineage))
+        return batch
 
-    def look(self, plan: Plan, states: bool = True, potentials: bool = False) -> Snapshot:
+    @property
+    def broken(self) -> np.ndarray:
+        return (self.fault != Fault.NONE) & (self.fault != Fault.EXTINCT)
+
+    def raise_faults(self) -> None:
+        for row in np.flatnonzero(self.broken & ~self.plan.excused[self.points])[:1]:
+            problem = self.plan.problems.problem(self.points[row])
+            explain(problem, self.fault[row], take(self.on_host(), row))
+
+    def look(self, states: bool = True, potentials: bool = False) -> Snapshot:
         """The populations now, on the host."""
-        return plan.compiled.look(self.inputs, self.population, states, potentials)
+        return self.plan.compiled.look(*self.on_devices, states, potentials)
 
-    def on_host(self, plan: Plan) -> Any:
-        """The populations with plain states, or None if they have not started."""
-        if self.population is None:
-            return self.host_copy
-        return fetch(self.population._replace(clones=()))._replace(clones=self.look(plan).states)
+    def on_host(self) -> Population:
+        """The populations with plain states."""
+        return fetch(self.population._replace(clones=()))._replace(clones=self.look().states)
 
-    def sample(self, plan: Plan) -> tuple[PyTree, np.ndarray]:
+    def sample(self) -> tuple[PyTree, np.ndarray]:
         """States and their weights. Each clone of no weight is a copy of one that has some."""
-        population = self.on_host(plan)
+        population = self.on_host()
         weights = np.nan_to_num(population.weights) * (self.fault == Fault.NONE)[:, None]
         rows, clones = np.indices(weights.shape)
         stand_in = np.where(weights > 0, clones, weights.argmax(axis=1)[:, None])
         return take(population.clones, (rows, stand_in)), weights
 
-    def restarted(self, plan: Plan, starts: dict[int, PyTree]) -> "Batch":
+    def restarted(self, starts: Mapping[int, PyTree]) -> "Batch":
         """With those rows' clones dealt from the given states, at equal weights."""
-        population: Any = self.population
-        moved, clones = np.isin(np.arange(self.members.size), list(starts)), np.arange(plan.clones)
-        host = fetch(population._replace(clones=())) if moved.all() else self.on_host(plan)
+        moved = np.isin(np.arange(self.members.size), list(starts))
+        host = fetch(self.population._replace(clones=())) if moved.all() else self.on_host()
         states = concatenated(
-            take(starts[row], clones[None] % length(starts[row]))
+            take(starts[row], np.arange(self.plan.clones)[None] % length(starts[row]))
             if row in starts
             else take(host.clones, [row])
             for row in range(moved.size)
         )
         weights = np.where(moved[:, None], np.ones_like(host.weights), host.weights)
         host = host._replace(clones=states, weights=weights, fault=host.fault * ~moved)
-        return dataclasses.replace(self, population=plan.compiled.restore(self.inputs, host))
+        return self.with_population(self.plan.compiled.restore(self.on_devices.inputs, host))
 
-    def _is_quiet(self, plan: Plan) -> np.ndarray:
-        k = plan.problems.tilts[self.members // plan.replicas]
-        added = self.recording.per_window(plan.windows.first, k.shape[1], plan.measure_size)
-        quiet = seems_quiet(*added, k, self.recording.counts[:, 0] / plan.clones)  # type: ignore[call-arg]
-        if not quiet.any() or not plan.problems.problem(0).observes_anything():
+    def _is_quiet(self) -> np.ndarray:
+        plan, k = self.plan, self.plan.problems.tilts[self.points]
+        measures = sum(map(math.prod, plan.measure_shapes.values()))
+        added = self.recording.per_window(plan.timetable.windows.first, k.shape[1], measures)
+        quiet = seems_quiet(added, k, self.recording.counts[:, 0] / plan.clones)
+        if not quiet.any() or not plan.problem.observes_anything():
             return np.zeros_like(quiet)
-        return quiet & plan.compiled.can_move(self.inputs, self.population)
+        return quiet & plan.compiled.can_move(*self.on_devices)
 
-    def ended(self, plan: Plan) -> "Batch":
+    def ended(self) -> "Batch":
         """With the guide's end factor applied, and the devices' memory freed."""
-        keep, log_normalizer, snapshot = plan.options.keep_population, self.log_normalizer, None
-        if keep or plan.guided:
-            snapshot = self.look(plan, states=keep, potentials=keep)
+        options, log_normalizer, snapshot = self.plan.options, self.log_normalizer, None
+        if (keep := options.keep_population) or self.plan.guided:
+            snapshot = self.look(states=keep, potentials=keep)
             log_normalizer = log_normalizer + snapshot.log_end_factor
         return dataclasses.replace(
             self,
             log_normalizer=log_normalizer,
-            quiet=self._is_quiet(plan),
+            quiet=self._is_quiet(),
             snapshot=snapshot if keep else None,
-            host_copy=self.on_host(plan) if plan.options.checkpoint else None,
-            population=None,
-            inputs=None,
+            host_copy=self.on_host() if options.checkpoint else None,
+            live=None,
             finished=True,
         )
 
 
-def joined(batches: list[Batch], parts: list[PyTree]) -> PyTree:
-    """One row for each population, from one tree for each batch."""
-    trimmed = [take(part, slice(batch.size)) for batch, part in zip(batches, parts, strict=True)]
-    return concatenated(trimmed)
+class Live(NamedTuple):
+    """A batch's arrays on the devices."""
+
+    inputs: Inputs
+    population: Population
+
+
+def collect(batches: Sequence[Batch]) -> Run:
+    """The record of all a plan's batches, as far as they have come."""
+    plan, count = batches[0].plan, batches[0].plan.populations
+    parts = ((x.recording, x.log_normalizer, x.fault, x.quiet, x.broken) for x in batches)
+    recording, log_normalizer, fault, quiet, broken = joined(parts, count)
+    whole = all(batch.snapshot is not None for batch in batches)
+    return Run(
+        recording,
+        plan.timetable.windows,
+        log_normalizer,
+        fault == Fault.EXTINCT,
+        quiet,
+        plan.measure_shapes,
+        broken,
+        joined((batch.snapshot for batch in batches), count) if whole else None,
+        [note for batch in batches for note in batch.notes[: batch.size]],
+    )

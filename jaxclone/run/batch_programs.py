@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxclone._core import settings
-from jaxclone._core.pytrees import PyTree, flatten, shapes_of, take
+from jaxclone._core.batching import map_rows
+from jaxclone._core.pytrees import PyTree, flatten, shapes_of
 from jaxclone._core.tracing import programs
 from jaxclone._core.tracing.cache import cached
 from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.tracing.programs import Unshared
+from jaxclone._core.tracing.user_functions import is_ours
 from jaxclone.run.placement import Placement
-from jaxclone.run.problems import Problems
 from jaxclone.run.scheduler import in_threads
 from jaxclone.selection.audit import audited
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.engines.population import Engine, Info, Population, unstarted
+from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.stepper import Stepper
 
 
@@ -46,7 +49,7 @@ class BatchPrograms:
     def __init__(self, problems: Problems, engine: Engine, kernel: Kernel, placement: Placement):
         self.problems, self.placement = problems, placement
         self.engine, self.kernel = engine, kernel
-        method = "rate" if engine.__name__ in ("event", "rejection") else "ancestors"
+        method = "rate" if engine.by_events else "ancestors"
         self._selection = audited(kernel, method, placement.layout.clones)
         self._built: dict[Hashable, Any] = {}
         #: For the small programs of this run, and of its checks.
@@ -55,7 +58,11 @@ class BatchPrograms:
 
     @property
     def _settings(self) -> Hashable:
-        return self.engine, self._selection, self.placement
+        kind = kind_of(self.problems.problem(0).model)
+        # No digest covers the code of a kind from elsewhere, so it counts as an object, and its
+        # programs are not kept on disk.
+        foreign = None if is_ours(type(kind)) else Unshared(kind)
+        return self.engine, self._selection, self.placement, foreign
 
     def inputs(self, points: np.ndarray, problems: Problems | None = None) -> Inputs:
         """Other ``problems`` must have the structure of this run's own."""
@@ -171,9 +178,7 @@ class BatchPrograms:
                 return function(self._stepper((leaves, arrays[1])), argument, *shared)
 
             mapped = [x if v else None for x, v in zip(arrays[0], varies, strict=True)], arguments
-            if jax.tree.leaves(arguments)[0].shape[0] == 1:
-                return take(one(*take(mapped, 0)), None)
-            return jax.vmap(one)(*mapped) if place.batched else lax.map(lambda a: one(*a), mapped)
+            return map_rows(lambda row: one(*row), mapped, place.batched)
 
         if name not in self._built:
             arrays = self.problems.select(np.zeros(place.batch_size, int)), self._kernel_leaves

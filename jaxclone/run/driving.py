@@ -10,8 +10,8 @@ from jaxclone._core import periods, streams
 from jaxclone._core.pytrees import Array, PyTree, dot, flat, real_dtype, take, where
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.observable import all_g, all_h
-from jaxclone.run.problems import Problems
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.survey.point import Point
 
 #: The moves after which a state is probed. The start alone may hide a dependence on time.

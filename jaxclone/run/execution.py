@@ -1,23 +1,26 @@
-"""One run of a plan: from its checkpoint or its start, through the scheduler, to its record."""
+"""Running plans: from their checkpoints or their starts, through the scheduler, to their ends."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+import jax
 
 from jaxclone._core.progress import progress_bar
 from jaxclone.results.statistics.summary import Run
-from jaxclone.run.advance import Observer, ThroughTheStops, advance
-from jaxclone.run.batch import Batch, joined
-from jaxclone.run.checkpoint import Checkpoint
+from jaxclone.run.advance import ThroughTheStops, advance
+from jaxclone.run.batch import Batch, collect
+from jaxclone.run.checkpoints.checkpoint import Checkpoint
 from jaxclone.run.plan import Plan
-from jaxclone.run.scheduler import Task, schedule
-from jaxclone.simulate.engines.population import Fault
+from jaxclone.run.scheduler import Task, in_one_turn, schedule
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a run. ``result`` holds the work so far, marked as unreliable.
 
-    A point that had not started is NaN there. After an uncaught one, an interactive session finds
-    it as ``sys.last_value.result``.
+    A point that had not started is NaN there. From ``learn_guide`` it is the guide as far as it was
+    trained, or None before that began. After an uncaught one, an interactive session finds it as
+    ``sys.last_value.result``.
     """
 
     def __init__(self, result: Any):
@@ -25,71 +28,76 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def execute(
-    plan: Plan,
-    finish: Callable[[Run], Any],
-    observer: Observer | None = None,
-    meanwhile: Callable[[], Any] | None = None,
-) -> Any:
-    """Run the plan, and return what ``finish`` makes of it. ``meanwhile`` runs alongside."""
-    checkpoint = None if plan.options.checkpoint is None else Checkpoint(plan)
-    batches = Batch.all_of(plan) if checkpoint is None else checkpoint.resume()
+@contextlib.contextmanager
+def handing_back(work_so_far: Callable[[Any], object]) -> Iterator[None]:
+    """Turn Ctrl-C into ``Interrupted``. The function gets what an inner one held, or None."""
     try:
-        _to_the_end(plan, batches, observer or (lambda batch, stop: batch), checkpoint, meanwhile)
+        yield
+    except KeyboardInterrupt as stopped:
+        inner = stopped.result if isinstance(stopped, Interrupted) else None
+        raise Interrupted(work_so_far(inner)) from None
+
+
+class Execution:
+    """One run. ``batches`` is kept up to date, so that an interrupted run has its work so far."""
+
+    def __init__(self, plan: Plan):
+        slot = plan.options.checkpoint
+        self.checkpoint = slot and Checkpoint(plan, slot)
+        self.batches = self.checkpoint.resume() if self.checkpoint else Batch.all_of(plan)
+        #: A checkpoint may have changed its burn-in.
+        self.plan = self.batches[0].plan
+
+    def save(self) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(self.batches)
+
+    def collect(self) -> Run:
+        return collect(self.batches)
+
+
+def execute(runs: Sequence[Execution], meanwhile: Callable[[], object] | None = None) -> None:
+    """Take the runs to their ends, side by side. ``meanwhile`` is called alongside them."""
+    try:
+        _to_the_end(runs, meanwhile)
     except KeyboardInterrupt:
-        if checkpoint is not None:
-            checkpoint.save_alone(batches)
-        raise Interrupted(finish(collect(plan, batches))) from None
-    if checkpoint is not None:
-        checkpoint.save(batches)
-    return finish(collect(plan, batches))
+        # Saving would wait for other processes, which may not have stopped.
+        for run in runs if jax.process_count() == 1 else ():
+            run.save()
+        raise
+    for run in runs:
+        run.save()
 
 
-def _to_the_end(
-    plan: Plan,
-    batches: list[Batch],
-    observer: Observer,
-    checkpoint: Checkpoint | None,
-    meanwhile: Callable[[], Any] | None,
-) -> None:
-    """``batches`` is kept up to date, so that an interrupted run has its work so far."""
+def _to_the_end(runs: Sequence[Execution], meanwhile: Callable[[], object] | None) -> None:
+    owners = [(run, number) for run in runs for number in range(len(run.batches))]
+    plan, place = runs[0].plan, runs[0].plan.placement
 
     def task(batch: Batch) -> Task[Batch]:
-        goal = ThroughTheStops(plan, observer)
-        return (yield from advance(plan, observer(batch.loaded(plan), 0.0), goal)).ended(plan)
+        return (yield from advance(batch.loaded().with_readings(), ThroughTheStops())).ended()
 
     def covered(batch: Batch) -> float:
         return batch.size * plan.time if batch.finished else batch.recording.now[: batch.size].sum()
 
-    def side_task() -> Task[Any]:
-        yield from ()
-        return meanwhile and meanwhile()
-
     def watch(number: int, batch: Batch) -> float:
-        if (number := number - 1) < 0:
+        if not number:  # That is the task of ``meanwhile``.
             return 0.0
-        before, batches[number] = batches[number], batch
+        run, row = owners[number - 1]
+        before, run.batches[row] = run.batches[row], batch
         bar.update(min(covered(batch) - covered(before), getattr(bar, "total", 0) - bar.n))
-        if checkpoint is not None and checkpoint.is_due():
-            checkpoint.save(batches)
+        if run.checkpoint and run.checkpoint.slot.is_due():
+            run.save()
         return batch.recording.now.min()
 
-    with progress_bar(plan.options.progress, plan.populations * plan.time, "cloning") as bar:
+    total = sum(run.plan.populations * plan.time for run in runs)
+    with progress_bar(plan.options.progress, total, "cloning") as bar:
         ends_with_a_glance = plan.guided and not plan.options.keep_population
-        place = plan.placement
         # Where no second thread may share the devices, it overlaps with the compilation instead.
-        early, meanwhile = (None, meanwhile) if place.threads > 1 else (meanwhile, None)
-        plan.compiled.prepare(checkpoint is not None or ends_with_a_glance, early)
+        early, late = (None, meanwhile) if place.threads > 1 else (meanwhile, None)
+        for run in runs:
+            run.plan.compiled.prepare(bool(run.checkpoint) or ends_with_a_glance, early)
+            early = None
+        batches = [run.batches[number] for run, number in owners]
         bar.update(sum(map(covered, batches)))
-        schedule([side_task(), *map(task, batches)], place.threads, place.resident, watch)
-
-
-def collect(plan: Plan, batches: list[Batch]) -> Run:
-    parts = [(batch.recording, batch.log_normalizer, batch.fault, batch.quiet) for batch in batches]
-    recording, log_normalizer, fault, quiet = joined(batches, parts)
-    whole = all(batch.snapshot is not None for batch in batches)
-    snapshot = joined(batches, [batch.snapshot for batch in batches]) if whole else None
-    extinct = fault == Fault.EXTINCT
-    return Run(
-        recording, plan.windows, log_normalizer, extinct, quiet, plan.measure_shapes, snapshot
-    )
+        tasks = [in_one_turn(late or (lambda: None)), *map(task, batches)]
+        schedule(tasks, place.threads, min(run.plan.placement.resident for run in runs), watch)

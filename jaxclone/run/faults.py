@@ -8,9 +8,9 @@ import numpy as np
 from jaxclone._core.pytrees import PyTree, real_dtype, take
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.exact.states import in_the_state, refuse_bad_numbers
-from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.rate_bound import holds
 from jaxclone.simulate.engines.population import Fault, Population
+from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.problem import Problem
 
 _MESSAGES = {
@@ -38,10 +38,6 @@ _MESSAGES = {
 }
 
 
-class BlownUpError(ValueError):
-    """A diffusion's steps left the states in which its functions are finite."""
-
-
 def explain(problem: Problem, fault: int, population: Population) -> None:
     """Raise. The population is on the host, with plain states."""
     time, suspects = float(population.clock.sum(dtype=float)), np.isnan(population.weights)
@@ -61,8 +57,7 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
     for step in steps:
         found = problem.inspect_all(keys, states, step, inspect)
         at = f"{tilt} and time {step:.6g}" if problem.timed else where
-        if isinstance(problem.model, Diffusion):
-            _refuse_bad_steps(problem.model, at, states, found)
+        kind_of(problem.model).checks.explain(problem.model, at, states, found)
         _refuse_what_was_found(problem, at, states, found)
     culprit = "exp(k g) or the potential"
     if problem.guide is not None:
@@ -71,26 +66,6 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
     if problem.timed and problem.model.rate_bound is not None:
         culprit = "the rates are briefly bad or above rate_bound, or " + culprit
     raise ValueError(f"{where}, {culprit} overflows {real_dtype()} or is NaN; {fix}.")
-
-
-def _refuse_bad_steps(model: Diffusion, where: str, states: PyTree, found: Any) -> None:
-    def largest(tree: PyTree) -> np.ndarray:
-        return np.abs(np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)])).max(axis=1)
-
-    # Its square, or a power that a drift may well hold, would overflow.
-    for row in np.flatnonzero(~(largest(states) < np.finfo(real_dtype()).max ** 0.2))[:1]:
-        raise BlownUpError(
-            f"{where}, the steps blew up, ending {in_the_state(states, row)}; pass a smaller dt "
-            f"than {model.dt:.6g}. If none is small enough, the process explodes, or the SCGF is "
-            "infinite at this k."
-        )
-    for name in (name for name in ("drift", "noise", "per_displacement") if len(found[name])):
-        for row in np.flatnonzero(~np.isfinite(largest(found[name])))[:1]:
-            raise BlownUpError(
-                f"{where}, {name} is NaN or infinite {in_the_state(states, row)}. A step of "
-                f"dt={model.dt:.6g} may overshoot or blow up; pass a smaller dt, and keep {name} "
-                "finite wherever a step can land, as with jnp.maximum(x, 0) under a root."
-            )
 
 
 def _refuse_what_was_found(problem: Problem, where: str, states: PyTree, found: Any) -> None:

@@ -3,9 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxclone._core import checks, limits
+from jaxclone._core.devices import agree, default_devices
 from jaxclone._core.pytrees import PyTree, real_dtype
+from jaxclone.simulate.problem import Problem
 
 
 def usable(device: Any = None) -> float:
@@ -28,3 +31,22 @@ def require(need: float, available: float, what: str, fix: str) -> None:
         raise checks.TooLargeError(
             f"{what} about {need / 1e9:.3g} GB of memory, of {available / 1e9:.3g} GB; {fix}."
         )
+
+
+def for_measures(
+    problem: Problem, populations: int, windows: int, limit: float | None, readings: int = 0
+) -> float:
+    """What the host needs for the measures' series and readings. It raises if that is too much."""
+    if not (size := sum(each.size for each in problem.measure_shapes().values())):
+        return 0.0
+    # Two averages in float64; the series is copied as it is joined and as it is summarised.
+    copies = 2 * populations * (4 * windows + 2 * readings)
+    need = estimate(0, (copies, jax.ShapeDtypeStruct((size,), np.float64)))
+    if limit and default_devices()[0].platform == "cpu":
+        available = limit * len(jax.local_devices(backend="cpu"))
+    else:
+        available = agree(float(usable()))
+    what = f"measure gives {size:,} numbers, whose series in {populations} population(s) need"
+    fix = "measure fewer numbers, pass fewer k or replicas at a time, or raise memory"
+    require(need, available, what, fix)
+    return need

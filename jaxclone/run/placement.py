@@ -12,19 +12,14 @@ from jaxclone._core.cores import cores
 from jaxclone._core.devices import AXIS, agree, default_devices
 from jaxclone._core.pytrees import PyTree
 from jaxclone._core.tracing.identity import cached_by_shape
-from jaxclone.processes.chain import MarkovChain
 from jaxclone.run import memory
-from jaxclone.simulate.dynamics import thin
+from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.engines.layout import Layout
-from jaxclone.simulate.native.choice import (
-    choose_loop,
-    dynamics_on,
-    scratch_bytes,
-    table_bytes,
-    trouble_with_llvm,
-)
+from jaxclone.simulate.engines.population import Engine
+from jaxclone.simulate.native.choice import trouble_with_llvm
 from jaxclone.simulate.native.coverage import Coverage
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import choose_loop, dynamics_on, native_loops
 
 _MOST_CLONES = 2**28
 #: For the tables of the native loops that are kept at once.
@@ -114,36 +109,36 @@ def place(
     populations: int,
     clones: int,
     *,
-    engine: str,
+    engine: Engine,
     loop: str | None,
     batched: bool | None,
     shard_clones: bool | None,
     limit: float | None,
     recorded: float,
 ) -> Placement:
-    """``engine`` is its function's name, ``limit`` each device's memory, and ``recorded`` what the
-    host needs for the series."""
+    """``limit`` is each device's memory, and ``recorded`` what the host needs for the series."""
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched
-    coverage = choose_loop(loop, problem, engine, batched, devices[0].platform, clones)
+    coverage = choose_loop(loop, problem, engine.name, batched, devices[0].platform, clones)
     # Asking for the array program by name gives all of it as an accelerator has it.
     native = on_cpu and not batched and loop != "array" and not trouble_with_llvm()
-    shardable = engine not in ("event", "rejection")
-    tiled = shardable and on_cpu and not batched and not isinstance(problem.model, MarkovChain)
-    if coverage is None:
-        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine)
+    shardable = not engine.by_events
+    tiled = shardable and on_cpu and not batched
+    loops = native_loops(problem)
+    if coverage is None or loops is None:
+        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine.name)
         kept_loops = 2**30
     elif coverage.fused:
         # The array program may have to take over, so there must be room for either.
-        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine)
-        own = _native_bytes_per_clone(problem, coverage, engine)[1]
-        tables = table_bytes(problem, coverage)
-        per_clone = max(per_clone, own + scratch_bytes(problem, coverage)) + tables / clones
+        tile, per_clone = cached_by_shape(_bytes_per_clone, problem, tiled, engine.name)
+        own = _native_bytes_per_clone(problem, coverage, engine.name)[1]
+        tables = loops.table_bytes(coverage)
+        per_clone = max(per_clone, own + loops.scratch_bytes(coverage)) + tables / clones
         kept_loops = max(_FUSED_TABLE_BYTES // tables, 1)
     else:
-        tile, per_clone = _native_bytes_per_clone(problem, coverage, engine)
-        kept_loops = max(_TABLE_BYTES // table_bytes(problem, coverage), 1)
+        tile, per_clone = _native_bytes_per_clone(problem, coverage, engine.name)
+        kept_loops = max(_TABLE_BYTES // loops.table_bytes(coverage), 1)
     local = jax.local_devices(backend=devices[0].platform)
     limit = (limit or agree(float(memory.usable(local[0])))) - on_cpu * recorded / len(local)
     if shard_clones and not shardable:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,12 +15,11 @@ from jaxclone.processes.process import Process, require_model
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics.summary import Run, summarise
-from jaxclone.run.advance import Observer
-from jaxclone.run.execution import execute
-from jaxclone.run.plan import Options, Plan
-from jaxclone.run.problems import Problems, Varying, guiding
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.starts import read_start
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems, Varying, guiding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +103,11 @@ class Request:
     def floor(self) -> np.ndarray:
         """For each point, a value that the guide's training showed the SCGF to exceed."""
         guide = self.guide
-        if guide is None or guide.phase is None or guide.phase.problem != self.digest():
+        if (
+            not (guide and guide.phase)
+            or guide.tilts is None
+            or guide.phase.problem != self.digest()
+        ):
             return np.full(len(self.tilts), -np.inf)
         nearest = guide.nearest(self.tilts)
         same = np.isclose(guide.tilts[nearest], self.tilts, rtol=1e-6, atol=0).all(axis=1)
@@ -113,27 +115,16 @@ class Request:
         return np.where(same & (self.starts is None), guide.phase.floor[nearest], -np.inf)
 
     def plan(self, options: Options) -> Plan:
-        return Plan(Problems(self.problem()), options)
+        return Plan.of(Problems(self.problem()), options)
 
     def summarise(self, plan: Plan, run: Run) -> Result:
         warm = self.starts is not None or (self.guide is not None and self.guide.warm)
         settings = plan.settings() | {"observable": self.name, "warm_start": warm}
         settings["problem"] = {"digest": self._quick_digest(plan), "tracer": tracer()}
         asked = self.shape, self.tilts, self.vector
-        fields, by_factor = summarise(run, *asked, settings, self.floor(), plan.discrete)
+        fields, by_factor = summarise(run, *asked, settings, self.floor(), plan.may_oscillate)
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
-    def run(self, plan: Plan, observer: Observer | None = None) -> Result:
-        return execute(plan, lambda run: self.summarise(plan, run), observer)
-
-    def run_and_count(
-        self, plan: Plan, observer: Observer | None, meanwhile: Callable[[], Any] | None = None
-    ) -> tuple[Result, np.ndarray]:
-        """The result, and the jumps at each point."""
-        jumps = np.zeros(len(self.tilts), int)
-
-        def finish(run: Run) -> Result:
-            jumps[:] = run.recording.counts[:, 0].reshape(-1, plan.replicas).sum(axis=1)
-            return self.summarise(plan, run)
-
-        return execute(plan, finish, observer, meanwhile), jumps
+    def with_time_step(self, dt: float) -> "Request":
+        """The same, for a model that has one. A ``dt`` of 0 changes nothing."""
+        return dataclasses.replace(self, model=self.model.replace(dt=dt)) if dt else self

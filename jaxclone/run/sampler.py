@@ -6,25 +6,34 @@ They run for a number of jumps, as the rate of jumps in the phase that they find
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.batching import joined
+from jaxclone._core.pytrees import Array, PyTree, take, to_numpy
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.statistics.series import estimate
 from jaxclone.run.advance import Call, advance
-from jaxclone.run.batch import Batch, joined
-from jaxclone.run.plan import Options, Plan
-from jaxclone.run.problems import Problems
+from jaxclone.run.batch import Batch, Live
+from jaxclone.run.checkpoints.fingerprint import digest
+from jaxclone.run.checkpoints.slots import Journal
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.scheduler import Task, in_threads, schedule
 from jaxclone.simulate.engines.population import Fault
+from jaxclone.simulate.kinds.interface import TimeScale
 from jaxclone.simulate.problem import Problem
-from jaxclone.solvers.training.objective import Sample
-from jaxclone.solvers.training.time_scale import TimeScale
+from jaxclone.simulate.problems import Problems
 
 _MOST_JUMPS_PER_CALL = 2**22
+
+
+class Sample(NamedTuple):
+    """States of a population on a first axis, and their weights."""
+
+    states: PyTree
+    weights: Array
 
 
 class GrowthRate(NamedTuple):
@@ -43,10 +52,10 @@ class _ForJumps:
     def __init__(self, plan: Plan, jumps: float, windows: int, jump_rate: np.ndarray):
         self.plan, self.jumps, self.windows, self.jump_rate = plan, jumps, windows, jump_rate
         self.made, self.left = np.zeros(jump_rate.size), jumps
-        self.steps: list[tuple[Any, Any]] = []
+        self.steps: list[tuple[Array, Array]] = []
 
     def limits(self, batch: Batch) -> tuple[float, float, float] | None:
-        longest = 1.0 if self.plan.discrete else self.jumps / self.windows / self.jump_rate.max()
+        longest = self.jumps / self.windows / self.jump_rate.max()
         return (1e30, longest, np.inf) if self.left > 0 else None
 
     def record(self, batch: Batch, call: Call) -> tuple[Batch, float]:
@@ -77,28 +86,28 @@ class _ForJumps:
 class Sampler:
     """One batch, with one population for each of its ``points``."""
 
-    def __init__(self, plan: Plan, batch: Batch):
-        self.plan, self.points, self.batch = plan, batch.members, batch.loaded(plan)
-        self.start: Any = self.batch.population
-        self.jump_rate = np.full(self.points.size, 1 / plan.time)
+    def __init__(self, batch: Batch):
+        self.plan, self.points, self.batch = batch.plan, batch.members, batch.loaded()
+        self.start = self.batch.population
+        self.jump_rate = np.full(self.points.size, 1 / self.plan.time)
 
     def steer(self, problem: Problem, retilted: bool = False) -> None:
         """Go on under a problem of the same structure. A new k may need steps of another length."""
         inputs = self.plan.compiled.inputs(np.arange(self.points.size), Problems(problem))
-        population: Any = self.batch.population
+        population = self.batch.population
         population = population._replace(timing=self.start.timing) if retilted else population
-        self.batch = dataclasses.replace(self.batch, inputs=inputs, population=population)
+        self.batch = dataclasses.replace(self.batch, live=Live(inputs, population))
 
     def restart(self, states: PyTree = None) -> None:
         """From the model's start, or from states shaped (populations, clones, ...)."""
-        self.batch = dataclasses.replace(self.batch, population=self.start)
+        self.batch = self.batch.with_population(self.start)
         if states is not None:
             each = {row: take(states, row) for row in range(self.points.size)}
-            self.batch = self.batch.restarted(self.plan, each)
+            self.batch = self.batch.restarted(each)
 
     def advance(self, jumps: float, windows: int = 1) -> Task[GrowthRate]:
         goal = _ForJumps(self.plan, jumps, windows, self.jump_rate)
-        self.batch = yield from advance(self.plan, dataclasses.replace(self.batch, steps=1), goal)
+        self.batch = yield from advance(dataclasses.replace(self.batch, steps=1), goal)
         self.jump_rate = np.where(self.sound, goal.jump_rate, 1 / self.plan.time)
         return goal.growth_rate(self.sound)
 
@@ -112,11 +121,23 @@ class Sampler:
 
     def sample(self) -> Sample:
         """Shaped (populations, clones, ...)."""
-        return Sample._make(self.batch.sample(self.plan))
+        return Sample._make(self.batch.sample())
 
     def states(self) -> PyTree:
         """The populations, resampled systematically to equal weights."""
-        return evenly_weighted(*self.batch.sample(self.plan), self.plan.clones)
+        return evenly_weighted(*self.batch.sample(), self.plan.clones)
+
+
+class Stage(NamedTuple):
+    """What a journal needs in order to keep the result of some work on samplers."""
+
+    name: str  # with the settings of the work
+    inputs: PyTree  # the numbers that it depends on, beside the problem
+    form: PyTree  # any tree with the structure of its result
+
+
+#: A ``Stage.form`` for a growth rate.
+GROWTH_FORM = GrowthRate(*np.zeros((5, 1)))
 
 
 def with_samplers(
@@ -124,19 +145,34 @@ def with_samplers(
     options: Options,
     scale: TimeScale,
     work: Callable[[Sampler], Task[PyTree]],
-    prepare: Callable[[np.ndarray], Any] = len,
+    stage: Stage | None,
+    prepare: Callable[[np.ndarray], object] = len,
 ) -> PyTree:
     """What ``work`` returns for each batch, joined on a first axis over the points.
 
-    ``prepare`` gets the first batch's points, and runs while the steps are compiled.
+    ``prepare`` gets the first batch's points, and runs while the steps are compiled. If the options
+    have a journal, it keeps each batch's result of the ``stage``.
     """
     kept = {name: getattr(options, name) for name in ("key", "batched", "loop", "memory")}
-    plan = Plan(Problems(problem), Options(options.clones, scale.jump_time, 0, **kept))
+    plan = Plan.of(Problems(problem), Options(options.clones, scale.jump_time, 0, **kept))
+    batches, journal = Batch.all_of(plan), options.checkpoint
+    found, names = dict[int, PyTree](), list[str]()
+    if stage and isinstance(journal, Journal):
+        numbers = plan.problems.leaves, plan.seed, plan.clones, stage.inputs
+        code = f"{stage.name} {plan.problems.definition.digest}"
+        names = [f"{code} {digest((numbers, batch.members))}" for batch in batches]
+        found = {n: x for n, name in enumerate(names) if (x := journal.stage(name, stage.form))}
+    waiting = [number for number in range(len(batches)) if number not in found]
 
-    def task(batch: Batch) -> Task[PyTree]:
-        return jax.tree.map(np.asarray, (yield from work(Sampler(plan, batch))))
+    def task(number: int) -> Task[PyTree]:
+        found[number] = to_numpy((yield from work(Sampler(batches[number]))))
 
-    batches = Batch.all_of(plan)
-    both = (lambda: plan.compiled.prepare(snapshots=True)), lambda: prepare(batches[0].members)
-    in_threads(operator.call, both, 2)
-    return joined(batches, schedule(list(map(task, batches)), plan.placement.threads))
+    def keep(place: int, yielded: Batch | None) -> None:
+        if yielded is None and names and isinstance(journal, Journal):
+            journal.keep_stage(names[waiting[place]], found[waiting[place]])
+
+    if waiting:
+        both = (lambda: plan.compiled.prepare(snapshots=True)), lambda: prepare(batches[0].members)
+        in_threads(operator.call, both, 2)
+        schedule(list(map(task, waiting)), plan.placement.threads, watch=keep)
+    return joined((found[number] for number in range(len(batches))), plan.populations)

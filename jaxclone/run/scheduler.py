@@ -7,7 +7,7 @@ thread stays free for Ctrl-C, and a task that gets no further turn has stopped.
 import collections
 import concurrent.futures as futures
 import heapq
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
 
 from jaxclone._core import settings
@@ -19,7 +19,7 @@ Watcher = Callable[[int, Any], float | None]
 
 
 def schedule(
-    tasks: list[Task[T]], threads: int, resident: int = 256, watch: Watcher | None = None
+    tasks: Sequence[Task[T]], threads: int, resident: int = 256, watch: Watcher | None = None
 ) -> list[T]:
     """What the tasks return. Only ``resident`` are under way at once, and the hindmost goes next.
 
@@ -55,13 +55,13 @@ def _turn(task: Task[Any]) -> tuple[bool, Any]:
         return True, ended.value
 
 
+def in_one_turn(function: Callable[..., T], *arguments: object) -> Task[T]:
+    yield from ()
+    return function(*arguments)
+
+
 def in_threads(
     function: Callable[[Any], T], items: Iterable[Any], threads: int, watch: Watcher | None = None
 ) -> list[T]:
     """``map``, as tasks of one turn each."""
-
-    def task(item: Any) -> Task[T]:
-        yield from ()
-        return function(item)
-
-    return schedule(list(map(task, items)), threads, watch=watch)
+    return schedule([in_one_turn(function, item) for item in items], threads, watch=watch)

@@ -66,6 +66,10 @@ class Rate(Kernel):
         return jnp.vectorize(lambda a, b: real(self.function(a, b)))(old, new)
 
 
+#: What users may pass as ``selection=``.
+Selection = Kernel | Callable[[Array, Array], Array]
+
+
 def as_kernel(selection: Any) -> Kernel:
     if isinstance(selection, type) and issubclass(selection, Kernel):
         raise TypeError(f"selection={selection.__name__} is a class; pass {selection.__name__}().")

@@ -1,7 +1,7 @@
 """What one population simulates."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Generic, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,12 @@ from jaxclone._core.tracing.identity import varies
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.guides.family import Guiding
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable, all_g, all_h
-from jaxclone.processes.process import Process
+from jaxclone.processes.process import Model
 from jaxclone.processes.ranges import Subject
-from jaxclone.processes.rate_bound import exit_and_bound
 
 
-class Problem(Node):
+class Problem(Node, Generic[Model]):
     """A model, its observables with one k each, an optional guide and the functions to average."""
 
     _static = ("selects", "keeps_totals")
@@ -31,7 +28,7 @@ class Problem(Node):
 
     def __init__(
         self,
-        model: Process,
+        model: Model,
         observables: tuple[Observable, ...],
         k: ArrayLike,
         guide: Guiding | None = None,
@@ -39,7 +36,7 @@ class Problem(Node):
     ):
         if not isinstance(measures, Mapping | None):
             raise TypeError(f"measure={measures!r} is not a dict; pass {{'name': function}}.")
-        if not isinstance(model, MarkovChain) and any(each.adapted for each in observables):
+        if not model.timeline.discrete and any(each.adapted for each in observables):
             raise ValueError(
                 "observable has adapted=, which only a MarkovChain takes; leave it out."
             )
@@ -49,7 +46,7 @@ class Problem(Node):
             for name, function in (measures or {}).items()
         }
 
-    def build(self) -> "Problem":
+    def build(self) -> Self:
         return self
 
     @property
@@ -59,7 +56,7 @@ class Problem(Node):
     @property
     def timed(self) -> bool:
         """Whether it is in continuous time, and depends on that."""
-        return self.time_dependent and not isinstance(self.model, MarkovChain)
+        return self.time_dependent and not self.model.timeline.discrete
 
     @property
     def with_per_time(self) -> list[int]:
@@ -111,14 +108,7 @@ class Problem(Node):
         """Everything that the plain definitions say about one state and its moves."""
         model, step = self.model, real(step) if self.timed else step
         events, rates = model.possible_events(key, state, step)
-        own: dict[str, Any] = {}
-        if model.rate_bound is not None:
-            own = {"rate_bound": exit_and_bound(model.at(step), state)}
-        if isinstance(model, Diffusion):
-            fields = [each.field(state, step) for each in self.observables if each.per_displacement]
-            own = {"drift": model.at(step).drift_at(state), "noise": model.at(step).noise_at(state)}
-            own["per_displacement"] = fields
-        return own | {
+        return model.inspect(state, self.observables, step) | {
             "rates": rates,
             "g": jax.vmap(lambda event: all_g(self.observables, state, event, step))(events),
             "h": all_h(self.observables, state, step),
@@ -128,7 +118,13 @@ class Problem(Node):
         }
 
 
-def exercise(buildable: Any) -> Any:
+class Buildable(Protocol[Model]):
+    """A pytree that gives a problem while it is traced. A ``Problem`` gives itself."""
+
+    def build(self) -> Problem[Model]: ...
+
+
+def exercise(buildable: Buildable) -> Any:
     """Call each of a problem's functions once, so that tracing this identifies and vets them."""
     problem, key = buildable.build(), streams.example_key()
     state = problem.model.start(key)

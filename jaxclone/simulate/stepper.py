@@ -7,20 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone._core import checks, compensated, streams
+from jaxclone._core import compensated, streams
 from jaxclone._core.devices import AXIS
 from jaxclone._core.pytrees import Array, PyTree, real, take
 from jaxclone.processes import ranges
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.diffusion import Diffusion
-from jaxclone.selection.cloning import Rejection
-from jaxclone.selection.kernel import Kernel, as_kernel
-from jaxclone.selection.mckean import Pairwise, Residual
-from jaxclone.simulate.dynamics.chain import ChainDynamics
-from jaxclone.simulate.engines.discrete import discrete
-from jaxclone.simulate.engines.event import event
+from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.engines.layout import Layout, pick_clones
-from jaxclone.simulate.engines.lockstep import lockstep
 from jaxclone.simulate.engines.population import (
     Engine,
     Fault,
@@ -30,15 +22,11 @@ from jaxclone.simulate.engines.population import (
     reweigh,
     unstarted,
 )
-from jaxclone.simulate.engines.rejection import rejection
 from jaxclone.simulate.engines.settling import settle
-from jaxclone.simulate.engines.stepped import stepped
-from jaxclone.simulate.engines.uniformized import uniformized, warn_if_ticks_are_long
-from jaxclone.simulate.native.choice import dynamics_on
 from jaxclone.simulate.native.coverage import Coverage
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import dynamics_on
 
-ENGINES = ("lockstep", "event", "uniformized")
 FEW_CLONES = 8
 
 
@@ -62,45 +50,6 @@ class SomeClones(NamedTuple):
     now: Any  # the last argument of functions that depend on time
 
 
-def choose_engine(problem: Problem, name: str, selection: Any) -> tuple[Engine, Kernel]:
-    """The engine and its kernel, once they are known to fit the problem and each other."""
-    checks.choice("engine", name, ENGINES)
-    default = Pairwise() if name == "event" else Residual()
-    kernel = default if selection is None else as_kernel(selection)
-    title = f"selection={type(kernel).__name__}(...)"
-    chain = isinstance(problem.model, MarkovChain)
-    if chain and name != "lockstep":
-        raise ValueError(f"engine={name!r} needs continuous time; leave it out for a MarkovChain.")
-    diffuses = isinstance(problem.model, Diffusion)
-    if diffuses and name != "lockstep":
-        raise ValueError(f"engine={name!r} needs jumps; leave it out for a Diffusion.")
-    if problem.timed and name == "event":
-        raise ValueError("engine='event' rules out time_dependent=True; leave engine out.")
-    if name != "event":
-        if not kernel.offers("ancestors"):
-            no_events = chain or diffuses or problem.timed
-            fix = "pass a resampling kernel" if no_events else "pass engine='event'"
-            raise ValueError(f"{title} acts one event at a time in continuous time; {fix}.")
-        if name == "uniformized":
-            warn_if_ticks_are_long(problem)
-            return uniformized, kernel
-        return discrete if chain else stepped if diffuses else lockstep, kernel
-    if isinstance(kernel, Rejection):
-        timed = any(observable.per_time for observable in problem.observables)
-        if timed or problem.guide is not None or not problem.model.has_moves:
-            raise ValueError(
-                f"{title} needs a potential proportional to the exit rate, which rules out guides, "
-                "marked jumps and per_time; pass selection=Pairwise()."
-            )
-        return rejection, kernel
-    if not kernel.offers("rate"):
-        raise ValueError(
-            f"{title} has no rate in continuous time; pass engine='lockstep', or one of KillClone, "
-            "Pairwise, Residual, Cloning, Rejection and Rate."
-        )
-    return event, kernel
-
-
 class Stepper:
     """The pure functions of one problem. Make it inside the traced function that uses it."""
 
@@ -114,7 +63,7 @@ class Stepper:
     ):
         """With a ``coverage``, a native loop moves the clones."""
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
-        self.dynamics = dynamics_on(coverage, problem, engine.__name__)
+        self.dynamics = dynamics_on(coverage, problem, engine.name)
 
     def _over_states(self, function: Any, clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
@@ -169,9 +118,9 @@ class Stepper:
         seeds = self.layout.seeds(population.seed, np.arange(3), population.steps)
         left = compensated.difference(until, population.clock)
         horizon = real(jnp.clip(left, 0, self.dynamics.whole_steps(longest)))
-        replays = (replay,) if self.engine in (lockstep, uniformized) else ()
+        replays = (replay,) if self.engine.replays else ()
         given = self.dynamics, self.kernel, self.layout, population, seeds, horizon
-        move = self.engine(*given, *replays)
+        move = self.engine.move(*given, *replays)
         if not self.problem.measures:
             return *self._settle(population, move, seeds[2], until, lag), move.replay
         values = self._over_states(self.problem.measure_flat, move.clones) * move.duration
@@ -230,8 +179,7 @@ class Stepper:
 
         def moves(key: Array, state: PyTree) -> Array:
             rates = self.problem.model.possible_events(key, state, some.now)[1]
-            is_listed_chain = isinstance(self.dynamics, ChainDynamics) and self.dynamics.listed
-            return jnp.sum(rates > 0) > is_listed_chain
+            return jnp.sum(rates > 0) > self.dynamics.idle_events
 
         found = jnp.any(jax.vmap(moves)(streams.as_key(some.seeds), some.states))
         # Rates that are 0 now may not have been so all along.
@@ -248,18 +196,15 @@ class Stepper:
         In continuous time the potentials are slow to compile, so they can be left at 0.
         """
         dynamics, clones = self.dynamics.during(population.clock, 0.0), population.clones
-        if isinstance(dynamics, ChainDynamics):
-            step = population.steps.astype(int)
-            potentials = jax.vmap(dynamics.log_potential, (-1, None))(clones, step)
-        else:
-            potentials = (
-                dynamics.potentials(clones) if with_potentials else jnp.zeros(self.layout.lanes)
-            )
+        potentials = pending = dynamics.pending_weights(clones, population.steps.astype(int))
+        if potentials is None:
+            lanes = self.layout.lanes
+            potentials = dynamics.potentials(clones) if with_potentials else jnp.zeros(lanes)
         weights, log_end_factor = self._unguided(clones, population.weights)
         potentials = self.layout.collect(potentials)
         values = jnp.where(weights > 0, self._over_states(self.problem.measure_flat, clones), 0)
         updated, log_update = weights, real(0.0)
-        if isinstance(dynamics, ChainDynamics):
+        if pending is not None:
             updated, log_update = reweigh(weights, potentials)
         averages, after = (jnp.mean(values * each, axis=-1) for each in (weights, updated))
         states = dynamics.unpack(clones)

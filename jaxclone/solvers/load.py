@@ -3,13 +3,13 @@
 from typing import Any
 
 from jaxclone._core.storage import archive, writing
-from jaxclone.run.checkpoint import SavedRun
+from jaxclone.run.checkpoints.fingerprint import Fingerprint
 
 
 def load(path: writing.Path) -> Any:
     """A result or guide that ``save`` wrote. Loading runs no code and never changes the file."""
     content = archive.read(path)
-    if isinstance(content, SavedRun):
+    if isinstance(content, Fingerprint):
         raise ValueError(
             f"path={str(path)!r} is a checkpoint, not a result; repeat the call that made it, with "
             "the same checkpoint=, to get its result."

@@ -9,11 +9,11 @@ from jaxclone.processes.process import Process
 from jaxclone.results.lower_bound import LowerBound
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics import flags
-from jaxclone.results.statistics.summary import Run
-from jaxclone.run.execution import execute
-from jaxclone.run.plan import Options, Plan
-from jaxclone.run.problems import Problems
+from jaxclone.run.execution import Execution, execute, handing_back
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
+from jaxclone.simulate.problems import Problems
 
 
 def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: Any) -> LowerBound:
@@ -39,13 +39,17 @@ def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: 
         raise ValueError("time_dependent=True rules out a lower bound; use scgf.")
     if problem.guide is None:
         problem = problem.replace(guide=Guiding(Function(flat), None))
-    plan = Plan(Problems(problem), Options.read(**options))
+    execution = Execution(Plan.of(Problems(problem), Options.read(**options)))
 
-    def finish(run: Run) -> Result:
+    def summary(_: None = None) -> Result:
         # The clones' potential takes the observable's place, so its mean is the series to judge.
-        return request.summarise(plan, dataclasses.replace(run, recording=run.recording.of_mean()))
+        record = execution.collect()
+        record = dataclasses.replace(record, recording=record.recording.of_mean())
+        return request.summarise(execution.plan, record)
 
-    run = execute(plan, finish)
+    with handing_back(summary):
+        execute([execution])
+    run = summary()
     # There is no selection, and a bound may lie far below the SCGF.
     causes = flags.without(run.causes, {"bias", "trapped"})
     bound = LowerBound(run.k, run.value, run.stderr, run.settings, causes)

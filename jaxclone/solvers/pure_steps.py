@@ -10,12 +10,12 @@ from jaxclone._core import checks, compensated, settings, streams
 from jaxclone._core.pytrees import real
 from jaxclone._core.tracing.identity import identify
 from jaxclone.processes import ranges
-from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.process import Process, require_model
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.population import Fault, Info, Population
 from jaxclone.simulate.problem import Problem, exercise
-from jaxclone.simulate.stepper import Stepper, choose_engine
+from jaxclone.simulate.stepper import Stepper
+from jaxclone.simulate.support import choose_engine
 
 
 def _stepper(
@@ -73,7 +73,7 @@ def step(
         >>> float(end.time), int(end.fault)
         (2.0, 0)
     """
-    if until is not None and isinstance(model, MarkovChain):
+    if until is not None and require_model(model).timeline.discrete:
         raise ValueError(f"until={until!r} cannot cut a MarkovChain's step short; count the steps.")
     stepper = _stepper(model, observable, k, population.weights.shape[-1], selection, engine)
     fix = "pass one that init made for this model and observable, and vmap over more"

@@ -7,14 +7,15 @@ from typing import Any
 from jaxclone._core import checks
 from jaxclone._core.pytrees import PyTree
 from jaxclone._core.storage import writing
-from jaxclone.diagnostics.self_check import across_k, run_checked
-from jaxclone.processes.diffusion import Diffusion
+from jaxclone._core.streams import Key
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
-from jaxclone.run.plan import Options
+from jaxclone.run.checkpoints.slots import file_at
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
-from jaxclone.solvers.tolerance.diffusion import meet_tolerance_with_dt
-from jaxclone.solvers.tolerance.searches import meet_tolerance
+from jaxclone.selection.kernel import Selection
+from jaxclone.solvers.pipeline import answer, concluded
+from jaxclone.solvers.tolerance.searches import Wishes, meet_tolerance
 
 
 def scgf(
@@ -25,9 +26,9 @@ def scgf(
     clones: int | None = None,
     time: float | None = None,
     burn_in: float | None = None,
-    key: Any = 0,
+    key: Key = 0,
     replicas: int = 1,
-    selection: Any = None,
+    selection: Selection | None = None,
     engine: str = "lockstep",
     guide: Any = None,
     measure: Mapping[str, Callable[[PyTree], Any]] | None = None,
@@ -70,6 +71,7 @@ def scgf(
             ``Diffusion``, 2e10 steps divided by the number of its coordinates. An accelerator
             starts with up to 64 times the clones, and the default grows by the same factor.
         checkpoint: a file from which the same call resumes, and which a longer ``time`` extends.
+            With ``tolerance`` it holds all the runs, and a tighter one reuses what it can.
         progress: whether to show a bar. By default it appears on long runs.
         keep_population: keep the final clones, weights and potentials in the result.
         batched: run all populations as one array program, the default on an accelerator, or give
@@ -93,21 +95,17 @@ def scgf(
         array([-0.9,  0.5])
     """
     request = Request.read(model, observable, k, guide, measure, start)
-    options = Options(
-        clones, time, burn_in, key, replicas, selection, engine, progress,
-        batched, shard_clones, memory, loop, checkpoint, keep_population,
-    )  # fmt: skip
     checks.choice("self_check", self_check, (True, False))
+    options = Options(
+        1024 if clones is None else clones, 100 if time is None else time, burn_in, key, replicas,
+        selection, engine, progress, batched, shard_clones, memory, loop, None, keep_population,
+    )  # fmt: skip
     if tolerance is not None:
-        meet = meet_tolerance_with_dt if isinstance(model, Diffusion) else meet_tolerance
-        result = meet(request, options, tolerance, budget, self_check)
-    elif budget is not None:
+        wishes = Wishes(checks.positive("tolerance", tolerance), budget, clones, time, self_check)
+        return meet_tolerance(request, options, wishes, checkpoint)
+    if budget is not None:
         raise ValueError(
             f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
         )
-    else:
-        clones, time = 1024 if clones is None else clones, 100 if time is None else time
-        plan = request.plan(dataclasses.replace(options, clones=clones, time=time))
-        result = across_k(run_checked(request, plan), plan) if self_check else request.run(plan)
-    result._warn()
-    return result
+    plan = request.plan(dataclasses.replace(options, checkpoint=file_at(checkpoint)))
+    return concluded(answer(request, plan, self_check).result, plan, self_check)

@@ -8,19 +8,19 @@ import numpy as np
 
 from jaxclone import exact
 from jaxclone._core import checks, streams
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.diffusion import Diffusion
-from jaxclone.processes.process import Process
+from jaxclone.processes.process import Process, require_model
 from jaxclone.results.comparison import Comparison
 from jaxclone.results.convergence import Convergence
 from jaxclone.results.statistics import flags
-from jaxclone.run.plan import Options
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
 from jaxclone.selection import Cloning, KillClone, Multinomial, Pairwise, Residual, Systematic
+from jaxclone.simulate.kinds.interface import kind_of
+from jaxclone.solvers.pipeline import estimate
 
 
 def _usual_algorithms(model: Process) -> dict[str, dict[str, Any]]:
-    if isinstance(model, MarkovChain | Diffusion) or getattr(model, "time_dependent", False):
+    if "event" not in kind_of(require_model(model)).engines or model.time_dependent:
         kernels = Residual(), Pairwise(), Systematic(), Multinomial()
         return {type(kernel).__name__: {"selection": kernel} for kernel in kernels}
     papers = {
@@ -65,7 +65,7 @@ def compare(
     results, seconds = {}, {}
     for name, (request, plan) in plans.items():
         began = wall.perf_counter()
-        results[name] = request.run(plan)
+        results[name] = estimate(request, plan).result
         seconds[name] = wall.perf_counter() - began
         if (factor := results[name].cloning_factor) is not None:
             row = f"{name} cloning factor"
@@ -111,7 +111,8 @@ def convergence(
     for row, column in np.ndindex(values.shape[:2]):
         own = streams.child_seed(seed, row, column)
         settings = {"clones": sizes[row], "time": lengths[column], "burn_in": burn_in, "key": own}
-        result = request.run(request.plan(Options.read(replicas=replicas, **settings, **options)))
+        plan = request.plan(Options.read(replicas=replicas, **settings, **options))
+        result = estimate(request, plan).result
         values[row, column] = result.replica_values - truth
     spread, error = values.std(axis=-1, ddof=1), np.sqrt(np.mean(values**2, axis=-1))
     tried = {"seed": seed.tolist(), "clones": sizes.tolist(), "time": lengths.tolist()}

@@ -8,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone._core import checks, streams
+from jaxclone._core import checks
 from jaxclone._core.pytrees import Node, PyTree
 from jaxclone._core.storage import writing
-from jaxclone.diagnostics.self_check import across_k, run_checked
-from jaxclone.processes.diffusion import Diffusion
-from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result, merge
 from jaxclone.results.table import under_a_free_name
-from jaxclone.run.batch import Batch
-from jaxclone.run.execution import Interrupted, collect
-from jaxclone.run.plan import Options, Plan, find_periods
-from jaxclone.run.problems import Problems, Varying
+from jaxclone.run.batch import Batch, collect
+from jaxclone.run.checkpoints.slots import file_at
+from jaxclone.run.execution import handing_back
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
+from jaxclone.run.timetable import find_periods
+from jaxclone.simulate.kinds.interface import time_step_of
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems, Varying
+from jaxclone.solvers.pipeline import answer, concluded
 
 
 class FactoryCall(Node):
@@ -44,7 +46,7 @@ class FactoryCall(Node):
     ):
         self.factory, self.fixed, self.parameters = factory, fixed, parameters
         self.observable, self.measure, self.k, self.starts = observable, measure, k, starts
-        self.dt_factor = dt_factor  # None, but for a diffusion
+        self.dt_factor = dt_factor  # None for a model with no time step
 
     def build(self) -> Problem:
         model: Any = self.factory(**dict(self.fixed), **self.parameters)
@@ -112,22 +114,21 @@ def sweep(
     if len(first.shape) > 1:
         raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
     for request in requests:
-        if isinstance(request.model, Lattice):
-            request.model.check_levels()
+        request.model.check_definition()
 
     def factory_call(members: list[int], tilts: np.ndarray) -> FactoryCall:
         traced = {name for name, values in axes.items() if values.dtype.kind == "f"}
         fixed = tuple(item for item in grid[members[0]].items() if item[0] not in traced)
         values = {name: _each([grid[m][name] for m in members], count) for name in traced}
         asked = lambda: observable, lambda: measure
-        rest = _starts(requests, members), 1.0 if isinstance(first.model, Diffusion) else None
+        rest = _starts(requests, members), 1.0 if time_step_of(first.model) else None
         return FactoryCall(model, fixed, *asked, values, Varying(tilts), *rest)
 
     common = Options.read(time=time, **options)
     populations = len(grid) * count * int(common.replicas)
     common = dataclasses.replace(
         common,
-        checkpoint=checkpoint,
+        checkpoint=file_at(checkpoint),
         keep_population=keep_population,
         merged_populations=populations,
     )
@@ -141,11 +142,11 @@ def sweep(
     for number, (members, problems, period) in enumerate(_of_one_period(alike, common)):
         own = dataclasses.replace(common, period=period)
         if number:
-            path = checkpoint and f"{writing.as_path('checkpoint', checkpoint)}.{number}"
-            own = dataclasses.replace(own, key=streams.child_seed(own.key, number), checkpoint=path)
+            slot = own.checkpoint and own.checkpoint.beside(str(number))
+            own = dataclasses.replace(own.for_run(number), checkpoint=slot)
         tilts = np.tile(first.tilts, (len(members), 1))
         part = dataclasses.replace(first, shape=(len(tilts),), tilts=tilts)
-        runs.append((part, Plan(problems, own)))
+        runs.append((part, Plan.of(problems, own)))
         places.append((np.array(members)[:, None] * count + np.arange(count)).ravel())
         for member in members if period < np.inf else ():
             periods[member] = period
@@ -160,22 +161,23 @@ def sweep(
         name = getattr(model, "__name__", "model")
         settings = parts[0].settings | {"model": name, "parameters": given}
         shape = tuple(len(values) for values in labels.values())
-        own = {"dt": [getattr(each.model, "dt", None) for each in requests], "period": periods}
+        own = {"dt": [time_step_of(each.model) for each in requests], "period": periods}
         for each in settings.keys() & own.keys():
             found = np.repeat(np.array(own[each], object), count).reshape(shape)
             settings[each] = found.tolist() if len(set(own[each])) > 1 else own[each][0]
         return merge(parts, places, shape, axes=labels, settings=settings)
 
     parts: list[Result] = []
-    try:
+
+    def so_far(partial: Result | None) -> Result:
+        begun = parts if partial is None else [*parts, partial]
+        waiting = [x.summarise(plan, collect(Batch.all_of(plan))) for x, plan in runs[len(begun) :]]
+        return merged(begun + waiting)
+
+    with handing_back(so_far):
         for request, plan in runs:
-            parts.append(run_checked(request, plan) if self_check else request.run(plan))
-    except Interrupted as interrupted:
-        waiting = [q.summarise(p, collect(p, Batch.all_of(p))) for q, p in runs[len(parts) + 1 :]]
-        raise Interrupted(merged([*parts, interrupted.result, *waiting])) from None
-    result = across_k(merged(parts), runs[0][1]) if self_check else merged(parts)
-    result._warn()
-    return result
+            parts.append(answer(request, plan, self_check).result)
+    return concluded(merged(parts), runs[0][1], self_check)
 
 
 def _part_of(start: Any, point: dict[str, Any]) -> Any:

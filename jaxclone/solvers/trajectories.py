@@ -9,42 +9,53 @@ import numpy as np
 from jaxclone._core import checks
 from jaxclone._core.devices import fetch
 from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.storage import writing
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import Trajectories
-from jaxclone.results.statistics import flags
 from jaxclone.run.batch import Batch
-from jaxclone.run.plan import Options
+from jaxclone.run.checkpoints.slots import file_at
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Reader
 from jaxclone.run.request import Request
-from jaxclone.solvers.pipeline import run_diffusion
+from jaxclone.solvers.pipeline import answer, concluded
+
+#: For each frame: the leaves of its states, and each state's parent in the frame before. Only the
+#: clones with living descendants are kept, which under selection are about frames + N log N.
+Genealogy = list[tuple[list[np.ndarray], np.ndarray]]
 
 
-class Genealogy:
-    """Keeps only the clones with living descendants: about frames + N log N under selection."""
+def with_frame(genealogy: Genealogy, leaves: list[np.ndarray], parents: np.ndarray) -> Genealogy:
+    frames = [*genealogy, (leaves, parents)]
+    for frame in range(len(frames) - 1, 0, -1):
+        kept, parents = np.unique(frames[frame][1], return_inverse=True)
+        frames[frame] = frames[frame][0], parents
+        if kept.size == frames[frame - 1][1].size:
+            break
+        frames[frame - 1] = take(frames[frame - 1], kept)
+    return frames
 
-    def __init__(self) -> None:
-        self.states: list[PyTree] = []
-        self.parents: list[np.ndarray] = []
 
-    def add(self, states: PyTree, parents: np.ndarray) -> None:
-        self.states.append(states)
-        self.parents.append(parents)
-        for frame in range(len(self.states) - 1, 0, -1):
-            kept, self.parents[frame] = np.unique(self.parents[frame], return_inverse=True)
-            if kept.size == self.parents[frame - 1].size:
-                break
-            self.states[frame - 1] = take(self.states[frame - 1], kept)
-            self.parents[frame - 1] = self.parents[frame - 1][kept]
-
-    def path(self, clone: int) -> PyTree:
-        frames = []
-        for states, parents in zip(self.states[::-1], self.parents[::-1], strict=True):
-            frames.append(take(states, clone))
-            clone = parents[clone]
-        return _stack(frames[::-1])
+def path_of(genealogy: Genealogy, clone: int) -> list[np.ndarray]:
+    """The leaves of the states of a clone's ancestors, with a first axis over the frames."""
+    frames = []
+    for leaves, parents in genealogy[::-1]:
+        frames.append(take(leaves, clone))
+        clone = parents[clone]
+    return _stack(frames[::-1])
 
 
 def _stack(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _read_frame(batch: Batch) -> list[PyTree]:
+    """Each population's genealogy, and the weights of its last frame."""
+    seen, origins = batch.look(), fetch(batch.population.lineage.origin)
+    leaves = jax.tree.leaves(seen.states)
+    return [
+        (with_frame(note[0] if note else [], take(leaves, row), origins[row]), seen.weights[row])
+        for row, note in enumerate(batch.notes)
+    ]
 
 
 def trajectories(
@@ -56,6 +67,8 @@ def trajectories(
     frames: int = 200,
     samples: int = 1,
     guide: Any = None,
+    checkpoint: writing.Path | None = None,
+    self_check: bool = True,
     **options: Any,
 ) -> Trajectories:
     """Sample paths with probability proportional to exp(k A_time).
@@ -68,35 +81,19 @@ def trajectories(
         frames: at how many even times, from ``burn_in`` to ``time``, to keep the state.
         samples: how many paths to return for each k. They are dealt to the replicas in turn, and
             only those of different replicas are independent.
+        checkpoint: a file from which the same call resumes.
+        self_check: as for ``scgf``, but the bias of a time step is not estimated.
         options: as for ``scgf``: clones, burn_in, key, replicas, start, engine, ...
     """
     request = Request.read(model, observable, k, guide, start=options.pop("start", None))
-    plan = request.plan(Options.read(time=time, **options))
+    given = Options.read(time=time, **options)
+    plan = request.plan(dataclasses.replace(given, checkpoint=file_at(checkpoint)))
     samples = checks.integer("samples", samples, 1)
-    times = np.linspace(plan.burn_in, plan.time, checks.integer("frames", frames, 2))
-    times = np.unique(np.round(times) if plan.discrete else times)
-    plan.stops = np.union1d(plan.stops, times)
-    trees = [Genealogy() for _ in range(plan.populations)]
-    weights = np.zeros((plan.populations, plan.clones))
-
-    def observe(batch: Batch, stop: float) -> Batch:
-        if stop not in times:
-            return batch
-        population, place = batch.population, plan.placement
-        assert population is not None
-        seen, origins = batch.look(plan), fetch(population.lineage.origin)
-        for row, member in enumerate(batch.members[: batch.size]):
-            trees[member].add(take(seen.states, row), origins[row])
-        weights[batch.members] = seen.weights
-        fresh = place.put(np.indices(origins.shape, np.int32)[1], place.by_population)
-        population = population._replace(lineage=population.lineage._replace(origin=fresh))
-        return dataclasses.replace(batch, population=population)
-
-    run = (
-        run_diffusion(request, plan, observe, False)
-        if plan.diffuses
-        else request.run(plan, observe)
-    )
+    times = np.linspace(plan.timetable.burn_in, plan.time, checks.integer("frames", frames, 2))
+    times = np.unique(model.timeline.rounded(times))
+    reader = Reader("trajectories", times, _read_frame, follows_lines=True)
+    outcome = answer(request, dataclasses.replace(plan, reader=reader), self_check, step_bias=False)
+    run, (trees, weights) = outcome.result, zip(*outcome.run.notes, strict=True)
     for k in request.tilts[np.ravel(run.value) == np.inf][:1]:
         raise ValueError(
             f"The SCGF is infinite at k={k.squeeze()}, so no path is typical; lower |k|."
@@ -105,12 +102,13 @@ def trajectories(
         raise ValueError(
             f"clones={plan.clones} all died, so no path reaches the end; use more clones."
         )
-    flags.warn(run.labels(), run.causes)
+    run = concluded(run, plan, self_check)
     generator, paths = np.random.default_rng(plan.seed), []
     for point, sample in np.ndindex(len(request.tilts), samples):
         member = point * plan.replicas + sample % plan.replicas
-        clone = generator.choice(plan.clones, p=weights[member] / weights[member].sum())
-        paths.append(trees[member].path(clone))
-    states = jax.tree.map(lambda x: x.reshape(*request.shape, samples, *x.shape[1:]), _stack(paths))
-    ancestors = np.array([[parents.size for parents in tree.parents] for tree in trees])
+        shares = weights[member].astype(float)
+        paths.append(path_of(trees[member], generator.choice(plan.clones, p=shares / shares.sum())))
+    leaves = [x.reshape(*request.shape, samples, *x.shape[1:]) for x in _stack(paths)]
+    states = jax.tree.unflatten(jax.tree.structure(model.state_shape()), leaves)
+    ancestors = np.array([[parents.size for _, parents in tree] for tree in trees])
     return Trajectories(times, states, ancestors.reshape(*request.shape, plan.replicas, -1), run)

@@ -8,8 +8,8 @@ from support import assert_within
 
 import jaxclone as jc
 from jaxclone.diagnostics.domain import domain_of
-from jaxclone.run.problems import Problems
 from jaxclone.run.request import Request
+from jaxclone.simulate.problems import Problems
 
 slow = pytest.mark.slow
 POSITION = jc.Observable(per_time=lambda x: x)

@@ -13,11 +13,12 @@ import jaxclone as jc
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.diagnostics import walks
 from jaxclone.diagnostics.native.sweeps import sweep
-from jaxclone.run.problems import Problems, Varying
 from jaxclone.simulate.native.lattices.pattern_table import PatternTables
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems, Varying
 from jaxclone.simulate.survey import definition as surveys
-from jaxclone.simulate.survey.point import Point, table_for
+from jaxclone.simulate.survey.definition import table_for
+from jaxclone.simulate.survey.point import Point
 
 gas = jc.LatticeGas(7, 9, lambda n, m: n * (2 + m), 0.75, factors=[1, 2, 0.5, 0, 1, 4, 1])
 wave = jc.observables.site_terms(gas, (0, 1), lambda a, b: a * b, weights=np.arange(7) - 3)

@@ -6,18 +6,18 @@ import pytest
 from jaxclone.diagnostics.time_step import step_bias
 
 
-def estimated(law, count=1, noise=1e-9, kills=False):
+def estimated(law, count=1, noise=1e-9, order=1.0):
     generator, errors = np.random.default_rng(0), np.full(count, noise)
 
     def run(factor, rows):
         return law(factor) + noise * generator.normal(size=rows.size), errors[rows]
 
-    return step_bias(run(1, np.arange(count))[0], errors, np.arange(count), run, kills), errors
+    return step_bias(run(1, np.arange(count))[0], errors, np.arange(count), run, order), errors
 
 
-@pytest.mark.parametrize("kills", [False, True])
-def test_a_power_law_gives_its_bias(kills):
-    assert estimated(lambda dt: 3 - 0.1 * dt**0.5, kills=kills)[0].value == pytest.approx(-0.1)
+@pytest.mark.parametrize("order", [1.0, 0.5])
+def test_a_power_law_gives_its_bias(order):
+    assert estimated(lambda dt: 3 - 0.1 * dt**0.5, order=order)[0].value == pytest.approx(-0.1)
     assert estimated(lambda dt: 3 + 0.1 * dt)[0].value == pytest.approx(0.1)
 
 

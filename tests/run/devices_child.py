@@ -29,7 +29,7 @@ record = advance.ThroughTheStops.record
 def watched(self, batch, call):
     clones = batch.population.clones
     share = clones.addressable_shards[0].data.size / clones.size
-    shares[str(self.plan.options.shard_clones)] = len(clones.sharding.device_set), share
+    shares[str(batch.plan.options.shard_clones)] = len(clones.sharding.device_set), share
     return record(self, batch, call)
 
 

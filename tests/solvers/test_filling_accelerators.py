@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import assert_within, queue, served
 
 import jaxclone as jc
-from jaxclone import run
 from jaxclone._core import devices
 from jaxclone.run import execution
+from jaxclone.run.sizing import Size
 from jaxclone.solvers.tolerance import searches
 from jaxclone.solvers.tolerance.batches import together, widening
 from jaxclone.solvers.tolerance.search import Search
@@ -23,14 +23,15 @@ def runs(monkeypatch):
     """The CPU passes for an accelerator. Each run's points, clones, populations and batch size."""
     found, to_the_end = [], execution._to_the_end
 
-    def note(plan, *rest):
+    def note(runs, *rest):
+        plan = runs[0].plan
         found.append(
             (plan.problems.count, plan.clones, plan.populations, plan.placement.batch_size)
         )
-        to_the_end(plan, *rest)
+        to_the_end(runs, *rest)
 
     monkeypatch.setitem(devices._LANES, "cpu", LANES)
-    monkeypatch.setattr(run, "_to_the_end", note)
+    monkeypatch.setattr(execution, "_to_the_end", note)
     return found
 
 
@@ -95,11 +96,13 @@ sizes = st.tuples(st.sampled_from([256, 1024, 4096]), st.floats(1, 1e3), st.floa
 @given(st.lists(sizes, min_size=1, max_size=8), st.floats(7, 11))
 def test_joining_a_run_never_shrinks_a_search_or_overdraws_its_budget(wishes, log_budget):
     left = 10**log_budget
-    each = [Search(n, left, *wish[:2], unit_cost=wish[2]) for n, wish in enumerate(wishes)]
-    costs = [search.cost for search in each]
+    each = [Search(n, left, Size(*wish)) for n, wish in enumerate(wishes)]
+    costs = [search.size.cost for search in each]
     found = together(each)
     assert sorted(search.point for run in found for search in run) == list(range(len(each)))
-    assert all(len({(search.clones, search.time) for search in run}) == 1 for run in found)
+    assert all(
+        len({(search.size.clones, search.size.length) for search in run}) == 1 for run in found
+    )
     for search, wish, cost in zip(each, wishes, costs, strict=True):
-        assert search.clones >= wish[0] and search.time >= wish[1]
-        assert search.cost <= max(cost, left / 4)
+        assert search.size.clones >= wish[0] and search.size.length >= wish[1]
+        assert search.size.cost <= max(cost, left / 4)

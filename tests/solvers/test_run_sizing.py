@@ -7,6 +7,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxclone.run.sizing import Size
 from jaxclone.solvers.tolerance.search import Search
 
 
@@ -46,11 +47,11 @@ class FakeRunner:
 
 def searched(runner, tolerance, budget=1e15, compiling=0.0):
     """The search at its end, and the clones and time of each of its runs."""
-    search, runs = Search(0, budget, clones=256, time=10 * runner.correlation_time), []
-    while not (search.met or search.over):
-        runs.append((search.clones, search.time))
-        search.review(runner(*runs[-1]), tolerance, 1.0, compiling)
-        if not (search.met or search.over):
+    search, runs = Search(0, budget, Size(256, 10 * runner.correlation_time)), []
+    while not (search.met or search.stopped):
+        runs.append(search.size[:2])
+        search.review(runner(*runs[-1]), None, tolerance, 1.0, compiling)
+        if not (search.met or search.stopped):
             search.fit_budget()
     return search, np.array(runs)
 

@@ -9,9 +9,9 @@ from support import assert_within, queue, served, small_inclusion
 import jaxclone as jc
 from jaxclone.diagnostics import self_check
 from jaxclone.run.request import Request
+from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.solvers.tolerance import searches
 from jaxclone.solvers.training import scouting
-from jaxclone.solvers.training.time_scale import TimeScale
 
 
 @pytest.fixture
@@ -72,9 +72,10 @@ def test_a_cheap_run_goes_on_until_it_has_seen_the_rare_excursions(as_if_large):
 
 @pytest.mark.slow
 def test_training_takes_over_the_scouting_and_the_time_scale(as_if_large, monkeypatch):
-    scouts, scales = Mock(wraps=scouting.with_samplers), Mock(wraps=TimeScale.of)
+    kind = kind_of(jc.models.east(4, 0.5))
+    scouts, scales = Mock(wraps=scouting.with_samplers), Mock(wraps=kind.time_scale)
     monkeypatch.setattr(scouting, "with_samplers", scouts)
-    monkeypatch.setattr(TimeScale, "of", scales)
+    monkeypatch.setattr(kind, "time_scale", scales)
     # So that a guide seems cheap.
     monkeypatch.setattr(searches, "_TRAINING_JUMPS", 1e4)
     model, k = jc.models.exclusion(16, 8, 1.0), [0.0, 1.0]

@@ -7,7 +7,7 @@ import pytest
 from support import assert_unbiased, queue
 
 import jaxclone as jc
-from jaxclone.solvers.trajectories import Genealogy
+from jaxclone.solvers.trajectories import path_of, with_frame
 
 
 @pytest.mark.slow
@@ -34,10 +34,10 @@ def test_trajectories_follow_the_tilted_ensemble():
 
 
 def test_the_genealogy_keeps_only_living_lines():
-    generator, tree, lines = np.random.default_rng(0), Genealogy(), np.zeros((50, 0))
+    generator, tree, lines = np.random.default_rng(0), [], np.zeros((50, 0))
     for _ in range(2000):
         parents, states = generator.integers(50, size=50), generator.random(50)
         lines = np.column_stack([lines[parents], states])
-        tree.add(states, parents)
-    np.testing.assert_array_equal(tree.path(7), lines[7])
-    assert sum(map(len, tree.states)) < 3000
+        tree = with_frame(tree, [states], parents)
+    np.testing.assert_array_equal(path_of(tree, 7)[0], lines[7])
+    assert sum(len(leaves[0]) for leaves, _ in tree) < 3000

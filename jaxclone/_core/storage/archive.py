@@ -25,6 +25,9 @@ from jaxclone._core.storage.writing import Path, as_path, replacing
 FORMAT = "jaxclone"
 VERSION = 5
 
+#: What a result records of its call: numbers, strings, and lists and dicts of them.
+Settings = dict[str, Any]
+
 C = TypeVar("C", bound=type)
 
 _kinds: dict[str, type] = {}
@@ -43,7 +46,6 @@ def storable(kind: str) -> Callable[[C], C]:
     return register
 
 
-@functools.cache
 @functools.cache
 def _version(name: str) -> str:
     try:

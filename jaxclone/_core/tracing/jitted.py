@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxclone._core import settings
+from jaxclone._core.batching import map_rows
 from jaxclone._core.devices import AXIS, default_devices, fetch, usable_on
 from jaxclone._core.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take
 from jaxclone._core.tracing import programs
@@ -68,8 +69,7 @@ def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any)
         if devices:
             share = length(arguments) // len(devices)
             arguments = take(arguments, jax.lax.axis_index(AXIS) * share + np.arange(share))
-        single = length(arguments) == 1
-        return take(one(take(arguments, 0)), None) if single else jax.vmap(one)(arguments)
+        return map_rows(one, arguments)
 
     if not devices:
         return on_a_device(*inputs)

@@ -85,6 +85,12 @@ def _jax_keeps_programs() -> bool:
     return bool(values["jax_compilation_cache_dir"] and values["jax_enable_compilation_cache"])
 
 
+class Unshared(NamedTuple):
+    """A part of a key that keeps its program off the disk."""
+
+    part: Hashable
+
+
 class _LocalError(Exception):
     """The key holds an object that means nothing to another process."""
 
@@ -116,6 +122,8 @@ def _is_local(attachment: Any) -> bool:
 
 def described(part: Any) -> str:
     """The same text in every process, for an equal key."""
+    if isinstance(part, Unshared):
+        raise _LocalError
     if isinstance(part, Identity):
         if any(map(_is_local, part.attachments)):
             raise _LocalError

@@ -1,5 +1,6 @@
 """Signs that an estimate is further from the truth than its error bar says."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -110,14 +111,13 @@ def oscillation(series: np.ndarray) -> np.ndarray:
     return np.max(sharp * reach, axis=-1)
 
 
-def seems_quiet(
-    growth: np.ndarray, slopes: np.ndarray, spreads: np.ndarray, k: np.ndarray, jumps: np.ndarray
-) -> np.ndarray:
+def seems_quiet(added: Sequence[np.ndarray], k: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """For each population: whether it hardly moved, or all its clones hardly ever differed in A.
 
-    The first three are what each window added to the log of the normaliser, and to the mean and
+    ``added`` is what each window added to the log of the normaliser, and to the mean and
     the variance of each observable. ``jumps`` are those of one clone.
     """
+    growth, slopes, spreads = added
     eps, plain = 30 * np.finfo(real_dtype()).eps, np.sum(slopes * k[:, None], axis=-1)
     eventful = np.any(np.abs(spreads) > (eps * slopes) ** 2, axis=-1)
     # An event that is possible counts in the potential, whether or not it happens.

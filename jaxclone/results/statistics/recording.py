@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclone.processes.timeline import Timeline
+
 #: The fields of an engine's step record that are summed, in the order of the channels.
 SUMMED = ("log_growth", "log_factor", "collapses", "line_mean", "line_covariance", "final_mean")
 
@@ -20,12 +22,12 @@ class Windows(NamedTuple):
     shown: np.ndarray | None = None
 
     @staticmethod
-    def plan(burn_in: float, time: float, populations: int, discrete: bool) -> "Windows":
+    def plan(burn_in: float, time: float, populations: int, timeline: Timeline) -> "Windows":
         # Very many populations get coarser series, so that these take no more than the states.
         count = int(np.clip(2**20 // populations, 32, 256))
         early = int(np.clip(np.ceil(count * burn_in / (time - burn_in)), 0, count // 2))
-        if discrete:
-            count, early = min(count, int(time - burn_in)), min(early, int(burn_in))
+        count = int(min(count, timeline.most_windows(time - burn_in)))
+        early = int(min(early, timeline.most_windows(burn_in)))
         before = np.linspace(0, burn_in, early + 1)[:-1]
         return Windows(np.append(before, np.linspace(burn_in, time, count + 1)), early)
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import real_dtype
+from jaxclone._core.pytrees import PyTree, real_dtype
 from jaxclone.results.statistics import flags
 from jaxclone.results.statistics.recording import Recording, Windows
 from jaxclone.results.statistics.series import estimate, noise, without_cycle
+from jaxclone.simulate.stepper import Snapshot
 
 _LEAST_PERIODS = 3
 
@@ -25,7 +26,13 @@ class Run:
     extinct: np.ndarray
     quiet: np.ndarray
     measure_shapes: dict[str, tuple[int, ...]]
-    snapshot: Any = None
+    broken: np.ndarray  # whether it stopped at a fault that its plan excused
+    snapshot: Snapshot | None
+    notes: list[PyTree]  # what the plan's reader made of each population
+
+    def jumps(self, replicas: int) -> np.ndarray:
+        """The jumps of all the clones at each point."""
+        return self.recording.counts[:, 0].reshape(-1, replicas).sum(axis=1)
 
 
 def summarise(
@@ -35,7 +42,7 @@ def summarise(
     vector: bool,
     settings: dict[str, Any],
     floor: Any,
-    discrete: bool,
+    may_oscillate: bool,
 ) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """The fields of a ``Result``, and those of its ``cloning_factor`` if it has one.
 
@@ -105,7 +112,7 @@ def summarise(
         # A constant potential leaves only rounding in the series, which has no meaning.
         noisy = late.std(axis=(1, 2)) > 16 * rounding + 4 * np.finfo(real_dtype()).eps * jump_rate
         verdicts = flags.examine(late, bias, stderr, merges)
-        if discrete or settings.get("period", 0) is None:
+        if may_oscillate:
             verdicts["periodic"] = flags.oscillation(late) > stderr
         verdicts = {name: verdict & noisy & ~died for name, verdict in verdicts.items()}
         if windows.periods is not None:

@@ -13,13 +13,13 @@ from jaxclone._core.pytrees import Array
 from jaxclone._core.tracing.cache import Cache
 from jaxclone.run.batch_programs import Inputs
 from jaxclone.run.native.steps import NativeSteps
-from jaxclone.run.problems import Problems
 from jaxclone.simulate.engines.population import Population
-from jaxclone.simulate.native.choice import warn_of_no_kernel
 from jaxclone.simulate.native.gpu import kernels
 from jaxclone.simulate.native.gpu.driver import DriverError
 from jaxclone.simulate.native.handles import Loop
+from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.steps import FUSED_BLOCK
+from jaxclone.simulate.support import warn_of_no_kernel
 
 
 def _stacked(loops: list[Loop]) -> Loop:

@@ -17,25 +17,24 @@ from jaxclone._core.devices import fetch
 from jaxclone._core.pytrees import Array, PyTree, real_dtype, take
 from jaxclone._core.tracing.cache import Cache
 from jaxclone.processes import ranges
-from jaxclone.processes.lattice import Lattice
 from jaxclone.run.batch_programs import Inputs
 from jaxclone.run.compiled_steps import CompiledSteps
 from jaxclone.run.native.starts import Started, Starts
 from jaxclone.run.native.table_watch import TableWatch
 from jaxclone.simulate.engines import lineage
-from jaxclone.simulate.engines.lockstep import lockstep, most_ticks
+from jaxclone.simulate.engines.lockstep import LOCKSTEP, most_ticks
 from jaxclone.simulate.engines.native.lockstep import Given, run_steps
 from jaxclone.simulate.engines.native.settling import Record
 from jaxclone.simulate.engines.population import Fault, Population, unstarted
-from jaxclone.simulate.native.choice import dynamics_on
 from jaxclone.simulate.native.compiler import bridge
 from jaxclone.simulate.native.handles import Handle
 from jaxclone.simulate.native.lattices.pattern_table import may_overflow
 from jaxclone.simulate.native.loops_of_a_run import Loops
 from jaxclone.simulate.stepper import FEW_CLONES, Snapshot, Stepper
 from jaxclone.simulate.steps import take_steps
-from jaxclone.simulate.survey.definition import survey
-from jaxclone.simulate.survey.point import Point, table_for
+from jaxclone.simulate.support import dynamics_on, native_loops
+from jaxclone.simulate.survey.definition import survey, table_for
+from jaxclone.simulate.survey.point import Point
 
 
 def _derived(seeds: np.ndarray, number: int) -> np.ndarray:
@@ -49,8 +48,10 @@ class NativeSteps(CompiledSteps):
         place, self.problem = self.placement, self.problems.problem(0)
         assert place.coverage is not None
         self.coverage, self.table = place.coverage, TableWatch(place.coverage)
-        self.dynamics: Any = dynamics_on(self.coverage, self.problem, self.engine.__name__)
-        lanes = place.layout.lanes
+        self.dynamics: Any = dynamics_on(self.coverage, self.problem, self.engine.name)
+        lanes, loops = place.layout.lanes, native_loops(self.problem)
+        #: Whether a table holds every pattern that a clone can have.
+        self._has_all_patterns = bool(loops and loops.has_patterns and self.coverage.complete)
         self._loops = Loops(self.dynamics, lanes, self.pattern_tables, place.kept_loops)
         self._needs_watching = ranges.needs_watching(self.problem.subject)
         self._starts, self._sound_models = Cache(2), Cache(2**12)
@@ -130,7 +131,7 @@ class NativeSteps(CompiledSteps):
         return Snapshot._make([plain, weights, zeros, np.zeros_like(weights), none, none, zeros])
 
     def can_move(self, inputs: Inputs, populations: Any) -> np.ndarray:
-        if not (isinstance(self.problem.model, Lattice) and self.coverage.complete):
+        if not self._has_all_patterns:
             return super().can_move(inputs, populations)
         clones, weights = fetch((populations.clones, populations.weights))
         found, tables = [], Cache(1)
@@ -150,7 +151,7 @@ class NativeSteps(CompiledSteps):
         problem, covered = self.problem, self.coverage
         if not self._needs_watching:
             return
-        tabled = isinstance(problem.model, Lattice) and covered.complete and not problem.measures
+        tabled = self._has_all_patterns and not problem.measures
 
         def is_sound(point: int) -> bool:
             asked = inputs.problems.buildable(point), covered.low, covered.base
@@ -186,7 +187,7 @@ class NativeSteps(CompiledSteps):
     def steps(self) -> Any:
         """(inputs, (populations, handles), controls) -> what ``advance`` returns"""
         layout, beyond = self.placement.layout, self.table.beyond
-        plain = self.engine is lockstep and layout.devices == 1 and not self.problem.measures
+        plain = self.engine is LOCKSTEP and layout.devices == 1 and not self.problem.measures
         if plain and layout.selects_natively(self.kernel) and not beyond:
             return self._whole_steps
         handle = jax.ShapeDtypeStruct((2,), np.uint32)

@@ -111,7 +111,7 @@ class Bits(LatticeDynamics):
         patterns = sum(2 ** len(rule.offsets) for rule in model.rules)
         return model.levels == 2 and patterns <= _MOST_PATTERNS and not model.overlaps_itself
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[Lattice]):
         super().__init__(problem)
         rules, rates = [], []
         #: For each channel, the value that it needs and whether it flips, at each offset.
@@ -125,7 +125,7 @@ class Bits(LatticeDynamics):
             table = np.stack(new) if known else jnp.stack(new)
             pattern_rates = poison_negative(rule.rates(list(old)))
             for column in range(old.shape[1]):
-                # check_levels has shown that a pattern which would leave {0, 1} has rate 0.
+                # check_definition has shown that a pattern which would leave {0, 1} has rate 0.
                 if known and not np.isin(table[:, column], (0, 1)).all():
                     continue
                 rules.append(number)

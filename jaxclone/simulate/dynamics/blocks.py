@@ -41,7 +41,7 @@ class Blocks(LatticeDynamics):
     #: Whether each row is read as an array of its own, so that one GPU thread does a whole search.
     apart = False
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[Lattice]):
         super().__init__(problem)
         self._lay_out()
         self.dtype = narrowest(self.model.largest_value, (np.uint8, np.int16))
@@ -218,7 +218,7 @@ class Blocks(LatticeDynamics):
         return Jump(clones, self.increments(channel, active))
 
     def _increments(self, channel: Array, read: Reader) -> dict[Point, Any]:
-        if isinstance(self.model, LatticeGas):
+        if self.model.hops_singly:
             leftward = (channel & 1).astype(self.dtype)
             return {(0,): 2 * leftward - 1, (1,): 1 - 2 * leftward}
         old = {at: read(at).astype(jnp.int32) for at in self.offsets}
@@ -244,6 +244,8 @@ class Blocks(LatticeDynamics):
 class AttractingGas(Blocks):
     """n (d + m) = n m + d n: two channels each way, whose weights are small integers."""
 
+    model: LatticeGas
+
     @staticmethod
     def suits(model: Lattice) -> bool:
         return (
@@ -253,7 +255,6 @@ class AttractingGas(Blocks):
         )
 
     def _define_channels(self) -> None:
-        assert isinstance(self.model, LatticeGas)
         p, d = real(self.model.p), real(self.model.rate.d)
         # The products sum to at most particles^2 / 2, reached on two sites.
         self.product_dtype = narrowest(self.model.particles**2 // 2 + 1, (np.int16,))

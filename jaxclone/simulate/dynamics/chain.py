@@ -12,20 +12,22 @@ from jaxclone.simulate.dynamics.protocol import Dynamics, Jump
 from jaxclone.simulate.problem import Problem
 
 
-class ChainDynamics(Dynamics):
+class ChainDynamics(Dynamics[MarkovChain]):
     """A step is ``log_potential`` of the old state, then ``move``.
 
     Where the moves are listed, or the observable supplies it, this is the adapted pair (2.8)-(2.9)
     of Angeli's thesis. Otherwise the chain moves untilted and exp(k g) goes into the weight.
     """
 
-    def __init__(self, problem: Problem):
+    tile = None
+
+    def __init__(self, problem: Problem[MarkovChain]):
         super().__init__(problem)
-        assert isinstance(problem.model, MarkovChain)
         self.model, self.log_r = problem.model, problem.log_r()
         self.observables = problem.observables
         self.pair = self.observables[0].adapted if len(self.observables) == 1 else None
         self.listed = self.model.has_moves and self.pair is None
+        self.idle_events = int(self.listed)
 
     def tilted_moves(self, state: PyTree, step: Array) -> tuple[PyTree, Array, Array]:
         """The next states, their probabilities and the logarithm of each one's tilt."""
@@ -40,6 +42,9 @@ class ChainDynamics(Dynamics):
 
     def log_potential(self, state: PyTree, step: Array) -> Array:
         return self._log_mean_weight(state, step) * self.problem.selects
+
+    def pending_weights(self, clones: PyTree, step: Array) -> Array:
+        return jax.vmap(self.log_potential, (-1, None))(clones, step)
 
     def _log_mean_weight(self, state: PyTree, step: Array) -> Array:
         if self.pair is not None:

@@ -46,7 +46,7 @@ def _times(h: Array, span: Array) -> Array:
     return jnp.where(span > 0, h * span, 0)
 
 
-class Diffusive(Dynamics):
+class Diffusive(Dynamics[Diffusion]):
     """Clones feel the added force D (k g + grad log r), where D = noise noise^T.
 
     A step's weight is exp(k dA) times the ratio of the model's Gaussian step density to the
@@ -54,9 +54,8 @@ class Diffusive(Dynamics):
     trapezoid rule, which for g is Stratonovich's, and needs each function once a step.
     """
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[Diffusion]):
         super().__init__(problem)
-        assert isinstance(problem.model, Diffusion)
         self.model, self.dt = problem.model, real(problem.model.dt)
         self.whole_periods: Any = 0.0  # the time that ``began`` leaves out
         blank, self.unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, problem.state_shape()))

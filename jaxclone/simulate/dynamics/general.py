@@ -15,14 +15,13 @@ from jaxclone.simulate.dynamics.search import SumTree
 from jaxclone.simulate.problem import Problem
 
 
-class General(Dynamics):
+class General(Dynamics[JumpProcess]):
     """Evaluates every rate at every tick. With a guide r, rates gain the factor r(y) / r(x)."""
 
     working_axis = 0
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[JumpProcess]):
         super().__init__(problem)
-        assert isinstance(problem.model, JumpProcess)
         self.model, self.guide = problem.model, problem.guide
         self.family = Family() if self.guide is None else self.guide.family
         self.parameters = self.guide and self.family.prepare(self.model, self.guide.parameters)

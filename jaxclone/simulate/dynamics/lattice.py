@@ -20,12 +20,17 @@ def _cells(table: Array, rows: Array) -> Any:
     return table.ravel().at[rows * lanes + jnp.arange(lanes, dtype=jnp.int32)]
 
 
-class LatticeDynamics(Dynamics):
+def counts_rules(problem: Problem[Lattice]) -> bool:
+    """Whether the rates are the same at all sites, and the observables only count the rules."""
+    counted = all(isinstance(observable, RuleCounts) for observable in problem.observables)
+    return counted and not problem.model.has_factors and not problem.timed
+
+
+class LatticeDynamics(Dynamics[Lattice]):
     """Events come in channels. Each channel belongs to one rule and has one tilt."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[Lattice]):
         super().__init__(problem)
-        assert isinstance(problem.model, Lattice)
         self.model, self.grid = problem.model, problem.model.grid
         self.counters = [each for each in problem.observables if isinstance(each, RuleCounts)]
         self.offsets = sorted({offset for rule in self.model.rules for offset in rule.offsets})

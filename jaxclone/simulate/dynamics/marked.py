@@ -12,15 +12,14 @@ from jaxclone.simulate.dynamics.protocol import Dynamics, Jump, TiltedRates, poi
 from jaxclone.simulate.problem import Problem
 
 
-class Marked(Dynamics):
+class Marked(Dynamics[MarkedJumpProcess]):
     """Jumps at the original rates, each with the weight exp(k g) r(y) / r(x)."""
 
     tile = 1024
     weighted = True
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[MarkedJumpProcess]):
         super().__init__(problem)
-        assert isinstance(problem.model, MarkedJumpProcess)
         self.model, self.log_r = problem.model, problem.log_r()
 
     def tilted_rates(self, clones: PyTree) -> TiltedRates:

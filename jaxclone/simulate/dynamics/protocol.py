@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxclone._core.pytrees import Array, PyTree, real
 from jaxclone._core.streams import Draw
+from jaxclone.processes.process import Model
 from jaxclone.simulate.problem import Problem
 
 
@@ -46,7 +47,7 @@ class Lanes(NamedTuple):
         return (self.remaining > 0) & (self.ticks < limit)
 
 
-class Dynamics:
+class Dynamics(Generic[Model]):
     """Clones that jump at W exp(k g) and carry the potential V."""
 
     #: How many clones a CPU should advance at once, so that they stay in its cache; None for all.
@@ -65,11 +66,13 @@ class Dynamics:
     most_ticks = 256
     #: How many ticks an accelerator should run as one piece of code.
     unroll = 1
+    #: How many events are possible even in a state that nothing can leave.
+    idle_events = 0
     #: The start and the length of the present interval; see ``during``.
     began: Any = None
     duration: Any = None
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem[Model]):
         self.problem, self.k = problem, real(problem.k)
 
     def for_accelerators(self) -> "Dynamics":
@@ -125,6 +128,10 @@ class Dynamics:
     def potentials(self, clones: PyTree) -> Array:
         """Of clones in the stored form."""
         return self.tilted_rates(self.begin(clones)).potential
+
+    def pending_weights(self, clones: PyTree, step: Array) -> Array | None:
+        """In discrete time, the log of the weight that each clone gains before its next move."""
+        return None
 
     def tilted(self, values: Iterable[Any]) -> Any:
         """k . values"""

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree
 from jaxclone.processes.rate_bound import exit_and_bound, holds
+from jaxclone.simulate.dynamics.lattice import LatticeDynamics
 from jaxclone.simulate.dynamics.protocol import Dynamics, Jump, TiltedRates
+from jaxclone.simulate.dynamics.thinned_lattice import ThinnedLattice
+
+
+def thin(dynamics: Dynamics) -> Dynamics:
+    """The same on uniformized clocks. With no bound, each state's own exit rate is the tightest."""
+    if isinstance(dynamics, LatticeDynamics):
+        return ThinnedLattice(dynamics)
+    problem = dynamics.problem
+    return dynamics if problem.timed or problem.model.rate_bound is None else Thinned(dynamics)
 
 
 class Thinned(Dynamics):

@@ -1,6 +1,7 @@
 """Jump processes whose rates or observables depend on time."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,8 +11,7 @@ from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, real
 from jaxclone.processes.rate_bound import exit_and_bound, holds
 from jaxclone.simulate.dynamics import quadrature
-from jaxclone.simulate.dynamics.general import General, guarded_product
-from jaxclone.simulate.dynamics.marked import Marked
+from jaxclone.simulate.dynamics.general import guarded_product
 from jaxclone.simulate.dynamics.protocol import Dynamics, Jump, TiltedRates, poison_negative
 from jaxclone.simulate.dynamics.search import SumTree
 from jaxclone.simulate.problem import Problem
@@ -25,13 +25,12 @@ _MOST_GUESSED_TILT = 64
 class Timed(Dynamics):
     """Clones that know the time. The jumps are those of ``plain``, and h is integrated apart."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, plain: Callable[..., Dynamics]):
         super().__init__(problem)
         observables = problem.observables
         self.varying = [n for n, x in enumerate(observables) if x.time_dependent and x.per_time]
         rest = [x.replace(per_time=None) if x.time_dependent else x for x in observables]
-        kind = General if problem.model.has_moves else Marked
-        self.plain: Any = kind(problem.replace(observables=tuple(rest)))
+        self.plain: Any = plain(problem.replace(observables=tuple(rest)))
         self.tile, self.working_axis = self.plain.tile, self.plain.working_axis
         self.weighted |= self.plain.weighted
         self.times: Any = None
@@ -150,8 +149,7 @@ class TimedMarks(_Uniformized):
         return jump._replace(log_weight=log_weight, rejected=active & ~accepted)
 
 
-def timed_type(problem: Problem) -> type[Timed]:
+def timed_dynamics(problem: Problem, plain: Callable[..., Dynamics], thinned: type[Timed]) -> Timed:
+    """Where only h depends on time, the jumps are those of ``plain``, and need no thinning."""
     varying_g = any(each.time_dependent and each.per_jump for each in problem.observables)
-    if not (problem.model.time_dependent or varying_g):
-        return Timed
-    return TimedJumps if problem.model.has_moves else TimedMarks
+    return (thinned if problem.model.time_dependent or varying_g else Timed)(problem, plain)

@@ -8,9 +8,8 @@ from jaxclone._core.pytrees import Array, real
 from jaxclone._core.tracing.random_bits import with_generator_written_out
 from jaxclone.selection.kernel import Kernel, Span
 from jaxclone.simulate.dynamics.chain import ChainDynamics
-from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.layout import Layout
-from jaxclone.simulate.engines.population import Fault, Move, Population, reweigh
+from jaxclone.simulate.engines.population import Engine, Fault, Move, Population, reweigh
 
 
 def _weigh_and_select(
@@ -28,18 +27,15 @@ def _weigh_and_select(
 
 
 def discrete(
-    dynamics: Dynamics,
+    dynamics: ChainDynamics,
     kernel: Kernel,
     layout: Layout,
     population: Population,
     seeds: Array,
     horizon: Array,
 ) -> Move:
-    assert isinstance(dynamics, ChainDynamics)
     step, everyone = population.steps.astype(int), jnp.arange(layout.clones, dtype=jnp.int32)
-    potentials = layout.collect(
-        jax.vmap(dynamics.log_potential, (-1, None))(population.clones, step)
-    )
+    potentials = layout.collect(dynamics.pending_weights(population.clones, step))
     parents, growth, sound = _weigh_and_select(
         kernel, layout, seeds[0], population.weights, potentials
     )
@@ -63,3 +59,6 @@ def discrete(
         log_growth=growth,
         fault=jnp.where(growth == -jnp.inf, Fault.EXTINCT, Fault.NONE),
     )
+
+
+DISCRETE = Engine("lockstep", discrete)

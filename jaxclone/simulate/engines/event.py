@@ -24,7 +24,7 @@ from jaxclone.simulate.engines.clone_rows import (
     to_rows,
 )
 from jaxclone.simulate.engines.layout import Layout
-from jaxclone.simulate.engines.population import Fault, Move, Population, reweigh
+from jaxclone.simulate.engines.population import Engine, Fault, Move, Population, reweigh
 
 
 class Ended(NamedTuple):
@@ -263,3 +263,6 @@ def _absorb_weight(
         log_factor=totals.log_factor + growth,
         selections=totals.selections + dies + size,
     )
+
+
+EVENT = Engine("event", event, by_events=True)

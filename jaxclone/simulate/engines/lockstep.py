@@ -19,7 +19,7 @@ from jaxclone.selection.kernel import Kernel, Span
 from jaxclone.simulate.dynamics.protocol import Dynamics, Lanes
 from jaxclone.simulate.engines.array_loop import advance
 from jaxclone.simulate.engines.layout import Layout
-from jaxclone.simulate.engines.population import Fault, Move, Population, Replay, Timing
+from jaxclone.simulate.engines.population import Engine, Fault, Move, Population, Replay, Timing
 
 # The spread is -log(effective sample size / clones).
 TARGET_SPREAD = 0.5
@@ -178,3 +178,6 @@ def _blank_lanes(dynamics: Dynamics, layout: Layout, clones: PyTree) -> Lanes:
     zeros, none = jnp.zeros(layout.lanes), jnp.zeros(layout.lanes, jnp.int32)
     blank, rejected = jax.tree.map(jnp.zeros_like, clones), none if dynamics.thins else None
     return Lanes(blank, zeros, zeros, [zeros] * dynamics.k.size, none, rejected)
+
+
+LOCKSTEP = Engine("lockstep", lockstep, replays=True)

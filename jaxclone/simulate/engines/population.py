@@ -9,9 +9,6 @@ import numpy as np
 
 from jaxclone._core.pytrees import Array, PyTree, real, real_dtype
 from jaxclone._core.reductions import over_clones
-from jaxclone.selection.kernel import Kernel
-from jaxclone.simulate.dynamics.protocol import Dynamics
-from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.problem import Problem
 
 
@@ -117,8 +114,19 @@ class Move(NamedTuple):
     replay: Replay = Replay()  # if it is due, all the rest is void
 
 
-#: (dynamics, kernel, layout, population, two independent seeds, the most time to advance by)
-Engine = Callable[[Dynamics, Kernel, Layout, Population, Array, Array], Move]
+class Engine(NamedTuple):
+    """A way to select clones and move them.
+
+    ``move`` takes the dynamics, the kernel, the layout, the population, two independent seeds and
+    the most time to advance by.
+    """
+
+    name: str
+    move: Callable[..., Move]
+    #: Whether clones jump and are replaced one at a time, so that a kernel must give rates.
+    by_events: bool = False
+    #: Whether ``move`` takes a last argument, the ``Replay`` of its earlier attempt.
+    replays: bool = False
 
 
 def unstarted(problem: Problem, clones: int, xp: Any = np) -> tuple[Population, Info]:

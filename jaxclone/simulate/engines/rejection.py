@@ -24,7 +24,7 @@ from jaxclone.simulate.engines.clone_rows import (
 )
 from jaxclone.simulate.engines.event import Ended, Totals, run_events
 from jaxclone.simulate.engines.layout import Layout
-from jaxclone.simulate.engines.population import Fault, Move, Population
+from jaxclone.simulate.engines.population import Engine, Fault, Move, Population
 
 
 def _build(rates: Array) -> Array:
@@ -124,3 +124,6 @@ def rejection(
     start = rows, _build(rows.exit_rate), checked(Totals.start(horizon), rows)
     rows, _, totals = run_events(one, start, count)
     return totals.as_move(Ended.of(dynamics, rows), population, horizon)
+
+
+REJECTION = Engine("rejection", rejection, by_events=True)

@@ -13,10 +13,9 @@ from jaxclone._core.pytrees import Array, PyTree, flat, take, where
 from jaxclone._core.reductions import parted
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.dynamics.diffusive import Diffusive, Walker
-from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.lockstep import next_interval, select_if_uneven
-from jaxclone.simulate.engines.population import Fault, Move, Population
+from jaxclone.simulate.engines.population import Engine, Fault, Move, Population
 
 #: On an accelerator every interval is a loop of this length, so the host is never waited for.
 FIXED_STEPS = 32
@@ -34,14 +33,13 @@ class _Moved(NamedTuple):
 
 
 def stepped(
-    dynamics: Dynamics,
+    dynamics: Diffusive,
     kernel: Kernel,
     layout: Layout,
     population: Population,
     seeds: Array,
     horizon: Array,
 ) -> Move:
-    assert isinstance(dynamics, Diffusive)
     timing, dt = population.timing, dynamics.dt
     chosen = select_if_uneven(kernel, layout, population, seeds[0])
     # Huge populations take fewer steps at a time, so that an interval stays short in wall time.
@@ -137,3 +135,6 @@ def _walk(
     start = jax.vmap(dynamics.walker, -1, -1)(clones), draw(0)
     with jax.named_scope("ticks"):
         return lax.fori_loop(0, (FIXED_STEPS if fixed else steps) + 1, turn, start)[0]
+
+
+STEPPED = Engine("lockstep", stepped)

@@ -8,16 +8,14 @@ import numpy as np
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import Array
-from jaxclone.processes.lattice import Lattice
 from jaxclone.selection.kernel import Kernel
-from jaxclone.simulate.dynamics import counts_rules, thin
 from jaxclone.simulate.dynamics.protocol import Dynamics
+from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.lockstep import lockstep
-from jaxclone.simulate.engines.population import Move, Population, Replay
-from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.engines.population import Engine, Move, Population, Replay
 
-_MANY_SITES, _MANY_TICKS_A_JUMP = 256, 500
+_MANY_TICKS_A_JUMP = 500
 
 
 def uniformized(
@@ -32,15 +30,6 @@ def uniformized(
     return lockstep(thin(dynamics), kernel, layout, population, seeds, horizon, replay)
 
 
-def warn_if_ticks_are_long(problem: Problem) -> None:
-    model, local = problem.model, problem.guide is None and counts_rules(problem)
-    if isinstance(model, Lattice) and model.sites >= _MANY_SITES and not local:
-        checks.warn(
-            "With a guide, factors, or an observable that the rules' counts do not name, a tick of "
-            f"engine='uniformized' reads all {model.sites} sites. That is exact, but slower."
-        )
-
-
 def warn_if_ticks_are_wasted(ticks: np.ndarray, jumps: np.ndarray, clones: int) -> None:
     """For one step of each population: the most ticks of any clone, and the jumps of all."""
     if np.any((ticks >= 128) & (float(clones) * ticks > _MANY_TICKS_A_JUMP * (jumps + 3))):
@@ -48,3 +37,6 @@ def warn_if_ticks_are_wasted(ticks: np.ndarray, jumps: np.ndarray, clones: int) 
             f"Fewer than 1 in {_MANY_TICKS_A_JUMP} ticks of engine='uniformized' is a jump, as the "
             "bound is far above most rates. That is exact, but engine='lockstep' is faster."
         )
+
+
+UNIFORMIZED = Engine("uniformized", uniformized, replays=True)

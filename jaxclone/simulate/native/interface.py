@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone.processes.jump import Listed
 from jaxclone.simulate.dynamics.general import General
 from jaxclone.simulate.dynamics.protocol import Dynamics, Lanes, poison_negative
 from jaxclone.simulate.native.clocks import Tally
@@ -49,7 +50,7 @@ class Made(NamedTuple):
         return Made(*map(np.dtype, (stored, real_dtype(), np.int32, np.uint32)))
 
 
-class NativeDynamics(Dynamics):
+class NativeDynamics(Dynamics[Listed]):
     """Clones are rows, so that selection copies each in one piece.
 
     ``pack`` and ``unpack`` also take NumPy's arrays, and then compile nothing.
@@ -57,7 +58,7 @@ class NativeDynamics(Dynamics):
 
     clone_axis, native, compiles_fast = 0, True, True
 
-    def __init__(self, problem: Problem, coverage: Coverage):
+    def __init__(self, problem: Problem[Listed], coverage: Coverage):
         super().__init__(problem)
         self.coverage, self.timed = coverage, problem.with_per_time
         self.tally = Tally(len(problem.observables), len(self.timed))

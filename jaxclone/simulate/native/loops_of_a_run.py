@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxclone._core.devices import on_the_host
 from jaxclone._core.tracing.cache import Cache
-from jaxclone.simulate.native.choice import dynamics_on
 from jaxclone.simulate.native.coverage import Coverage
 from jaxclone.simulate.native.handles import Loop
 from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.support import dynamics_on
 
 
 def _traced_loop(_: None, buildable: Any, *, coverage: Coverage) -> Loop:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, dot, real
+from jaxclone.processes.jump import MatrixProcess
 from jaxclone.processes.observable import all_g, all_h
 from jaxclone.simulate.native import clocks
 from jaxclone.simulate.native.clocks import Tally
@@ -44,7 +45,7 @@ class _Space(NamedTuple):
     clocks: Any
 
 
-class NativeMatrix(NativeDynamics):
+class NativeMatrix(NativeDynamics[MatrixProcess]):
     tile = 4096
 
     def pack(self, states: Array) -> Array:
@@ -54,7 +55,7 @@ class NativeMatrix(NativeDynamics):
         return clones[:, 0].astype(self.problem.state_shape().dtype)
 
     def loop(self) -> Loop:
-        model: Any = self.problem.model
+        model = self.problem.model
         observables, states = self.problem.observables, jnp.arange(len(model.rows.targets))
         targets, rates = jax.vmap(model.moves)(states)
         of_row = jax.vmap(lambda state, target: all_g(observables, state, target), (None, 0))

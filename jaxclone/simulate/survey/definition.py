@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, concatenated, length, take, where
+from jaxclone._core.batching import joined, padded_batches
+from jaxclone._core.pytrees import Array, PyTree, length, take, where
 from jaxclone.guides.table import draw_multipliers, hashes_of
-from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import all_g, all_h
+from jaxclone.simulate.native.choice import trouble_with_llvm
+from jaxclone.simulate.native.lattices.pattern_table import PatternTables
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems
+from jaxclone.simulate.support import lacks, native_loops
 from jaxclone.simulate.survey.point import Point
+from jaxclone.simulate.survey.site_table import SiteTable
 
 #: The states in one compiled call.
 BATCH = 32
@@ -27,12 +32,28 @@ class Seen(NamedTuple):
     hashes: np.ndarray
     diagonal: np.ndarray  # k h - exit rate; -inf where the model's functions give bad numbers
     potential: np.ndarray
+    staying: (
+        np.ndarray
+    )  # the growth rate of paths that stay there; for a chain, of their first step
+    unhurried: np.ndarray  # the same if the state were never left
     exit_rate: np.ndarray
     slopes: np.ndarray  # k h
     slots: np.ndarray  # (states, moves): the places of the moves that are followed
     targets: np.ndarray  # their hashes
     entries: np.ndarray  # their tilted rates
     exponents: np.ndarray
+
+
+def table_for(tables: PatternTables, problems: Problems, point: int) -> SiteTable | None:
+    """The table of a lattice whose patterns all fit in one, which serves all k; or else None."""
+    problem = problems.problem(point).replace(guide=None)
+    loops = native_loops(problem)
+    if not (loops and loops.has_patterns) or lacks(problem) or trouble_with_llvm():
+        return None
+    covered = loops.coverage("lockstep", 0)
+    if not covered.complete:
+        return None
+    return SiteTable(tables.at(problems, point, covered.low, covered.base))
 
 
 def _most_moves(width: int) -> int:
@@ -45,11 +66,7 @@ def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> Any:
     multipliers, key = draw_multipliers(width), streams.example_key()
 
     def of(parent: PyTree, slot: Array) -> Any:
-        if isinstance(model, JumpProcess):
-            event = model.event_at(parent, slot)
-        else:
-            event = take(model.possible_events(key, parent, 0)[0], slot)
-        state = where(slot < 0, parent, model.after(parent, event))
+        state = where(slot < 0, parent, model.after(parent, model.event_at(parent, slot)))
         events, rates = model.possible_events(key, state, 0)
         exponents = jax.vmap(lambda event: jnp.sum(k * all_g(observables, state, event)))(events)
         most, followed = _most_moves(width), jnp.arange(rates.size)
@@ -66,9 +83,8 @@ def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> Any:
 def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, ...]:
     """Last come the places of the followed moves among the rates, their slots and their targets."""
     count, asked = slots.size, (parents, slots.astype(np.int32))
-    rows = np.minimum(np.arange(-(-count // BATCH) * BATCH), count - 1).reshape(-1, BATCH)
-    parts = [point.call(_by_definition, *take(asked, row)) for row in rows]
-    *first, followed, targets = take(concatenated(parts), slice(count))
+    parts = [point.call(_by_definition, *take(asked, row)) for row in padded_batches(count, BATCH)]
+    *first, followed, targets = joined(parts, count)
     return *first, followed, followed, targets
 
 
@@ -94,18 +110,20 @@ def survey(point: Point, parents: PyTree, slots: Any = None) -> Seen:
     h, rates, exponents = (np.asarray(part, np.float64) for part in numbers)
     with np.errstate(all="ignore"):
         exponents, exits = np.where(rates > 0, exponents, 0), rates.sum(axis=1)
-        if point.discrete:
+        if point.timeline.discrete:
             exponents += h[:, None]
             entries = rates / exits[:, None] * np.exp(exponents)
             h, diagonal, potential = 0 * h, 0 * h, np.log(entries.sum(axis=1))
+            staying = unhurried = potential
         else:
             entries, diagonal = rates * np.exp(exponents), h - exits
-            potential = diagonal + entries.sum(axis=1)
+            potential, staying = diagonal + entries.sum(axis=1), diagonal
+            unhurried = diagonal + exits
     sound = np.isfinite(potential) & (rates >= 0).all(axis=1)
     # A move that was drawn from a continuum stands for no entry of a matrix.
     entries = np.where(sound[:, None] & point.has_moves, entries, 0)
-    diagonal, potential = np.where(sound, [diagonal, potential], -np.inf)
+    growths = np.where(sound, [diagonal, potential, staying, unhurried], -np.inf)
     if followed is not None:
         entries, exponents = (np.take_along_axis(x, followed, 1) for x in (entries, exponents))
     hashes, targets = (pairs.view(np.uint64)[..., 0] for pairs in (hashes, targets))
-    return Seen(states, hashes, diagonal, potential, exits, h, slots, targets, entries, exponents)
+    return Seen._make([states, hashes, *growths, exits, h, slots, targets, entries, exponents])

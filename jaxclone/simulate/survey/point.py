@@ -2,31 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 from jaxclone._core.devices import on_the_host
 from jaxclone._core.pytrees import PyTree
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import ranges
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.simulate.native.choice import complete_coverage
-from jaxclone.simulate.native.lattices.pattern_table import PatternTables, may_overflow
-from jaxclone.simulate.problem import Problem
+from jaxclone.processes.process import Model
+from jaxclone.simulate.native.lattices.pattern_table import may_overflow
+from jaxclone.simulate.problem import Buildable, Problem
 from jaxclone.simulate.survey.site_table import SiteTable
 
 
-class Point:
+class Point(Generic[Model]):
     """``buildable.build()`` gives its problem. Points of one form share ``jitted``.
 
     With a ``table``, which ``table_for`` makes, the search reads that and compiles nothing.
     """
 
-    def __init__(self, jitted: Jitted, buildable: Any, table: SiteTable | None = None):
+    def __init__(self, jitted: Jitted, buildable: Buildable[Model], table: SiteTable | None = None):
         if isinstance(buildable, Problem):
             buildable = buildable.replace(guide=None, measures={})
         self.jitted, self.buildable, self.table = jitted, buildable, table
-        self.problem: Problem = buildable.build()
-        self.discrete = isinstance(self.problem.model, MarkovChain)
+        self.problem: Problem[Model] = buildable.build()
+        self.timeline = self.problem.model.timeline
         self.has_moves = self.problem.model.has_moves
 
     def call(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
@@ -53,11 +52,5 @@ def _range_flags(problem: Problem, states: PyTree) -> Any:
     return ranges.flags_for(problem.subject, states)
 
 
-def table_for(tables: PatternTables, problems: Any, point: int) -> SiteTable | None:
-    """It serves all k. None unless the model is a lattice whose patterns all fit in a table."""
-    covered = complete_coverage(problems.problem(point).replace(guide=None))
-    return covered and SiteTable(tables.at(problems, point, covered.low, covered.base))
-
-
-def _built(_: None, buildable: Any, arguments: PyTree, *, each: Callable[..., Any]) -> Any:
+def _built(_: None, buildable: Buildable, arguments: PyTree, *, each: Callable[..., Any]) -> Any:
     return each(buildable.build(), *arguments)

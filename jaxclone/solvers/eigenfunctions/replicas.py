@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxclone._core import checks, streams
+from jaxclone._core.batching import joined, padded_batches
 from jaxclone._core.cores import cores
 from jaxclone._core.devices import agree, default_devices
 from jaxclone._core.progress import progress_bar
@@ -87,18 +88,15 @@ class Replicas:
         threads = 1 if self.batched or len(devices) > 1 else cores()
         mapped = self.operator.mapped(function, *shared, devices=devices, **static)
 
-        def work(first: int) -> PyTree:
-            rows = np.minimum(first + np.arange(batch), count - 1)
+        def work(rows: np.ndarray) -> PyTree:
             return mapped(tilts[rows], seeds[rows])
 
         def watch(number: int, part: PyTree) -> None:
             bar.update(min(batch, count - batch * number))
 
         with progress_bar(self.progress, count, "replicas") as bar:
-            parts = in_threads(work, range(0, count, batch), threads, watch)
-        return jax.tree.map(
-            lambda *x: np.concatenate(x)[:count].reshape(-1, replicas, *x[0].shape[1:]), *parts
-        )
+            parts = in_threads(work, padded_batches(count, batch), threads, watch)
+        return jax.tree.map(lambda x: x.reshape(-1, replicas, *x.shape[1:]), joined(parts, count))
 
     def check_ranges(self, states: PyTree, leading_axes: int) -> None:
         leaves = jax.tree.leaves(states)

@@ -3,13 +3,16 @@
 They come from trials, which are then discarded: stopping by an estimate's own error would bias it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxclone.run.plan import Plan
+from jaxclone.run.sizing import CLONES_FACTOR, LEAST_JUMPS, Size
 from jaxclone.solvers.tails.ensembles import Ensembles, Event
 from jaxclone.solvers.tails.estimates import REPLICAS, SKEWED_VARIANCE, Estimate, Group, measure
-from jaxclone.solvers.tails.tilts import COMMON, TiltSearch
+from jaxclone.solvers.tails.tilts import COMMON, Pilot, TiltSearch
 
 CLONES = 1024
 _MOST_PILOT_CLONES, _MOST_CLONES = 8192, 2**18
@@ -28,61 +31,84 @@ class Tails(NamedTuple):
 
 
 class Design(NamedTuple):
+    ensembles: Ensembles
     groups: list[Group]  # an event that no pilot reached is in none
     opposite: np.ndarray  # for each event, whether it is estimated by the chance that it fails
     log_bounds: np.ndarray  # Chernoff's, on what is estimated
 
 
 def design(
-    ensembles: Ensembles, asked: Tails, replicas: int, tolerance: float | None, budget: float
+    ensembles: Ensembles,
+    first: Plan,
+    asked: Tails,
+    tolerance: float | None,
+    budget: float,
+    tried: Callable[[Design, list[Estimate]], object],
 ) -> Design:
-    """With no ``tolerance``, the sizes stay as they were given."""
-    found = _with_tilts(ensembles, asked, replicas, tolerance)
-    if not (found.groups and (tolerance or ensembles.first.diffuses)):
+    """``first`` has the sizes that the user gave, which stay if there is no ``tolerance``.
+
+    ``tried`` gets the first estimates, which are all that there is until the last run has ended.
+    """
+    found = _with_tilts(ensembles, first, asked, tolerance)
+    if not (found.groups and (tolerance or ensembles.dt)):
         return found
     trials = _try(ensembles, found.groups)
+    tried(found, trials)
     cost, worst = _cost(found, trials), max(trial.variance.max() for trial in trials)
-    if (worst > _AIMED_VARIANCE or cost > _LOOKAHEAD_STEPS) and ensembles.look_ahead():
-        guided = _with_tilts(ensembles, asked, replicas, tolerance)
-        better = _try(ensembles, guided.groups, may_break=True)
+    hard = worst > _AIMED_VARIANCE or cost > _LOOKAHEAD_STEPS
+    if hard and (looking := ensembles.looking_ahead(first)):
+        guided = _with_tilts(looking, first, asked, tolerance)
+        better = _try(looking, guided.groups, may_break=True)
         if _reached(guided) >= _reached(found) and _cost(guided, better) < cost / 2:
             found, trials = guided, better
-        else:
-            ensembles.lookahead = None
-    pairs = zip(found.groups, trials, strict=True)
-    while tolerance and (
-        doubtful := [each for each, trial in pairs if not _size(each, trial, budget)]
-    ):
-        pairs = zip(doubtful, _try(ensembles, doubtful), strict=True)
-    if tolerance and ensembles.width(1):
-        _fill_batches(ensembles, found.groups, replicas, budget)
-    return found
+    if not tolerance:
+        return found
+    groups, doubtful = list(found.groups), list(range(len(trials)))
+    while doubtful:
+        sized = {
+            n: _sized(groups[n], trial, budget) for n, trial in zip(doubtful, trials, strict=True)
+        }
+        groups = [sized[n][0] if n in sized else group for n, group in enumerate(groups)]
+        doubtful = [number for number, (_, is_final) in sized.items() if not is_final]
+        trials = _try(found.ensembles, [groups[number] for number in doubtful])
+    if ensembles.width(1):
+        groups = _filling_batches(ensembles, groups, first.replicas, budget)
+    return found._replace(groups=groups)
 
 
 def _try(ensembles: Ensembles, groups: list[Group], may_break: bool = False) -> list[Estimate]:
-    free = min((ensembles.width(group.clones) // len(groups) for group in groups), default=0)
+    free = min((ensembles.width(group.size.clones) // len(groups) for group in groups), default=0)
     return measure(ensembles, groups, max(_TRIAL_REPLICAS, free), may_break)
 
 
-def _fill_batches(ensembles: Ensembles, groups: list[Group], least: int, budget: float) -> None:
+def _filling_batches(
+    ensembles: Ensembles, groups: list[Group], least: int, budget: float
+) -> list[Group]:
     """On an accelerator, all share one shape, and what a batch has to spare makes more replicas."""
-    clones = max(group.clones for group in groups)
-    for group in groups:
-        wanted = max(group.replicas * group.clones / clones, least)
-        replicas = REPLICAS * int(np.ceil(wanted / REPLICAS))
-        if group.cost / group.clones * clones * replicas <= budget:
-            group.clones, group.replicas = clones, replicas
-    alike = [group for group in groups if group.clones == clones]
-    spare = -sum(group.replicas for group in alike) % ensembles.width(clones)
-    for group in alike:
+    clones = max(group.size.clones for group in groups)
+
+    def widened(group: Group) -> Group:
+        replicas = _in_whole_sets(max(group.replicas * group.size.clones / clones, least))
+        size = group.size._replace(clones=clones, length=replicas)
+        return group._replace(size=size) if size.cost <= budget else group
+
+    def filled(group: Group) -> Group:
         more = spare // len(alike) // REPLICAS * REPLICAS
-        group.replicas = min(group.replicas + more, group.most_replicas(budget))
+        replicas = min(group.replicas + more, group.most_replicas(budget))
+        return group._replace(size=group.size._replace(length=replicas))
+
+    groups = list(map(widened, groups))
+    alike = [group for group in groups if group.size.clones == clones]
+    spare = -sum(group.replicas for group in alike) % ensembles.width(clones)
+    return [filled(group) if group.size.clones == clones else group for group in groups]
 
 
-def _with_tilts(
-    ensembles: Ensembles, asked: Tails, replicas: int, tolerance: float | None
-) -> Design:
-    clones = ensembles.first.clones
+def _in_whole_sets(replicas: float) -> int:
+    return REPLICAS * int(np.ceil(replicas / REPLICAS))
+
+
+def _with_tilts(ensembles: Ensembles, first: Plan, asked: Tails, tolerance: float | None) -> Design:
+    clones = first.clones
     search = TiltSearch(ensembles, clones if clones <= _MOST_PILOT_CLONES else CLONES)
     usual = abs(search.pilots[0].mean) + search.pilots[0].spread
     wanted = [Event.beyond(asked.sign, threshold, usual) for threshold in asked.thresholds]
@@ -91,17 +117,17 @@ def _with_tilts(
     events = [x.opposite() if flip else x for x, flip in zip(wanted, opposite, strict=True)]
     own = tolerance or 1.0
     tolerances = np.where(opposite, min(_OPPOSITE_TOLERANCE, own / COMMON), own)
-    pilots: list[Any] = search.find(events)
-    members: dict[int, list[int]] = {}
-    for place in (place for place, pilot in enumerate(pilots) if pilot is not None):
-        members.setdefault(id(pilots[place]), []).append(place)
+    members: dict[int, tuple[Pilot, list[int]]] = {}
+    for place, pilot in enumerate(search.find(events)):
+        if pilot is not None:
+            members.setdefault(id(pilot), (pilot, []))[1].append(place)
 
-    def group(places: list[int]) -> Group:
-        shared, pilot = [events[place] for place in places], pilots[places[0]]
-        return Group(pilot.tilt, shared, places, tolerances[places], pilot.jumps, clones, replicas)
+    def group(pilot: Pilot, places: list[int]) -> Group:
+        size = Size(clones, first.replicas, max(pilot.jumps, LEAST_JUMPS), ensembles.dt)
+        return Group(pilot.tilt, [events[n] for n in places], places, tolerances[places], size)
 
     bounds = np.array([search.log_bound(event) for event in events])
-    return Design(list(map(group, members.values())), opposite, bounds)
+    return Design(ensembles, [group(*each) for each in members.values()], opposite, bounds)
 
 
 def _reached(found: Design) -> set[int]:
@@ -115,21 +141,21 @@ def _replicas_needed(group: Group, trial: Estimate) -> float:
 
 def _cost(found: Design, trials: list[Estimate]) -> float:
     pairs = zip(found.groups, trials, strict=True)
-    return sum(group.cost * _replicas_needed(group, trial) for group, trial in pairs)
+    return sum(x.size._replace(length=_replicas_needed(x, trial)).cost for x, trial in pairs)
 
 
-def _size(group: Group, trial: Estimate, budget: float) -> bool:
-    """False if it has been given more clones, which need a trial of their own."""
-    worst, needed = trial.variance.max(), _replicas_needed(group, trial)
+def _sized(group: Group, trial: Estimate, budget: float) -> tuple[Group, bool]:
+    """The group at the size that the trial calls for, and False if that needs another trial."""
+    size, worst, needed = group.size, trial.variance.max(), _replicas_needed(group, trial)
     while worst > _AIMED_VARIANCE or needed > _AMPLE_REPLICAS:
-        room = 4 * group.cost * (REPLICAS + _TRIAL_REPLICAS) < budget
-        if not room or group.clones >= _MOST_CLONES:
+        larger = size.with_more_clones(CLONES_FACTOR, CLONES_FACTOR * _MOST_CLONES)
+        room = larger.affordable_length(budget) > REPLICAS + _TRIAL_REPLICAS
+        if not room or size.clones >= _MOST_CLONES:
             break
-        group.clones *= 4
         # A large variance is known too poorly to be scaled.
         if worst > SKEWED_VARIANCE:
-            return False
-        worst, needed = worst / 4, needed / 4
-    group.replicas = REPLICAS * int(np.ceil(max(needed, group.replicas) / REPLICAS))
-    group.fit(budget)
-    return True
+            return group._replace(size=larger), False
+        size, worst, needed = larger, worst / CLONES_FACTOR, needed / CLONES_FACTOR
+    return group.resized(
+        size._replace(length=_in_whole_sets(max(needed, size.length))), budget
+    ), True

@@ -2,21 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxclone._core import streams
 from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import real_dtype
-from jaxclone.guides.family import Guiding
+from jaxclone._core.pytrees import PyTree, real_dtype
+from jaxclone.guides.family import Family, Guiding
 from jaxclone.run.batch import Batch
-from jaxclone.run.execution import Interrupted, execute
-from jaxclone.run.plan import Options, Plan, free_lanes
-from jaxclone.run.problems import Problems, Varying
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan, Reader
 from jaxclone.run.request import Request
+from jaxclone.run.sizing import free_lanes
 from jaxclone.simulate.engines.population import Fault
-from jaxclone.simulate.kinds.diffusions.lookahead import MOST_COORDINATES, Lookahead, fit_lookahead
+from jaxclone.simulate.kinds.interface import kind_of, time_step_of
+from jaxclone.simulate.problems import Problems, Varying
+from jaxclone.solvers.pipeline import run_to_the_end
 
 _WIDEST_BATCH = 512
 
@@ -32,10 +34,17 @@ class Ends(NamedTuple):
     log_weights: np.ndarray
 
 
-class Outcome(NamedTuple):
-    """At one tilt."""
+class Keeping(NamedTuple):
+    """What to keep of each population at its end, and a name for that in a checkpoint."""
 
-    replicas: list[Any]  # what was kept of each
+    name: str
+    function: Callable[[int, Ends], PyTree]  # It also gets the number of the population's tilt.
+
+
+class AtTilt(NamedTuple):
+    """The replicas of a run at one tilt."""
+
+    replicas: list[PyTree]  # what was kept of each
     jumps: float  # of one clone
     broken: bool  # whether a replica stopped at a fault
 
@@ -63,95 +72,94 @@ class Event(NamedTuple):
         return Event(-self.sign, float(np.nextafter(-self.bound, -np.inf)), self.rounding)
 
 
+@dataclasses.dataclass
+class WorkDone:
+    """The runs and the jumps of one call so far."""
+
+    runs: int = 0
+    jumps: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
 class Ensembles:
     """Runs of one model and observable, each with a key that no other has."""
 
-    def __init__(self, request: Request, options: Options):
-        self.request, self.runs, self.jumps = request, 0, 0
-        self.lookahead: Lookahead | None = None
-        self.options = dataclasses.replace(options, burn_in=0)
-        self._lanes = free_lanes(request.model, options)
-        self.first = self._plan(np.zeros(1), options.clones, 1, options.key)
-        self.options = dataclasses.replace(self.options, period=self.first.period)
-
-    def width(self, clones: int) -> int:
-        """The populations of every batch on an accelerator, which so compiles once; else 0."""
-        return min(-(-self._lanes // clones), _WIDEST_BATCH)
-
-    def _plan(self, tilts: np.ndarray, clones: int, replicas: int, key: Any) -> Plan:
-        asked = dataclasses.replace(self.request, shape=tilts.shape, tilts=tilts[:, None])
-        sizes = {"clones": clones, "replicas": replicas, "key": key, "width": self.width(clones)}
-        problem = asked.problem().replace(keeps_totals=True)
-        if self.lookahead is not None:
-            problem = problem.replace(guide=Guiding(self.lookahead, Varying(tilts)))
-        plan = Plan(Problems(problem), dataclasses.replace(self.options, **sizes))
-        plan.stops, plan.needs_series = plan.stops[-1:], False
-        return plan
-
-    def _new_seed(self) -> np.ndarray:
-        self.runs += 1
-        return streams.child_seed(self.options.key, self.runs)
-
-    def look_ahead(self) -> bool:
-        """Guide the runs from now on, if the model allows it."""
-        request, first = self.request, self.first
-        if first.diffuses and request.guide is None and request.model.size <= MOST_COORDINATES:
-            self.lookahead = fit_lookahead(first.problems.problem(0), first.time, self._new_seed())
-        return self.lookahead is not None
+    request: Request
+    options: Options
+    done: WorkDone
+    lookahead: Family | None = None
 
     @property
     def dt(self) -> float:
-        return float(self.request.model.dt)  # type: ignore[attr-defined]
+        return time_step_of(self.request.model)
 
-    def with_step(self, dt: float) -> None:
-        self.request = dataclasses.replace(self.request, model=self.request.model.replace(dt=dt))
+    def with_step(self, dt: float) -> "Ensembles":
+        return dataclasses.replace(self, request=self.request.with_time_step(dt))
+
+    def width(self, clones: int) -> int:
+        """The populations of every batch on an accelerator, which so compiles once; else 0."""
+        return min(-(-free_lanes(self.request.model, self.options) // clones), _WIDEST_BATCH)
+
+    def plan(self, tilts: np.ndarray, clones: int, replicas: int, options: Options) -> Plan:
+        asked = dataclasses.replace(self.request, shape=tilts.shape, tilts=tilts[:, None])
+        problem = asked.problem().replace(keeps_totals=True)
+        if self.lookahead is not None:
+            problem = problem.replace(guide=Guiding(self.lookahead, Varying(tilts)))
+        sized = dataclasses.replace(
+            options, clones=clones, replicas=replicas, width=self.width(clones)
+        )
+        return Plan.of(Problems(problem), sized)
+
+    def _next_options(self) -> Options:
+        self.done.runs += 1
+        return self.options.for_run(self.done.runs)
+
+    def looking_ahead(self, first: Plan) -> "Ensembles | None":
+        """The same under a guide that knows the time left, if the kind of model has one."""
+        if first.guided:
+            return None
+        seed = streams.child_seed(self.options.key, self.done.runs + 1)
+        found = kind_of(first.problem.model).guides.lookahead(first.problem, first.time, seed)
+        self.done.runs += found is not None
+        return None if found is None else dataclasses.replace(self, lookahead=found)
 
     def run(
         self,
         tilts: np.ndarray,
         clones: int,
         replicas: int,
-        keep: Callable[[int, Ends], Any],
+        keep: Keeping,
         most_jumps: float | None = None,
-    ) -> list[Outcome]:
-        """``keep`` gets a tilt's number and a replica. With ``most_jumps``, faults do not raise."""
-        plan = self._plan(tilts, clones, replicas, self._new_seed())
+    ) -> list[AtTilt]:
+        """One run at each tilt. With ``most_jumps``, a fault is no error."""
+        plan = self.plan(tilts, clones, replicas, self._next_options())
         if most_jumps is not None:
-            plan.excused[:], plan.most_jumps = True, most_jumps
-        kept: list[Any] = [None] * plan.populations
-        broken = np.zeros(plan.populations, bool)
+            plan = dataclasses.replace(plan, excused=~plan.excused, most_jumps=most_jumps)
 
-        def observe(batch: Batch, stop: float) -> Batch:
-            guided = plan.guided and self.lookahead is None  # That one ends with r = 1.
-            for row, ends in enumerate(_ends(plan, batch, guided) if stop == plan.time else ()):
-                member = batch.members[row]
-                kept[member] = keep(member // replicas, ends)
-                broken[member] = batch.fault[row] not in (Fault.NONE, Fault.EXTINCT)
-            return batch
+        def read(batch: Batch) -> list[PyTree]:
+            # A lookahead ends with r = 1, so only the user's guide has a factor to undo.
+            ends = _ends(batch, plan.guided and self.lookahead is None)
+            return list(map(keep.function, batch.points, ends))
 
-        def keep_none(member: int) -> Any:
-            broken[member] = True
-            return keep(member // replicas, Ends(0.0, np.zeros(0), np.zeros(0)))
-
-        try:
-            counts = execute(plan, lambda run: run.recording.counts[:, 0], observe)
-        except Interrupted:
-            raise KeyboardInterrupt from None
-        self.jumps += int(counts.sum())
-        kept = [keep_none(member) if each is None else each for member, each in enumerate(kept)]
+        reader = Reader(keep.name, np.array([float(plan.time)]), read)
+        run = run_to_the_end(dataclasses.replace(plan, reader=reader))
+        jumps = run.jumps(replicas)
+        self.done.jumps += int(jumps.sum())
         rows = np.arange(plan.populations).reshape(-1, replicas)
         return [
-            Outcome([kept[n] for n in row], counts[row].mean() / clones, bool(broken[row].any()))
-            for row in rows
+            AtTilt(
+                [run.notes[n] for n in row], made / replicas / clones, bool(run.broken[row].any())
+            )
+            for row, made in zip(rows, jumps, strict=True)
         ]
 
 
-def _ends(plan: Plan, batch: Batch, guided: bool) -> list[Ends]:
-    population: Any = batch.population
+def _ends(batch: Batch, guided: bool) -> list[Ends]:
+    plan, population = batch.plan, batch.population
     totals, weights = fetch((population.totals, population.weights))
-    logs, tilts = batch.log_normalizer, plan.problems.tilts[batch.members // plan.replicas, 0]
+    logs, tilts = batch.log_normalizer, plan.problems.tilts[batch.points, 0]
     if guided:
-        seen = batch.look(plan, states=False)
+        seen = batch.look(states=False)
         weights, logs = seen.weights, logs + seen.log_end_factor
 
     def of(row: int) -> Ends:
@@ -159,4 +167,4 @@ def _ends(plan: Plan, batch: Batch, guided: bool) -> list[Ends]:
         log_weights = logs[row] + np.log(weights[row, alive].astype(float) / plan.clones)
         return Ends(float(tilts[row]), totals[row][:, alive].sum(axis=0, dtype=float), log_weights)
 
-    return list(map(of, range(batch.size)))
+    return list(map(of, range(batch.members.size)))

@@ -1,13 +1,14 @@
 """Estimates from independent replicas at a tilt."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.results.statistics.series import across_replicas
-from jaxclone.solvers.tails.ensembles import Ends, Ensembles, Event
+from jaxclone.run.checkpoints.fingerprint import digest
+from jaxclone.run.sizing import Size
+from jaxclone.solvers.tails.ensembles import Ends, Ensembles, Event, Keeping
 
 REPLICAS = 32
 #: From this relative variance of one replica, a mean is too skewed for its error bar.
@@ -15,31 +16,30 @@ SKEWED_VARIANCE = 2.0
 _LEAST_HITS = 30
 
 
-@dataclasses.dataclass(eq=False)
-class Group:
-    """The events that share a tilt, and the sizes of their run."""
+class Group(NamedTuple):
+    """The events that share a tilt, and the size of their run, whose length is its replicas."""
 
     tilt: float
     events: list[Event]
-    places: list[int]  # of those, among all
+    places: list[int]  # of those events, among all that were asked for
     tolerances: np.ndarray
-    jumps: float  # of one clone
-    clones: int
-    replicas: int
+    size: Size
     short_of_budget: bool = False
 
     @property
-    def cost(self) -> float:
-        """Of one replica. Intervals cost something even where nothing jumps."""
-        return self.clones * max(self.jumps, 64)
+    def replicas(self) -> int:
+        return int(self.size.length)
 
     def most_replicas(self, budget: float) -> int:
-        return max(int(budget / self.cost / REPLICAS), 1) * REPLICAS
+        return max(int(self.size.affordable_length(budget) / REPLICAS), 1) * REPLICAS
 
-    def fit(self, budget: float) -> None:
-        most = self.most_replicas(budget)
-        self.short_of_budget |= most < self.replicas
-        self.replicas = min(self.replicas, most)
+    def resized(self, size: Size, budget: float) -> "Group":
+        """With that size, or with as many of its replicas as the budget pays for."""
+        most = self._replace(size=size).most_replicas(budget)
+        short = self.short_of_budget or most < size.length
+        return self._replace(
+            size=size._replace(length=min(size.length, most)), short_of_budget=short
+        )
 
 
 class Estimate(NamedTuple):
@@ -100,23 +100,23 @@ def _combine(sums: np.ndarray) -> Estimate:
     )
 
 
+def _keeping_sums(events: list[list[Event]]) -> Keeping:
+    return Keeping(f"sums {digest(events)}", lambda point, ends: _sums(events[point], ends))
+
+
 def measure(
     ensembles: Ensembles, groups: list[Group], replicas: int | None = None, may_break: bool = False
 ) -> list[Estimate]:
     """With the groups' own replicas by default. One that ``may_break`` and does is NaN."""
     found = {}
-    for clones in {group.clones for group in groups}:
-        alike = [number for number, group in enumerate(groups) if group.clones == clones]
+    for clones in {group.size.clones for group in groups}:
+        alike = [number for number, group in enumerate(groups) if group.size.clones == clones]
         counts = [replicas or groups[number].replicas for number in alike]
         each = int(np.gcd.reduce(counts))
         owners = np.repeat(alike, np.array(counts) // each)
-        outcomes = ensembles.run(
-            np.array([groups[number].tilt for number in owners]),
-            clones,
-            each,
-            lambda point, ends, owners=owners: _sums(groups[owners[point]].events, ends),  # type: ignore[misc]
-            np.inf if may_break else None,
-        )
+        tilts = np.array([groups[number].tilt for number in owners])
+        keep = _keeping_sums([groups[number].events for number in owners])
+        outcomes = ensembles.run(tilts, clones, each, keep, np.inf if may_break else None)
         for number in alike:
             own = [outcomes[point] for point in np.flatnonzero(owners == number)]
             found[number] = _combine(np.array([sums for x in own for sums in x.replicas]))

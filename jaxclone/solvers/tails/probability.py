@@ -1,20 +1,28 @@
 """The probability of a fluctuation at a finite time."""
 
+import dataclasses
+import operator
 from typing import Any
 
 import numpy as np
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import concatenated
+from jaxclone._core.storage import writing
+from jaxclone._core.streams import Key
 from jaxclone.diagnostics.time_step import StepBias
 from jaxclone.processes.process import Process
 from jaxclone.results.probability import Probability
 from jaxclone.results.statistics import flags
-from jaxclone.run.plan import Options, read_budget
+from jaxclone.run.checkpoints.slots import journal_at
+from jaxclone.run.execution import handing_back
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
+from jaxclone.run.sizing import read_budget
+from jaxclone.solvers.pipeline import with_a_stable_step
 from jaxclone.solvers.tails.design import CLONES, Design, Tails, design
-from jaxclone.solvers.tails.ensembles import Ensembles
-from jaxclone.solvers.tails.estimates import REPLICAS, Estimate, measure
+from jaxclone.solvers.tails.ensembles import Ensembles, WorkDone
+from jaxclone.solvers.tails.estimates import REPLICAS, Estimate
 from jaxclone.solvers.tails.time_step import with_step_bias
 
 _TOLERANCE = 0.025
@@ -27,13 +35,14 @@ def probability(
     time: float,
     above: Any = None,
     below: Any = None,
-    key: Any = 0,
+    key: Key = 0,
     tolerance: float | None = None,
     clones: int | None = None,
     replicas: int | None = None,
     budget: float | None = None,
     guide: Any = None,
     start: Any = None,
+    checkpoint: writing.Path | None = None,
     **options: Any,
 ) -> Probability:
     """P(A_T / T > above), or P(A_T / T < below), at T = ``time``, without bias.
@@ -52,6 +61,7 @@ def probability(
         clones, replicas: fixed sizes, by default 1,024 and 32; with ``tolerance``, the least.
         budget: with ``tolerance``, the most jumps for the last run at each tilt. Default: a quarter
             of that of ``scgf``.
+        checkpoint: a file that holds all the runs, from which the same call resumes.
         options: as for ``scgf``: selection, engine, progress, loop, memory, ...
 
     Example:
@@ -69,55 +79,82 @@ def probability(
     if options.get("burn_in") is not None:
         raise TypeError("burn_in is not an option here, as A counts from time 0; pass start=.")
     if tolerance is not None or (clones is None and replicas is None):
-        given = _TOLERANCE if tolerance is None else tolerance
-        tolerance = float(checks.number("tolerance", given, 0, 1, open=True))
+        wanted = _TOLERANCE if tolerance is None else tolerance
+        tolerance = float(checks.number("tolerance", wanted, 0, 1, open=True))
     elif budget is not None:
         raise ValueError(f"budget={budget!r} does not limit fixed sizes; pass tolerance too.")
     request = Request.read(model, observable, 0.0, guide, start=start)
     budget = read_budget(budget, model) / (4 if budget is None else 1)
     clones = checks.integer("clones", CLONES if clones is None else clones, 2)
     replicas = checks.integer("replicas", REPLICAS if replicas is None else replicas, 2)
-    ensembles = Ensembles(request, Options.read(time=time, key=key, clones=clones, **options))
-    first = ensembles.first
+    given = Options.read(time=time, key=key, clones=clones, **options | {"burn_in": 0})
+    ensembles = Ensembles(request, dataclasses.replace(given, needs_series=False), WorkDone())
+    first = ensembles.plan(np.zeros(1), clones, replicas, ensembles.options)
     asked = Tails(1 if side == "above" else -1, levels.ravel() * first.time)
-    designed = design(ensembles, asked, replicas, tolerance, budget)
-    found, bias = _estimates(ensembles, designed, budget if tolerance else None)
-
-    def by_level(name: str, unreached: Any) -> np.ndarray:
-        values = np.full(levels.size, unreached)
-        for group in designed.groups:
-            values[group.places] = getattr(group, name)
-        return values
-
-    fields = _judged(found, bias, designed, tolerance, by_level("short_of_budget", False))
-    fields["rate"] = np.where(designed.opposite, 0, -found.log_bound / first.time) + 0.0
-    fields["tilt"] = by_level("tilt", 0.0)
-    shaped: Any = {name: values.reshape(levels.shape)[()] for name, values in fields.items()}
     settings = first.settings() | {"observable": request.name, "side": side, "tolerance": tolerance}
-    settings |= {n: by_level(n, 0).reshape(levels.shape).tolist() for n in ("clones", "replicas")}
-    if first.diffuses:
-        settings |= {"dt": ensembles.dt, "guided": first.guided or bool(ensembles.lookahead)}
-    else:
-        shaped["dt_bias"] = None
-    result = Probability(levels[()], jumps=ensembles.jumps, settings=settings, **shaped)
+    nothing = np.zeros(levels.size)
+    so_far = [(Design(ensembles, [], nothing > 0, nothing), list[Estimate]())]
+
+    def unfinished(_: None) -> Probability:
+        designed, trials = so_far[-1]
+        result = _result(levels, designed, concatenated(trials) if trials else None, None, settings)
+        known = np.where(result.log_value > -np.inf, result.log_value, np.nan)[()]
+        causes = np.full(levels.shape, "interrupted")[()]
+        return dataclasses.replace(result, log_value=known, causes=causes)
+
+    def solve(stable: Request) -> Probability:
+        own = dataclasses.replace(ensembles, request=stable)
+        designed = design(own, first, asked, tolerance, budget, lambda *x: so_far.append(x))
+        if not designed.groups:
+            return _result(levels, designed, None, None, settings)
+        return _result(levels, *with_step_bias(designed, budget if tolerance else None), settings)
+
+    with journal_at(checkpoint, "probability", request.problem(), key) as journal:
+        shared = dataclasses.replace(
+            ensembles.options, period=first.timetable.period, checkpoint=journal
+        )
+        ensembles = dataclasses.replace(ensembles, options=shared)
+        with handing_back(unfinished):
+            result = with_a_stable_step(request, solve) if tolerance else solve(request)
     flags.warn(result.labels(), result.causes)
     return result
 
 
-def _estimates(
-    ensembles: Ensembles, designed: Design, budget: float | None
-) -> tuple[Estimate, StepBias]:
-    """For all the events, in their order."""
-    groups, count = designed.groups, designed.opposite.size
+def _result(
+    levels: np.ndarray,
+    designed: Design,
+    estimates: Estimate | None,
+    biases: StepBias | None,
+    settings: dict[str, Any],
+) -> Probability:
+    """The estimates and their biases are those of the groups' events in turn."""
+    ensembles, groups, count = designed.ensembles, designed.groups, levels.size
     found = Estimate(*(np.full(count, x) for x in (-np.inf, np.inf, np.inf, 0.0, -np.inf)))
     bias, places = StepBias(*np.zeros((2, count))), [n for each in groups for n in each.places]
-    if groups and ensembles.first.diffuses:
-        measured = [part for each in with_step_bias(ensembles, groups, budget) for part in each]
-    else:
-        measured = concatenated(measure(ensembles, groups)) if groups else []
-    for whole, part in zip((*found, *bias), measured, strict=False):
+    for whole, part in zip((*found, *bias), (*(estimates or ()), *(biases or ())), strict=False):
         whole[places] = part
-    return found, bias
+
+    def by_level(name: str, unreached: float) -> np.ndarray:
+        values = np.full(count, unreached)
+        for group in groups:
+            values[group.places] = operator.attrgetter(name)(group)
+        return values
+
+    fields = _judged(
+        found, bias, designed, settings["tolerance"], by_level("short_of_budget", False)
+    )
+    fields["rate"] = np.where(designed.opposite, 0, -found.log_bound / settings["time"]) + 0.0
+    fields["tilt"] = by_level("tilt", 0.0)
+    shaped = {name: values.reshape(levels.shape)[()] for name, values in fields.items()}
+    sizes = {"clones": by_level("size.clones", 0), "replicas": by_level("replicas", 0)}
+    settings = settings | {name: x.reshape(levels.shape).tolist() for name, x in sizes.items()}
+    if ensembles.dt:
+        settings |= {"dt": ensembles.dt, "guided": settings["guided"] or bool(ensembles.lookahead)}
+    dt_bias = shaped.pop("dt_bias")
+    dt_bias = dt_bias if ensembles.dt else None
+    return Probability(
+        levels[()], dt_bias=dt_bias, jumps=ensembles.done.jumps, settings=settings, **shaped
+    )
 
 
 def _judged(
@@ -128,7 +165,7 @@ def _judged(
     short: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The estimates of the events that were asked for, and their causes."""
-    _, opposite, log_bounds = designed
+    opposite, log_bounds = designed.opposite, designed.log_bounds
     log_value, error, reached = found.log_value, found.relative_stderr, found.log_value > -np.inf
     verdicts = {"uneven": found.verdicts()["uneven"] & reached, "unreached": ~reached}
     verdicts["timestep"] = bias.exceeds(error if tolerance is None else np.fmax(error, tolerance))

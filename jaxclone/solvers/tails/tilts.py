@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxclone.solvers.tails.ensembles import Ends, Ensembles, Event, Outcome
+from jaxclone.solvers.tails.ensembles import AtTilt, Ends, Ensembles, Event, Keeping
 
 _PILOT_CLONES = 2048
 _AT_ONCE = 8
 _MOST_ROUNDS, _MOST_STALLS, _MOST_NARROWINGS = 64, 8, 10
 #: The share of the untilted clones from which an event needs no tilt.
 COMMON = 0.1
+_ALL_CLONES = Keeping("all clones", lambda _, ends: ends)
 
 
 class Pilot(NamedTuple):
@@ -24,7 +25,7 @@ class Pilot(NamedTuple):
     jumps: float
 
     @staticmethod
-    def of(tilt: float, outcome: Outcome) -> "Pilot":
+    def of(tilt: float, outcome: AtTilt) -> "Pilot":
         alive: list[Ends] = [each for each in outcome.replicas if each.totals.size]
         if outcome.broken or not alive:
             return Pilot(tilt, np.zeros(0), np.zeros(0), -np.inf, outcome.jumps)
@@ -77,7 +78,7 @@ class TiltSearch:
     def _try(self, tilts: list[float], most_jumps: float | None) -> None:
         free = self.ensembles.width(self.clones) // _AT_ONCE
         sizes = self.clones, max(2, -(-_PILOT_CLONES // self.clones), free)
-        outcomes = self.ensembles.run(np.array(tilts), *sizes, lambda _, x: x, most_jumps)
+        outcomes = self.ensembles.run(np.array(tilts), *sizes, _ALL_CLONES, most_jumps)
         self.pilots += map(Pilot.of, tilts, outcomes)
 
     def along(self, event: Event) -> list[Pilot]:

@@ -27,14 +27,14 @@ def widening(lanes: int, populations: int, room: float) -> int:
 
 def _kind(search: Search) -> tuple[object, ...]:
     """What must be equal in one run."""
-    return id(search.guide), search.dt and (search.dt, search.start is None)
+    return id(search.guide), search.size.dt
 
 
 def alike(searches: list[Search]) -> list[list[Search]]:
     """With those together whose next runs are about the same."""
     found: dict[object, list[Search]] = {}
     for search in searches:
-        sizes = search.clones, int(2 * np.log2(search.time))
+        sizes = search.size.clones, int(2 * np.log2(search.size.length))
         found.setdefault((_kind(search), sizes), []).append(search)
     return list(found.values())
 
@@ -42,7 +42,7 @@ def alike(searches: list[Search]) -> list[list[Search]]:
 def together(searches: list[Search]) -> list[list[Search]]:
     """In as few runs as their budgets allow. Each gets the clones and the time of its run."""
     runs: list[list[Search]] = []
-    for search in sorted(searches, key=lambda search: -search.cost):
+    for search in sorted(searches, key=lambda search: -search.size.cost):
         joined = next((run for run in runs if _can_share([*run, search])), None)
         if joined is None:
             runs.append([search])
@@ -51,19 +51,19 @@ def together(searches: list[Search]) -> list[list[Search]]:
     for run in runs:
         clones, time = _sizes(run)
         for search in run:
-            search.clones, search.time = clones, time
+            search.resize(clones, time)
     return [[search for search in searches if search in run] for run in runs]
 
 
 def _sizes(run: list[Search]) -> tuple[int, float]:
-    return max(search.clones for search in run), max(search.time for search in run)
+    return max(each.size.clones for each in run), max(each.size.length for each in run)
 
 
 def _can_share(run: list[Search]) -> bool:
-    (clones, time), dearest = _sizes(run), max(search.cost for search in run)
+    (clones, time), dearest = _sizes(run), max(search.size.cost for search in run)
 
     def affords(search: Search) -> bool:
-        cost = search.unit_cost * clones * time
-        return cost <= max(search.cost, min(_JOINING_SHARE * search.left, _DEARER * dearest))
+        cost = search.size.unit_cost * clones * time
+        return cost <= max(search.size.cost, min(_JOINING_SHARE * search.budget, _DEARER * dearest))
 
     return _kind(run[0]) == _kind(run[-1]) and all(map(affords, run))

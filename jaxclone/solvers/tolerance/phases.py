@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,28 +21,30 @@ _WORTH_RESOLVING = 0.75
 #: In tolerances. A guide that is learned for one is wrong in states too rare to train on, which
 #: leaves a bias that the run's own scatter does not show.
 _LEAST_GUIDED_ERROR = 1 / 8
+#: The settings in which the points of a result may differ.
+_OWN_SETTINGS = {"clones", "time", "burn_in", "guided", "warm_start", "dt"}
 
 
 class Phases:
     """One ``Search`` from the model's start, and at most one for each other source of states."""
 
     def __init__(self, first: Search, tolerance: float):
-        self.first, self.tolerance, self.blank = first, tolerance, dataclasses.replace(first)
+        self.first, self.tolerance, self.first_size = first, tolerance, first.size
         self.searches = {"start": first}
         #: The highest rigorous or probed bound, and whether a restricted one was left undecided.
         self.floor, self.undecided = -np.inf, False
         self.out_of_reach = False
 
     def _begun(self) -> list[Search]:
-        return [search for search in self.searches.values() if search.result is not None]
+        return [search for search in self.searches.values() if search.runs]
 
     def leads(self, search: Search) -> bool:
         """Whether it may yet give the answer."""
-        if search.result is None:
+        if not search.runs:
             return True
         others = [other for other in self.searches.values() if other is not search]
         found = [other.value - 4 * other.stderr for other in others if other.met]
-        promised = [other.floor for other in others if not (other.over and other.trapped)]
+        promised = [other.floor for other in others if not (other.stopped and other.trapped)]
         return search.reach >= max([*found, *promised], default=-np.inf)
 
     def _is_rival(self, search: Search) -> bool:
@@ -53,28 +54,27 @@ class Phases:
         )
 
     def active(self) -> list[Search]:
-        unsettled = (each for each in self.searches.values() if not (each.met or each.over))
+        unsettled = (each for each in self.searches.values() if not (each.met or each.stopped))
         return [search for search in unsettled if self.leads(search) or self._is_rival(search)]
 
     def _drop_repeats(self) -> None:
         """Of two searches that have come to one phase, the further goes on for both."""
         # The last run of one that has since taken a guide does not tell where it will be.
-        judged = (search for search in self._begun() if search.comparable)
-        going = [s for s in judged if (s.met or not s.over) and not s.trapped]
+        judged = (search for search in self._begun() if search.next_is_comparable)
+        going = [s for s in judged if (s.met or not s.stopped) and not s.trapped]
         going.sort(key=lambda s: (not s.met, not s.guided, 2 * s.stderr - s.value))
         for kept, other in itertools.combinations(going, 2):
             close = abs(kept.value - other.value) < 3 * np.hypot(kept.stderr, other.stderr)
             alike = close and not are_distinct(kept.slope, other.slope)
-            if alike and kept.ceiling >= other.floor and (kept.met or not kept.over):
-                kept.floor, other.floor = max(kept.floor, other.floor), -np.inf
-                other.over = True
+            if alike and kept.ceiling >= other.floor and (kept.met or not kept.stopped):
+                kept.absorb(other)
 
     def share_budget(self) -> None:
         self._drop_repeats()
         if active := self.active():
-            left = sum(search.left for search in self.searches.values())
+            left = sum(search.budget for search in self.searches.values())
             for search in self.searches.values():
-                search.left = left / len(active) if search in active else 0
+                search.allow(left / len(active) if search in active else 0)
 
     def fit_budget(self) -> None:
         """What one search gives up may let another go on."""
@@ -84,26 +84,33 @@ class Phases:
             waiting[0].fit_budget()
             fitted.append(waiting[0])
 
-    def open(self, source: str, states: PyTree, **known: Any) -> None:
+    def open(self, source: str, states: PyTree, slopes: tuple[float, float] | None = None) -> None:
+        """Follow those states from now on, unless that source has a search already."""
         if source not in self.searches:
-            known |= {"start": states, "left": 0, "unit_cost": self.first.unit_cost}
-            search = self.searches[source] = dataclasses.replace(self.blank, **known)
+            size = self.first_size._replace(unit_cost=self.first.size.unit_cost)
+            search = Search(self.first.point, 0, size, self.first.widening, states, slopes=slopes)
+            self.searches[source] = search
             self.share_budget()
             search.fit_budget()
 
-    def offer(self, source: str, floor: float, states: PyTree, slopes: Any = None) -> None:
+    def offer(
+        self, source: str, floor: float, states: PyTree, slopes: tuple[float, float] | None = None
+    ) -> None:
         """Those states lead to a value above ``floor``. They are followed if no search has it."""
         if floor <= max(search.reach for search in self.searches.values()):
             return
         self.open(source, states, slopes=slopes)
-        search = self.searches[source]
-        search.floor, search.met = floor, False
+        self.searches[source].promise(floor)
 
     def weigh(self, search: Search, evidence: Evidence) -> None:
-        self.floor = max(self.floor, evidence.floor)
         source = "probed" if evidence.probed else "restricted"
+        if evidence.probed and search.result.dt_bias is not None:
+            # The floor was found with this time step, and holds for shorter ones only roughly.
+            evidence = evidence._replace(floor=evidence.floor - 2 * abs(search.result.dt_bias[0]))
+            self.open(source, evidence.states)
+        self.floor = max(self.floor, evidence.floor)
         # Only a phase that a population holds with ease can draw another's runs into it.
-        holds = not {"collapse", "bias"} & set(search.result.causes[0].split())
+        holds = not {"collapse", "bias"} & search.causes
         distinct = holds and are_distinct(evidence.slope, search.slope)
         slopes = (evidence.slope, search.slope) if distinct else None
         if evidence.states is not None:
@@ -141,7 +148,7 @@ class Phases:
         floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
         verdicts = {"budget": np.array([not best.met]), "transition": np.array([close])}
         result = result._with_evidence(np.array([floor]), **verdicts)
-        if best.guided and not best.exact:
+        if best.guided and not best.guide_is_exact:
             least = np.maximum(result.stderr, _LEAST_GUIDED_ERROR * self.tolerance)
             result = dataclasses.replace(result, stderr=least)
         if result.dt_bias is not None and np.isfinite(result.dt_bias).all():
@@ -168,16 +175,9 @@ def _thinned(result: Result) -> Result:
     )
 
 
-def merged(points: list[Phases], request: Request, **settings: Any) -> Result:
+def merged(points: list[Phases], request: Request, **settings: object) -> Result:
     parts = [phases.answer() for phases in points]
-    for name in parts[0].settings.keys() & {
-        "clones",
-        "time",
-        "burn_in",
-        "guided",
-        "warm_start",
-        "dt",
-    }:
+    for name in parts[0].settings.keys() & _OWN_SETTINGS:
         each = [part.settings[name] for part in parts]
         settings[name] = np.reshape(each, request.shape).tolist()
     places = list(np.arange(len(parts))[:, None])
@@ -195,7 +195,7 @@ def follow_along_k(points: list[Phases], request: Request) -> bool:
         tangents = result.value + np.sum((tilts[point] - tilts) * means, axis=1)
         source = np.argmax(np.where(result.reliable, tangents, -np.inf))
         if result.reliable[source] and (name := f"k {source}") not in points[point].searches:
-            points[point].offer(name, result.floor[point], best[source].states)
+            points[point].offer(name, result.floor[point], best[source].final_states)
     order = np.argsort(tilts[:, 0], kind="stable")
     for kink in np.flatnonzero(result.rate_function().hull):
         for source, point in (order[kink : kink + 2], order[kink : kink + 2][::-1]):
@@ -203,5 +203,5 @@ def follow_along_k(points: list[Phases], request: Request) -> bool:
             tangent = result.value[source] + (tilts[point] - tilts[source]) @ means[source]
             near = is_near(min(tangent - result.value[point], 0), *slopes)
             if near and result.reliable[source] and points[point].rival() is None:
-                points[point].open(f"k {source}", best[source].states, slopes=slopes)
+                points[point].open(f"k {source}", best[source].final_states, slopes=slopes)
     return any(phases.active() for phases in points)

@@ -1,15 +1,19 @@
 """How large the next run should be, for one phase at one k to meet a tolerance."""
 
 import dataclasses
-from typing import Any
+import math
 
 import numpy as np
 
 from jaxclone._core.pytrees import PyTree
+from jaxclone.diagnostics.time_step import shortening
+from jaxclone.guides.guide import Guide
 from jaxclone.results.scgf import Result
+from jaxclone.run.sizing import CLONES_FACTOR, LEAST_JUMPS, Size
 
 _MOST_CLONES = 2**16
 _MOST_RUNS = 12
+#: A run that is too short to judge by is made this many times as long, while it costs under that.
 _LONGER, _CHEAP_COST = 4, 2e7
 #: A run that has missed a rare excursion is off, and its error is too small to show it. So one of
 #: fewer correlation times than this is not the last, if a longer one costs less than that.
@@ -29,36 +33,41 @@ def _step_bias(result: Result) -> float:
 
 @dataclasses.dataclass(eq=False)
 class Search:
-    """The way to the answer of one phase at one k. Costs are in unguided jumps, of which
-    ``widening`` count as one, since an accelerator makes them side by side."""
+    """The way to the answer of one phase at one k. Only its own methods change it.
+
+    Costs are in unguided jumps, of which ``widening`` count as one, since an accelerator makes them
+    side by side.
+    """
 
     point: int
-    left: float
-    clones: int
-    time: float
+    budget: float  # what is left of it
+    size: Size  # of the next run
+    widening: int = 1
     start: PyTree = None  # states in the phase; None for the model's own start
     floor: float = -np.inf  # what the phase is known to exceed
     #: The mean of A/T in the phase and in another, into which a run may stray, each times k.
     slopes: tuple[float, float] | None = None
     jumps: int = 0
+    results: tuple[Result, ...] = ()  # only the last is kept
     runs: int = 0
-    result: Any = None
-    states: PyTree = None  # where the last run ended
-    guide: Any = None
-    trained: PyTree = None  # the states where its training ended
-    exact: bool = False  # whether the guide is
-    probed: bool = False
-    lengthened: bool = False  # whether the last run was only too short to judge by
+    final_states: PyTree = None  # where the last run ended
+    guide: Guide | None = None
+    guide_is_exact: bool = False
+    trained_states: PyTree = None  # where the guide's training ended
+    was_probed: bool = False
+    was_only_too_short: bool = False  # whether nothing else could be learnt from the last run
+    next_is_comparable: bool = False  # whether the next run has the last one's guide and start
     met: bool = False
-    over: bool = False
-    comparable: bool = False  # whether the next run is of the same kind as the last
-    unit_cost: float = 0.0  # the cost of one clone for one unit of time
-    dt: float | None = None  # of a diffusion
-    widening: int = 1
+    stopped: bool = False
 
     @property
-    def cost(self) -> float:
-        return self.unit_cost * self.clones * self.time
+    def result(self) -> Result:
+        """That of the last run."""
+        return self.results[-1]
+
+    @property
+    def causes(self) -> set[str]:
+        return set(self.result.causes[0].split())
 
     @property
     def guided(self) -> bool:
@@ -69,22 +78,22 @@ class Search:
         return self.result.value[0]
 
     @property
+    def stderr(self) -> float:
+        return self.result.stderr[0]
+
+    @property
     def ceiling(self) -> float:
         return self.result._ceiling[0]
 
     @property
     def reach(self) -> float:
         """The most that it is expected to give. A phase that promises more takes its place."""
-        return self.floor if self.result is None else max(self.floor, self._run_reach)
+        return max(self.floor, self._run_reach) if self.runs else self.floor
 
     @property
     def _run_reach(self) -> float:
-        unsettled = {"short", "drift", "collapse"} & set(self.result.causes[0].split())
+        unsettled = {"short", "drift", "collapse"} & self.causes
         return self.value if unsettled and not self.guided else self.ceiling
-
-    @property
-    def stderr(self) -> float:
-        return self.result.stderr[0]
 
     @property
     def slope(self) -> float:
@@ -101,108 +110,139 @@ class Search:
     @property
     def trapped(self) -> bool:
         """Whether the last run was not in the phase, or was too low for it."""
-        return bool(self.result is None or self.strayed or self.ceiling < self.floor)
+        return bool(not self.runs or self.strayed or self.ceiling < self.floor)
 
-    @property
-    def at_edge(self) -> bool:
-        return "edge" in self.result.causes[0].split()
+    def allow(self, budget: float) -> None:
+        self.budget = budget
 
-    def shorten_step(self, tolerance: float, wall: bool) -> None:
-        """By halves, so that points can share a run. At a ``wall`` the bias is as its root."""
-        bias = _step_bias(self.result)
-        clear = bias == np.inf or bias > 2 * self.result.dt_bias_stderr[0]
-        if self.dt and clear and not self.met and bias > _MOST_STEP_BIAS * tolerance:
-            needed = (1 + wall) * np.log2(bias / _AIMED_STEP_BIAS / tolerance)
-            factor = 4 if bias == np.inf else 2 ** min(np.ceil(needed), _MOST_HALVINGS)
-            self.dt, self.unit_cost = self.dt / factor, self.unit_cost * factor
-            if self.guided:
-                # What a good guide leaves of the variance falls with dt.
-                self.time = max(self.time / factor, min(self.time, self.result.settings["time"]))
+    def resize(self, clones: int, time: float) -> None:
+        self.size = self.size._replace(clones=clones, length=time)
 
-    def review(self, result: Result, tolerance: float, slowdown: float, compiling: float) -> None:
-        """Judge the latest run, and size the next. Other clones have the cost ``compiling``."""
-        value, stderr, bias, tau = (
-            x[0] for x in (result.value, result.stderr, result.bias, result.correlation_time)
-        )
-        causes, earlier = set(result.causes[0].split()), self.result if self.comparable else None
-        causes -= {"timestep"}
-        self.result, self.comparable, self.runs = result, True, self.runs + 1
+    def promise(self, floor: float) -> None:
+        """Its phase is now known to exceed that value, so an answer below it will not do."""
+        self.floor, self.met = floor, False
+
+    def absorb(self, other: "Search") -> None:
+        """Go on for another search too, which has come to the same phase."""
+        self.floor, other.floor, other.stopped = max(self.floor, other.floor), -np.inf, True
+
+    def note_probe(self) -> None:
+        self.was_probed = True
+
+    def note_scouting(self, cost: float, states: PyTree) -> None:
+        self.budget, self.final_states = self.budget - cost, states
+
+    def note_training(self, cost: float, states: PyTree, floor: float) -> None:
+        self.budget, self.trained_states = self.budget - cost, states
+        # A floor that was found with a longer time step need not hold.
+        self.floor = self.floor if self.size.dt else max(self.floor, floor)
+
+    def take_learned_guide(self, guide: Guide, slowdown: float, clones: int, time: float) -> None:
+        """Start again under that guide, whose training has compiled for these clones."""
+        self.guide, self.next_is_comparable = guide, False
+        self.start = None if self.start is None else self.trained_states
+        size = self.size._replace(clones=clones, unit_cost=self.size.unit_cost * slowdown)
+        # What a good guide leaves of the noise is rare events, which a brief run would miss.
+        least = size.affordable_length(_LEAST_GUIDED_JUMPS * slowdown)
+        self.size = size._replace(length=max(time, least))
+
+    def take_exact_guide(self, guide: Guide, start: PyTree) -> None:
+        """The value is then exact from any start, but the mean needs one in the right phase."""
+        self.guide, self.guide_is_exact, self.next_is_comparable = guide, True, False
+        self.start = start
+        self.trained_states = start if self.runs else None
+
+    def review(
+        self, result: Result, states: PyTree, tolerance: float, slowdown: float, compiling: float
+    ) -> None:
+        """Judge the latest run, which ended in those states, and size the next.
+
+        Another number of clones would have the cost ``compiling``.
+        """
+        earlier = self.result if self.next_is_comparable else None
+        self.results, self.next_is_comparable, self.runs = (result,), True, self.runs + 1
         spent = result.jumps * (slowdown if self.guided else 1) / self.widening
-        self.jumps, self.left = self.jumps + result.jumps, self.left - spent
-        # Steps cost something even where nothing jumps.
-        self.unit_cost = max(spent, 64 * self.clones / self.widening) / self.clones / self.time
+        self.jumps, self.budget = self.jumps + result.jumps, self.budget - spent
+        clones, time, self.final_states = self.size.clones, result.settings["time"], states
+        unit_cost = max(spent, LEAST_JUMPS * clones / self.widening) / clones / time
+        self.size = self.size._replace(length=time, unit_cost=unit_cost)
         # A smaller and shorter run must agree, since no single run shows every slow mode.
-        agrees = earlier is not None and abs(value - earlier.value[0]) <= (
-            3 * np.hypot(stderr, earlier.stderr[0])
+        agrees = earlier is not None and abs(self.value - earlier.value[0]) <= (
+            3 * np.hypot(self.stderr, earlier.stderr[0])
             + 2 * abs(earlier.bias[0])
             + 2 * _step_bias(earlier)
         )
-        error = np.hypot(stderr, _step_bias(result))
-        self.met = bool(agrees and not causes and 2.2 * error + 2 * abs(bias) <= tolerance)
-        self.met &= not self.trapped
-        self.lengthened = bool(causes & {"short", "drift"}) and _LONGER * self.cost < _CHEAP_COST
-        if self.met and self._is_hasty(tau):
-            self.met, self.lengthened = False, True
-        self.over = self.runs >= _MOST_RUNS or (self.strayed and self.trained is not None)
-        self.over |= self.at_edge and self.trained is not None
-        if self.trapped and self.guided and self.start is None and self.trained is not None:
-            self.start, self.comparable = self.trained, False
-            return
-        if self.lengthened:
+        causes, trained = self.causes - {"timestep"}, self.trained_states is not None
+        error = 2.2 * np.hypot(self.stderr, _step_bias(result)) + 2 * abs(result.bias[0])
+        self.met = bool(agrees and not causes and error <= tolerance and not self.trapped)
+        cheap = _LONGER * self.size.cost < _CHEAP_COST
+        self.was_only_too_short = bool(causes & {"short", "drift"}) and cheap
+        if self.met and self._is_hasty():
+            self.met, self.was_only_too_short = False, True
+        self.stopped = self.runs >= _MOST_RUNS or (trained and (self.strayed or "edge" in causes))
+        if self.trapped and self.guided and self.start is None and trained:
+            self.start, self.next_is_comparable = self.trained_states, False
+        elif self.was_only_too_short:
             # Such a run's error says little about the next one's, and time is cheap.
-            self.time *= _LONGER
-            return
-        slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
-        lacking = _LEAST_JUMPS_EACH * self.clones / max(result.jumps, 1)
-        longer = max(3 if slow else 1.5, min(max(80 * tau / self.time, lacking), 8))
+            self.resize(clones, time * _LONGER)
+        else:
+            slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
+            self._grow(bool(slow), tolerance, compiling)
+
+    def _grow(self, slow: bool, tolerance: float, compiling: float) -> None:
+        """``slow`` says that the last run showed signs of a slow mode."""
+        size, result, stderr, bias = self.size, self.result, self.stderr, abs(self.result.bias[0])
+        lacking = _LEAST_JUMPS_EACH * size.clones / max(result.jumps, 1)
+        wanted = max(80 * result.correlation_time[0] / size.length, lacking)
+        longer = max(3 if slow else 1.5, min(wanted, 8))
         effort = min((3.2 * stderr / tolerance) ** 2, 1e12)
         # Time cuts the noise as well as clones do, and needs no new program.
-        cheap = self.cost * effort < 4 * compiling
-        larger = max(1 if cheap else effort / longer, 12 * abs(bias) / tolerance, 1)
+        cheap = size.cost * effort < 4 * compiling
+        larger = max(1 if cheap else effort / longer, 12 * bias / tolerance, 1)
         if stderr > 0:
             # The bias must also end well within the error bar.
             larger = max(larger, 4 * longer * (bias / stderr) ** 2 if np.isfinite(stderr) else 4)
-            larger = max(larger, 2 * cheap * np.sqrt(effort) * abs(bias) / stderr)
-        if causes & {"collapse", "extinct"}:
+            larger = max(larger, 2 * cheap * np.sqrt(effort) * bias / stderr)
+        if self.causes & {"collapse", "extinct"}:
             larger = max(larger, 4)
-        # Powers of 4 keep the number of compilations small.
-        wanted = self.clones * 4 ** np.ceil(np.log(larger) / np.log(4) - 0.25)
-        clones = int(min(wanted, max(_MOST_CLONES, self.clones)))
-        self.time *= max(longer, effort * self.clones / clones)
-        self.clones = clones
+        clones = size.with_more_clones(larger, _MOST_CLONES).clones
+        self.resize(clones, size.length * max(longer, effort * size.clones / clones))
 
-    def _is_hasty(self, tau: float) -> bool:
+    def _is_hasty(self) -> bool:
         """Whether the last run was brief, with runs and budget left for what a longer one shows."""
-        brief = not self.exact and self.time < _AMPLE_CORRELATION_TIMES * tau
-        affordable = _LONGER * self.cost < min(_SPARE_COST, self.left / 10)
-        return bool(brief and affordable and self.runs < _MOST_RUNS - 3)
+        brief = self.size.length < _AMPLE_CORRELATION_TIMES * self.result.correlation_time[0]
+        affordable = _LONGER * self.size.cost < min(_SPARE_COST, self.budget / 10)
+        return bool(brief and affordable and self.runs < _MOST_RUNS - 3 and not self.guide_is_exact)
 
-    def take_guide(self, guide: Any, slowdown: float, clones: int, time: float) -> None:
-        """Start again under the learned guide, whose training has compiled for these clones."""
-        self.guide, self.comparable = guide, False
-        self.start = None if self.start is None else self.trained
-        self.clones, self.unit_cost = clones, self.unit_cost * slowdown
-        # What a good guide leaves of the noise is rare events, which a brief run would miss.
-        self.time = max(time, _LEAST_GUIDED_JUMPS * slowdown / self.unit_cost / clones)
+    def shorten_step(self, tolerance: float, order: float) -> None:
+        """If the last run's step was too long. It goes by halves, so that points can share runs."""
+        bias, error = _step_bias(self.result), self.result.dt_bias_stderr
+        clear = bias == np.inf or (error is not None and bias > 2 * error[0])
+        if clear and not self.met and bias > _MOST_STEP_BIAS * tolerance:
+            needed = shortening(np.array(bias), _AIMED_STEP_BIAS * tolerance, order)
+            factor = 2 ** min(math.ceil(np.log2(needed)), _MOST_HALVINGS)
+            self.size, time = self.size.with_shorter_step(factor), self.size.length
+            if self.guided:
+                # What a good guide leaves of the variance falls with dt.
+                last = self.result.settings["time"]
+                self.resize(self.size.clones, max(time / factor, min(time, last)))
 
     def fit_budget(self) -> None:
         """Shrink the next run to what is left. Stop if that is no more than the last one had."""
-        if self.result is None:
-            self.over = self.left < self.cost
+        if not self.runs:
+            self.stopped = self.budget < self.size.cost
             return
-        if not self.comparable:
-            self.time = min(self.time, 0.2 * self.left / self.unit_cost / self.clones)
-            self.over = self.time <= 0
+        if not self.next_is_comparable:
+            self.size = self.size.within(0.2 * self.budget)
+            self.stopped = self.size.length <= 0
             return
-        last = self.result.settings
-        while self.cost > 0.9 * self.left and self.clones >= 4 * last["clones"]:
-            smaller_time = 0.9 * self.left / self.unit_cost / self.clones
-            if smaller_time >= 1.5 * last["time"]:
+        size, last, usable = self.size, self.result.settings, 0.9 * self.budget
+        while size.cost > usable and size.clones >= CLONES_FACTOR * last["clones"]:
+            if size.affordable_length(usable) >= 1.5 * last["time"]:
                 break
-            self.clones //= 4
-        self.time = min(self.time, 0.9 * self.left / self.unit_cost / self.clones)
-        finer = last["dt"] / self.dt if self.dt else 1
-        while self.dt and finer > 1.5 and self.time < 0.9 * last["time"]:
-            self.dt, self.unit_cost = 2 * self.dt, self.unit_cost / 2
-            self.time, finer = 2 * self.time, finer / 2
-        self.over = finer * self.clones * self.time < 1.2 * last["clones"] * last["time"]
+            size = size._replace(clones=size.clones // CLONES_FACTOR)
+        size, finer = size.within(usable), last["dt"] / size.dt if size.dt else 1
+        while finer > 1.5 and size.length < 0.9 * last["time"]:
+            size, finer = size.with_shorter_step(1 / 2)._replace(length=2 * size.length), finer / 2
+        self.size = size
+        self.stopped = finer * size.clones * size.length < 1.2 * last["clones"] * last["time"]

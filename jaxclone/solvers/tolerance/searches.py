@@ -1,35 +1,40 @@
-"""Choosing clones, time, burn-in and a guide to meet a tolerance."""
+"""Choosing clones, time, burn-in, time step and guide to meet a tolerance."""
 
 import dataclasses
-import functools
 import itertools
-from typing import Any
+import operator
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import concatenated, take
-from jaxclone.diagnostics.self_check import SelfCheck, across_k, has_scgf
+from jaxclone._core.pytrees import PyTree, concatenated, take
+from jaxclone._core.storage import writing
+from jaxclone.diagnostics.domain import Domain, as_infinite, domain_of
+from jaxclone.diagnostics.self_check import SelfCheck, across_k
+from jaxclone.diagnostics.time_step import step_order
 from jaxclone.guides.guide import PHASE_STATES
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
 from jaxclone.run.batch import Batch
-from jaxclone.run.plan import Options, Plan, free_lanes, read_budget
-from jaxclone.run.problems import Problems, guiding
+from jaxclone.run.checkpoints.slots import journal_at
+from jaxclone.run.execution import handing_back
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Reader
 from jaxclone.run.request import Request
 from jaxclone.run.sampler import GrowthRate
-from jaxclone.simulate.native.choice import is_fast_lattice, lacks, runs_natively
+from jaxclone.run.sizing import Size, free_lanes, read_budget
+from jaxclone.simulate.kinds.interface import kind_of, time_step_of
+from jaxclone.simulate.problems import Problems, guiding
+from jaxclone.simulate.support import has_cheap_jumps, lacks, runs_natively
+from jaxclone.solvers.pipeline import Outcome, estimate, with_a_stable_step
 from jaxclone.solvers.tolerance.batches import FIRST_CLONES, alike, together, widening
 from jaxclone.solvers.tolerance.phases import Phases, follow_along_k, merged
 from jaxclone.solvers.tolerance.search import Search
 from jaxclone.solvers.training import learn_guide
 from jaxclone.solvers.training.exact_guide import exact_guide
-from jaxclone.solvers.training.family_choice import for_holding_a_phase
 from jaxclone.solvers.training.scouting import Scouted, scout, scouting_jumps
-from jaxclone.solvers.training.time_scale import TimeScale
 
 #: A probe is sized for a run of at least this many jumps for each clone.
 _PROBED_JUMPS = 2e4
@@ -44,262 +49,287 @@ _ENOUGH = 2
 _MOST_SOLVED_STATES = 100_000
 #: A smaller lattice has no barriers that the runs themselves would not cross.
 _LEAST_SCOUTED_SITES = 16
+#: In time steps, this stands for the length of the runs before that is known.
+_USUAL_STEPS = 2**16
+#: The cost of a guided jump in unguided ones: on a lattice's native loop and in its array program;
+#: where the guide takes a network or a matrix off the native loop; and for any other model.
+_SLOWER_NATIVE, _SLOWER_ARRAYS, _SLOWER_OFF_NATIVE, _SLOWER_ELSEWHERE = 8, 20, 100, 4
+
+
+class Wishes(NamedTuple):
+    """What the user asked for, beside the options of the runs."""
+
+    tolerance: float
+    budget: float | None
+    clones: int | None  # of the first run, and its time
+    time: float | None
+    self_check: bool
 
 
 def meet_tolerance(
-    request: Request,
-    options: Options,
-    tolerance: Any,
-    budget: Any,
-    self_check: bool,
-    kind: Any = None,
+    request: Request, options: Options, wishes: Wishes, checkpoint: writing.Path | None
 ) -> Result:
-    """``kind`` makes a subclass of ``Searches``."""
-    tolerance = checks.positive("tolerance", tolerance)
-    for name in ("checkpoint", "burn_in"):
-        if getattr(options, name):
-            raise ValueError(
-                f"{name}={getattr(options, name)!r} needs one run with fixed settings, and "
-                "tolerance makes several; leave one of them out."
-            )
-    searches = (kind or Searches)(request, options, tolerance, budget, self_check)
-    searches.try_exact_guide()
-    for number in itertools.count():
-        for members in searches.next_runs():
-            searches.run(members)
-        if number == 0:
-            searches.scout()
-        searches.consider_guide()
-        for phases in searches.all:
-            phases.fit_budget()
-        if not searches.active() and not (searches.check and follow_along_k(searches.all, request)):
-            break
-    seed = np.asarray(streams.seed_of(options.key)).tolist()
-    asked = {"tolerance": float(tolerance), "budget": searches.budget, "seed": seed}
-    result = merged(searches.all, request, **asked)
-    return across_k(result) if searches.check else result
+    if options.burn_in:
+        raise ValueError(
+            f"burn_in={options.burn_in!r} needs one run with fixed settings, and tolerance makes "
+            "several; leave one of them out."
+        )
+    problem = request.problem()
+    domain = domain_of(Problems(problem), _USUAL_STEPS * time_step_of(request.model))
+    # Where the SCGF is infinite, a search at k = 0 gives the result its form.
+    finite = dataclasses.replace(request, tilts=request.tilts * ~domain.infinite[:, None])
+
+    def restored(result: Result) -> Result:
+        result = dataclasses.replace(result, k=request.tilts.reshape(np.shape(result.k))[()])
+        unrun = "log_normalizer", "replica_values", "replica_stderr", "series"
+        return as_infinite(result, domain.infinite, *unrun)
+
+    def solve(asked: Request) -> Result:
+        searches = Searches(asked, options, wishes, domain.edge & ~domain.infinite)
+
+        def so_far(partial: Result | None) -> Result | None:
+            begun = all(phases.first.runs for phases in searches.all)
+            return restored(searches.answer())._with_causes(interrupted=True) if begun else partial
+
+        with handing_back(so_far):
+            searches.to_the_end()
+        return restored(searches.answer())
+
+    with journal_at(checkpoint, "scgf", problem, options.key) as journal:
+        options = dataclasses.replace(options, checkpoint=journal)
+        result = with_a_stable_step(finite, solve)
+    result._warn()
+    return result
 
 
 class Searches:
     """The ``Phases`` of each k, and the work that they share."""
 
-    def __init__(
-        self, request: Request, options: Options, tolerance: float, budget: Any, self_check: bool
-    ):
-        self.request, self.options, self.tolerance = request, options, tolerance
-        model, self.discrete = request.model, isinstance(request.model, MarkovChain)
-        self.replicas = checks.integer("replicas", options.replicas, 1)
-        self.scale = scale = TimeScale.of(request.started_model)
+    def __init__(self, request: Request, options: Options, wishes: Wishes, edge: np.ndarray):
+        """``edge`` marks the points that are close to where the SCGF turns infinite."""
+        self.request, self.options, self.tolerance = request, options, wishes.tolerance
+        model, self.problem, self.edge = request.model, request.problem(), edge
+        self.guides, self.replicas = (
+            kind_of(model).guides,
+            checks.integer("replicas", options.replicas, 1),
+        )
+        self.scale = scale = kind_of(model).time_scale(request.started_model)
         time = max(400, 40 * scale.events) * scale.jump_time
-        time = time if options.time is None else checks.positive("time", options.time)
+        time = time if wishes.time is None else checks.positive("time", wishes.time)
         points, self.lanes = range(len(request.tilts)), free_lanes(model, options)
         # Lanes that would be idle raise the default budget, and a budget that is given limits them.
-        own, usual = read_budget(budget, model), read_budget(None, model)
-        room = 1 if options.clones is not None else np.inf if budget is None else own / usual
+        own, usual = read_budget(wishes.budget, model), read_budget(None, model)
+        room = 1 if wishes.clones is not None else np.inf if wishes.budget is None else own / usual
         self.widening = wider = widening(self.lanes, len(points) * self.replicas, room)
-        self.budget = own * (wider if budget is None else 1)
-        clones = wider * FIRST_CLONES if options.clones is None else options.clones
-        self.first_clones = clones = checks.integer("clones", clones, 2)
-        if not self.discrete:
+        self.budget = own * (wider if wishes.budget is None else 1)
+        clones = wider * FIRST_CLONES if wishes.clones is None else wishes.clones
+        clones = checks.integer("clones", clones, 2)
+        if not model.timeline.discrete:
             time = min(time, self.budget / 4 / clones / self.replicas * scale.jump_time)
-        firsts = (Search(x, self.budget / wider, clones, time, widening=wider) for x in points)
-        self.all = [Phases(search, tolerance) for search in firsts]
+        self.first_size = Size(clones, time, dt=time_step_of(model))
+        firsts = (Search(point, self.budget / wider, self.first_size, wider) for point in points)
+        self.all = [Phases(search, self.tolerance) for search in firsts]
         #: On an accelerator, the points for which a batch of each number of clones has room.
         self.widths: dict[int, int] = {}
-        self.first_time, self.runs, self.problem = time, itertools.count(), request.problem()
-        self.fast = is_fast_lattice(self.problem, options.loop)
+        self.runs, self.step_order = itertools.count(), step_order(Problems(self.problem))
+        self.cheap_jumps = has_cheap_jumps(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
-        #: The cost of a guided jump, in unguided ones.
-        self.slowdown = (8 if native else 20) if self.fast else 4
-        self.training = _TRAINING_JUMPS * self.slowdown
-        if native and not self.fast:
-            # A learned guide takes a network off the native loop.
-            self.slowdown, self.training = 100, _TRAINING_JUMPS * 20
-        self.may_learn = request.guide is None and model.has_moves and options.engine != "event"
-        self.may_learn &= not self.problem.timed
-        self.checks = self_check and has_scgf(Problems(self.problem))
-        self.solvable: Any = not isinstance(model, Lattice) and not request.measure
+        if self.cheap_jumps:
+            self.slowdown = _SLOWER_NATIVE if native else _SLOWER_ARRAYS
+        else:
+            self.slowdown = _SLOWER_OFF_NATIVE if native else _SLOWER_ELSEWHERE
+        self.training_cost = _TRAINING_JUMPS * min(self.slowdown, _SLOWER_ARRAYS)
+        self.may_learn = request.guide is None and self.guides.worth_learning(model)
+        self.may_learn &= options.engine != "event" and not self.problem.timed
+        self.may_solve = self.guides.prefers_tables and not request.measure
+        self.wants_check = wishes.self_check
         self.check: SelfCheck | None = None
 
-    def try_exact_guide(self) -> None:
+    def to_the_end(self) -> None:
+        self._try_exact_guide()
+        for number in itertools.count():
+            for members in (together if self.lanes else alike)(self._active()):
+                self._run(members)
+            if number == 0:
+                self._scout()
+            self._consider_guides()
+            for phases in self.all:
+                phases.fit_budget()
+            if not (self._active() or (self.check and follow_along_k(self.all, self.request))):
+                return
+
+    def answer(self) -> Result:
+        seed = np.asarray(streams.seed_of(self.options.key)).tolist()
+        asked = {"tolerance": float(self.tolerance), "budget": self.budget, "seed": seed}
+        result = merged(self.all, self.request, **asked)
+        return across_k(result) if self.check else result
+
+    def _try_exact_guide(self) -> None:
         """It leaves no variance, but would make the averages of ``measure`` noisier."""
-        listed = self.may_learn and self.request.model.has_moves
-        if not listed or self.request.measure or not (guide := exact_guide(self.request)):
+        listed = self.may_learn and self.request.model.has_moves and not self.request.measure
+        if not listed or not (guide := exact_guide(self.request)):
             return
         guided = self.problem.replace(guide=guiding(guide, self.request.tilts))
         if self.options.loop != "native" or not lacks(guided):
-            self.may_learn = self.checks = False
-            for search in self.active():
-                search.guide, search.exact = guide, True
-                # The value is exact from any start, but the mean needs the right phase.
-                if self.request.starts is None:
-                    search.start = take(guide.phase.states, search.point)
+            self.may_learn = self.wants_check = False
+            for search in self._active():
+                own_start = self.request.starts is not None
+                search.take_exact_guide(
+                    guide, None if own_start else guide._states_at(search.point)
+                )
 
-    def active(self) -> list[Search]:
+    def _active(self) -> list[Search]:
         return [search for phases in self.all for search in phases.active()]
-
-    def next_runs(self) -> list[list[Search]]:
-        """The active searches, by the runs that they share."""
-        return (together if self.lanes else alike)(self.active())
 
     def _width(self, members: list[Search]) -> int:
         """On an accelerator a batch keeps its shape, and so its program, as searches end."""
         if not self.lanes:
             return 0
-        clones = members[0].clones
-        as_at_first = len(self.all) * min(self.first_clones, clones) // clones
+        clones = members[0].size.clones
+        as_at_first = len(self.all) * min(self.first_size.clones, clones) // clones
         self.widths[clones] = max(self.widths.get(clones, as_at_first), len(members))
         return self.widths[clones] * self.replicas
 
-    def _options(self, **settings: Any) -> Options:
-        """With a key that no other run has."""
-        key = streams.child_seed(self.options.key, next(self.runs))
-        return dataclasses.replace(self.options, key=key, **settings)
+    def _next_options(self, clones: int) -> Options:
+        return dataclasses.replace(self.options.for_run(next(self.runs)), clones=clones)
 
-    def _part(self, members: list[Search], **changes: Any) -> Request:
-        return dataclasses.replace(self.request.part([each.point for each in members]), **changes)
+    def _unmeasured(self, members: list[Search]) -> Request:
+        """The request for just those searches, with no measures."""
+        return dataclasses.replace(self.request.part([x.point for x in members]), measure=None)
 
-    def _asked(self, members: list[Search]) -> Request:
-        return self._part(members, guide=members[0].guide or self.request.guide)
-
-    def run(self, members: list[Search]) -> None:
-        first, time = members[0], min(search.time for search in members)
-        time = max(5 * int(time / 5), 400) if self.discrete else time
-        asked = self._asked(members)
-        shape = {"merged_populations": len(self.all) * self.replicas, "width": self._width(members)}
-        plan = asked.plan(self._options(clones=first.clones, time=time, burn_in=None, **shape))
-        meanwhile = None
-        if self.checks and self.check is None:
+    def _run(self, members: list[Search]) -> None:
+        first, points = members[0], [search.point for search in members]
+        time = min(search.size.length for search in members)
+        if self.request.model.timeline.discrete:
+            time = max(5 * int(time / 5), 400)
+        asked = self.request.part(points).with_time_step(first.size.dt)
+        asked = dataclasses.replace(asked, guide=first.guide or asked.guide)
+        options = dataclasses.replace(
+            self._next_options(first.size.clones),
+            time=time,
+            burn_in=None,
+            merged_populations=len(self.all) * self.replicas,
+            width=self._width(members),
+        )
+        plan, meanwhile = asked.plan(options), None
+        if self.wants_check:
             # The first run is of all the points, in their order.
             longest = max(time, _PROBED_JUMPS * self.scale.jump_time)
-            self.check = SelfCheck(plan, longest, thorough=True)
-            meanwhile = self.check.prepare
-        observed = self.checks or self.may_learn or first.start is not None
-        observer = functools.partial(_observe, plan, members) if observed else None
-        self._review(members, asked, plan, *asked.run_and_count(plan, observer, meanwhile))
+            self.check, self.wants_check = SelfCheck.of(plan, longest, thorough=True), False
+            meanwhile = self.check.prepare if self.check else None
+        starts = {row: each.start for row, each in enumerate(members) if each.start is not None}
+        reader = Reader("final states", np.array([float(plan.time)]), _read_some_states)
+        needs_states = bool(self.check or self.may_learn)
+        plan = dataclasses.replace(plan, starts=starts, reader=reader if needs_states else None)
+        domain = Domain(np.zeros(len(points), bool), self.edge[points])
+        self._review(members, estimate(asked, plan, domain, True, meanwhile))
 
-    def _review(
-        self, members: list[Search], asked: Request, plan: Plan, result: Result, jumps: np.ndarray
-    ) -> None:
+    def _review(self, members: list[Search], outcome: Outcome) -> None:
+        plan, run, result, jumps = outcome
+        structure = jax.tree.structure(self.problem.state_shape())
         for row, search in enumerate(members):
-            search.time = plan.time
-            single = result.map_points(lambda x, row=row: x[row : row + 1], jumps=int(jumps[row]))
+            single = result.map_points(
+                operator.itemgetter(slice(row, row + 1)), jumps=int(jumps[row])
+            )
             warm = single.settings["warm_start"] or search.start is not None
             single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
-            slowdown = min(self.slowdown, 20) if search.exact else self.slowdown
-            search.review(single, self.tolerance, slowdown, _COMPILING_JUMPS)
-        if check := self.check:
-            # Probes wait for an estimate that is good, or that is about to cost a training.
-            due = np.array(
-                [not (s.probed or s.exact) and (s.met or self._needs_guide(s)) for s in members]
+            leaves = run.notes[row * plan.replicas]
+            states = leaves and jax.tree.unflatten(structure, leaves)
+            slowdown = min(self.slowdown, _SLOWER_ARRAYS if search.guide_is_exact else np.inf)
+            search.review(single, states, self.tolerance, slowdown, _COMPILING_JUMPS)
+            search.shorten_step(self.tolerance, self.step_order)
+        if self.check:
+            due = np.array(list(map(self._is_due_for_a_probe, members)))
+            sizes = np.maximum(
+                run.jumps(plan.replicas), _PROBED_JUMPS * plan.clones * plan.replicas
             )
-            due &= [self.all[search.point].leads(search) for search in members]
-            sizes = np.maximum(jumps, _PROBED_JUMPS * plan.clones * plan.replicas)
-            found = check.examine(plan, [search.point for search in members], result, sizes, due)
+            found = self.check.examine(plan, [each.point for each in members], result, sizes, due)
             for search, evidence, probed in zip(members, found, due, strict=True):
-                search.probed |= probed
+                if probed:
+                    search.note_probe()
                 self.all[search.point].weigh(search, evidence)
 
-    def scout(self) -> None:
+    def _is_due_for_a_probe(self, search: Search) -> bool:
+        """A probe waits for an estimate that is good, or that is about to cost a training."""
+        if search.was_probed or search.guide_is_exact:
+            return False
+        return (search.met or self._needs_guide(search)) and self.all[search.point].leads(search)
+
+    def _scout(self) -> None:
         """Look for a phase that lies beyond a weaker or a stronger tilt, where that is cheap."""
-        model: Any = self.request.model
-        cheap = self.fast and model.sites >= _LEAST_SCOUTED_SITES
-        if not (self.may_learn and cheap):
+        large = self.request.model.size >= _LEAST_SCOUTED_SITES
+        if not (self.may_learn and self.cheap_jumps and large):
             return
-        options = self._options(clones=FIRST_CLONES)
+        options = self._next_options(FIRST_CLONES)
         cost = FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
-        firsts = (phases.first for phases in self.all)
-        if members := [search for search in firsts if search.left > 10 * cost]:
-            found = scout(self._part(members, measure=None).problem(), options, self.scale)
-            floors = found.growth.value - 6 * found.growth.stderr - 2 / found.growth.time
+        if members := [phases.first for phases in self.all if phases.first.budget > 10 * cost]:
+            states, growth = scout(self._unmeasured(members).problem(), options, self.scale)
+            floors = growth.value - 6 * growth.stderr - 2 / growth.time - self.tolerance
             kept = np.arange(PHASE_STATES) * FIRST_CLONES // PHASE_STATES
             for row, search in enumerate(members):
-                search.left, search.states = search.left - cost, take(found.states, (row, kept))
-                self.all[search.point].offer("scouted", floors[row] - self.tolerance, search.states)
+                search.note_scouting(cost, take(states, (row, kept)))
+                self.all[search.point].offer("scouted", floors[row], search.final_states)
 
     def _needs_guide(self, search: Search) -> bool:
-        """If it is trapped, or if its next run would take longer than the training."""
-        training = self.training
-        if not self.may_learn or search.result is None or search.trained is not None:
+        """Whether it is trapped, or its next run would take longer than the training."""
+        if not self.may_learn or not search.runs or search.trained_states is not None:
             return False
-        slow = search.cost > min(_TRAINING_OVERHEAD * training, search.left / 2)
-        slow |= search.at_edge
-        if search.lengthened and not (search.strayed or search.at_edge):
+        at_edge = "edge" in search.causes
+        if search.was_only_too_short and not (search.strayed or at_edge):
             return False
-        slow &= self.all[search.point].leads(search)
-        return search.left > 1.2 * training and (search.trapped or slow)
+        slow = search.size.cost > min(_TRAINING_OVERHEAD * self.training_cost, search.budget / 2)
+        slow = (slow or at_edge) and self.all[search.point].leads(search)
+        return search.budget > 1.2 * self.training_cost and (search.trapped or slow)
 
-    def consider_guide(self) -> None:
+    def _consider_guides(self) -> None:
         for phases in self.all:
             phases.share_budget()
         # A guide has room for one phase at each k.
-        while hard := {s.point: s for s in filter(self._needs_guide, self.active())}:
+        while hard := {each.point: each for each in filter(self._needs_guide, self._active())}:
             if not self._solve(list(hard.values())):
                 self._train(list(hard.values()))
 
     def _solve(self, hard: list[Search]) -> bool:
         """Off a lattice, diagonalising many more states still beats a guide that is learned."""
-        if self.solvable:
-            self.solvable = guide = exact_guide(self._part(hard), _MOST_SOLVED_STATES)
-        for row, search in enumerate(hard if self.solvable else []):
-            search.start = search.trained = take(guide.phase.states, row)
-            search.guide, search.comparable, search.exact = guide, False, True
-            search.clones, search.time = self.widening * FIRST_CLONES, self.first_time
-        return bool(self.solvable)
+        guide = exact_guide(self._unmeasured(hard), _MOST_SOLVED_STATES) if self.may_solve else None
+        self.may_solve = guide is not None
+        if guide is not None:
+            for row, search in enumerate(hard):
+                search.take_exact_guide(guide, guide._states_at(row))
+                search.resize(self.widening * FIRST_CLONES, self.first_size.length)
+        return self.may_solve
 
     def _train(self, hard: list[Search]) -> None:
-        options = self._options(clones=learn_guide.CLONES)
+        options = self._next_options(learn_guide.CLONES)
         method = learn_guide.read_method()._replace(enough=_ENOUGH * self.tolerance)
-        asked, scouted = self._part(hard, measure=None), concatenated(map(_as_scouted, hard))
+        asked, scouted = self._unmeasured(hard), concatenated(map(_as_scouted, hard))
         held = any(search.trapped and search.slopes is not None for search in hard)
-        family = for_holding_a_phase(asked.model) if held else None
-        guide: Any = learn_guide.learn(asked, options, family, method, self.scale, scouted)
-        phase, guide.phase, helps = guide.phase, None, guide.helps
-        guide.helps = helps | [search.trapped for search in hard]
+        family = self.guides.for_holding_a_phase(asked.model) if held else None
+        learned, phase, gains = learn_guide.learn(
+            asked, options, family, method, self.scale, scouted
+        )
+        trapped, helps = [search.trapped for search in hard], learned.helps
+        guide = learned._with(phase=None, helps=helps | trapped)
+        clones = max(learn_guide.CLONES, self.widening * FIRST_CLONES)
         for row, search in enumerate(hard):
-            search.left -= self.training
-            search.trained = take(phase.states, row)
-            pays = guide.gain[row] > self.slowdown or search.value < phase.floor[row]
-            if search.trapped or (helps[row] and (pays or search.at_edge)):
-                clones = max(learn_guide.CLONES, self.widening * FIRST_CLONES)
-                search.take_guide(guide, self.slowdown, clones, self.first_time)
-            # A floor that was found with a longer time step need not hold.
-            if helps[row] and not search.dt:
-                search.floor = max(search.floor, phase.floor[row] - self.tolerance)
+            pays = gains[row] > self.slowdown or search.value < phase.floor[row]
+            floor = phase.floor[row] - self.tolerance if helps[row] else -np.inf
+            search.note_training(self.training_cost, take(phase.states, row), floor)
+            if trapped[row] or (helps[row] and (pays or "edge" in search.causes)):
+                search.take_learned_guide(guide, self.slowdown, clones, self.first_size.length)
 
 
-def _observe(plan: Plan, members: list[Search], batch: Batch, stop: float) -> Batch:
-    """Put each population in its phase at the start, and keep some of its states at the end."""
-    searches = [members[member // plan.replicas] for member in batch.members]
-    starts = {row: each.start for row, each in enumerate(searches) if each.start is not None}
-    if stop == 0 and starts:
-        return _started(plan, batch, starts)
-    if stop == plan.time:
-        states = evenly_weighted(*batch.sample(plan), PHASE_STATES)
-        for row in np.flatnonzero(batch.members % plan.replicas == 0):
-            searches[row].states = take(states, row)
-    return batch
-
-
-def _started(plan: Plan, batch: Batch, starts: dict[int, Any]) -> Batch:
-    """Unlike ``start=``, this needs no new program."""
-    batch = batch.restarted(plan, starts)
-    if not plan.guided:
-        return batch
-    # Equal weights stand for the law 1 / r on those states, whose mass the normaliser leaves out.
-    population: Any = batch.population
-    growth, mass = fetch(population.growth).copy(), batch.look(plan, states=False).log_end_factor
-    growth[list(starts), 0] = -mass[list(starts)]
-    growth = plan.placement.put(growth, plan.placement.by_population)
-    return dataclasses.replace(batch, population=population._replace(growth=growth))
+def _read_some_states(batch: Batch) -> list[PyTree]:
+    leaves = jax.tree.leaves(evenly_weighted(*batch.sample(), PHASE_STATES))
+    return [take(leaves, row) for row in range(batch.members.size)]
 
 
 def _as_scouted(search: Search) -> Scouted:
     """Where to train, and the plain growth to compare with, as for one point."""
-    result = search.result
-    states = search.start if search.trapped and search.start is not None else search.states
-    noise = -2 * result.bias * result.settings["clones"] / learn_guide.CLONES
-    time = np.array([float(result.settings["time"])])
-    jump_rate = result.jumps / result.settings["clones"] / result.settings["replicas"] / time
+    result, settings = search.result, search.result.settings
+    states = search.start if search.trapped and search.start is not None else search.final_states
+    noise = -2 * result.bias * settings["clones"] / learn_guide.CLONES
+    time = np.array([float(settings["time"])])
+    jump_rate = result.jumps / settings["clones"] / settings["replicas"] / time
     growth = GrowthRate(result.value, result.stderr, noise, time, jump_rate)
     return Scouted(take(states, np.arange(learn_guide.CLONES)[None] % PHASE_STATES), growth)

@@ -1,8 +1,5 @@
 """The exact guide of a model that is small enough to diagonalise in a moment."""
 
-import math
-from typing import Any
-
 import numpy as np
 
 from jaxclone._core import checks
@@ -10,23 +7,22 @@ from jaxclone._core.pytrees import take
 from jaxclone.exact.approximate import likely_states
 from jaxclone.exact.solve import guide_from, log_right
 from jaxclone.exact.tilted import Tilted
-from jaxclone.guides.guide import PHASE_STATES, Phase
-from jaxclone.processes.gas import LatticeGas
-from jaxclone.processes.lattice import Lattice
+from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.run.request import Request
+from jaxclone.simulate.kinds.interface import kind_of
 
 MOST_STATES = 20_000
 #: Each k is diagonalised by itself, so a long sweep is allowed fewer states, down to this many.
 _LEAST_STATES, _FEW_POINTS = 2000, 4
 
 
-def exact_guide(request: Request, most: int | None = None) -> Any:
+def exact_guide(request: Request, most: int | None = None) -> Guide | None:
     """With typical states as its phase. None if there are too many, or the solver refuses."""
     most = most or max(
         MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES
     )
-    if isinstance(request.model, Lattice) and _configurations(request.model) > most:
+    if kind_of(request.model).guides.estimated_states(request.model) > most:
         return None
     try:
         return solved_guide(request, most)
@@ -34,7 +30,7 @@ def exact_guide(request: Request, most: int | None = None) -> Any:
         return None
 
 
-def solved_guide(request: Request, most: int) -> Any:
+def solved_guide(request: Request, most: int) -> Guide | None:
     """The same, but with more than ``most`` states it raises ``TooLargeError``."""
     try:
         tilted = Tilted(request.started_model, list(request.observables), request.tilts, most)
@@ -47,8 +43,8 @@ def solved_guide(request: Request, most: int) -> Any:
     if not np.isfinite(guide.parameters).all():
         return None
     typical = evenly_weighted(np.broadcast_to(tilted.alive, weights.shape), weights, PHASE_STATES)
-    guide.phase = Phase(take(tilted.space.states, typical), np.full(len(rights), -np.inf), "")
-    return guide
+    phase = Phase(take(tilted.space.states, typical), np.full(len(rights), -np.inf), "")
+    return guide._with(phase=phase)
 
 
 def _solved(tilted: Tilted, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,13 +54,3 @@ def _solved(tilted: Tilted, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         driven = classes.generator.rescaled(right).off_diagonal()
     return right, likely_states(driven) if np.isfinite(driven.data).all() else np.ones(right.size)
-
-
-def _configurations(model: Lattice) -> float:
-    """An estimate, which spares the search for a large lattice's states."""
-    if model.sites > 64:
-        return math.inf
-    if not isinstance(model, LatticeGas):
-        return (model.levels or 2) ** model.sites
-    places = model.sites if model.levels == 2 else model.sites + model.particles - 1
-    return math.comb(places, model.particles)

@@ -8,7 +8,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core.pytrees import Array, ArrayLike, PyTree, real, where
-from jaxclone.solvers.training.objective import Objective, Sample, Units, variance
+from jaxclone.run.sampler import Sample
+from jaxclone.solvers.training.objective import Objective, Units, variance
 from jaxclone.solvers.training.whitening import Whitening
 
 

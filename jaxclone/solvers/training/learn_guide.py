@@ -1,7 +1,7 @@
 """Learning a guide: scout for the phase, train in it, and judge what that gained."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,30 +9,26 @@ import optax
 
 from jaxclone._core import checks, streams
 from jaxclone._core.progress import progress_bar
-from jaxclone._core.pytrees import take, where_rows
-from jaxclone._core.storage import archive
+from jaxclone._core.pytrees import PyTree, take, where_rows
+from jaxclone._core.storage import archive, writing
+from jaxclone._core.streams import Key
 from jaxclone.diagnostics.domain import domain_of
-from jaxclone.guides import Smooth
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
-from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.process import Process
-from jaxclone.run.plan import Options
-from jaxclone.run.problems import Problems
+from jaxclone.run.checkpoints.slots import journal_at
+from jaxclone.run.execution import handing_back
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
-from jaxclone.run.sampler import GrowthRate, Sampler, with_samplers
+from jaxclone.run.sampler import GROWTH_FORM, GrowthRate, Sampler, Stage, with_samplers
 from jaxclone.run.scheduler import Task
-from jaxclone.simulate.kinds.diffusions.coordinates import smooth_family
+from jaxclone.simulate.kinds.interface import TimeScale, kind_of
 from jaxclone.simulate.problem import Problem
-from jaxclone.solvers.training.family_choice import (
-    default_family,
-    exact_table,
-    read_family,
-    starting_parameters,
-)
+from jaxclone.simulate.problems import Problems
+from jaxclone.simulate.support import require_learnable
+from jaxclone.solvers.training.family_choice import exact_table, read_family, starting_parameters
 from jaxclone.solvers.training.rounds import USUAL_ROUNDS, Method, Trained, Trainer, guided
 from jaxclone.solvers.training.scouting import Scouted, scout
-from jaxclone.solvers.training.time_scale import TimeScale
 
 CLONES = 512
 
@@ -42,14 +38,15 @@ def learn_guide(
     observable: Any,
     k: Any,
     *,
-    key: Any = 0,
-    family: Any = None,
-    optimizer: Any = None,
+    key: Key = 0,
+    family: str | Family | Guide | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     clones: int = CLONES,
     rounds: int | None = None,
     steps: int | None = None,
     progress: bool | None = None,
     start: Any = None,
+    checkpoint: writing.Path | None = None,
 ) -> Guide:
     """Learn an approximate Doob transform for each k, to pass as ``scgf(..., guide=guide)``.
 
@@ -67,26 +64,24 @@ def learn_guide(
         rounds: how many times to draw new populations. Default: 10, and up to 40 while the guide
             still improves.
         steps: the most steps of the optimiser in a round. Default: 30, or 200 with ``optimizer``.
+        checkpoint: a file that keeps the scouting and the training of each k as they end, so that
+            the same call need not repeat them. With ``optimizer`` it keeps only the scouting.
     """
     request = Request.read(model, observable, k, start=start)
-    if request.problem().timed:
-        raise ValueError(
-            "time_dependent=True, but a learned guide does not follow the time; run without one, "
-            "or pass scgf a log_r(state) of your own as guide=."
-        )
-    options = Options(clones, key=key, progress=progress)
-    guide = learn(
-        request,
-        options,
-        read_family(request.started_model, family),
-        read_method(optimizer, steps, rounds),
-    )
-    _report(guide)
+    require_learnable(request.problem(), family)
+    asked = read_family(request.started_model, family), read_method(optimizer, steps, rounds)
+    with journal_at(checkpoint, "learn_guide", request.problem(), key) as journal:
+        guide = learn(
+            request, Options(clones, key=key, progress=progress, checkpoint=journal), *asked
+        ).guide
+    _report(guide, request.tilts)
     return guide
 
 
 def read_method(
-    optimizer: Any = None, steps: int | None = None, rounds: int | None = None
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    rounds: int | None = None,
 ) -> Method:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
@@ -100,25 +95,31 @@ def read_method(
     )
 
 
+class Learned(NamedTuple):
+    """A guide, with its phase and its gains for a flat list of k."""
+
+    guide: Guide
+    phase: Phase
+    gains: np.ndarray
+
+
 def learn(
     request: Request,
     options: Options,
-    family: Family | None = None,
-    method: Method | None = None,
+    asked: Family | None,
+    method: Method,
     scale: TimeScale | None = None,
     scouted: Scouted | None = None,
-) -> Guide:
+) -> Learned:
     """The guide, without warnings about it. The caller may have found the last two already."""
     model, tilts, problem = request.started_model, request.tilts, request.problem()
-    method, seed = method or read_method(), np.asarray(streams.seed_of(options.key))
-    scale, key = scale or TimeScale.of(model), streams.as_key(seed)
-    family, solved = (family, None) if method.optimizer else exact_table(request, family)
-    if isinstance(model, Diffusion):
-        family = family or Smooth()
-        if scouted is None:
-            _refuse_infinite(request, scale)
-    if family is not None and not isinstance(family, Smooth):
-        start = starting_parameters(family, model, key, len(tilts))
+    seed, guides = np.asarray(streams.seed_of(options.key)), kind_of(model).guides
+    scale, key = scale or kind_of(model).time_scale(model), streams.as_key(seed)
+    asked, solved = (asked, None) if method.optimizer else exact_table(request, asked)
+    if scouted is None:
+        _refuse_infinite(request, scale)
+    if asked is not None:  # A family that does not suit the model is refused before any run.
+        starting_parameters(asked, model, key, len(tilts))
     stages = 2 + (method.rounds or USUAL_ROUNDS)
     with progress_bar(options.progress, stages * len(tilts), "learning a guide") as bar:
 
@@ -127,37 +128,52 @@ def learn(
             bar.total = max(bar.total, bar.n + points)
             bar.update(points)
 
+        with handing_back(lambda _: None):
+            scouted = scouted or scout(problem, options, scale, tick)
+        states = scouted.states
+        family = guides.family(Problem(model, request.observables, tilts[0]), asked, states)
+        start = starting_parameters(family, model, key, len(tilts))
+        start = start if asked else guides.default_start(family, start, states)
+        trainer = Trainer(problem, family, method, scale.mixing_jumps)
+        latest = jax.tree.map(np.array, start)
+
         def train(sampler: Sampler) -> Task[Trained]:
-            own = take((tilts, start, states, solved), sampler.points)
-            return trainer.train(sampler, *own, lambda: tick(sampler.batch.size))  # type: ignore[call-arg]
+            def end_of_round(parameters: PyTree) -> None:
+                for whole, own in zip(*map(jax.tree.leaves, (latest, parameters)), strict=True):
+                    whole[sampler.points] = own
+                tick(sampler.batch.size)
+
+            k, parameters, own, exact = take((tilts, start, states, solved), sampler.points)
+            return trainer.train(sampler, k, parameters, own, exact, end_of_round)
 
         def compile_fits(points: np.ndarray) -> None:
-            trainer.compile(*take((tilts, start, states), points), fits=solved is None)  # type: ignore[call-arg, misc]
+            k, parameters, own = take((tilts, start, states), points)
+            trainer.compile(k, parameters, own, fits=solved is None)
 
-        scouted = scouted or scout(problem, options, scale, tick)
-        states = scouted.states
-        if family is None:
-            family, start = default_family(model, key, states)
-        elif isinstance(family, Smooth):
-            family = smooth_family(family, Problem(model, request.observables, tilts[0]), states)
-            start = starting_parameters(family, model, key, len(tilts))
-        trainer = Trainer(problem, family, method, scale.mixing_jumps)
-        own_problem = guided(problem, family, tilts, start)
-        trained = with_samplers(own_problem, options, scale, train, compile_fits)
+        def guide_with(parameters: PyTree) -> Guide:
+            kept = family
+            if isinstance(family, Function):
+                kept = family.frozen(take(start, 0), model.state_shape())
+            return Guide.for_tilts(kept, parameters, request.shape, tilts)
+
+        # Nothing tells whether a user's optimiser is the one that an earlier call had.
+        blank = np.zeros(1)
+        form = Trained(start, blank, blank, blank, states, GROWTH_FORM, blank)
+        stage = None if method.optimizer else Stage(f"training {method}", (states, solved), form)
+        with handing_back(lambda _: guide_with(latest)):
+            own_problem = guided(problem, family, tilts, start)
+            trained = with_samplers(own_problem, options, scale, train, stage, compile_fits)
         tick(max(bar.total - bar.n, 0))
-
-    if isinstance(family, Function):
-        family = family.frozen(take(start, 0), model.state_shape())
-    guide = _assembled(request, family, scouted, trained, scale.jump_time)
-    guide.settings = {
+    settings = {
         "clones": int(options.clones),
-        "rounds": guide.loss.shape[-1] - 1,
+        "rounds": _history(trained.losses).shape[-1] - 1,
         "unsettled": trained.unsettled.tolist(),
         "steps": method.steps,
         "seed": seed.tolist(),
         "libraries": archive.library_versions(),
     }
-    return guide
+    guide = guide_with(trained.parameters)._with(settings=settings)
+    return _judged(request, guide, scouted, trained, scale.jump_time)
 
 
 def _refuse_infinite(request: Request, scale: TimeScale) -> None:
@@ -169,13 +185,14 @@ def _refuse_infinite(request: Request, scale: TimeScale) -> None:
         )
 
 
-def _assembled(
-    request: Request, family: Family, scouted: Scouted, trained: Trained, jump_time: float
-) -> Guide:
+def _judged(
+    request: Request, guide: Guide, scouted: Scouted, trained: Trained, jump_time: float
+) -> Learned:
+    """Say at which k the guide helps, by comparing its trial run with the scouting."""
+
     def shaped(values: np.ndarray) -> Any:
         return values.reshape(request.shape + values.shape[1:])[()]
 
-    guide = Guide.for_tilts(family, trained.parameters, request.shape, request.tilts)
     losses, steered, plain = _history(trained.losses), trained.growth, scouted.growth
     floors = _floor(steered, losses[:, -1], jump_time), _floor(plain, losses[:, 0], jump_time)
     with np.errstate(invalid="ignore"):
@@ -185,15 +202,14 @@ def _assembled(
     # A small gain may be the trial's noise, so the loss, which is known better, must fall too.
     quieter = (gain > 10) | (gain > 1.5) & (losses[:, -1] < 0.75 * losses[:, 0])
     helps = (higher | quieter & ~lower) & request.tilts.any(axis=1) & ~trained.wandering
-    guide.helps, guide.gain, guide.loss = shaped(helps), shaped(gain), shaped(losses)
-    guide.diverged = shaped(trained.diverged)
     states = where_rows(helps, trained.states, scouted.states)
     clones = jax.tree.leaves(states)[0].shape[1]
     kept = np.linspace(0, clones - 1, min(clones, PHASE_STATES)).astype(int)
     # A value that was reached from another start need not bound that from the model's own.
     digest = dataclasses.replace(request, model=request.started_model, starts=None).digest()
-    guide.phase = Phase(take(states, (slice(None), kept)), np.where(helps, *floors), digest)
-    return guide
+    phase = Phase(take(states, (slice(None), kept)), np.where(helps, *floors), digest)
+    found = {"helps": helps, "gain": gain, "loss": losses, "diverged": trained.diverged}
+    return Learned(guide._with(phase=phase, **jax.tree.map(shaped, found)), phase, gain)
 
 
 def _floor(growth: GrowthRate, loss: np.ndarray, jump_time: float) -> np.ndarray:
@@ -212,14 +228,14 @@ def _history(losses: np.ndarray) -> np.ndarray:
     return np.take_along_axis(losses, np.minimum(np.arange(counts.max()), counts - 1), axis=1)
 
 
-def _report(guide: Guide) -> None:
+def _report(guide: Guide, all_tilts: np.ndarray) -> None:
     def say(where: np.ndarray, finding: str) -> None:
         if where.any():
-            tilts = guide.tilts[where]
+            tilts = all_tilts[where]
             k = (tilts[:, 0] if tilts.shape[1] == 1 else tilts).tolist()
             checks.warn(f"At k={k}, {finding}.")
 
-    useless = ~np.ravel(guide.helps) & guide.tilts.any(axis=1)
+    useless = ~np.ravel(guide.helps) & all_tilts.any(axis=1)
     say(useless, "the guide does not help, so none is used; another family or more rounds might")
     fix = "lower the optimiser's step, and keep log_r and its gradient finite"
     say(np.ravel(guide.diverged), f"training diverged, so the last good guide was kept; {fix}")

@@ -16,27 +16,18 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, dot, length, take, where
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, length, take, where
 from jaxclone.guides.family import Family, Guiding
-from jaxclone.processes.chain import MarkovChain
-from jaxclone.processes.diffusion import Diffusion
-from jaxclone.processes.observable import Observable, all_g, all_h
+from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.simulate.dynamics.diffusive import Diffusive
+from jaxclone.run.sampler import Sample
+from jaxclone.simulate.kinds.interface import kind_of, sampled_moves
 from jaxclone.simulate.problem import Problem
 
-_DRAWS = 32
 #: States that are evaluated at once, which bounds the memory of a gradient.
 _CHUNK = 256
 _EXPLORERS = slice(7, None, 8)
 _EXPLORER_WEIGHT = 1 / 8
-
-
-class Sample(NamedTuple):
-    """States of the guided population, on a first axis."""
-
-    states: PyTree
-    weights: Array
 
 
 class Units(NamedTuple):
@@ -57,15 +48,6 @@ def variance(values: Array, weights: Array) -> Array:
     return jnp.sum(share * (values - jnp.sum(share * values)) ** 2)
 
 
-def _moves(model: Any, key: Array, state: PyTree) -> tuple[PyTree, Array]:
-    """All the moves, or an equally weighted sample of a continuum."""
-    if model.has_moves:
-        return model.moves(state)
-    keys = jax.random.split(key, _DRAWS)
-    events, rates = jax.vmap(lambda key: take(model.possible_events(key, state, 0), 0))(keys)
-    return events, rates / _DRAWS
-
-
 def _in_chunks(function: Callable[[PyTree], Any], rows: PyTree) -> Any:
     if length(rows) <= _CHUNK:
         return jax.vmap(function)(rows)
@@ -80,36 +62,12 @@ class Objective(NamedTuple):
     def evaluate(self, k: Array, parameters: PyTree, states: PyTree) -> tuple[Array, Array]:
         """The guided potential and log r of each state."""
         model, observables, family = self
-        prepared = family.prepare(model, parameters)
-        if isinstance(model, Diffusion):
-            guided = Diffusive(Problem(model, observables, k, Guiding(family, parameters)))
-            return _in_chunks(lambda state: (guided.potential(state), guided.log_r(state)), states)
-
-        def log_ratios(state: PyTree, events: PyTree, rates: Array) -> Array:
-            if type(family).log_ratios is not Family.log_ratios:
-                memory = family.remember(model, prepared, state)
-                return family.log_ratios(model, prepared, memory, state, events)
-
-            # An impossible event may lead where log r, and so its gradient, is not defined.
-            def ahead(event: PyTree, rate: Array) -> Array:
-                return family.log_r(
-                    model, prepared, where(rate > 0, model.after(state, event), state)
-                )
-
-            return jax.vmap(ahead)(events, rates) - family.log_r(model, prepared, state)
+        guide = Guiding(family, parameters)
+        potential = kind_of(model).guides.potential(Problem(model, observables, k), guide)
+        log_r = guide.log_r(model)
 
         def one(keyed: tuple[Array, PyTree]) -> tuple[Array, Array]:
-            key, state = keyed
-            events, rates = _moves(model, key, state)
-            exponent = jax.vmap(lambda event: dot(k, all_g(observables, state, event)))(events)
-            exponent += log_ratios(state, events, rates)
-            exponent = jnp.where(rates > 0, exponent, 0)
-            if isinstance(model, MarkovChain):
-                moving = jax.nn.logsumexp(exponent, b=rates)
-            else:
-                moving = jnp.sum(rates * (jnp.exp(exponent) - 1))
-            potential = moving + dot(k, all_h(observables, state))
-            return potential, family.log_r(model, prepared, state)
+            return potential(*keyed), log_r(keyed[1])
 
         return _in_chunks(one, (jax.random.split(jax.random.key(0), length(states)), states))
 
@@ -125,7 +83,7 @@ class Objective(NamedTuple):
         """
 
         def successor(key: Array, state: PyTree) -> PyTree:
-            events, rates = _moves(self.model, key, state)
+            events, rates = sampled_moves(self.model, key, state)
             event = take(events, jax.random.categorical(key, jnp.log(rates)))
             return where(rates.sum() > 0, self.model.after(state, event), state)
 

@@ -10,14 +10,14 @@ import optax
 from jaxclone._core.pytrees import PyTree, real_dtype, take, where_rows
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides.family import Family, Guiding
-from jaxclone.processes.diffusion import Diffusion
-from jaxclone.run.problems import Varying
-from jaxclone.run.sampler import GrowthRate, Sampler
+from jaxclone.run.sampler import GrowthRate, Sample, Sampler
 from jaxclone.run.scheduler import Task, in_threads
 from jaxclone.simulate.engines.population import Fault
+from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Varying
 from jaxclone.solvers.training.fitting import Fit, fit
-from jaxclone.solvers.training.objective import Assessment, Objective, Sample, Units
+from jaxclone.solvers.training.objective import Assessment, Objective, Units
 from jaxclone.solvers.training.whitening import Whitening, blank_whitening, sketch, whitening
 
 USUAL_ROUNDS = 10
@@ -89,7 +89,7 @@ class Trainer:
         parameters: PyTree,
         states: PyTree,
         solved: PyTree,
-        tick: Callable[[], Any],
+        end_of_round: Callable[[PyTree], None],
     ) -> Task[Trained]:
         """From those parameters and states. The first round goes straight to ``solved``, if any."""
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
@@ -102,7 +102,7 @@ class Trainer:
             jumps = self.mixing_jumps * max(2, 2 * number / 3 - 4)
             sample, growth = yield from _draw(sampler, jumps)
             if not history:
-                sampler.batch.raise_faults(sampler.plan)
+                sampler.batch.raise_faults()
             seen = self.assess(k, parameters, sample)
             broken = ~sampler.sound | ~np.isfinite(seen.loss)
             failures += broken & (sampler.batch.fault != Fault.EXTINCT)
@@ -133,7 +133,7 @@ class Trainer:
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
                 failures += ~(last < 10 * worst) & ~frozen
-            tick()
+            end_of_round(parameters)
 
         if len(history) > 1:
             # A last fit that went wild must not stand for the guide or for its phase.
@@ -144,11 +144,11 @@ class Trainer:
         parameters = where_rows(diverged, parameters, _settled(history[1:] or history))
         sampler.steer(guided(self.problem, self.family, k, parameters))
         yield from sampler.advance(2 * self.mixing_jumps)
-        diffuses = isinstance(self.problem.model, Diffusion)
-        before = diffuses and self.assess(k, parameters, _repeated(sampler.sample())).log_r
+        may_run_off = kind_of(self.problem.model).guides.may_run_off
+        before = may_run_off and self.assess(k, parameters, _repeated(sampler.sample())).log_r
         trial = yield from sampler.measure(16 * self.mixing_jumps)
         wandering = np.zeros(len(k), bool)
-        if diffuses:
+        if may_run_off:
             after = self.assess(k, parameters, _repeated(sampler.sample())).log_r
             wandering = _has_run_off(before, after)
         states = where_rows(sampler.sound, sampler.states(), states)

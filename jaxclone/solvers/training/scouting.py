@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclone._core.pytrees import PyTree, where_rows
-from jaxclone.run.plan import Options
-from jaxclone.run.problems import Varying
-from jaxclone.run.sampler import GrowthRate, Sampler, with_samplers
+from jaxclone.run.options import Options
+from jaxclone.run.sampler import GROWTH_FORM, GrowthRate, Sampler, Stage, with_samplers
 from jaxclone.run.scheduler import Task
-from jaxclone.simulate.native.choice import is_fast_lattice
+from jaxclone.simulate.kinds.interface import TimeScale
 from jaxclone.simulate.problem import Problem
-from jaxclone.solvers.training.time_scale import TimeScale
+from jaxclone.simulate.problems import Varying
+from jaxclone.simulate.support import has_cheap_jumps
 
 #: Multiples of k to pass through. A weak tilt lets a glassy phase coarsen, and a strong one
 #: nucleates a phase that has a barrier.
@@ -27,7 +27,7 @@ class Scouted(NamedTuple):
 def _stages(problem: Problem, options: Options, scale: TimeScale) -> tuple[Any, float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
     # Only on the fast lattice paths are detours cheap against the training.
-    if not is_fast_lattice(problem, options.loop):
+    if not has_cheap_jumps(problem, options.loop):
         return (), 4 * scale.mixing_jumps, 16 * scale.mixing_jumps
     stage = max(12 * scale.mixing_jumps, 6000)
     return _DETOURS, stage, 2 * stage
@@ -56,7 +56,7 @@ def scout(
 
     def search(sampler: Sampler) -> Task[Scouted]:
         best = yield from arrive_by(sampler, ())
-        sampler.batch.raise_faults(sampler.plan)
+        sampler.batch.raise_faults()
         for detour in detours:
             other = yield from arrive_by(sampler, detour)
             higher = other.growth.value - 2 * other.growth.stderr > best.growth.value
@@ -64,4 +64,5 @@ def scout(
         done(sampler.batch.size)
         return best
 
-    return with_samplers(problem, options, scale, search)
+    kept = Stage("scouting", (stage, measured), Scouted(problem.state_shape(), GROWTH_FORM))
+    return with_samplers(problem, options, scale, search, kept)

@@ -12,7 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core.pytrees import Array, ArrayLike, PyTree, dot, real_dtype, take
-from jaxclone.solvers.training.objective import Objective, Sample, Units
+from jaxclone.run.sampler import Sample
+from jaxclone.solvers.training.objective import Objective, Units
 
 _MOST_ROWS = 1024
 _MOST_ENTRIES = 2**23

@@ -242,11 +242,11 @@ CHILD = """
 import signal, sys, time, jaxclone as jc
 from _core.storage import test_files
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from jaxclone.runtime import checkpoint
-from jaxclone.runtime import advance
+from jaxclone.run.checkpoints import slots
+from jaxclone.run import advance
 # Thousands of calls, each of one step and followed by a pause and a save. So on a machine of any
 # speed, the run is far from its end when the signal comes.
-checkpoint._LEAST_SECONDS_APART = checkpoint._RUN_PER_WRITE = advance._CALL_SECONDS = 0
+slots._LEAST_SECONDS_APART = slots._RUN_PER_WRITE = advance._CALL_SECONDS = 0
 call = advance._call
 advance._call = lambda *arguments: (call(*arguments), time.sleep(0.02))[0]
 try:

@@ -45,7 +45,7 @@ def test_a_rule_is_checked_again_when_what_it_captures_changes():
     leak = [0.0]
     up = jc.Rule([0], lambda a: 1 - a + leak[0] * a, lambda a: (a + 1,))
     model = jc.Lattice(4, [up], lambda key: jnp.zeros(4, int))
-    model.check_levels()
+    model.check_definition()
     leak[0] = 0.5
     with pytest.raises(ValueError, match="outside levels=2"):
         jc.scgf(model, "activity", 0.2)

@@ -10,8 +10,8 @@ from support import in_tiers
 
 import jaxclone as jc
 from jaxclone._core.streams import Draw
-from jaxclone.simulate.dynamics import dynamics_type, tilt
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import dynamics_on
 
 m = jc.models
 STATES, DRAWS = 3, 2**15
@@ -23,7 +23,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
     kind, model, observable = CASES[case]
     observables = model.resolve(observable)
     problem = Problem(model, observables, np.array([0.4, -0.2][: len(observables)], "f4"))
-    assert dynamics_type(problem).__name__ == kind
+    assert type(dynamics_on(None, problem)).__name__ == kind
 
     @jax.jit
     def plain(key):
@@ -37,7 +37,7 @@ def test_rates_potentials_and_jumps_match_the_plain_model(case):
 
     @jax.jit
     def run(state):
-        dynamics = tilt(problem)
+        dynamics = dynamics_on(None, problem)
         states = jnp.broadcast_to(state, (DRAWS, *state.shape))
         clones = dynamics.begin(dynamics.pack(states))
         rates = dynamics.tilted_rates(clones)

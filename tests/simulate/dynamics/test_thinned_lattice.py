@@ -10,8 +10,9 @@ from support import in_tiers
 
 import jaxclone as jc
 from jaxclone._core.streams import Draw
-from jaxclone.simulate.dynamics import thin, tilt
+from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import dynamics_on
 
 DRAWS, FOLLOWED, TICKS = 2**16, 16, 60
 heap = jc.Rule(
@@ -43,7 +44,7 @@ def test_ticks_have_the_tilted_rates_and_keep_the_potential(case):
         return drawn
 
     def ticks(state, words):
-        plain = tilt(problem)
+        plain = dynamics_on(None, problem)
         dynamics, count = thin(plain), words.shape[-1]
 
         def tick(clones, own):

@@ -10,10 +10,11 @@ from lattices import CASES
 from support import queue, served, take_the_branch
 
 import jaxclone as jc
-from jaxclone.simulate.dynamics import thin, tilt
+from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.engines import array_loop
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.support import dynamics_on
 
 bounded = jc.JumpProcess(queue.init, queue.rates, queue.jump, rate_bound=4.0)
 slow = pytest.mark.slow
@@ -35,7 +36,7 @@ def test_it_makes_the_same_paths_as_the_cpus(model, observable, thinned, monkeyp
     problem = Problem(model, observables, np.array([0.4, -0.2][: len(observables)], "f4"))
 
     def run(key):
-        plain = tilt(problem)
+        plain = dynamics_on(None, problem)
         clones = plain.pack(jax.vmap(model.start)(jax.random.split(key, layout.lanes)))
         remaining, seed = jnp.linspace(0, 3, layout.lanes), jnp.ones(2, np.uint32)
         dynamics = thin(plain) if thinned else plain

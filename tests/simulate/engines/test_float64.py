@@ -15,15 +15,16 @@ from support import queue, served, small_inclusion, triangle, winding
 import jaxclone as jc
 from jaxclone._core.pytrees import Formula
 from jaxclone.guides.family import Guiding
-from jaxclone.simulate.dynamics import tilt
+from jaxclone.run.sampler import Sample
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.population import unstarted
 from jaxclone.simulate.problem import Problem
-from jaxclone.simulate.stepper import Stepper, choose_engine
+from jaxclone.simulate.stepper import Stepper
+from jaxclone.simulate.support import choose_engine, dynamics_on
 from jaxclone.solvers.eigenfunctions import importance
 from jaxclone.solvers.eigenfunctions.operator import Operator
 from jaxclone.solvers.training.fitting import fit
-from jaxclone.solvers.training.objective import Objective, Sample, Units
+from jaxclone.solvers.training.objective import Objective, Units
 from jaxclone.solvers.training.whitening import Whitening, sketch
 
 m, s = jc.models, jc.selection
@@ -57,7 +58,9 @@ def test_steps(x64, model, observable, engine, kernel, family):
     def run(k):
         guide = family and Guiding(family, family.init(model, jax.random.key(0)))
         problem = Problem(model, model.resolve(observable), k, guide, {"one": lambda state: 1})
-        layout = Layout.plan(2048, tilt(problem).tile if engine == "lockstep" else None)
+        layout = Layout.plan(
+            2048, dynamics_on(None, problem).tile if engine == "lockstep" else None
+        )
         stepper = Stepper(problem, *choose_engine(problem, engine, kernel), layout)
         first = stepper.init(jnp.asarray(SEED))
         if family:

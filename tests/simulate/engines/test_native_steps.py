@@ -19,14 +19,15 @@ from jaxclone._core.devices import fetch
 from jaxclone._core.pytrees import real, real_dtype
 from jaxclone.run.batch import Batch
 from jaxclone.run.native.steps import NativeSteps
-from jaxclone.run.plan import Options, Plan
-from jaxclone.run.problems import Problems, Varying
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
 from jaxclone.simulate.engines.native import stages
 from jaxclone.simulate.engines.population import Fault, Move, reweigh, unstarted
 from jaxclone.simulate.engines.settling import settle
 from jaxclone.simulate.native.compiler import bridge
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems, Varying
 
 SEED = np.array([3, 4], np.uint32)
 
@@ -151,12 +152,13 @@ CASES = {
 def test_whole_native_steps_are_those_of_the_engine_in_jax(case):
     model, observables, k, fields = CASES[case]
     problem = Request.read(model, observables, k).problem().replace(**fields)
-    plan, ended = Plan(Problems(problem.replace(k=Varying([k]))), Options(clones=21)), []
-    batch, place = Batch.all_of(plan)[0].loaded(plan), plan.placement
+    plan, ended = Plan.of(Problems(problem.replace(k=Varying([k]))), Options(clones=21)), []
+    batch, place = Batch.all_of(plan)[0].loaded(), plan.placement
     in_jax = dataclasses.replace(place, layout=dataclasses.replace(place.layout, native=False))
-    for steps in (plan.compiled, NativeSteps(plan.problems, plan.engine, plan.kernel, in_jax)):
+    own = plan.compiled
+    for steps in (own, NativeSteps(plan.problems, own.engine, own.kernel, in_jax)):
         controls = steps.controls(until=6.0, longest=1.0, lag=2.0, steps=100)
-        taken, population, records = fetch(steps.advance(batch.inputs, batch.population, controls))
+        taken, population, records = fetch(steps.advance(*batch.live, controls))
         busy_lanes = population._replace(clones=population.clones[:, :21])
         ended.append((taken, busy_lanes, with_whole_counts(records)))
     assert ended[0][0] > 6 and bool(ended[0][2].counts[1].sum()) == problem.selects

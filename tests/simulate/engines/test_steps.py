@@ -11,8 +11,9 @@ from jaxclone._core.settings import float64
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.population import Fault
 from jaxclone.simulate.problem import Problem
-from jaxclone.simulate.stepper import Stepper, choose_engine
+from jaxclone.simulate.stepper import Stepper
 from jaxclone.simulate.steps import take_steps
+from jaxclone.simulate.support import choose_engine
 
 MOST, BUDGET = 16, 9
 chain = jc.MarkovChain(jax.random.normal, lambda key, x: x / 2 + jax.random.normal(key))

@@ -13,8 +13,6 @@ from jaxclone._core.pytrees import real_dtype
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.exact.states import explore
 from jaxclone.guides.family import Guiding, Sum, Switched
-from jaxclone.run.problems import Problems, Varying
-from jaxclone.simulate.native.choice import coverage_of, dynamics_on
 from jaxclone.simulate.native.compiler import bridge
 from jaxclone.simulate.native.gpu import kernels
 from jaxclone.simulate.native.handles import Handle
@@ -22,6 +20,8 @@ from jaxclone.simulate.native.lattices import one_word_loop
 from jaxclone.simulate.native.lattices.pattern_table import PatternTables
 from jaxclone.simulate.native.loops_of_a_run import Loops
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problems import Problems, Varying
+from jaxclone.simulate.support import dynamics_on, native_loops
 
 m, o, g = jc.models, jc.observables, jc.guides
 SEED = np.array([1, 2], np.uint32)
@@ -200,7 +200,7 @@ def loop_of(problem, covered):
 
 def native(problem, clones, cores=2, fused=False):
     """(states, time, most jumps) -> the lanes, with plain states"""
-    covered, lanes = coverage_of(problem, "lockstep", 16), -(-clones // 16) * 16
+    covered, lanes = native_loops(problem).coverage("lockstep", 16), -(-clones // 16) * 16
     covered = covered._replace(fused=fused)
     dynamics, loop = dynamics_on(covered, problem), covered.base and loop_of(problem, covered)
     handle = covered.base and not fused and Handle(loop, lanes, cores)
@@ -396,7 +396,8 @@ def check_bounds_of_the_other_loops():
 
 @pytest.mark.slow
 def test_no_input_leads_the_other_loops_out_of_bounds():
-    code = "import simulate.native.test_native_loops as t; t.check_bounds_of_the_other_loops(); print('ok')"
+    code = "import simulate.native.test_native_loops as t; t.check_bounds_of_the_other_loops()"
+    code += "; print('ok')"
     assert output_of(python("-c", code, JAXCLONE_BOUNDSCHECK="1")).strip() == "ok"
 
 

@@ -18,11 +18,14 @@ from support import (
 )
 
 import jaxclone as jc
-from jaxclone.run.plan import Options
+from jaxclone.run.options import Options
 from jaxclone.run.request import Request
+from jaxclone.run.sampler import Sample
+from jaxclone.simulate.kinds.interface import kind_of
+from jaxclone.simulate.problem import Problem
 from jaxclone.solvers.training import learn_guide
-from jaxclone.solvers.training.family_choice import default_family
-from jaxclone.solvers.training.objective import Objective, Sample, Units
+from jaxclone.solvers.training.family_choice import starting_parameters
+from jaxclone.solvers.training.objective import Objective, Units
 from jaxclone.solvers.training.whitening import sketch, whitening
 
 m = jc.models
@@ -118,7 +121,10 @@ def test_the_default_family_follows_the_phase():
     fluid, lump = np.full((4, 16), 2), np.tile(32 * (np.arange(16) == 0), (4, 1))
 
     def chosen(model, *states):
-        return default_family(model, None, np.array(states))
+        guides, states = kind_of(model).guides, np.array(states)
+        family = guides.family(Problem(model, (), None), None, states)
+        start = starting_parameters(family, model, None, len(states))
+        return family, guides.default_start(family, start, states)
 
     inclusion = m.inclusion(16, 32, 1.0, 0.7)
     assert type(chosen(inclusion, fluid)[0]) is jc.guides.Pairs

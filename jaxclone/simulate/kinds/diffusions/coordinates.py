@@ -21,7 +21,7 @@ from jaxclone.simulate.survey.point import Point
 _MOST_SEARCHED = 64
 
 
-def smooth_family(family: Smooth, problem: Problem, states: PyTree) -> Smooth:
+def smooth_family(family: Smooth, problem: Problem[Diffusion], states: PyTree) -> Smooth:
     """For the ``states`` that were scouted, shaped (points, clones, ...)."""
     points = np.hstack([x.reshape(x.shape[0] * x.shape[1], -1) for x in jax.tree.leaves(states)])
     point, real = Point(Jitted(), problem), real_dtype()
@@ -41,15 +41,13 @@ def smooth_family(family: Smooth, problem: Problem, states: PyTree) -> Smooth:
     return family.fitted_to(points.astype(float), lengths)
 
 
-def _lengths(problem: Problem) -> Array:
-    assert isinstance(problem.model, Diffusion)
+def _lengths(problem: Problem[Diffusion]) -> Array:
     return problem.model.lengths(jax.tree.map(jnp.zeros_like, problem.state_shape()))
 
 
-def _along(problem: Problem, anchors: Array, way: Array, places: Array) -> Array:
+def _along(problem: Problem[Diffusion], anchors: Array, way: Array, places: Array) -> Array:
     """For each place on the lines through the anchors, a number that any function changes."""
     model = problem.model
-    assert isinstance(model, Diffusion)
     unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, problem.state_shape()))[1]
 
     def of(anchor: Array, place: Array) -> Array:

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, dot, real, real_dtype
+from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import all_h
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.survey.point import Point
@@ -28,11 +29,11 @@ _DISTANCES = 1e3, 1e7
 _AGREEMENT = 0.02
 
 
-def diverges(point: Point, multiples: np.ndarray, time: float) -> np.ndarray:
+def diverges(point: Point[Diffusion], multiples: np.ndarray, time: float) -> np.ndarray:
     """For each of those positive multiples of the point's k. ``time`` is that of the run."""
     if not _may_outgrow_its_cost(point):
         return np.zeros(multiples.size, bool)
-    model: Any = point.problem.model
+    model = point.problem.model
     shape = 1 + np.random.default_rng(0).normal(size=(_PIECES, model.noises))
     piece, dt = 16 * max(time / _PIECES, float(model.dt)), float(model.dt)
     while piece > dt and not _is_resolved(point, shape, piece):
@@ -44,22 +45,22 @@ def diverges(point: Point, multiples: np.ndarray, time: float) -> np.ndarray:
     return np.any([_runs_away(point, each, piece, multiples) for each in shapes], axis=0)
 
 
-def kills(point: Point) -> bool:
+def kills(point: Point[Diffusion]) -> bool:
     """Whether h is -inf somewhere round the start."""
     return bool(point.call(_kills))
 
 
-def _kills(problem: Problem) -> Array:
-    model: Any = problem.model
+def _kills(problem: Problem[Diffusion]) -> Array:
+    model = problem.model
     x, unravel = ravel_pytree(model.start(streams.example_key()))
     offsets = np.random.default_rng(0).normal(size=(256, x.size)) * np.logspace(-3, 3, 256)[:, None]
     h = jax.vmap(lambda y: all_h(problem.observables, model.wrapped(unravel(y)), 0.0))
     return jnp.any(h(x + real(offsets)) == -jnp.inf)
 
 
-def _far_values(problem: Problem) -> Array:
+def _far_values(problem: Problem[Diffusion]) -> Array:
     """At each distance from the start: the highest k h, and the largest entry of k g."""
-    model: Any = problem.model
+    model = problem.model
     x, unravel = ravel_pytree(model.start(streams.example_key()))
     ways = np.random.default_rng(0).normal(size=(16, x.size))
 
@@ -77,18 +78,18 @@ def _far_values(problem: Problem) -> Array:
     return jnp.nanmax(jax.vmap(jax.vmap(at), (0, None))(offsets, times - 1), axis=1)
 
 
-def _may_outgrow_its_cost(point: Point) -> bool:
+def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
     """With a constant noise, h must grow faster than the distance."""
-    model: Any = point.problem.model
+    model = point.problem.model
     near, far = point.call(_far_values).astype(float)
     powers = np.array([0.25 if callable(model.noise) else 1.5, 0.25])
     grown = far > np.abs(near) * (_DISTANCES[1] / _DISTANCES[0]) ** powers
     return bool(np.any(grown | (far == np.inf)))
 
 
-def _path(problem: Problem, noises: Array, piece: Array, cuts: Any) -> Array:
+def _path(problem: Problem[Diffusion], noises: Array, piece: Array, cuts: Any) -> Array:
     """k A and the integral of |k dA|, under a noise that is constant in each piece of time."""
-    model: Any = problem.model
+    model = problem.model
     start, unravel = ravel_pytree(model.start(streams.example_key()))
 
     def slopes(x: Array, time: Array, noise: Array) -> tuple[Array, Array]:
@@ -116,7 +117,9 @@ def _at_cost(shape: Array, piece: Array, cost: Array) -> Array:
     return shape * jnp.sqrt(2 * cost / piece / jnp.sum(shape**2))
 
 
-def _paths(problem: Problem, shape: Array, piece: Array, cuts: Array, costs: Array) -> Array:
+def _paths(
+    problem: Problem[Diffusion], shape: Array, piece: Array, cuts: Array, costs: Array
+) -> Array:
     def at(cost: Array) -> Array:
         return _path(problem, _at_cost(shape, piece, cost), piece, cuts)
 
@@ -124,27 +127,29 @@ def _paths(problem: Problem, shape: Array, piece: Array, cuts: Array, costs: Arr
 
 
 def _gains(
-    point: Point, shape: np.ndarray, piece: float, cuts: int, costs: np.ndarray = _COSTS
+    point: Point[Diffusion], shape: np.ndarray, piece: float, cuts: int, costs: np.ndarray = _COSTS
 ) -> np.ndarray:
     """``_path`` for each of the costs, with each piece cut into that many steps."""
     arguments = shape.astype(real_dtype()), real_dtype().type(piece), np.int32(cuts)
     return point.call(_paths, *arguments, costs.astype(real_dtype())).astype(float)
 
 
-def _is_resolved(point: Point, shape: np.ndarray, piece: float) -> bool:
+def _is_resolved(point: Point[Diffusion], shape: np.ndarray, piece: float) -> bool:
     coarse, fine = (_gains(point, shape, piece, cuts)[:, 2] for cuts in (1, 4))
     with np.errstate(invalid="ignore"):
         return bool(np.all(np.abs(coarse - fine) <= _AGREEMENT * fine[1]) and fine[1] < np.inf)
 
 
-def _slope(problem: Problem, shape: Array, piece: Array, cost: Array) -> tuple[Array, Array]:
+def _slope(
+    problem: Problem[Diffusion], shape: Array, piece: Array, cost: Array
+) -> tuple[Array, Array]:
     def loss(shape: Array) -> Array:
         return -_path(problem, _at_cost(shape, piece, cost), piece, 1)[0] / cost
 
     return jax.value_and_grad(loss)(shape)
 
 
-def _best_shape(point: Point, starts: list[np.ndarray], piece: float) -> np.ndarray:
+def _best_shape(point: Point[Diffusion], starts: list[np.ndarray], piece: float) -> np.ndarray:
     """The noise that gains the most, at a high cost at which the steps are still stable."""
     gains = np.array([_gains(point, each, piece, 1)[0, :7] for each in starts])
     level, kind = max(int(np.isfinite(gains).all(axis=0).sum()) - 2, 0), real_dtype().type
@@ -164,7 +169,9 @@ def _best_shape(point: Point, starts: list[np.ndarray], piece: float) -> np.ndar
     return found.x.reshape(start.shape)
 
 
-def _runs_away(point: Point, shape: np.ndarray, piece: float, multiples: np.ndarray) -> np.ndarray:
+def _runs_away(
+    point: Point[Diffusion], shape: np.ndarray, piece: float, multiples: np.ndarray
+) -> np.ndarray:
     """Whether k A - C is huge and still accelerating, at the highest costs that can be followed."""
     costs, found, usual = _COSTS, np.zeros(multiples.size, bool), None
     for _ in range(3):

@@ -17,9 +17,11 @@ from jaxclone._core.reductions import total
 from jaxclone._core.sines import cosine, sine
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides.family import Family
+from jaxclone.processes.diffusion import Diffusion
+from jaxclone.simulate.kinds.diffusions.paths import follow
 from jaxclone.simulate.problem import Problem
 
-MOST_COORDINATES = 8
+_MOST_COORDINATES = 8
 _PATHS, _KNOTS = 4096, 128
 
 
@@ -38,7 +40,7 @@ class Lookahead(Family):
         return total(now[0] * first + now[1] * second)
 
 
-def _features(model: Any, state: PyTree, centre: Any) -> tuple[Array, Array]:
+def _features(model: Diffusion, state: PyTree, centre: Any) -> tuple[Array, Array]:
     """Each coordinate and its square, or its sine and cosine where it repeats."""
     x = flat(state) - centre
     if model.wrap is None:
@@ -47,23 +49,17 @@ def _features(model: Any, state: PyTree, centre: Any) -> tuple[Array, Array]:
     return jnp.where(repeats, sine(angles), x), jnp.where(repeats, cosine(angles), x**2)
 
 
-def _paths(problem: Problem, seed: Array, steps: Array, dt: Array) -> tuple[Array, ...]:
+def _paths(problem: Problem[Diffusion], seed: Array, steps: Array, dt: Array) -> tuple[Array, ...]:
     """The centre; the features at each knot; and the A from each knot to the next."""
-    model, (observable,) = problem.model.replace(dt=dt), problem.observables
+    model = problem.model.replace(dt=dt)
 
     def path(key: Array) -> tuple[PyTree, Array]:
-        def step(number: Array, carried: Any) -> Any:
-            (state, gain), time = carried, number * dt
-            event = model.possible_events(jax.random.fold_in(key, number + 1), state, time)[0][0]
-            gain += observable.g(state, event, time) + observable.h(state, time) * dt
-            return model.after(state, event), gain
+        def stretch(state: PyTree, knot: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
+            between = knot * steps, (knot + 1) * steps
+            end, gains = follow(problem.replace(model=model), key, state, between)
+            return end, (state, gains[0])
 
-        def stretch(state: PyTree, knot: Array) -> Any:
-            end, gain = jax.lax.fori_loop(knot * steps, (knot + 1) * steps, step, (state, real(0)))
-            return end, (state, gain)
-
-        first = model.start(jax.random.fold_in(key, 0))
-        return jax.lax.scan(stretch, first, jnp.arange(_KNOTS, dtype=jnp.int32))[1]
+        return jax.lax.scan(stretch, model.start(key), jnp.arange(_KNOTS, dtype=jnp.int32))[1]
 
     states, gains = jax.vmap(path, out_axes=1)(streams.keys_for(seed, jnp.arange(_PATHS)))
     centre = jax.vmap(jax.vmap(flat))(states).mean(axis=(0, 1))
@@ -71,9 +67,11 @@ def _paths(problem: Problem, seed: Array, steps: Array, dt: Array) -> tuple[Arra
     return centre, features, gains
 
 
-def fit_lookahead(problem: Problem, time: float, seed: np.ndarray) -> Lookahead | None:
-    """By regression, from the last knot back. None if the paths do not stay finite."""
-    steps = int(np.ceil(time / _KNOTS / float(problem.model.dt)))  # type: ignore[attr-defined]
+def fit_lookahead(problem: Problem[Diffusion], time: float, seed: np.ndarray) -> Lookahead | None:
+    """A regression, from the last knot back. None for many coordinates, or paths that blow up."""
+    if problem.model.size > _MOST_COORDINATES:
+        return None
+    steps = int(np.ceil(time / _KNOTS / float(problem.model.dt)))
     dt = real_dtype().type(time / _KNOTS / steps)
     centre, features, gains = Jitted(problem).call(_paths, seed, np.int32(steps), dt)
     if not (np.isfinite(features).all() and np.isfinite(gains).all()):

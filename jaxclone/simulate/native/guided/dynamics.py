@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, real, real_dtype
+from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.dynamics.protocol import poison_negative
 from jaxclone.simulate.native.compiler.numbers import WIDTH
 from jaxclone.simulate.native.coverage import Coverage
@@ -28,7 +29,7 @@ def _padded(values: list[Any], length: int) -> list[Any]:
 
 
 class GuidedLattice(LatticeRows):
-    def __init__(self, problem: Problem, coverage: Coverage):
+    def __init__(self, problem: Problem[Lattice], coverage: Coverage):
         super().__init__(problem, coverage)
         # Taking a clone into a lane costs as much as some tens of jumps.
         self.most_ticks = int(np.clip(4 * self.model.sites, 256, 2048))

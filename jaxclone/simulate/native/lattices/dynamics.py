@@ -27,12 +27,11 @@ from jaxclone.simulate.problem import Problem
 LoopMaker = Callable[[np.ndarray], Loop]
 
 
-class LatticeRows(NativeDynamics):
+class LatticeRows(NativeDynamics[Lattice]):
     """A clone is its values, followed by zeros."""
 
-    def __init__(self, problem: Problem, coverage: Coverage):
+    def __init__(self, problem: Problem[Lattice], coverage: Coverage):
         super().__init__(problem, coverage)
-        assert isinstance(problem.model, Lattice)
         self.model = problem.model
         self.stored = np.dtype(narrowest(self.model.largest_value, (np.uint8, np.int16)))
 
@@ -52,7 +51,7 @@ class LatticeRows(NativeDynamics):
 class NativeLattice(LatticeRows):
     """Its tables are made on the host, so a lattice of another size compiles nothing for them."""
 
-    def __init__(self, problem: Problem, coverage: Coverage):
+    def __init__(self, problem: Problem[Lattice], coverage: Coverage):
         super().__init__(problem, coverage)
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
         # Building a tree costs O(sites), which an interval should have the jumps to pay for.

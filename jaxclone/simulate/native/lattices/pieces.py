@@ -41,8 +41,7 @@ class Piece(NamedTuple):
 class Pieces:
     """``moves`` and ``terms`` are those that act somewhere."""
 
-    def __init__(self, problem: Problem):
-        assert isinstance(problem.model, Lattice)
+    def __init__(self, problem: Problem[Lattice]):
         self.model, self.k, allowed = problem.model, problem.k, problem.model.grid.allowed
         self.observed: list[Terms] = [terms_of(each, self.model) for each in problem.observables]  # type: ignore[misc]
         pairs = zip(self.observed, problem.observables, strict=True)

@@ -21,11 +21,11 @@ from support import output_of, python
 
 import jaxclone as jc
 from jaxclone._core.settings import float64
-from jaxclone.simulate.native.choice import coverage_of, dynamics_on, scratch_bytes
 from jaxclone.simulate.native.gpu import kernels
 from jaxclone.simulate.native.gpu.thread_memory import WARP
 from jaxclone.simulate.native.handles import Orders
 from jaxclone.simulate.native.interface import Outcome
+from jaxclone.simulate.support import dynamics_on, native_loops
 
 #: Between them they take every branch of the loops' source.
 KINDS = (
@@ -48,7 +48,7 @@ ONE_OF_EACH = "exclusion", "terms and disorder", "a network with a table", "clus
 
 
 def fused_loop(problem):
-    covered = coverage_of(problem, "lockstep", 16)._replace(fused=True)
+    covered = native_loops(problem).coverage("lockstep", 16)._replace(fused=True)
     return loop_of(problem, covered), covered
 
 
@@ -239,7 +239,7 @@ def test_a_float32_kernel_has_no_float64_and_no_more_scratch_than_estimated(case
     problem = problem_of(*PROBLEMS[case])
     loop, covered = fused_loop(problem)
     assert b"f32" in kernels.ptx(loop.routine) and b"f64" not in kernels.ptx(loop.routine)
-    assert 8 * sum(loop.code.scratch_rows) <= scratch_bytes(problem, covered)
+    assert 8 * sum(loop.code.scratch_rows) <= native_loops(problem).scratch_bytes(covered)
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Saving work as it goes, and resuming from it. docs/files.md describes the files."""
