@@ -1,12 +1,21 @@
 """Plots. Each takes an optional matplotlib ``ax`` and returns the axes that it drew on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxclone._core import checks
+from jaxclone.results.convergence import Convergence
+from jaxclone.results.feynman_kac import Trajectories
+from jaxclone.results.probability import Probability
+from jaxclone.results.rate_function import RateFunction
+from jaxclone.results.scgf import Result
 from jaxclone.selection import intensities as _intensities
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 __all__ = [
     "convergence",
@@ -21,7 +30,13 @@ __all__ = [
 ]
 
 
-def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+Style = dict[str, Any]
+
+_POINTS: Style = {"fmt": "o", "markersize": 4, "capsize": 2}
+_IMAGE: Style = {"cmap": "Greys", "aspect": "auto", "origin": "lower", "interpolation": "nearest"}
+
+
+def _axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -30,19 +45,19 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: "Axes") -> "Axes":
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
 
 
-def _once(ax: Any, label: str) -> str | None:
+def _once(ax: "Axes", label: str) -> str | None:
     return None if label in ax.get_legend_handles_labels()[1] else label
 
 
-def _phases(ax: Any, result: Any) -> None:
+def _phases(ax: "Axes", result: Result) -> None:
     """The transitions and the lower phases of one model, in the colour of its points."""
-    colour, found = ax.containers[-1].lines[0].get_color(), result.transitions()
+    colour, found = ax.containers[-1][0].get_color(), result.transitions()
     for k in found.k[found.reliable]:
         ax.axvline(k, color=colour, linestyle=":", linewidth=1, label=_once(ax, "transition"))
     if result.rival is not None and (known := np.isfinite(result.rival["value"])).any():
@@ -50,22 +65,29 @@ def _phases(ax: Any, result: Any) -> None:
         ax.plot(result.k[known], result.rival["value"][known], "o", markersize=4, **hollow)
 
 
-def _points(ax: Any, x: Any, y: Any, stderr: Any, reliable: Any, style: dict[str, Any]) -> None:
+def _points(
+    ax: "Axes",
+    x: np.ndarray,
+    y: np.ndarray,
+    stderr: np.ndarray,
+    reliable: np.ndarray,
+    style: Style,
+) -> None:
     """95% error bars, with a cross on each unreliable point."""
-    ax.errorbar(x, y, 1.96 * stderr, **{"fmt": "o", "markersize": 4, "capsize": 2} | style)
+    ax.errorbar(x, y, 1.96 * stderr, **_POINTS | style)
     if not np.all(reliable):
         label = _once(ax, "unreliable")
         ax.plot(x[~reliable], y[~reliable], "x", color="crimson", markersize=10, label=label)
 
 
-def _names(result: Any, skip: str = "") -> list[str]:
+def _names(result: Result, skip: str = "") -> list[str]:
     columns = {name: np.ravel(x) for name, x in result.labels().items() if name != skip}
     cell = lambda value: f"{value:g}" if isinstance(value, float) else str(value)  # noqa: E731
     rows = range(np.size(result.value))
     return [", ".join(f"{name} = {cell(x[row])}" for name, x in columns.items()) for row in rows]
 
 
-def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any:
+def scgf(result: Result, ax: "Axes | None" = None, *, exact: Any = None, **style: Any) -> "Axes":
     """The SCGF against k, a curve for each point of a sweep. A dotted line marks a transition.
 
     ``exact`` adds a line: values at the result's k, a pair (k, values), or a function of k.
@@ -96,25 +118,26 @@ def scgf(result: Any, ax: Any = None, *, exact: Any = None, **style: Any) -> Any
     return _legend(ax)
 
 
-def rate_function(rate: Any, ax: Any = None, **style: Any) -> Any:
+def rate_function(rate: RateFunction, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """I(a), from a result or its ``rate_function()``. Coexistence is shaded, and its I dashed."""
     rate = rate.rate_function() if hasattr(rate, "rate_function") else rate
     if rate.a.ndim > 1:
         raise ValueError("rate has a vector a, which is no single axis; plot rate.value yourself.")
     ax = _axes(ax, "$a$", "$I(a)$")
     _points(ax, rate.a, rate.value, rate.stderr, rate.reliable, style)
-    colour, label = ax.containers[-1].lines[0].get_color(), "convex hull only"
+    colour, label = ax.containers[-1][0].get_color(), "convex hull only"
     for left, hull in enumerate(rate.hull[:-1]):
         a = np.linspace(rate.a[left], rate.a[left + 1], 20)
-        line = {"linestyle": "--", "label": label} if hull else {}
-        ax.plot(a, rate(a), color=colour, linewidth=1, **line)
+        ax.plot(a, rate(a), "--" if hull else "-", c=colour, lw=1, label=label if hull else None)
         label = "" if hull else label
     for low, high in rate.coexistence:
         ax.axvspan(low, high, color=colour, alpha=0.1, linewidth=0, label=_once(ax, "coexistence"))
     return _legend(ax)
 
 
-def probability(tail: Any, ax: Any = None, *, rate: Any = None, **style: Any) -> Any:
+def probability(
+    tail: Probability, ax: "Axes | None" = None, *, rate: Any = None, **style: Any
+) -> "Axes":
     """Probabilities against their levels, beside exp(-T I(a)).
 
     ``rate`` gives I: a result of ``scgf``, its ``rate_function()``, or any function of a. By
@@ -148,18 +171,20 @@ def probability(tail: Any, ax: Any = None, *, rate: Any = None, **style: Any) ->
     return _legend(ax)
 
 
-def series(result: Any, ax: Any = None, *, replica: int = 0, **style: Any) -> Any:
+def series(result: Result, ax: "Axes | None" = None, *, replica: int = 0, **style: Any) -> "Axes":
     """The growth rate against time for each k, with the burn-in shaded."""
     ax = _axes(ax, "time", "growth rate")
     rates = result.series[..., replica, :]
     times = np.broadcast_to(result.times, rates.shape).reshape(-1, rates.shape[-1])
     for name, x, y in zip(_names(result), times, rates.reshape(times.shape), strict=True):
-        ax.plot(x, y, **{"linewidth": 1, "label": name} | style)
+        ax.plot(x, y, **Style(linewidth=1, label=name) | style)
     ax.axvspan(0, np.min(result.settings["burn_in"]), color="0.9", zorder=0)
     return _legend(ax)
 
 
-def convergence(study: Any, ax: Any = None, *, against: str | None = None, **style: Any) -> Any:
+def convergence(
+    study: Convergence, ax: "Axes | None" = None, *, against: str | None = None, **style: Any
+) -> "Axes":
     """Spread and |bias| against "clones" or "time", beside the slopes -1/2 and -1."""
     default = "clones" if study.clones.size > 1 else "time"
     by_clones = checks.choice("against", against or default, ("clones", "time")) == "clones"
@@ -174,7 +199,9 @@ def convergence(study: Any, ax: Any = None, *, against: str | None = None, **sty
     return _legend(ax)
 
 
-def intensities(potentials: Any, ax: Any = None, *, levels: Any = None, **style: Any) -> Any:
+def intensities(
+    potentials: Any, ax: "Axes | None" = None, *, levels: Any = None, **style: Any
+) -> "Axes":
     """S1 against the level c, with S2 and S3, for one population's potentials."""
     potentials = checks.finite_array("potentials", potentials).squeeze()
     if potentials.ndim != 1:
@@ -183,13 +210,15 @@ def intensities(potentials: Any, ax: Any = None, *, levels: Any = None, **style:
         levels = potentials.mean() + np.linspace(-3, 3, 121) * (potentials.std() or 1)
     ax, found = _axes(ax, "level $c$", "selection intensity"), _intensities(potentials, levels)
     ax.plot(levels, found.S1, label="$S^1$, kill and clone", **style)
-    ax.axhline(found.S2, color="C1", linestyle="--", label="$S^2$, pairwise")
-    ax.axhline(found.S3, color="C2", linestyle=":", label="$S^3$, residual")
+    ax.axhline(float(found.S2), color="C1", linestyle="--", label="$S^2$, pairwise")
+    ax.axhline(float(found.S3), color="C2", linestyle=":", label="$S^3$, residual")
     ax.set_ylim(bottom=0)
     return _legend(ax)
 
 
-def trajectory(paths: Any, ax: Any = None, *, index: Any = 0, **style: Any) -> Any:
+def trajectory(
+    paths: Trajectories, ax: "Axes | None" = None, *, index: Any = 0, **style: Any
+) -> "Axes":
     """One path, picked by ``index`` over (*k.shape, samples): a space-time picture, or a line."""
     shape = np.shape(paths.run.value)
     leaves = jax.tree.leaves(paths.states)
@@ -202,13 +231,17 @@ def trajectory(paths: Any, ax: Any = None, *, index: Any = 0, **style: Any) -> A
         return ax
     ax = _axes(ax, "site", "time")
     extent = -0.5, path.shape[1] - 0.5, paths.times[0], paths.times[-1]
-    looks = {"cmap": "Greys", "aspect": "auto", "origin": "lower", "interpolation": "nearest"}
-    ax.imshow(path, extent=extent, **looks | style)
+    ax.imshow(path, extent=extent, **_IMAGE | style)
     return ax
 
 
 def _curve(
-    ax: Any, states: Any, along: int, value: Any, stderr: Any, style: dict[str, Any]
+    ax: "Axes",
+    states: Any,
+    along: int,
+    value: np.ndarray,
+    stderr: np.ndarray,
+    style: Style,
 ) -> None:
     x = np.reshape(states, (len(states), -1))[:, along]
     (line,) = ax.plot(x, value, **style)
@@ -217,7 +250,9 @@ def _curve(
         ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def eigenfunction(pair: Any, states: Any, ax: Any = None, *, along: int = 0, **style: Any) -> Any:
+def eigenfunction(
+    pair: Any, states: Any, ax: "Axes | None" = None, *, along: int = 0, **style: Any
+) -> "Axes":
     """log h for each tilt, against component ``along`` of the states, with a 95% band."""
     ax = _axes(ax, "$x$", r"$\log h(x)$")
     values, errors = (
@@ -230,8 +265,14 @@ def eigenfunction(pair: Any, states: Any, ax: Any = None, *, along: int = 0, **s
 
 
 def value_function(
-    solution: Any, states: Any, ax: Any = None, *, steps: Any = (0,), along: int = 0, **style: Any
-) -> Any:
+    solution: Any,
+    states: Any,
+    ax: "Axes | None" = None,
+    *,
+    steps: Any = (0,),
+    along: int = 0,
+    **style: Any,
+) -> "Axes":
     """The value function at each of ``steps``, against component ``along``, with a 95% band."""
     ax = _axes(ax, "$x$", "$V(x)$")
     for step in np.ravel(steps):

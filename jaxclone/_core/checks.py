@@ -34,13 +34,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=1 + len(list(ours)))
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> Any:
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         return value.item()
     return value
 
 
-def integer(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+def integer(name: str, value: object, least: int = 0, most: float = math.inf) -> int:
     """A whole number in [least, most]. A float such as 1e4 counts as one."""
     value = _scalar(value)
     wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
@@ -49,11 +49,16 @@ def integer(name: str, value: Any, least: int = 0, most: float = math.inf) -> in
         raise TypeError(message)
     if not (least <= float(value) <= most and float(value).is_integer()):
         raise ValueError(message)
-    return int(value)  # type: ignore[call-overload]
+    return int(value if isinstance(value, int) else float(value))
 
 
 def number(
-    name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, open: bool = False
+    name: str,
+    value: object,
+    least: float = -math.inf,
+    most: float = math.inf,
+    *,
+    open: bool = False,
 ) -> Any:
     """A finite number in [least, most], or in (least, most), as float64. Tracers pass."""
     if isinstance(value, jax.core.Tracer):
@@ -74,11 +79,11 @@ def number(
     return np.float64(value + 0.0)  # -0.0 is 0.
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: object) -> Any:
     return number(name, value, 0, open=True)
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: object) -> np.ndarray:
     """A non-empty array of finite numbers, as float64."""
     try:
         if value is None or np.asarray(value).dtype.kind not in "iuf":
@@ -110,8 +115,13 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
 def saying(message: Callable[[], str]) -> Iterator[None]:
     """Around chex's assertions, whose own messages do not give the fix."""
     # A user's chex.disable_asserts() is meant for their own code, and must not admit bad input.
-    compared: list[Any] = []
-    chex.assert_trees_all_equal_comparator(lambda *pair: not compared.append(pair), max, 0, 0)  # type: ignore[func-returns-value]
+    compared: list[object] = []
+
+    def note(*pair: object) -> bool:
+        compared.append(pair)
+        return True
+
+    chex.assert_trees_all_equal_comparator(note, max, 0, 0)
     if not compared:
         chex.enable_asserts()
     try:
@@ -123,14 +133,14 @@ def saying(message: Callable[[], str]) -> Iterator[None]:
             chex.disable_asserts()
 
 
-def one_number(name: str, value: Any, fix: str = "return one number") -> Array:
+def one_number(name: str, value: PyTree, fix: str = "return one number") -> Array:
     """What the function ``name`` returned, as a real."""
     with saying(lambda: f"{name} returned shape {np.shape(value)}; {fix}."):
         chex.assert_rank(value := real(value), 0)
     return value
 
 
-def like_the_state(name: str, state: PyTree, value: Any) -> Array:
+def like_the_state(name: str, state: PyTree, value: PyTree) -> Array:
     """What the function ``name`` returned for each coordinate, flattened. A constant is for all."""
     if isinstance(value, list | tuple) and hasattr(state, "shape"):
         value = real(value)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, ArrayLike, real, real_dtype
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real, real_dtype
 
 
-def split(value: ArrayLike) -> ArrayLike:
+def split(value: Scalar) -> PyTree:
     """A host float64 as a pair on the last axis; a JAX scalar gains a zero low part."""
     if isinstance(value, Array):
         return jnp.stack([real(value), jnp.zeros_like(real(value))], axis=-1)

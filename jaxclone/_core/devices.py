@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxclone._core import settings
 from jaxclone._core.cores import cores
 from jaxclone._core.pytrees import PyTree
 
@@ -22,7 +23,7 @@ _LANES, _LANES_OF_AN_ACCELERATOR = {"cpu": 0}, 2**17
 def fetch(tree: PyTree) -> PyTree:
     """Host copies, gathered from other processes where needed."""
 
-    def one(leaf: Any) -> np.ndarray:
+    def one(leaf: PyTree) -> np.ndarray:
         if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated:
             return np.asarray(leaf)
         from jax.experimental import multihost_utils
@@ -32,13 +33,13 @@ def fetch(tree: PyTree) -> PyTree:
     return jax.tree.map(one, tree)
 
 
-def usable_on(devices: Sequence[Any], tree: PyTree) -> PyTree:
+def usable_on(devices: Sequence[jax.Device], tree: PyTree) -> PyTree:
     """The same values, in a form that a program compiled for these devices accepts.
 
     Such a program refuses an array that was *committed* elsewhere, as by ``jax.device_put``.
     """
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, jax.Array) or not leaf.committed or leaf.devices() == set(devices):
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -58,8 +59,8 @@ def agree(value: Any) -> Any:
     return type(value)(multihost_utils.broadcast_one_to_all(np.asarray(value)))
 
 
-def default_devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+def default_devices() -> list[jax.Device]:
+    chosen = settings.read("default_device")
     if chosen is None or isinstance(chosen, str):
         return jax.devices(chosen)
     return [chosen]
@@ -71,7 +72,7 @@ def lanes_to_fill() -> int:
     return len(devices) * _LANES.get(devices[0].platform, _LANES_OF_AN_ACCELERATOR)
 
 
-def on_the_host() -> Any:
+def on_the_host() -> contextlib.AbstractContextManager[object]:
     """A context in which JAX computes on this process's CPU, if it may use that at all."""
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])

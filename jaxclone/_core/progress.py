@@ -1,13 +1,12 @@
 """The progress bar."""
 
 import sys
-from typing import Any
 
 import jax
 from tqdm.auto import tqdm
 
 
-def progress_bar(progress: bool | None, total: float, title: str) -> Any:
+def progress_bar(progress: bool | None, total: float, title: str) -> tqdm:
     """With ``progress=None`` it appears only once a run has lasted a few seconds."""
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(

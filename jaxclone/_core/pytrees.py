@@ -1,19 +1,25 @@
 """Objects whose numbers are pytree leaves, so that changing them does not recompile."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
+#: Arrays in any nest of tuples, dicts and registered classes. No static type can say that.
 PyTree = Any
-Array = jax.Array
-ArrayLike = Any
+Array: TypeAlias = jax.Array
+#: An array on a device or on the host.
+Numbers: TypeAlias = Array | np.ndarray
+#: One number, which may be traced.
+Scalar: TypeAlias = float | Numbers
+#: Whatever can be made into an array, as users may pass it or return it.
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
 #: An array in the shape that the user gave k. For a single k it is a NumPy scalar, which has the
 #: same methods.
-Shaped = np.ndarray
+Shaped: TypeAlias = np.ndarray
 
 
 class Node:
@@ -80,7 +86,7 @@ def where(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def where_rows(chosen: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
+def where_rows(chosen: Numbers, first: PyTree, second: PyTree) -> PyTree:
     """``where`` along the first axis, on the host."""
     return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, first, second)
 
@@ -121,7 +127,7 @@ def concatenated(trees: Iterable[PyTree]) -> PyTree:
 
 
 def shapes_of(tree: PyTree) -> PyTree:
-    def of(leaf: Any) -> jax.ShapeDtypeStruct:
+    def of(leaf: PyTree) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 

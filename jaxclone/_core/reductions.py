@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,18 +23,18 @@ def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> 
     lowest = [-np.inf if x.dtype.kind == "f" else np.iinfo(x.dtype).min for x in maxima]
     neutral = [np.array(v, x.dtype) for v, x in zip([0] * len(sums) + lowest, arrays, strict=True)]
 
-    def combine(left: Any, right: Any) -> list[Array]:
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
         return [a + b if place < len(sums) else jnp.maximum(a, b) for place, (a, b) in pairs]
 
-    def grouped(array: Array, fill: Any) -> Array:
+    def grouped(array: Array, fill: np.ndarray) -> Array:
         spare = [(0, 0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _GROUP, 0)]
         return lax.pad(array, fill, spare).reshape(*array.shape[:-1], _GROUP, -1)
 
-    def at_once(*arrays: Array) -> Any:
+    def at_once(*arrays: Array) -> list[Array]:
         return list(lax.reduce(list(arrays), neutral, combine, [axis]))
 
-    def in_groups(*arrays: Array) -> Any:
+    def in_groups(*arrays: Array) -> list[Array]:
         while arrays[0].shape[-1] > _GROUP:
             arrays = lax.reduce(list(map(grouped, arrays, neutral)), neutral, combine, [axis])
         return at_once(*arrays)
@@ -45,7 +44,7 @@ def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> 
     return lax.platform_dependent(*arrays, cpu=in_groups, default=at_once)
 
 
-def parted(vector: Array) -> Any:
+def parted(vector: Array) -> Array | list[Array]:
     """A short vector as a list of its entries, over which XLA vectorises far better on a CPU."""
     return list(vector) if len(vector) <= _FEW else vector
 

@@ -1,7 +1,7 @@
 """JAX's settings. A ``with`` block changes one for its own thread alone."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -18,12 +18,12 @@ _OF_A_TRACE = (
 )
 
 
-def _read(name: str) -> Any:
+def read(name: str) -> Any:
     return getattr(jax.config, f"jax_{name}", None)
 
 
-def of_a_trace() -> tuple[Any, ...]:
-    return tuple(map(_read, _OF_A_TRACE))
+def of_a_trace() -> tuple[Hashable, ...]:
+    return tuple(map(read, _OF_A_TRACE))
 
 
 def float64(enabled: bool = True) -> Any:
@@ -37,7 +37,7 @@ def full_precision() -> Iterator[None]:
 
     JAX's default rounds their factors to 8 bits on a TPU, and to 11 on a recent GPU.
     """
-    with jax.default_matmul_precision(_read("default_matmul_precision") or "highest"):
+    with jax.default_matmul_precision(read("default_matmul_precision") or "highest"):
         yield
 
 
@@ -46,12 +46,12 @@ def carried(function: Callable[..., Any]) -> Callable[..., Any]:
     # The option jax_name has the context manager jax.name, if it has one at all.
     managers = vars(jax) | {"enable_x64": float64}
     del managers["disable_jit"]  # It would forbid the compiled calls that the threads are for.
-    wanted = {name: _read(name) for name in managers if hasattr(jax.config, f"jax_{name}")}
+    wanted = {name: read(name) for name in managers if hasattr(jax.config, f"jax_{name}")}
 
     def call(*arguments: Any) -> Any:
         with contextlib.ExitStack() as stack:
             for name, value in wanted.items():
-                if _read(name) != value:
+                if read(name) != value:
                     stack.enter_context(managers[name](value))
             return function(*arguments)
 

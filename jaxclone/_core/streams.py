@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, real_dtype
 from jaxclone._core.sines import sine_of_half_turns
 
 #: What users may pass as ``key=``: an integer seed, a JAX key, or the two words of one.
@@ -56,7 +56,7 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
     return left, right
 
 
-def in_pairs(seed: Array, numbers: Array, counter: Any) -> Array:
+def in_pairs(seed: Array, numbers: Array, counter: ArrayLike) -> Array:
     """``threefry`` on a last axis. An accelerator would pay for each turn of the CPU's loop."""
     arguments = seed, numbers.astype(np.uint32), jnp.uint32(counter)
     return lax.platform_dependent(*arguments, cpu=_pairs_in_a_loop, default=_pairs_at_once)
@@ -113,7 +113,7 @@ def finest(draw: Draw) -> Array:
     return (high + low * 2.0**-31) * (2.0**-31 * (1 - 2.0**-23))
 
 
-def exponential(bits: Array, spare: Any = _HALF) -> Array:
+def exponential(bits: Array, spare: Array | np.uint32 = _HALF) -> Array:
     """Exponential with mean 1, finite and never negative. ``spare`` bits resolve a short wait."""
     high, low = ((word >> 1).astype(np.int32).astype(real_dtype()) for word in (~bits, spare))
     complement = (high + low * 2.0**-31) * 2.0**-31
@@ -142,7 +142,7 @@ def two_normals(first: Array, second: Array) -> Array:
     return lax.complex(radius * sine, radius * jnp.where(second & 1, cosine, -cosine))
 
 
-def below(bits: Array, count: Any) -> Array:
+def below(bits: Array, count: ArrayLike) -> Array:
     """Uniform on 0, ..., count - 1, to within count / 2^32."""
     return (bits % jnp.asarray(count).astype(np.uint32)).astype(np.int32)
 
@@ -162,7 +162,7 @@ def categorical(key: Array, logs: Array) -> Array:
     return jnp.argmax(logs - jnp.log(waits))
 
 
-def derive(seed: Array, counter: Any, count: int) -> Array:
+def derive(seed: Array, counter: ArrayLike, count: int) -> Array:
     """``count`` independent seeds, shaped (count, 2)."""
     return in_pairs(seed, jnp.arange(count), counter)
 
@@ -172,11 +172,11 @@ def keys_for(seed: Array, numbers: Array) -> Array:
     return as_key(in_pairs(seed, numbers, 0))
 
 
-def as_key(seed: Any) -> Array:
+def as_key(seed: PyTree) -> Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
-def seed_of(key: Any) -> Any:
+def seed_of(key: Key) -> PyTree:
     """The two uint32 words of an integer seed or a JAX key."""
     if isinstance(key, np.ndarray | jax.Array):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
@@ -193,13 +193,13 @@ def seed_of(key: Any) -> Any:
     raise TypeError(f"key={key!r} is not a seed; pass a 64-bit integer or one jax.random.key.")
 
 
-def population_seeds(key: Any, points: Any, replicas: Any) -> np.ndarray:
+def population_seeds(key: Key, points: ArrayLike, replicas: ArrayLike) -> np.ndarray:
     """The seed of each (point, replica), which more points or replicas do not change."""
     counters = (np.array(each, np.uint32, ndmin=1) for each in (points, replicas))
     return np.stack(threefry(np.asarray(seed_of(key)), *counters), axis=-1)
 
 
-def child_seed(key: Any, first: int, second: int = 2**32 - 1) -> np.ndarray:
+def child_seed(key: Key, first: int, second: int = 2**32 - 1) -> np.ndarray:
     """For one of the several runs that a call makes."""
     return population_seeds(key, first, second)[0]
 

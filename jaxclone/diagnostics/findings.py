@@ -1,7 +1,7 @@
 """Weighing one estimate against the phases that the walks came near."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     jumps: float
 
 
-def are_distinct(slope: Any, other: Any) -> Any:
+def are_distinct(slope: float, other: float) -> bool:
     """Whether two values of k times the mean of A/T must belong to different phases."""
     return np.abs(slope - other) > 0.5 * np.maximum(np.abs(slope), np.abs(other))
 

@@ -4,7 +4,7 @@ They find a phase with too many states for a restricted generator to hold. A pro
 once it is stationary, since any start may grow faster than the SCGF for a while.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -100,7 +100,7 @@ def _stationary(
 ) -> np.ndarray:
     """Whether the growth, the rate of jumps and the size of the states have all settled."""
 
-    def sizes(states: PyTree) -> Any:
+    def sizes(states: PyTree) -> PyTree:
         leaves = jax.tree.leaves(states)
         return sum(np.abs(1.0 * leaf).reshape(*leaf.shape[:2], -1).sum(axis=2) for leaf in leaves)
 

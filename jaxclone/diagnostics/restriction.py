@@ -4,7 +4,8 @@ Its principal eigenvalue is a lower bound on the SCGF. The set grows where the p
 conditioned to stay in it most often try to leave.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -150,7 +151,7 @@ class Restriction:
         self.slope = float(np.sum(self.stays * (members.slopes[inside] + gains)))
 
 
-def _joined(first: Any, second: Any) -> list[np.ndarray]:
+def _joined(first: Iterable[np.ndarray], second: Iterable[np.ndarray]) -> list[np.ndarray]:
     return list(map(np.concatenate, zip(first, second, strict=True)))
 
 

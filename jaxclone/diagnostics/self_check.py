@@ -1,8 +1,8 @@
 """Checking a run against evidence of a better phase."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -128,7 +128,7 @@ class _ByWalks(SelfCheck):
         self.time, self.thorough = time, thorough
         self._batches = Batch.all_of(plan)
         self._walked: dict[bytes, Landmarks] = {}
-        self._findings: dict[Any, Finding] = {}
+        self._findings: dict[Hashable, Finding] = {}
         self._tables = Cache(2)
         self._loaded: tuple[int, PyTree] = -1, None
 

@@ -5,14 +5,23 @@ aim. On a lattice that sweeps across the sites, which leaves no defects behind, 
 would freeze them in.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, concatenated, real, real_dtype, take, where
+from jaxclone._core.pytrees import (
+    Array,
+    Numbers,
+    PyTree,
+    concatenated,
+    real,
+    real_dtype,
+    take,
+    where,
+)
 from jaxclone.processes.observable import all_h
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.survey.point import Point
@@ -20,7 +29,7 @@ from jaxclone.simulate.survey.point import Point
 #: A walker raises (+1) or lowers (-1) one of these. The tilted h comes last.
 _EXIT_RATE, _TOTAL, _MOMENT, _H = range(4)
 #: For each of a walker's two legs: the direction of its sweeps, and its aim.
-_ROUTES: Any = (
+_ROUTES: tuple[tuple[tuple[int, int, int], ...], ...] = (
     # A constrained model can be emptied only once it is full, and against the way that it fills.
     ((-1, _TOTAL, +1), (+1, _TOTAL, -1)),
     ((+1, _TOTAL, +1), (-1, _TOTAL, -1)),
@@ -36,8 +45,8 @@ WALKERS = len(_ROUTES)
 
 class _Walker(NamedTuple):
     state: PyTree
-    cursor: Any  # the number of the last event tried
-    idle: Any  # the steps since it came nearer to its aim
+    cursor: Numbers  # the number of the last event tried
+    idle: Numbers  # the steps since it came nearer to its aim
 
 
 class _Outlook(NamedTuple):
@@ -60,7 +69,7 @@ def _walk(problem: Problem, walkers: _Walker, ways: Array, aims: Array, steps: A
         h = jnp.sum(problem.k * all_h(problem.observables, state))
         return _Outlook(*model.possible_events(key, state, 0), h)
 
-    def step(key: Array, walker: _Walker, here: _Outlook, way: Array, aim: Array) -> Any:
+    def step(key: Array, walker: _Walker, here: _Outlook, way: Array, aim: Array) -> PyTree:
         count = here.rates.size
         ahead = (jnp.arange(count, dtype=jnp.int32) - walker.cursor) * way - 1
         ahead = jnp.where(ahead < 0, ahead + count, ahead)
@@ -78,11 +87,11 @@ def _walk(problem: Problem, walkers: _Walker, ways: Array, aims: Array, steps: A
         idle = jnp.where(moves & taken & (least > 0), 0, walker.idle + 1)
         return _Walker(state, jnp.where(moves, cursor, walker.cursor), idle), here
 
-    def goes_on(carried: Any) -> Array:
+    def goes_on(carried: PyTree) -> Array:
         made, walkers, here = carried
         return (made <= steps) & (jnp.min(walkers.idle) < _most_idle(here.rates.shape[1]))
 
-    def advance(carried: Any) -> Any:
+    def advance(carried: PyTree) -> PyTree:
         made, walkers, here = carried
         key = jax.random.fold_in(streams.example_key(), steps + made)
         return made + 1, *jax.vmap(step, (None, 0, 0, 0, 0))(key, walkers, here, ways, aims)
@@ -104,7 +113,9 @@ def _gain(aim: Array, *ends: tuple[PyTree, _Outlook]) -> Array:
     return jnp.sum(terms + np.array([[-1e-5], [1e-5]]) * jnp.abs(terms), axis=1)
 
 
-def _walked(point: Point, walkers: _Walker, ways: Any, aims: Any, steps: int) -> _Walker:
+def _walked(
+    point: Point, walkers: _Walker, ways: np.ndarray, aims: np.ndarray, steps: int
+) -> _Walker:
     if point.table is None:
         return point.call(_walk, walkers, ways, aims, np.int32(steps))
     from jaxclone.diagnostics.native import walks

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped
 from jaxclone._core.storage import archive
 from jaxclone._core.tracing.user_functions import explained
 from jaxclone.exact.classes import Classes
@@ -18,10 +17,11 @@ from jaxclone.exact.states import MAX_STATES, host_precision
 from jaxclone.exact.tilted import Tilted
 from jaxclone.guides.guide import Guide
 from jaxclone.guides.table import Table
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process
 
 
-def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any]) -> Any:
+def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], ArrayLike]) -> Shaped:
     with host_precision(), explained():
         values = np.asarray(jax.vmap(function)(states), np.float64)
     return np.tensordot(law, values, 1)[()]
@@ -32,7 +32,7 @@ def _average(law: np.ndarray, states: PyTree, function: Callable[[PyTree], Any])
 class Eigenvectors(archive.Saved):
     """The SCGF ``value``, and vectors over ``states``: sum(left) = 1 and sum(left * right) = 1."""
 
-    value: Any
+    value: Shaped
     states: PyTree
     log_left: np.ndarray
     log_right: np.ndarray
@@ -45,11 +45,11 @@ class Eigenvectors(archive.Saved):
     def right(self) -> np.ndarray:
         return np.exp(self.log_right)
 
-    def final(self, function: Callable[[PyTree], Any]) -> Any:
+    def final(self, function: Callable[[PyTree], ArrayLike]) -> Shaped:
         """The average of a state function at the end of a long tilted path."""
         return _average(self.left, self.states, function)
 
-    def bulk(self, function: Callable[[PyTree], Any]) -> Any:
+    def bulk(self, function: Callable[[PyTree], ArrayLike]) -> Shaped:
         """Its average far from both ends."""
         return _average(np.exp(self.log_left + self.log_right), self.states, function)
 
@@ -59,16 +59,18 @@ class Eigenvectors(archive.Saved):
 class FiniteTime(archive.Saved):
     """log E[exp(k A_time)], that over time as ``value``, and the tilted ``law`` of ``states``."""
 
-    log_normalizer: Any
-    value: Any
+    log_normalizer: Shaped
+    value: Shaped
     states: PyTree
     law: np.ndarray
 
-    def final(self, function: Callable[[PyTree], Any]) -> Any:
+    def final(self, function: Callable[[PyTree], ArrayLike]) -> Shaped:
         return _average(self.law, self.states, function)
 
 
-def scgf(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Any:
+def scgf(
+    model: Process, observable: Observed, k: ArrayLike, *, max_states: int = MAX_STATES
+) -> Shaped:
     """The principal eigenvalue of the tilted generator, shaped like k.
 
     States are those reachable from many draws of ``init``, at most ``max_states`` (500,000).
@@ -86,7 +88,7 @@ def scgf(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATE
 
 
 def eigenvectors(
-    model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES
+    model: Process, observable: Observed, k: ArrayLike, *, max_states: int = MAX_STATES
 ) -> Eigenvectors:
     """The SCGF with its left and right eigenvectors, each shaped (*k.shape, states).
 
@@ -116,8 +118,8 @@ def eigenvectors(
 
 def finite_time(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     time: float,
     *,
     start: PyTree = None,
@@ -141,7 +143,9 @@ def finite_time(
     return FiniteTime(log_normalizer, log_normalizer / time, space.states, laws)
 
 
-def doob(model: Process, observable: Any, k: Any, *, max_states: int = MAX_STATES) -> Guide:
+def doob(
+    model: Process, observable: Observed, k: ArrayLike, *, max_states: int = MAX_STATES
+) -> Guide:
     """The right eigenvector as a guide. Its ``dynamics`` are the exact Doob transform."""
     tilted = Tilted(model, observable, k, max_states)
     return guide_from(tilted, tilted.for_each(lambda k: log_right(tilted.solve(k)[1])))
@@ -152,7 +156,7 @@ def log_right(classes: Classes) -> np.ndarray:
     return classes.vector(np.zeros(classes.generator.size), left=False, certified=False)
 
 
-def guide_from(tilted: Tilted, log_rights: Any) -> Guide:
+def guide_from(tilted: Tilted, log_rights: np.ndarray | list[np.ndarray]) -> Guide:
     logs = np.array(log_rights) - np.median(log_rights, axis=1, keepdims=True)
     tables = np.array([tilted.embed(row, row.min() - 60) for row in logs])
     return Guide.for_tilts(Table(tilted.space.states), tables, tilted.shape, tilted.tilts)

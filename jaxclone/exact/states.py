@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxclone._core.devices import on_the_host
 from jaxclone._core.pytrees import Array, PyTree, flatten, length, real, take, where
 from jaxclone._core.tracing.identity import cached_by_shape, varies
 from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.tracing.user_functions import GivenFunction
 from jaxclone.processes import matrix, ranges
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process, start_of
@@ -105,8 +105,8 @@ def _draw_starts(model: Process, batch: Array, *, count: int) -> PyTree:
     return jax.vmap(model.start)(keys)
 
 
-def _log_initial(model: Process, states: PyTree) -> Array:
-    return jax.vmap(lambda state: real(model.log_initial(state)))(states)
+def _log_initial(log_initial: GivenFunction, states: PyTree) -> Array:
+    return jax.vmap(lambda state: real(log_initial(state)))(states)
 
 
 def _expand(subject: tuple[Process, tuple[Observable, ...]], states: PyTree) -> PyTree:
@@ -123,8 +123,8 @@ def _expand(subject: tuple[Process, tuple[Observable, ...]], states: PyTree) -> 
     return jax.vmap(of)(states)
 
 
-def _expanded_size(subject: Any) -> int:
-    def expand(subject: Any, key: Array) -> PyTree:
+def _expanded_size(subject: tuple[Process, tuple[Observable, ...]]) -> int:
+    def expand(subject: tuple[Process, tuple[Observable, ...]], key: Array) -> PyTree:
         return _expand(subject, take(subject[0].start(key), None))
 
     return sum(x.size for x in jax.tree.leaves(jax.eval_shape(expand, subject, jax.random.key(0))))
@@ -221,7 +221,7 @@ def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray | None]:
-    traced, index = Jitted(model), search.index
+    traced, law, index = Jitted(model), Jitted(model.log_initial), search.index
     first = traced.call(_draw_starts, np.uint32(0), count=_START_DRAWS)
     if not varies(start_of, model, jax.random.key(0)):
         return _from_state(search, take(first, 0))
@@ -230,7 +230,7 @@ def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray
     for batch in itertools.count(1):
         states = search.finish()
         if model.log_initial is not None:
-            logs = traced.call(_log_initial, states)
+            logs = law.call(_log_initial, states)
             missing = -np.expm1(logsumexp(logs))
             if abs(missing) < 1e-6:
                 return np.flatnonzero(logs > -np.inf), logs - logsumexp(logs)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped
 from jaxclone.exact import evolution
 from jaxclone.exact.classes import Classes
 from jaxclone.exact.generator import EPS, Edges, Generator, Matrix, UncertifiedError, log_sums
 from jaxclone.exact.states import explore
-from jaxclone.processes.observable import read_tilts
-from jaxclone.processes.process import require_model
+from jaxclone.processes.observable import Observed, read_tilts
+from jaxclone.processes.process import Process, require_model
 
 
 class Tilted:
@@ -23,7 +23,14 @@ class Tilted:
     generator T - 1, which keeps the digits of a small SCGF.
     """
 
-    def __init__(self, model: Any, observable: Any, k: Any, max_states: int, start: PyTree = None):
+    def __init__(
+        self,
+        model: Process,
+        observable: Observed,
+        k: ArrayLike,
+        max_states: int,
+        start: PyTree = None,
+    ):
         self.model = require_model(model)
         observables = model.resolve(observable)
         self.shape, self.tilts = read_tilts(observable, len(observables), k)
@@ -107,7 +114,7 @@ class Tilted:
         law = np.exp(logs - logs.max())
         return total if k.any() else 0.0, law / law.sum()
 
-    def for_each(self, function: Callable[[np.ndarray], Any]) -> list[Any]:
+    def for_each(self, function: Callable[[np.ndarray], ArrayLike]) -> list[Any]:
         results = []
         for k in self.tilts:
             try:
@@ -122,7 +129,7 @@ class Tilted:
         whole[self.alive] = values
         return whole
 
-    def shaped(self, values: Any) -> Any:
+    def shaped(self, values: Any) -> Shaped:
         """A list with one entry for each k, as an array shaped like k."""
         array = np.array(values)
         return array.reshape(self.shape + array.shape[1:])[()]

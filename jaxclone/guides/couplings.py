@@ -4,14 +4,14 @@ A sample cannot determine a free coupling for each pair of sites. So most parame
 that many pairs share.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone._core.pytrees import Array, dot, real
+from jaxclone._core.pytrees import Array, Numbers, dot, real
 from jaxclone.guides.family import require_shape
 from jaxclone.processes.lattice import Lattice
 
@@ -57,7 +57,7 @@ class Dense(NamedTuple):
     def times(self, values: Array) -> Array:
         return dot(self.matrix, values)
 
-    def between(self, first: Any, second: Any) -> Array:
+    def between(self, first: Numbers | int, second: Numbers | int) -> Array:
         return self.matrix[first, second]
 
     def row(self, site: Array) -> Array:
@@ -78,7 +78,7 @@ class Circulant(NamedTuple):
         spectrum = jnp.fft.rfftn(self.profile).real * jnp.fft.rfftn(real(values).reshape(shape))
         return jnp.fft.irfftn(spectrum, shape).ravel()
 
-    def between(self, first: Any, second: Any) -> Array:
+    def between(self, first: Numbers | int, second: Numbers | int) -> Array:
         shape = self.profile.shape
         ends = zip(np.unravel_index(first, shape), np.unravel_index(second, shape), strict=True)
         gaps = np.ravel_multi_index(tuple(a - b for a, b in ends), shape, mode="wrap")
@@ -134,7 +134,7 @@ def _by_site(lattice: Lattice, parameters: dict[str, Array]) -> tuple[Array, Arr
     return jnp.cumsum(field), couplings
 
 
-def _tails(stiffness: Any) -> np.ndarray:
+def _tails(stiffness: np.ndarray) -> np.ndarray:
     """Long-range shapes of the couplings, from each wave's eigenvalue q^2 of the Laplacian.
 
     The loss barely feels a single long wave, so free couplings would leave those to noise. These

@@ -1,13 +1,11 @@
 """The dynamics that a guide defines, as an ordinary model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import settings
-from jaxclone._core.pytrees import Array, Formula, PyTree, dot, flat, real
+from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, dot, flat, real
 from jaxclone.guides.family import Guiding
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.diffusion import Diffusion
@@ -18,7 +16,12 @@ from jaxclone.processes.process import Process
 
 @settings.full_precision()
 def _tilted_moves(
-    state: PyTree, *, model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding
+    state: PyTree,
+    *,
+    model: Process,
+    observables: tuple[Observable, ...],
+    k: Numbers,
+    guide: Guiding,
 ) -> tuple[PyTree, Array]:
     events, rates = model.moves(state)
     parameters = guide.family.prepare(model, guide.parameters)
@@ -32,7 +35,12 @@ def _tilted_moves(
 
 @settings.full_precision()
 def _controlled_drift(
-    state: PyTree, *, model: Diffusion, observables: tuple[Observable, ...], k: Any, guide: Guiding
+    state: PyTree,
+    *,
+    model: Diffusion,
+    observables: tuple[Observable, ...],
+    k: Numbers,
+    guide: Guiding,
 ) -> PyTree:
     state, noise = jax.tree.map(real, state), model.noise_at(state)
     pull = flat(jax.grad(guide.log_r(model))(state))
@@ -49,11 +57,11 @@ class DrivenProcess(JumpProcess):
         )
         self.original, self.tilted_moves = model, moves
 
-    def rates(self, state: PyTree) -> Array:  # type: ignore[override]
+    def rates(self, state: PyTree) -> Array:
         events, rates = self.moves(state)
         return jnp.zeros_like(real(self.original.rates(state))).at[events].add(rates)
 
-    def jump(self, state: PyTree, event: Array) -> PyTree:  # type: ignore[override]
+    def jump(self, state: PyTree, event: Array) -> PyTree:
         return self.original.jump(state, event)
 
     def moves(self, state: PyTree) -> tuple[Array, Array]:
@@ -67,7 +75,9 @@ def _start(key: Array, *, model: Process) -> PyTree:
     return model.start(key)
 
 
-def driven(model: Process, observables: tuple[Observable, ...], k: Any, guide: Guiding) -> Process:
+def driven(
+    model: Process, observables: tuple[Observable, ...], k: Numbers, guide: Guiding
+) -> Process:
     timed = model.time_dependent or any(each.time_dependent for each in observables)
     if isinstance(model, Diffusion) and not timed:
         parts = {"model": model, "observables": observables, "k": k, "guide": guide}

@@ -1,51 +1,55 @@
 """The form of a guide: log r as a function of parameters and state."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 import chex
 import jax
 import jax.numpy as jnp
+from typing_extensions import TypeVar
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, Node, PyTree, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, PyTree, real
 from jaxclone._core.storage import archive
 from jaxclone._core.tracing.frozen import Frozen
-from jaxclone._core.tracing.user_functions import as_node, real_value
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node, real_value
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
 
+#: The class of models that a family suits.
+Suited = TypeVar("Suited", bound=Process, default=Any)
 
-class Family(Node):
+
+class Family(Node, Generic[Suited]):
     """A parametrised log r. Subclasses give ``init`` and ``log_r``; the rest only adds speed."""
 
-    def init(self, model: Process, key: Array) -> PyTree:
+    def init(self, model: Suited, key: Array) -> PyTree:
         """Starting parameters."""
         raise NotImplementedError
 
-    def prepare(self, model: Process, parameters: PyTree) -> PyTree:
+    def prepare(self, model: Suited, parameters: PyTree) -> PyTree:
         """The parameters in the form that the other methods take."""
         return parameters
 
-    def _spreads(self, model: Process, parameters: PyTree) -> PyTree:
+    def _spreads(self, model: Suited, parameters: PyTree) -> PyTree:
         """By how much training should expect each parameter to change."""
         return jax.tree.map(jnp.ones_like, parameters)
 
-    def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
+    def log_r(self, model: Suited, parameters: PyTree, state: PyTree) -> Array:
         raise NotImplementedError
 
-    def remember(self, model: Process, parameters: PyTree, state: PyTree) -> PyTree:
+    def remember(self, model: Suited, parameters: PyTree, state: PyTree) -> PyTree:
         """What ``log_ratios`` can reuse from one jump to the next."""
         return ()
 
     def update(
-        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, event: Array
+        self, model: Suited, parameters: PyTree, memory: PyTree, state: PyTree, event: Array
     ) -> PyTree:
         """The memory after an event."""
         return memory
 
     def log_ratios(
-        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
+        self, model: Suited, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
     ) -> Array:
         """log r(next state) - log r(state), for each of the state's moves."""
         ahead = jax.vmap(lambda event: self.log_r(model, parameters, model.after(state, event)))
@@ -58,7 +62,7 @@ class Function(Family):
 
     _code, _stored = ("function",), ("function", "start")
 
-    def __init__(self, log_r: Callable[[PyTree, PyTree], Any], parameters: PyTree = None):
+    def __init__(self, log_r: Callable[[PyTree, PyTree], ArrayLike], parameters: PyTree = None):
         self.function = as_node("log_r", log_r, "lambda parameters, state: log r")
         self.start = parameters
 
@@ -79,7 +83,7 @@ class Function(Family):
         return self.replace(function=Formula(_kept_or_live, kept=kept, live=self.function))
 
 
-def _kept_or_live(parameters: PyTree, state: PyTree, *, kept: Frozen, live: Any) -> Array:
+def _kept_or_live(parameters: PyTree, state: PyTree, *, kept: Frozen, live: GivenFunction) -> Array:
     return (kept if kept.takes(parameters, state) else live)(parameters, state)
 
 
@@ -98,11 +102,16 @@ class Switched(Family):
     def remember(self, model: Process, parameters: PyTree, state: PyTree) -> PyTree:
         return self.family.remember(model, parameters[0], state)
 
-    def update(self, model: Process, parameters: PyTree, *jump: PyTree) -> PyTree:  # type: ignore[override]
-        return self.family.update(model, parameters[0], *jump)
+    def update(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, event: Array
+    ) -> PyTree:
+        return self.family.update(model, parameters[0], memory, state, event)
 
-    def log_ratios(self, model: Process, parameters: PyTree, *moves: PyTree) -> Array:  # type: ignore[override]
-        return jnp.where(parameters[1], self.family.log_ratios(model, parameters[0], *moves), 0)
+    def log_ratios(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree
+    ) -> Array:
+        ratios = self.family.log_ratios(model, parameters[0], memory, state, events)
+        return jnp.where(parameters[1], ratios, 0)
 
 
 @archive.storable("sum_family")
@@ -118,7 +127,9 @@ class Sum(Family):
     def init(self, model: Process, key: Array) -> PyTree:
         return (*(family.init(model, key) for family in self.families), real(1.0))
 
-    def _both(self, method: str, model: Process, own: tuple[PyTree, ...], *shared: PyTree) -> Any:
+    def _both(
+        self, method: str, model: Process, own: tuple[PyTree, ...], *shared: PyTree
+    ) -> tuple[PyTree, ...]:
         return tuple(
             getattr(family, method)(model, *(each[index] for each in own), *shared)
             for index, family in enumerate(self.families)
@@ -138,8 +149,10 @@ class Sum(Family):
     def remember(self, model: Process, parameters: PyTree, state: PyTree) -> PyTree:
         return self._both("remember", model, (parameters,), state)
 
-    def update(self, model: Process, parameters: PyTree, memory: PyTree, *jump: PyTree) -> PyTree:  # type: ignore[override]
-        return self._both("update", model, (parameters, memory), *jump)
+    def update(
+        self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, event: Array
+    ) -> PyTree:
+        return self._both("update", model, (parameters, memory), state, event)
 
     def log_ratios(
         self, model: Process, parameters: PyTree, memory: PyTree, state: PyTree, events: PyTree

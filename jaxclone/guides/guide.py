@@ -3,10 +3,11 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped, flatten, take, to_numpy
 from jaxclone._core.settings import full_precision
@@ -14,7 +15,7 @@ from jaxclone._core.storage import archive
 from jaxclone._core.storage.archive import Settings
 from jaxclone.guides.driven import driven
 from jaxclone.guides.family import Family, Function, Guiding
-from jaxclone.processes.observable import read_tilts
+from jaxclone.processes.observable import Observed, read_tilts
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
 
@@ -89,7 +90,7 @@ class Guide(archive.Saved):
         guide = cls(family, to_numpy(parameters))
         return guide._with(tilts=tilts, k=k, helps=helps, diverged=diverged)
 
-    def with_function(self, log_r: Callable[[PyTree, PyTree], Any]) -> Self:
+    def with_function(self, log_r: Callable[[PyTree, PyTree], ArrayLike]) -> Self:
         """A loaded guide with its ``log_r`` put back, since files hold no code."""
         return self._with(family=Function(log_r))
 
@@ -120,7 +121,7 @@ class Guide(archive.Saved):
             )
         return np.abs(tilts[:, None] - self.tilts).sum(axis=-1).argmin(axis=1)
 
-    def _at(self, k: Any) -> tuple[np.ndarray, Guiding]:
+    def _at(self, k: npt.ArrayLike | None) -> tuple[np.ndarray, Guiding]:
         if k is not None:
             tilt = read_tilts([], np.size(k), np.ravel(k))[1][0]
         elif self.tilts is not None and len(self.tilts) == 1:
@@ -135,12 +136,14 @@ class Guide(archive.Saved):
         return tilt, Guiding(self.family, take(self.parameters, index))
 
     @full_precision()
-    def log_r(self, model: Process, states: PyTree, k: Any = None) -> np.ndarray:
+    def log_r(self, model: Process, states: PyTree, k: npt.ArrayLike | None = None) -> np.ndarray:
         """log r of states that are stacked on a first axis."""
         guiding = self._at(0.0 if self.tilts is None else k)[1]
         return np.asarray(jax.vmap(guiding.log_r(model))(jax.tree.map(jax.numpy.asarray, states)))
 
-    def dynamics(self, model: Process, observable: Any, k: Any = None) -> Process:
+    def dynamics(
+        self, model: Process, observable: Observed, k: npt.ArrayLike | None = None
+    ) -> Process:
         """The model with rates W exp(k g) r(y) / r(x), in which the rare behaviour is typical.
 
         For a ``Diffusion``, its drift has the control force added.
@@ -162,7 +165,7 @@ class Guide(archive.Saved):
         return f"Guide({type(self.family).__name__}{helps})"
 
 
-def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], Any]) -> Process:
+def starting(guide: Guide, model: Process, select: Callable[[np.ndarray], PyTree]) -> Process:
     """The model, with the guide's start. ``select`` takes the wanted k of an array."""
     if not guide.warm or guide.phase is None:
         return model
@@ -182,7 +185,11 @@ def flat(parameters: None, state: PyTree) -> float:
     return 0.0
 
 
-def as_guide(guide: Any) -> Guide:
+#: What users may pass as ``guide=``.
+GuideLike: TypeAlias = Guide | Callable[..., ArrayLike] | tuple[Callable[..., ArrayLike], PyTree]
+
+
+def as_guide(guide: GuideLike) -> Guide:
     """A ``Guide`` from one, from ``(log_r, parameters)`` or from a plain ``log_r(state)``."""
     if isinstance(guide, Guide):
         return guide

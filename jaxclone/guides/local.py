@@ -35,7 +35,7 @@ class Term(NamedTuple):
         return self.table.at[code].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Local(Family):
+class Local(Family[Lattice]):
     """Clones carry the ratio of every event, and a jump renews only those near it.
 
     Each rule's ratios have a margin at both ends. A run of new ones that wraps round the ring is
@@ -50,7 +50,7 @@ class Local(Family):
         terms = self.terms(model, parameters)
         return jnp.sum(sum(term.look_up(lambda offset: jnp.roll(state, -offset)) for term in terms))
 
-    def remember(self, model: Any, parameters: PyTree, state: PyTree) -> list[Array]:
+    def remember(self, model: Lattice, parameters: PyTree, state: PyTree) -> list[Array]:
         terms = self.terms(model, parameters)
         reach = _reach(model, terms)
         places = np.arange(-reach, model.sites + reach)
@@ -58,7 +58,7 @@ class Local(Family):
         return [jnp.pad(each, _renewed(model, terms)) for each in ratios]
 
     def update(
-        self, model: Any, parameters: PyTree, memory: list[Array], state: PyTree, event: Array
+        self, model: Lattice, parameters: PyTree, memory: list[Array], state: PyTree, event: Array
     ) -> list[Array]:
         terms, sites = self.terms(model, parameters), model.sites
         reach, count = _reach(model, terms), _renewed(model, terms)
@@ -75,7 +75,7 @@ class Local(Family):
         return memory
 
     def log_ratios(
-        self, model: Any, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
+        self, model: Lattice, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
     ) -> Array:
         margin = (memory[0].size - model.sites) // 2
         return jnp.concatenate([each[margin:-margin] for each in memory])

@@ -1,7 +1,7 @@
 """One- and two-body terms on a lattice."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -15,7 +15,7 @@ from jaxclone.guides.couplings import (
     spreads,
 )
 from jaxclone.guides.family import Family, require_lattice
-from jaxclone.processes.lattice import at_sites
+from jaxclone.processes.lattice import Lattice, at_sites
 from jaxclone.processes.process import Process
 
 
@@ -27,7 +27,7 @@ class PairTerms(NamedTuple):
 
 
 @archive.storable("pairs_family")
-class Pairs(Family):
+class Pairs(Family[Lattice]):
     """log r = sum h_x n_x + (1/2) sum J_xy n_x n_y.
 
     On a periodic lattice whose rules act everywhere, h is constant and J depends on x - y alone.
@@ -39,7 +39,7 @@ class Pairs(Family):
         shapes = parameter_shapes(require_lattice(self, model))
         return {name: jnp.zeros(shape) for name, shape in shapes.items()}
 
-    def _spreads(self, model: Any, parameters: PyTree) -> PyTree:
+    def _spreads(self, model: Lattice, parameters: PyTree) -> PyTree:
         return super()._spreads(model, parameters) | spreads(model)
 
     def prepare(self, model: Process, parameters: PyTree) -> PairTerms:
@@ -61,7 +61,7 @@ class Pairs(Family):
         return parameters.field + parameters.couplings.times(jnp.ravel(state))
 
     def update(
-        self, model: Any, parameters: PairTerms, memory: Array, state: PyTree, event: Array
+        self, model: Lattice, parameters: PairTerms, memory: Array, state: PyTree, event: Array
     ) -> Array:
         changes = model.changes(state, event)
         return memory + sum(
@@ -69,7 +69,7 @@ class Pairs(Family):
         )
 
     def log_ratios(
-        self, model: Any, parameters: PairTerms, memory: Array, state: PyTree, events: PyTree
+        self, model: Lattice, parameters: PairTerms, memory: Array, state: PyTree, events: PyTree
     ) -> Array:
         ratios = []
         for (footprint, steps), local in zip(

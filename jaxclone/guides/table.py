@@ -1,12 +1,10 @@
 """One value of log r for each state of a finite model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, Numbers, PyTree, real
 from jaxclone._core.storage import archive
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides.family import Family
@@ -29,7 +27,7 @@ def draw_multipliers(width: int) -> np.ndarray:
     return np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
 
 
-def hashes_of(state: PyTree, multipliers: Any) -> Array:
+def hashes_of(state: PyTree, multipliers: Numbers) -> Array:
     words = _words(state)
     if words.size != multipliers.shape[1]:
         raise ValueError(

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.pytrees import Array, Formula, Scalar, real
+from jaxclone._core.tracing.user_functions import GivenFunction
 from jaxclone.processes.chain import MarkovChain, step_by_moves
 from jaxclone.processes.observable import Observable
 
@@ -80,16 +81,16 @@ def _real_origin(key: Array) -> Array:
     return real(0.0)
 
 
-def _constant(key: Array, *, value: Any) -> Array:
+def _constant(key: Array, *, value: Scalar) -> Array:
     return real(value)
 
 
-def _neighbours(sites: int | None, x: Array, *, p: Any) -> tuple[Array, Array]:
+def _neighbours(sites: int | None, x: Array, *, p: Scalar) -> tuple[Array, Array]:
     targets = x + jnp.array([1, -1])
     return targets if sites is None else targets % sites, real(jnp.array([p, 1 - p]))
 
 
-def _listed_density(x: Array, y: Array, *, moves: Any) -> Array:
+def _listed_density(x: Array, y: Array, *, moves: GivenFunction) -> Array:
     targets, probabilities = moves(x)
     return jnp.log(jnp.sum(jnp.where(targets == y, probabilities, 0)))
 
@@ -122,11 +123,11 @@ def _drifting_step(key: Array, k: Array, x: Array) -> Array:
     return _normal_step(key, x + k)
 
 
-def _ar1_step(key: Array, x: Array, *, c: Any) -> Array:
+def _ar1_step(key: Array, x: Array, *, c: Scalar) -> Array:
     return jnp.clip(x / 2 + jax.random.truncated_normal(key, -c - x / 2, c - x / 2), -c, c)
 
 
-def _ar1_density(x: Array, y: Array, *, c: Any) -> Array:
+def _ar1_density(x: Array, y: Array, *, c: Scalar) -> Array:
     mass = ndtr(c - jnp.abs(x) / 2) - ndtr(-c - jnp.abs(x) / 2)
     return jnp.where(jnp.abs(y) <= c, _normal_density(x / 2, y) - jnp.log(mass), -jnp.inf)
 
@@ -135,18 +136,20 @@ def _integrator_start(key: Array) -> Array:
     return jnp.sqrt(jnp.array([3.0, 1.0])) * jax.random.normal(key, (2,))
 
 
-def _integrator_step(key: Array, x: Array, *, tau: Any, sigma: Any) -> Array:
+def _integrator_step(key: Array, x: Array, *, tau: Scalar, sigma: Scalar) -> Array:
     w = sigma * jax.random.normal(key, (2,))
     return jnp.array([x[0] + tau * (x[1] + w[0] + tau * w[1] / 2), x[1] + tau * w[1]])
 
 
-def _integrator_density(x: Array, y: Array, *, tau: Any, sigma: Any) -> Array:
+def _integrator_density(x: Array, y: Array, *, tau: Scalar, sigma: Scalar) -> Array:
     second = (y[1] - x[1]) / tau
     first = (y[0] - x[0]) / tau - x[1] - tau * second / 2
     return -(first**2 + second**2) / (2 * sigma**2) - 2 * jnp.log(tau * sigma) - _LOG_TWO_PI
 
 
-def _cir_terms(x: Array, theta: Any, mu: Any, sigma: Any, dt: Any) -> tuple[Array, Array, Array]:
+def _cir_terms(
+    x: Array, theta: Scalar, mu: Scalar, sigma: Scalar, dt: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
     """scale * X' is Gamma(shape + K) with K ~ Poisson(mean)."""
     scale = 2 * theta / (sigma**2 * -jnp.expm1(-theta * dt))
     return scale, 2 * theta * mu / sigma**2, scale * x * jnp.exp(-theta * dt)

@@ -1,13 +1,11 @@
 """Diffusions: linear, driven, bistable and active."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.pytrees import Array, Formula, Scalar, real
 from jaxclone._core.sines import sine
 from jaxclone.observables.ready_made import entropy_production
 from jaxclone.processes.diffusion import Diffusion
@@ -112,11 +110,11 @@ def _one(x: Array) -> float:
 _MOMENTS = {"position": Observable(per_time=_position), "square": Observable(per_time=_square)}
 
 
-def _normal_start(key: Array, *, spread: Any) -> Array:
+def _normal_start(key: Array, *, spread: Array) -> Array:
     return spread * jax.random.normal(key)
 
 
-def _spring(x: Array, *, gamma: Any) -> Array:
+def _spring(x: Array, *, gamma: Array) -> Array:
     return -gamma * x
 
 
@@ -124,7 +122,7 @@ def _on_the_ring(key: Array) -> Array:
     return 2 * np.pi * jax.random.uniform(key)
 
 
-def _washboard(x: Array, *, force: Any, amplitude: Any) -> Array:
+def _washboard(x: Array, *, force: Array, amplitude: Array) -> Array:
     return force + amplitude * sine(x)
 
 
@@ -132,22 +130,22 @@ def _in_a_well(key: Array) -> Array:
     return real(jax.random.rademacher(key, ()))
 
 
-def _two_wells(x: Array, *, barrier: Any) -> Array:
+def _two_wells(x: Array, *, barrier: Scalar) -> Array:
     return 4 * barrier * x * (1 - x**2)
 
 
-def _on_a_grid(particles: int, key: Array, *, side: Any) -> Array:
+def _on_a_grid(particles: int, key: Array, *, side: Scalar) -> Array:
     across = int(np.ceil(particles**0.5))
     places = np.divmod(np.arange(particles) * across**2 // particles, across)
     angles = 2 * np.pi * jax.random.uniform(key, (1, particles))
     return jnp.concatenate([real(np.array(places) + 0.5) * side / across, angles])
 
 
-def _headings(state: Array, *, speed: Any) -> Array:
+def _headings(state: Array, *, speed: Scalar) -> Array:
     return speed * sine(state[2] + real([[np.pi / 2], [0], [0]])) * real([[1], [1], [0]])
 
 
-def _swim(state: Array, *, speed: Any, stiffness: Any, side: Any) -> Array:
+def _swim(state: Array, *, speed: Scalar, stiffness: Scalar, side: Scalar) -> Array:
     def add_push(total: Array, other: Array) -> tuple[Array, None]:
         apart = state[0] - other[0], state[1] - other[1]
         x, y = (each - side * jnp.floor(each * (1 / side) + 0.5) for each in apart)

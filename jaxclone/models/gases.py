@@ -1,7 +1,5 @@
 """Lattice gases."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxclone._core import checks
@@ -55,11 +53,11 @@ def _excluded(n: Array, m: Array) -> Array:
     return n * (1 - m)
 
 
-def _zero_range(n: Array, m: Array, *, b: Any) -> Array:
+def _zero_range(n: Array, m: Array, *, b: Array) -> Array:
     return 1 + b / jnp.maximum(n, 1)
 
 
-def _exchange(change: int, n: Array, *, rate: Any) -> Array:
+def _exchange(change: int, n: Array, *, rate: Array) -> Array:
     return rate * (1 - n if change > 0 else n)
 
 

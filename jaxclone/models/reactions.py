@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import scipy.special
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula
+from jaxclone._core.pytrees import Array, ArrayLike, Formula
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
 from jaxclone.processes.mass_action import MassAction, count, react
@@ -16,11 +17,11 @@ from jaxclone.processes.observable import Observable
 
 
 def reaction_network(
-    stoichiometry: Any,
-    rates: Any,
-    start: Any,
-    reactants: Any = None,
-    capacity: Any = None,
+    stoichiometry: ArrayLike,
+    rates: ArrayLike,
+    start: ArrayLike,
+    reactants: ArrayLike | None = None,
+    capacity: npt.ArrayLike | None = None,
     *,
     combinations: bool = False,
 ) -> JumpProcess:

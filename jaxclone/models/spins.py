@@ -2,14 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.pytrees import Array, Formula, PyTree, Scalar, real
 from jaxclone.observables.local import Local, Terms, reading
 from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice
@@ -61,7 +60,7 @@ def glauber_ising(sites: int, beta: float, coupling: float = 1.0, field: float =
     return Lattice(sites, rules, observables=observables, **coin_start(sites))
 
 
-def coin_start(sites: int) -> dict[str, Any]:
+def coin_start(sites: int) -> dict[str, PyTree]:
     """The arguments that start a lattice with independent fair bits."""
     return {"init": Formula(_coins, sites), "log_initial": _log_coins}
 
@@ -78,20 +77,22 @@ def _flip(spin: Array, *neighbours: Array) -> tuple[Array, ...]:
     return (1 - spin, *neighbours)
 
 
-def _facilitated(spin: Array, *neighbours: Array, c: Any) -> Array:
+def _facilitated(spin: Array, *neighbours: Array, c: Scalar) -> Array:
     return jnp.where(spin == 0, c, 1 - c) * sum(neighbours)
 
 
-def _contact(spin: Array, left: Array, right: Array, *, infection: Any, field: Any) -> Array:
+def _contact(spin: Array, left: Array, right: Array, *, infection: Scalar, field: Scalar) -> Array:
     return jnp.where(spin == 0, infection * (left + right) + field, 1)
 
 
-def _glauber(n: Array, left: Array, right: Array, *, beta: Any, coupling: Any, field: Any) -> Array:
+def _glauber(
+    n: Array, left: Array, right: Array, *, beta: Scalar, coupling: Scalar, field: Scalar
+) -> Array:
     change = 2 * (2 * n - 1) * (coupling * 2 * (left + right - 1) + field)
     return jax.nn.sigmoid(-beta * change)
 
 
-def _energy(state: Array, *, coupling: Any, field: Any) -> Array:
+def _energy(state: Array, *, coupling: Scalar, field: Scalar) -> Array:
     spins = 2 * state - 1
     return -coupling * jnp.sum(spins * jnp.roll(spins, 1)) - field * jnp.sum(spins)
 
@@ -100,17 +101,21 @@ def _magnetisation(state: Array) -> Array:
     return jnp.sum(2 * state - 1)
 
 
-def _bond_energy(n: Array, right: Array, *, coupling: Any, field: Any) -> Array:
+def _bond_energy(n: Array, right: Array, *, coupling: Scalar, field: Scalar) -> Array:
     return -(2 * n - 1) * (coupling * (2 * right - 1) + field)
 
 
 class _Energy(Local):
+    per_time: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         bond = reading((0, 1), functools.partial(_bond_energy, **self.per_time.parameters))
         return Terms((), [bond]) if model.grid.periodic and len(model.grid.shape) == 1 else None
 
 
 class _Magnetisation(Local):
+    per_time: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         return Terms((), [reading([(0,) * len(model.grid.shape)], _magnetisation)])
 
@@ -129,7 +134,7 @@ def _log_coins(state: Array) -> float:
     return -state.size * math.log(2)
 
 
-def _seeded_on_the_host(sites: int, *, c: Any) -> Draw:
+def _seeded_on_the_host(sites: int, *, c: Scalar) -> Draw:
     def draw(generator: np.random.Generator, count: int) -> np.ndarray:
         forced = np.arange(sites) == generator.integers(sites, size=(count, 1))
         return ((generator.random((count, sites)) < c) | forced).astype(np.int32)
@@ -138,13 +143,13 @@ def _seeded_on_the_host(sites: int, *, c: Any) -> Draw:
 
 
 @on_the_host(_seeded_on_the_host)
-def _seeded(sites: int, key: Array, *, c: Any) -> Array:
+def _seeded(sites: int, key: Array, *, c: Scalar) -> Array:
     """Equilibrium spins with one random site forced up, since all down never moves."""
     draws = jax.random.uniform(key, (sites + 1,))
     return (draws[1:] < c) | (jnp.arange(sites) == (draws[0] * sites).astype(int) % sites)
 
 
-def _log_seeded(state: Array, *, c: Any) -> Array:
+def _log_seeded(state: Array, *, c: Scalar) -> Array:
     up = real(jnp.sum(state))
     xlogy = jax.scipy.special.xlogy
     log_others = xlogy(jnp.maximum(up - 1, 0), c) + xlogy(state.size - up, 1 - c)

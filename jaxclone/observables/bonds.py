@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, real
+from jaxclone._core.pytrees import Array, Numbers, real
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Rule
 
@@ -50,7 +50,7 @@ def across(bond: int, state: Array, event: Array, *, model: Lattice) -> Array:
     return gain
 
 
-def flows_from(model: Lattice, rule: Rule, values: Sequence[Any]) -> Array:
+def flows_from(model: Lattice, rule: Rule, values: Sequence[Numbers]) -> Array:
     """Over each cut, on a first axis; elementwise, from the values at the rule's offsets."""
     changes = jnp.stack(rule.updated(values)) - jnp.stack(values)
     flows = _flows(model, rule, changes.reshape(len(values), -1), jnp)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, real
 from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.lattice import Lattice, RuleCounts, rule_rates
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Grid, Point, Rule, per_site
+from jaxclone.processes.rule import Grid, Point, Rule, Site, per_site
 
 
 class JumpTerm(NamedTuple):
@@ -20,7 +20,7 @@ class JumpTerm(NamedTuple):
 
     rule: int
     sites: np.ndarray  # whether it counts at each
-    value: Callable[[Sequence[Any]], Any]  # elementwise, from the values at the rule's offsets
+    value: Callable[[Sequence[Array]], Array]  # elementwise, from the values at the rule's offsets
 
 
 class Terms(NamedTuple):
@@ -38,7 +38,7 @@ class Local(Observable):
     def __add__(self, other: "Local") -> "Local":
         return _Sum(self, other) if isinstance(other, Local) else NotImplemented
 
-    def __radd__(self, zero: Any) -> "Local":
+    def __radd__(self, zero: object) -> "Local":
         """For ``sum``."""
         return self if isinstance(zero, int) and zero == 0 else NotImplemented
 
@@ -46,16 +46,19 @@ class Local(Observable):
 def terms_of(observable: Observable, model: Lattice) -> Terms | None:
     if isinstance(observable, RuleCounts):
         everywhere = np.ones(model.sites, bool)
-        counts = [
-            JumpTerm(rule, everywhere, lambda _, rule=rule: real(observable.counts)[rule])  # type: ignore[misc]
-            for rule in range(len(model.rules))
-        ]
+
+        def term(rule: int) -> JumpTerm:
+            return JumpTerm(rule, everywhere, lambda _: real(observable.counts)[rule])
+
+        counts = list(map(term, range(len(model.rules))))
         origin = (0,) * len(model.grid.shape)
         return Terms(counts, [reading([origin], own_value)] * observable.occupation)
     return observable.terms(model) if isinstance(observable, Local) else None
 
 
-def reading(offsets: Sequence[Any], value: Callable[..., Any], at: Any = None) -> Rule:
+def reading(
+    offsets: Sequence[Site], value: Callable[..., ArrayLike], at: Sequence[Site] | None = None
+) -> Rule:
     """A term of h, as a rule that changes nothing."""
     return Rule(offsets, value, _unchanged, at=at)
 
@@ -70,11 +73,11 @@ def _unchanged(*values: Array) -> tuple[Array, ...]:
 
 def site_terms(
     model: Lattice,
-    offsets: Sequence[Any],
-    per_time: Callable[..., Any],
+    offsets: Sequence[Site],
+    per_time: Callable[..., ArrayLike],
     *,
-    at: Sequence[Any] | None = None,
-    weights: Any = None,
+    at: Sequence[Site] | None = None,
+    weights: ArrayLike | None = None,
 ) -> Local:
     """The time integral of a sum over sites. Add several, and ``jump_terms``, with ``+``.
 
@@ -96,7 +99,11 @@ def site_terms(
 
 
 def jump_terms(
-    model: Lattice, rule: int, per_jump: Callable[..., Any], *, at: Sequence[Any] | None = None
+    model: Lattice,
+    rule: int,
+    per_jump: Callable[..., ArrayLike],
+    *,
+    at: Sequence[Site] | None = None,
 ) -> Local:
     """A sum over the events of one rule. Add several, and ``site_terms``, with ``+``.
 
@@ -146,12 +153,16 @@ def _at_event(grid: Grid, number: int, state: Array, event: Array, *, term: Rule
 
 
 class _OnSites(Local):
+    per_time: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         same = self.per_time.fixed == (model.grid,)
         return Terms((), [self.per_time.parameters["term"]]) if same else None
 
 
 class _OnJumps(Local):
+    per_jump: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         (grid, number), term = self.per_jump.fixed, self.per_jump.parameters["term"]
         offsets: list[tuple[Point, ...]] = [rule.offsets for rule in model.rules]

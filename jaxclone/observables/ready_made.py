@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, PyTree, dot, real
+from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, Scalar, dot, real
 from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
 from jaxclone.observables.local import JumpTerm, Local, Terms, own_value, reading
 from jaxclone.processes.chain import MarkovChain
@@ -18,7 +17,7 @@ from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
-from jaxclone.processes.rule import Rule, as_points
+from jaxclone.processes.rule import Rule, Site, as_points
 
 
 def bond_current(model: Lattice, bond: int = 0) -> Local:
@@ -47,7 +46,7 @@ def bond_current(model: Lattice, bond: int = 0) -> Local:
     return _FixedFlow(Formula(_by_event, values=values)).replace(counted=counted)
 
 
-def occupation(sites: Any) -> Local:
+def occupation(sites: Site | Sequence[Site]) -> Local:
     """The time integral of the values at one lattice site, or at a list of them."""
     points = as_points("sites", [sites] if np.ndim(sites) == 0 else sites)
     return _Occupation(per_time=Formula(_occupation, points))
@@ -97,7 +96,7 @@ def _require_full_noise(model: Diffusion) -> None:
         )
 
 
-def _thermodynamic_force(state: PyTree, time: Any = 0.0, *, model: Diffusion) -> PyTree:
+def _thermodynamic_force(state: PyTree, time: Scalar = 0.0, *, model: Diffusion) -> PyTree:
     (x, unravel), model = ravel_pytree(state), model.at(time)
 
     def covariance(x: Array) -> Array:
@@ -110,7 +109,7 @@ def _thermodynamic_force(state: PyTree, time: Any = 0.0, *, model: Diffusion) ->
     return unravel(force / spread if spread.ndim == 1 else dot(jnp.linalg.inv(spread), force))
 
 
-def _by_event(state: Array, event: Array, *, values: Any) -> Array:
+def _by_event(state: Array, event: Array, *, values: Numbers) -> Array:
     return real(values)[event]
 
 
@@ -123,7 +122,7 @@ def _occupation(points: tuple[tuple[int, ...], ...], state: Array) -> Array:
     return jnp.sum(state[tuple(index.T)])
 
 
-def _entropy(state: PyTree, event: PyTree, time: Any = 0.0, *, model: Process) -> Array:
+def _entropy(state: PyTree, event: PyTree, time: Scalar = 0.0, *, model: Process) -> Array:
     model, target = model.at(time), model.after(state, event)
     if isinstance(model, MarkovChain) and model.log_density is not None:
         return model.log_density(state, target) - model.log_density(target, state)
@@ -148,11 +147,11 @@ def _lattice_entropy(state: Array, event: Array, *, model: Lattice) -> Array:
     return entropy
 
 
-def _rule_entropy(model: Lattice, rule: Rule, site: Any, old: Sequence[Any]) -> Array:
+def _rule_entropy(model: Lattice, rule: Rule, site: Array | None, old: Sequence[Numbers]) -> Array:
     """A rule is undone by the rules with its offsets and sites that restore the values."""
     peers = [peer for peer in model.rules if (peer.offsets, peer.at) == (rule.offsets, rule.at)]
 
-    def rate(peer: Rule, start: Sequence[Any], end: Sequence[Any]) -> Array:
+    def rate(peer: Rule, start: Sequence[Numbers], end: Sequence[Numbers]) -> Array:
         arrives = jnp.all(jnp.array(peer.updated(start)) == jnp.array(end), axis=0)
         return jnp.where(arrives, peer.scaled(peer.rates(start), site), 0)
 
@@ -168,6 +167,7 @@ def _same_events(made_for: Lattice, model: Lattice) -> bool:
 
 class _FixedFlow(Local):
     _static = ("time_dependent", "counted")
+    per_jump: Formula
     counted: tuple[int, ...]  # the events that cross the bond
 
     def terms(self, model: Lattice) -> Terms | None:
@@ -183,12 +183,14 @@ class _FixedFlow(Local):
 
 
 class _Flow(Local):
+    per_jump: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         (bond,), own = self.per_jump.fixed, self.per_jump.parameters["model"]
         if not _same_events(own, model):
             return None
 
-        def flow(rule: Rule, cut: int, values: Sequence[Any]) -> Array:
+        def flow(rule: Rule, cut: int, values: Sequence[Numbers]) -> Array:
             return flows_from(own, rule, values)[cut]
 
         return Terms(
@@ -201,6 +203,8 @@ class _Flow(Local):
 
 
 class _Occupation(Local):
+    per_time: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         (points,), shape = self.per_time.fixed, model.grid.shape
         if len(points[0]) != len(shape) or len(np.unique(np.mod(points, shape), axis=0)) < len(
@@ -211,6 +215,8 @@ class _Occupation(Local):
 
 
 class _Entropy(Local):
+    per_jump: Formula
+
     def terms(self, model: Lattice) -> Terms | None:
         own, everywhere = self.per_jump.parameters["model"], np.ones(model.sites, bool)
         if own.has_factors or not _same_events(own, model):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import Array, Formula, PyTree, real, take
-from jaxclone._core.tracing.user_functions import as_node, optional_node
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Scalar, real, take
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node, optional_node
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
@@ -42,11 +42,11 @@ class MarkovChain(Process):
         self,
         init: Callable[[Array], PyTree],
         step: Callable[..., PyTree],
-        log_density: Callable[[PyTree, PyTree], Any] | None = None,
+        log_density: Callable[[PyTree, PyTree], ArrayLike] | None = None,
         *,
-        moves: Callable[..., tuple[PyTree, Any]] | None = None,
+        moves: Callable[..., tuple[PyTree, ArrayLike]] | None = None,
         observables: Mapping[str, Observable] | None = None,
-        log_initial: Callable[[PyTree], Any] | None = None,
+        log_initial: Callable[[PyTree], ArrayLike] | None = None,
         time_dependent: bool = False,
     ):
         super().__init__(init, observables, log_initial)
@@ -57,7 +57,7 @@ class MarkovChain(Process):
 
     @staticmethod
     def from_matrix(
-        P: Any, *, start: Any = 0, observables: Mapping[str, Observable] | None = None
+        P: Any, *, start: ArrayLike = 0, observables: Mapping[str, Observable] | None = None
     ) -> "MarkovChain":
         """A chain on 0, ..., n - 1 from a stochastic matrix (row = from), dense or sparse.
 
@@ -88,7 +88,7 @@ class MarkovChain(Process):
     def has_moves(self) -> bool:
         return self.listed_moves is not None
 
-    def moves(self, state: PyTree, step: Any = 0) -> tuple[PyTree, Array]:
+    def moves(self, state: PyTree, step: Scalar = 0) -> tuple[PyTree, Array]:
         if self.listed_moves is None:
             return super().moves(state)
         targets, probabilities = self.listed_moves(state, *self._clock(step))
@@ -103,10 +103,14 @@ class MarkovChain(Process):
             chex.assert_tree_shape_prefix(jax.tree.leaves(targets), probabilities.shape)
         return jax.vmap(lambda target: same_kind("moves", state, target))(targets), probabilities
 
-    def draw(self, key: Array, state: PyTree, step: Any = 0) -> PyTree:
+    def draw(self, key: Array, state: PyTree, step: Scalar = 0) -> PyTree:
         return same_kind("step", state, self.step(key, state, *self._clock(step)))
 
-    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+    def log_density_of(self, state: PyTree, target: PyTree) -> PyTree:
+        assert self.log_density is not None, "The caller must first check that there is one."
+        return self.log_density(state, target)
+
+    def possible_events(self, key: Array, state: PyTree, step: Scalar) -> tuple[PyTree, Array]:
         if self.has_moves:
             return self.moves(state, step)
         return alone(self.draw(key, state, step), real(1.0))
@@ -114,11 +118,11 @@ class MarkovChain(Process):
     def after(self, state: PyTree, event: PyTree) -> PyTree:
         return event
 
-    def _clock(self, step: Any) -> tuple[Any, ...]:
+    def _clock(self, step: Scalar) -> tuple[Scalar, ...]:
         return (step,) if self.time_dependent else ()
 
 
-def step_by_moves(key: Array, state: PyTree, *, moves: Any) -> PyTree:
+def step_by_moves(key: Array, state: PyTree, *, moves: GivenFunction) -> PyTree:
     targets, probabilities = moves(state)
     return take(targets, streams.categorical(key, jnp.log(probabilities)))
 

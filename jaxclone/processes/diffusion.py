@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, flat, flatten, real, shapes_of
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, Scalar, flat, flatten, real, shapes_of
 from jaxclone._core.reductions import total
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
@@ -58,11 +58,11 @@ class Diffusion(Process):
         self,
         init: Callable[[Array], PyTree],
         drift: Callable[..., PyTree],
-        noise: Any,
+        noise: PyTree,
         dt: float,
         *,
         observables: Mapping[str, Observable] | None = None,
-        wrap: Any = None,
+        wrap: PyTree = None,
         time_dependent: bool = False,
         period: float | None = None,
     ):
@@ -129,7 +129,7 @@ class Diffusion(Process):
         within = jnp.abs(x - jnp.floor(x * (1 / lengths)) * jnp.where(repeats, lengths, 0))
         return unravel(jnp.where(repeats, within, x))
 
-    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+    def possible_events(self, key: Array, state: PyTree, step: Scalar) -> tuple[PyTree, Array]:
         """The event is the flattened displacement of one step."""
         model, dt = self.at(step), real(self.dt)
         noise = model.noise_at(state)
@@ -141,7 +141,7 @@ class Diffusion(Process):
         return self.wrapped(unravel(x + event))
 
     def inspect(
-        self, state: PyTree, observables: Sequence[Observable], time: ArrayLike
+        self, state: PyTree, observables: Sequence[Observable], time: Scalar
     ) -> dict[str, PyTree]:
         fields = [each.field(state, time) for each in observables if each.per_displacement]
         own = {"drift": self.at(time).drift_at(state), "noise": self.at(time).noise_at(state)}
@@ -155,7 +155,7 @@ class Diffusion(Process):
             )
 
 
-def _for_each_coordinate(state: PyTree, given: Any) -> Array | None:
+def _for_each_coordinate(state: PyTree, given: PyTree) -> Array | None:
     """Flattened, from one number or from values that broadcast to the state; else None."""
     leaves, structure = flatten(state)
     if structure == jax.tree.structure(given):
@@ -174,25 +174,25 @@ def _for_each_coordinate(state: PyTree, given: Any) -> Array | None:
         return None
 
 
-def _each_array(given: Any, read: Callable[[Any], Any]) -> Any:
+def _each_array(given: PyTree, read: Callable[[ArrayLike], ArrayLike]) -> PyTree:
     """A list or a tuple of numbers is one array; a dict or a record has one for each field."""
 
-    def is_array(part: Any) -> bool:
+    def is_array(part: PyTree) -> bool:
         plain = part is None or type(part) in (list, tuple)
         return plain and not any(np.ndim(x) for x in jax.tree.leaves(part))
 
     return jax.tree.map(read, given, is_leaf=lambda part: type(part) is list or is_array(part))
 
 
-def _is_traced(value: Any) -> bool:
+def _is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def _read_noise(value: Any) -> Any:
+def _read_noise(value: PyTree) -> PyTree:
     return real(value) if _is_traced(value) else checks.finite_array("noise", value)
 
 
-def _read_wrap(value: Any) -> Any:
+def _read_wrap(value: PyTree) -> PyTree:
     if _is_traced(value):
         return real(value)
     lengths = np.asarray(value)

@@ -1,7 +1,6 @@
 """Particles that hop between neighbours on a ring."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, Numbers, Scalar, real
 from jaxclone._core.tracing.jitted import Jitted
-from jaxclone._core.tracing.user_functions import as_node
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node
 from jaxclone.processes.host_starts import Draw, on_the_host
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
@@ -24,7 +23,7 @@ _FEW_A_SITE = 8
 class Attraction(Node):
     """rate(n, m) = n (d + m), a form whose sums can be taken in integers."""
 
-    def __init__(self, d: Any):
+    def __init__(self, d: Scalar):
         self.d = d
 
     def __call__(self, n: Array, m: Array) -> Array:
@@ -56,13 +55,13 @@ class LatticeGas(Lattice):
         self,
         sites: int,
         particles: int,
-        rate: Callable[[Array, Array], Any],
+        rate: Callable[[Array, Array], ArrayLike],
         p: float,
         *,
         capacity: int | None = None,
-        init: Callable[[Array], Any] | None = None,
+        init: Callable[[Array], ArrayLike] | None = None,
         observables: Mapping[str, Observable] | None = None,
-        factors: Any = None,
+        factors: ArrayLike | None = None,
     ):
         sites = checks.integer("sites", sites, 2)
         if capacity is not None:
@@ -85,12 +84,12 @@ class LatticeGas(Lattice):
     def largest_value(self) -> int:
         return min(super().largest_value or self.particles, self.particles)
 
-    def admits(self, state: Any) -> Any:
+    def admits(self, state: Numbers) -> Array | np.bool_:
         conserved = (state.sum(axis=-1) == self.particles).all()
         return super().admits(state) & (state >= 0).all() & conserved
 
 
-def hop_rules(rate: Any, p: Any, factors: Any = None) -> list[Rule]:
+def hop_rules(rate: GivenFunction, p: Scalar, factors: ArrayLike | None = None) -> list[Rule]:
     """Rightward and leftward hops over the bond from each site to the next."""
     return [
         Rule(
@@ -104,7 +103,7 @@ def hop_rules(rate: Any, p: Any, factors: Any = None) -> list[Rule]:
     ]
 
 
-def _hop(direction: int, left: Array, right: Array, *, rate: Any, p: Any) -> Array:
+def _hop(direction: int, left: Array, right: Array, *, rate: GivenFunction, p: Scalar) -> Array:
     source, target, bias = (left, right, p) if direction > 0 else (right, left, 1 - p)
     return jnp.where(source > 0, bias * real(rate(source, target)), 0)
 
@@ -113,17 +112,19 @@ def _move(direction: int, left: Array, right: Array) -> tuple[Array, Array]:
     return left - direction, right + direction
 
 
-def _fills_up(particles: int, rate: Any) -> Array:
+def _fills_up(particles: int, rate: GivenFunction) -> Array:
     """Whether a lone particle cannot join some number of others, though it can hop."""
     return _is_ever_blocked(rate, jnp.arange(max(particles, 1)))
 
 
-def _is_ever_blocked(rate: Any, others: Array) -> Array:
+def _is_ever_blocked(rate: GivenFunction, others: Array) -> Array:
     rates = jax.vmap(lambda m: real(rate(jnp.int32(1), m)))(others)
     return (rates[0] > 0) & jnp.any(rates <= 0)
 
 
-def _scatter_on_the_host(sites: int, particles: int, capacity: int | None, *, rate: Any) -> Draw:
+def _scatter_on_the_host(
+    sites: int, particles: int, capacity: int | None, *, rate: GivenFunction
+) -> Draw:
     def evenly(generator: np.random.Generator, count: int) -> np.ndarray:
         state = particles // sites + (np.arange(sites) < particles % sites)
         return generator.permuted(np.broadcast_to(state, (count, sites)), axis=1)
@@ -144,7 +145,9 @@ def _scatter_on_the_host(sites: int, particles: int, capacity: int | None, *, ra
 
 
 @on_the_host(_scatter_on_the_host)
-def _scatter(sites: int, particles: int, capacity: int | None, key: Array, *, rate: Any) -> Array:
+def _scatter(
+    sites: int, particles: int, capacity: int | None, key: Array, *, rate: GivenFunction
+) -> Array:
     def evenly() -> Array:
         # Each site takes one of the spare particles with the chance that keeps all sets equal.
         def place(spare: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -167,7 +170,9 @@ def _scatter(sites: int, particles: int, capacity: int | None, key: Array, *, ra
     return jax.lax.cond(_fills_up(particles, rate), evenly, independently)
 
 
-def _log_scatter(particles: int, capacity: int | None, state: Array, *, rate: Any) -> Array:
+def _log_scatter(
+    particles: int, capacity: int | None, state: Array, *, rate: GivenFunction
+) -> Array:
     sites = state.size
     base, spare = divmod(particles, sites)
     log_sets = gammaln(sites + 1.0) - gammaln(spare + 1.0) - gammaln(sites - spare + 1.0)

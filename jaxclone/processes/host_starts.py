@@ -1,6 +1,6 @@
 """The built-in starts of lattices as NumPy draws, so that a new size compiles nothing for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 #: (generator, count) -> that many states
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 
-_twins: dict[Any, Callable[..., Draw]] = {}
+_twins: dict[Hashable, Callable[..., Draw]] = {}
 
 
 def on_the_host(twin: Callable[..., Draw]) -> Callable[[Function], Function]:

@@ -10,8 +10,8 @@ import scipy.sparse
 from typing_extensions import TypeVar
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, PyTree, real
-from jaxclone._core.tracing.user_functions import as_node
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Scalar, real
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
@@ -48,18 +48,18 @@ class JumpProcess(Process):
         ... )
     """
 
-    rates: Callable[..., Any]
-    jump: Callable[[PyTree, Any], PyTree]
+    rates: Callable[..., ArrayLike]
+    jump: GivenFunction
 
     def __init__(
         self,
         init: Callable[[Array], PyTree],
-        rates: Callable[..., Any],
+        rates: Callable[..., ArrayLike],
         jump: Callable[[PyTree, Array], PyTree],
         *,
         observables: Mapping[str, Observable] | None = None,
-        log_initial: Callable[[PyTree], Any] | None = None,
-        rate_bound: float | Callable[[PyTree], Any] | None = None,
+        log_initial: Callable[[PyTree], ArrayLike] | None = None,
+        rate_bound: float | Callable[[PyTree], ArrayLike] | None = None,
         time_dependent: bool = False,
         period: float | None = None,
     ):
@@ -71,7 +71,7 @@ class JumpProcess(Process):
 
     @staticmethod
     def from_matrix(
-        W: Any, *, start: Any = 0, observables: Mapping[str, Observable] | None = None
+        W: Any, *, start: ArrayLike = 0, observables: Mapping[str, Observable] | None = None
     ) -> "JumpProcess":
         """A chain on 0, ..., n - 1 from rates or a generator (row = from), dense or sparse.
 
@@ -107,7 +107,7 @@ Listed = TypeVar("Listed", bound=JumpProcess, default=JumpProcess, covariant=Tru
 class MatrixProcess(JumpProcess):
     """A finite chain whose cost per jump follows its longest row, not its number of states."""
 
-    def __init__(self, W: Any, start: Any, observables: Mapping[str, Observable] | None):
+    def __init__(self, W: Any, start: ArrayLike, observables: Mapping[str, Observable] | None):
         given = matrix.read_square("W", W)
         diagonal = given.diagonal()
         rates = scipy.sparse.csr_array(given - scipy.sparse.diags_array(diagonal))
@@ -126,7 +126,7 @@ class MatrixProcess(JumpProcess):
         Process.__init__(self, init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
         self.jump = Formula(_target)
 
-    def rates(self, state: Array) -> Array:  # type: ignore[override]
+    def rates(self, state: Array) -> Array:
         return self.rows.dense_row(state)
 
     def moves(self, state: PyTree) -> tuple[Array, Array]:
@@ -159,12 +159,12 @@ class MarkedJumpProcess(Process):
     def __init__(
         self,
         init: Callable[[Array], PyTree],
-        rate: Callable[..., Any],
+        rate: Callable[..., ArrayLike],
         draw: Callable[..., PyTree],
         jump: Callable[[PyTree, PyTree], PyTree],
         *,
         observables: Mapping[str, Observable] | None = None,
-        rate_bound: float | Callable[[PyTree], Any] | None = None,
+        rate_bound: float | Callable[[PyTree], ArrayLike] | None = None,
         time_dependent: bool = False,
         period: float | None = None,
     ):
@@ -182,7 +182,7 @@ class MarkedJumpProcess(Process):
     def draw_event(self, key: Array, state: PyTree) -> PyTree:
         return self.draw(key, state, *self._moment)
 
-    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+    def possible_events(self, key: Array, state: PyTree, step: Scalar) -> tuple[PyTree, Array]:
         return alone(self.at(step).draw_event(key, state), self.at(step).exit_rate(state))
 
     def after(self, state: PyTree, event: PyTree) -> PyTree:

@@ -1,7 +1,6 @@
 """Lattice models built from local rules."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import chex
 import jax
@@ -9,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, PyTree, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Numbers, PyTree, Scalar, real
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import explained
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Grid, Rule, per_site
+from jaxclone.processes.rule import Grid, Point, Rule, per_site
 
 _MOST_PATTERNS = 2**16
 
@@ -28,7 +27,7 @@ class RuleCounts(Observable):
 
     _static = ("time_dependent", "occupation")
 
-    def __init__(self, sites: int, counts: Sequence[Any], occupation: bool = False):
+    def __init__(self, sites: int, counts: Sequence[Scalar], occupation: bool = False):
         traced = any(isinstance(count, jax.core.Tracer) for count in counts)
         self.counts = jnp.array(counts) if traced else np.array(counts, np.float64)
         self.occupation = occupation
@@ -43,7 +42,7 @@ def _count(sites: int, state: Array, event: Array, *, counts: Array) -> Array:
     return real(counts)[event // sites]
 
 
-def at_sites(values: Array, sites: Any) -> Array:
+def at_sites(values: Array, sites: Numbers) -> Array:
     """``values[sites]``. A fixed rotation is taken as a roll, whose gradient needs no scatter."""
     if isinstance(sites, np.ndarray) and sites.shape == values.shape:
         shift = int(sites[sites.size // 2]) - sites.size // 2
@@ -53,7 +52,7 @@ def at_sites(values: Array, sites: Any) -> Array:
     return values[sites]
 
 
-def _read(grid: Grid, state: Array, sites: Any) -> Array:
+def _read(grid: Grid, state: Array, sites: Numbers) -> Array:
     values = at_sites(jnp.ravel(state), sites)
     return values if grid.periodic else jnp.where(sites < 0, grid.outside or 0, values)
 
@@ -90,13 +89,13 @@ class Lattice(JumpProcess):
         self,
         shape: int | Sequence[int],
         rules: Sequence[Rule],
-        init: Callable[[Array], Any],
+        init: Callable[[Array], ArrayLike],
         *,
         levels: int | None = 2,
         periodic: bool = True,
         outside: int | None = None,
         observables: Mapping[str, Observable] | None = None,
-        log_initial: Callable[[Array], Any] | None = None,
+        log_initial: Callable[[Array], ArrayLike] | None = None,
     ):
         Process.__init__(self, init, observables, log_initial)
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
@@ -159,7 +158,7 @@ class Lattice(JumpProcess):
     def overlaps_itself(self) -> bool:
         """Whether a rule wraps so far round a small ring that it writes to one site twice."""
 
-        def repeats(offsets: Any) -> bool:
+        def repeats(offsets: Sequence[Point]) -> bool:
             return len({tuple(np.mod(at, self.grid.shape)) for at in offsets}) < len(offsets)
 
         return self.grid.periodic and any(
@@ -186,12 +185,12 @@ class Lattice(JumpProcess):
     def state_shape(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.grid.shape, jnp.int32)
 
-    def admits(self, state: Any) -> Any:
+    def admits(self, state: Numbers) -> Array | np.bool_:
         """It also takes a NumPy array of many states, and then answers for all together."""
         most = np.iinfo(np.int32).max if self.levels is None else self.levels - 1
         return ((state >= 0) | (self.levels is None)).all() & (state <= most).all()
 
-    def read(self, state: Array, sites: Any) -> Array:
+    def read(self, state: Array, sites: Numbers) -> Array:
         """The values at ``sites``, which may be beyond an open edge."""
         return _read(self.grid, state, sites)
 
@@ -199,7 +198,7 @@ class Lattice(JumpProcess):
         """The sites that a rule reads when it acts at each site, shaped (offsets, sites)."""
         return np.stack([self.grid.neighbours(offset) for offset in rule.offsets])
 
-    def rates(self, state: Array) -> Array:  # type: ignore[override]
+    def rates(self, state: Array) -> Array:
         return jnp.concatenate([rule_rates(self.grid, rule, state) for rule in self.rules])
 
     def all_changes(self, state: Array) -> list[tuple[np.ndarray, list[Array]]]:
@@ -215,7 +214,7 @@ class Lattice(JumpProcess):
     def changes(self, state: Array, event: Array) -> list[tuple[Array, Array]]:
         """Pairs (site, increment) that make up an event; unused ones have increment 0."""
         number, anchor = jnp.divmod(jnp.asarray(event).astype(jnp.int32), self.sites)
-        changes: dict[Any, tuple[Array, Any]] = {}
+        changes: dict[Point, tuple[Array, Array]] = {}
         for index, rule in enumerate(self.rules):
             sites = [jnp.asarray(row)[anchor] for row in self.footprint(rule)]
             old = [self.read(state, site) for site in sites]
@@ -227,7 +226,7 @@ class Lattice(JumpProcess):
                 changes[offset] = site, jnp.where(acts, after - before, earlier)
         return list(changes.values())
 
-    def jump(self, state: Array, event: Array) -> Array:  # type: ignore[override]
+    def jump(self, state: Array, event: Array) -> Array:
         numbers = jnp.arange(self.sites, dtype=jnp.int32).reshape(self.grid.shape)
         for site, increment in self.changes(state, event):
             state = state + jnp.where(numbers == site, increment, 0)

@@ -1,12 +1,11 @@
 """Mass-action kinetics, in a form that the native loop can recognise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, Formula, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, Numbers, PyTree, real
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 
@@ -15,7 +14,7 @@ def _sparse(matrix: np.ndarray) -> tuple[tuple[tuple[int, int], ...], ...]:
     return tuple(tuple((n, int(row[n])) for n in np.flatnonzero(row).tolist()) for row in matrix)
 
 
-def filled(rows: Sequence[Sequence[Any]], species: int) -> np.ndarray:
+def filled(rows: Sequence[Sequence[PyTree]], species: int) -> np.ndarray:
     """Lists of pairs as one array. The filler is (the species after the last, 0)."""
     width = max(1, *map(len, rows))
     return np.array([[*row, *[(species, 0)] * (width - len(row))] for row in rows], np.int32)
@@ -26,7 +25,14 @@ class MassAction(Node):
 
     _static = ("capped", "needed", "changed")
 
-    def __init__(self, constants: Any, needs: Any, changes: Any, most: Any, capped: bool):
+    def __init__(
+        self,
+        constants: ArrayLike,
+        needs: np.ndarray,
+        changes: np.ndarray,
+        most: np.ndarray,
+        capped: bool,
+    ):
         # Checkpoints know a network by all four.
         self.parameters = {"constants": constants, "needs": needs, "changes": changes, "most": most}
         self.capped, self.needed, self.changed = capped, _sparse(needs), _sparse(changes)
@@ -52,7 +58,7 @@ class MassAction(Node):
         return jnp.where(fits, real(self.parameters["constants"]) * ways, blocked)
 
 
-def react(state: Array, event: Array, *, changes: Any) -> Array:
+def react(state: Array, event: Array, *, changes: Numbers) -> Array:
     return state + jnp.asarray(changes)[event, jnp.arange(state.size)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, real
 from jaxclone.processes.labels import aligned, labels_of
 
 
@@ -81,7 +81,7 @@ def start_law(init: Any) -> np.ndarray | None:
     return np.asarray(init.parameters["law"], np.float64) if is_law else None
 
 
-def read_start(start: Any, size: int, matrix: Any) -> tuple[Formula, Formula]:
+def read_start(start: ArrayLike, size: int, matrix: Any) -> tuple[Formula, Formula]:
     """``init`` and ``log_initial`` from a state's number or label, or from probabilities."""
     rows = labels_of(matrix)[:1]
     if rows and isinstance(start, str):

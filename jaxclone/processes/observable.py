@@ -1,14 +1,14 @@
 """Additive observables of a path."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Node, PyTree, real
+from jaxclone._core.pytrees import Array, ArrayLike, Node, PyTree, Scalar, real
 from jaxclone._core.tracing.user_functions import accepts, as_node, needs_one_more, optional_node
 
 #: How many arguments each takes before the time.
@@ -40,11 +40,11 @@ class Observable(Node):
 
     def __init__(
         self,
-        per_jump: Callable[..., Any] | None = None,
-        per_time: Callable[..., Any] | None = None,
+        per_jump: Callable[..., ArrayLike] | None = None,
+        per_time: Callable[..., ArrayLike] | None = None,
         *,
-        per_displacement: Callable[..., Any] | None = None,
-        adapted: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
+        per_displacement: Callable[..., ArrayLike] | None = None,
+        adapted: tuple[Callable[..., ArrayLike], Callable[..., ArrayLike]] | None = None,
         time_dependent: bool = False,
     ):
         if per_jump is None and per_time is None and per_displacement is None:
@@ -78,21 +78,21 @@ class Observable(Node):
         needs = [needs_one_more(function, count) for _, function, count in self._functions()]
         return self.replace(time_dependent=True) if all(needs) else self
 
-    def g(self, state: PyTree, event: PyTree, step: Any = 0) -> Array:
+    def g(self, state: PyTree, event: PyTree, step: Scalar = 0) -> Array:
         if self.per_displacement is None:
             return self.evaluate("per_jump", step, state, event)
         x, unravel = ravel_pytree(state)
         return jnp.sum(self.field(unravel(x + event / 2), step) * event)
 
-    def field(self, state: PyTree, time: Any = 0.0) -> Array:
+    def field(self, state: PyTree, time: Scalar = 0.0) -> Array:
         """``per_displacement``, flattened."""
         value = self.per_displacement(state, *[real(time)] * self.time_dependent)
         return checks.like_the_state("per_displacement", state, value)
 
-    def h(self, state: PyTree, step: Any = 0) -> Array:
+    def h(self, state: PyTree, step: Scalar = 0) -> Array:
         return self.evaluate("per_time", step, state)
 
-    def evaluate(self, name: str, step: Any, *arguments: PyTree) -> Array:
+    def evaluate(self, name: str, step: Scalar, *arguments: PyTree) -> Array:
         function = getattr(self, name)
         if function is None:
             return real(0.0)
@@ -101,17 +101,25 @@ class Observable(Node):
         return checks.one_number(name, value, f"return one number. {fix}")
 
 
+#: What users may pass as ``observable``: one, a name that the model offers, or a list of those.
+Observed: TypeAlias = str | Observable | Sequence[str | Observable]
+#: Named functions of a state, whose averages are wanted.
+Measured: TypeAlias = Mapping[str, Callable[[PyTree], ArrayLike]]
+
+
 def all_g(
-    observables: tuple[Observable, ...], state: PyTree, event: PyTree, step: Any = 0
+    observables: tuple[Observable, ...], state: PyTree, event: PyTree, step: Scalar = 0
 ) -> Array:
     return jnp.stack([observable.g(state, event, step) for observable in observables])
 
 
-def all_h(observables: tuple[Observable, ...], state: PyTree, step: Any = 0) -> Array:
+def all_h(observables: tuple[Observable, ...], state: PyTree, step: Scalar = 0) -> Array:
     return jnp.stack([observable.h(state, step) for observable in observables])
 
 
-def read_tilts(observable: Any, count: int, k: Any) -> tuple[tuple[int, ...], np.ndarray]:
+def read_tilts(
+    observable: Observed, count: int, k: ArrayLike
+) -> tuple[tuple[int, ...], np.ndarray]:
     """The shape of a result, and k as (points, observables).
 
     With a list of observables, the last axis of k runs over them.

@@ -10,9 +10,10 @@ import numpy as np
 from typing_extensions import TypeVar
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import Array, ArrayLike, Node, PyTree, like, real, take
+from jaxclone._core.pytrees import Array, ArrayLike, Node, Numbers, PyTree, Scalar, like, real, take
 from jaxclone._core.tracing.identity import cached_by_shape
 from jaxclone._core.tracing.user_functions import (
+    GivenFunction,
     accepts,
     as_node,
     explained,
@@ -20,7 +21,7 @@ from jaxclone._core.tracing.user_functions import (
     optional_node,
     takes_the_time,
 )
-from jaxclone.processes.observable import Observable
+from jaxclone.processes.observable import Observable, Observed
 from jaxclone.processes.rate_bound import exit_and_bound
 from jaxclone.processes.timeline import Timeline
 
@@ -34,13 +35,13 @@ class Process(Node):
     time_dependent = False
     period: Any = None
     #: The time at which the functions are evaluated; see ``at``.
-    now: Any = 0.0
+    now: Scalar = 0.0
 
     def __init__(
         self,
         init: Callable[..., PyTree],
         observables: Mapping[str, Observable] | None,
-        log_initial: Callable[..., Any] | None,
+        log_initial: Callable[..., ArrayLike] | None,
     ):
         self.init = as_node("init", init, "lambda key: state")
         self.log_initial = optional_node("log_initial", log_initial, "lambda state: log p")
@@ -52,13 +53,15 @@ class Process(Node):
                     "jaxclone.Observable(per_jump=..., per_time=...)."
                 )
 
-    def _read_time(self, time_dependent: Any, period: Any) -> None:
+    def _read_time(self, time_dependent: bool, period: float | None) -> None:
         if checks.choice("time_dependent", time_dependent, (False, True)):
             self.time_dependent = True
         if period is not None:
             self.period = checks.number("period", period, 1e-30, 1e30)
 
-    def _in_time(self, name: str, function: Any, arguments: str, result: str) -> Any:
+    def _in_time(
+        self, name: str, function: GivenFunction, arguments: str, result: str
+    ) -> GivenFunction:
         """A function that takes the time after those ``arguments`` if the model depends on it."""
         count = arguments.count(",") + 1
         signature = f"lambda {arguments}{', t' * self.time_dependent}: {result}"
@@ -72,12 +75,12 @@ class Process(Node):
             raise takes_the_time(name)
         return node
 
-    def at(self, time: Any) -> Self:
+    def at(self, time: Scalar) -> Self:
         """The model as it is at that time."""
         return self.replace(now=time) if self.time_dependent else self
 
     @property
-    def _moment(self) -> tuple[Any, ...]:
+    def _moment(self) -> tuple[Array, ...]:
         return (real(self.now),) if self.time_dependent else ()
 
     def check(self, observable: Observable) -> None:
@@ -92,7 +95,7 @@ class Process(Node):
         """Raise for a fault in the model that takes compiled code to find. Each run calls this."""
 
     def inspect(
-        self, state: PyTree, observables: Sequence[Observable], time: ArrayLike
+        self, state: PyTree, observables: Sequence[Observable], time: Scalar
     ) -> dict[str, PyTree]:
         """The values, in one state, of the functions that only this kind of model has."""
         if self.rate_bound is None:
@@ -116,7 +119,7 @@ class Process(Node):
             "or a MarkovChain made with moves= or from_matrix."
         )
 
-    def possible_events(self, key: Array, state: PyTree, step: Any) -> tuple[PyTree, Array]:
+    def possible_events(self, key: Array, state: PyTree, step: Scalar) -> tuple[PyTree, Array]:
         """``moves``, or one that is drawn where they cannot be listed. ``step`` is the time."""
         return self.at(step).moves(state)
 
@@ -143,14 +146,14 @@ class Process(Node):
         """How many numbers a state has."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.state_shape()))
 
-    def admits(self, state: PyTree) -> Array:
+    def admits(self, state: PyTree) -> Array | np.bool_:
         """Whether a starting state keeps the promises that narrow storage relies on."""
         return jnp.array(True)
 
     def named_observables(self) -> dict[str, Observable]:
         return self.observables
 
-    def resolve(self, observable: Any) -> tuple[Observable, ...]:
+    def resolve(self, observable: Observed) -> tuple[Observable, ...]:
         """The observables that a name, an ``Observable`` or a list of them stands for."""
         if isinstance(observable, Observable):
             self.check(observable)
@@ -180,7 +183,7 @@ def _state_shape(model: Process) -> PyTree:
     return jax.eval_shape(lambda model: model.start(jax.random.key(0)), model)
 
 
-def require_model(model: Any) -> Process:
+def require_model(model: object) -> Process:
     if not isinstance(model, Process):
         raise TypeError(
             f"model={model!r} is not a model; pass one from jaxclone.models, or a JumpProcess, "
@@ -197,7 +200,7 @@ def alone(event: PyTree, rate: Array) -> tuple[PyTree, Array]:
 def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:
     """``after``, once it is known to have the structure, shapes and types of ``before``."""
 
-    def kind(leaf: Any) -> tuple[tuple[int, ...], str, int]:
+    def kind(leaf: Numbers) -> tuple[tuple[int, ...], str, int]:
         # With float64 on, JAX widens 32-bit values unasked; that is not the user's mistake.
         dtype = np.dtype(jnp.result_type(leaf))
         return jnp.shape(leaf), dtype.kind, min(dtype.itemsize, 4)

@@ -3,14 +3,14 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import Array, PyTree, length, real, real_dtype, take, where
+from jaxclone._core.pytrees import Array, PyTree, Scalar, length, real, real_dtype, take, where
 from jaxclone._core.tracing import overflow
 from jaxclone._core.tracing.identity import holds_users_code
 from jaxclone._core.tracing.jitted import Jitted
@@ -41,11 +41,11 @@ def needs_watching(subject: Subject) -> bool:
     return holds_users_code(subject) and not isinstance(subject.model, Diffusion)
 
 
-def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -> Array:
+def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Scalar = 0) -> Array:
     """Flags shaped (integers or floats, functions), for ``refuse``."""
     model, observables, measures = subject
 
-    def some_events(key: Array, state: PyTree) -> tuple[Any, Array]:
+    def some_events(key: Array, state: PyTree) -> tuple[Array | None, Array]:
         possible = model.possible_events(key, state, step)[1] > 0
         if possible.size <= _EVENTS:
             return None, possible
@@ -53,8 +53,8 @@ def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Any = 0) -
         chosen = jax.lax.top_k(jnp.where(possible, real(shuffled * 40503 % 65521), -1), _EVENTS)[1]
         return chosen, possible[chosen]
 
-    def values(key: Array, state: PyTree, chosen: Any, possible: Array) -> tuple[Any, ...]:
-        def of(event: PyTree, happens: Array) -> Any:
+    def values(key: Array, state: PyTree, chosen: Array | None, possible: Array) -> PyTree:
+        def of(event: PyTree, happens: Array) -> PyTree:
             gains = [jnp.where(happens, each.g(state, event, step), 0) for each in observables]
             return where(happens, model.after(state, event), state), gains
 
@@ -97,9 +97,9 @@ def _differs(tree: PyTree) -> Array:
     return jnp.any(jnp.hstack(flags), axis=1)
 
 
-def _steps_are_lost(states: PyTree, targets: PyTree, drawn: bool) -> Any:
+def _steps_are_lost(states: PyTree, targets: PyTree, drawn: bool) -> Array | bool:
     """A drawn step may be tiny by chance, so of those a good share must be lost."""
-    flag: Any = False
+    flag: Array | bool = False
     for state, (plain, _, other) in zip(*map(jax.tree.leaves, (states, targets)), strict=True):
         if state.dtype.kind == "b":
             continue

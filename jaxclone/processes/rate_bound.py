@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, Numbers, PyTree, real
 from jaxclone._core.tracing.user_functions import as_node, needs_one_more
 
 #: A bound that is exactly right must not fail by the rounding of a sum of rates.
@@ -37,5 +37,5 @@ def exit_and_bound(model: Any, state: PyTree) -> tuple[Array, Array]:
     return exit_rate, exit_rate if given is None else real(given)
 
 
-def holds(exit_rate: Any, bound: Any) -> Any:
+def holds(exit_rate: Numbers, bound: Numbers) -> Numbers:
     return (exit_rate * (1 - _SLACK) <= bound) & (bound < jnp.inf)

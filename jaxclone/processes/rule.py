@@ -3,17 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Node, Numbers, real
 from jaxclone._core.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
+
+
+#: A place on a lattice, or an offset: one number on a chain, and two on a grid.
+Site: TypeAlias = int | Sequence[int]
 
 
 def as_points(name: str, points: Any) -> tuple[Point, ...]:
@@ -62,13 +66,13 @@ class Rule(Node):
 
     def __init__(
         self,
-        offsets: Sequence[Any],
-        rate: Callable[..., Any],
-        update: Callable[..., Any],
+        offsets: Sequence[Site],
+        rate: Callable[..., ArrayLike],
+        update: Callable[..., ArrayLike],
         *,
-        at: Sequence[Any] | None = None,
+        at: Sequence[Site] | None = None,
         counts: Mapping[str, float] | None = None,
-        factors: Any = None,
+        factors: ArrayLike | None = None,
     ):
         self.offsets = as_points("offsets", offsets)
         if len(set(self.offsets)) < len(self.offsets):
@@ -87,7 +91,7 @@ class Rule(Node):
                     f"factors has the entry {self.factors.min()}; pass numbers of at least 0."
                 )
 
-    def rates(self, values: Sequence[Any]) -> Array:
+    def rates(self, values: Sequence[Numbers]) -> Array:
         """The rate without its factors, elementwise over equally shaped arrays of values."""
         name = getattr(self.rate, "name", "rate")
         return _elementwise(lambda *own: checks.one_number(name, self.rate(*own)), values)
@@ -103,7 +107,7 @@ class Rule(Node):
             new = self.updated(list(old))
         return None if any(isinstance(x, jax.core.Tracer) for x in new) else np.stack(new) - old
 
-    def updated(self, values: Sequence[Any]) -> list[Array]:
+    def updated(self, values: Sequence[Numbers]) -> list[Array]:
         """The new values, elementwise."""
 
         def one(*site_values: Array) -> list[Array]:
@@ -133,7 +137,7 @@ class Rule(Node):
         return changed
 
 
-def _elementwise(function: Callable[..., Any], values: Sequence[Any]) -> Any:
+def _elementwise(function: Callable[..., ArrayLike], values: Sequence[Numbers]) -> Any:
     for _ in range(jnp.ndim(values[0])):
         function = jax.vmap(function)
     return function(*(jnp.asarray(value).astype(jnp.int32) for value in values))

@@ -1,13 +1,12 @@
 """Several algorithms, side by side."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxclone._core.storage import archive
 from jaxclone.results.scgf import Result
-from jaxclone.results.table import Tabular
+from jaxclone.results.table import Columns, Tabular
 
 
 @archive.storable("comparison")
@@ -29,8 +28,8 @@ class Comparison(Tabular):
     def title(self) -> str:
         return "Algorithms compared"
 
-    def columns(self) -> dict[str, Any]:
-        def rows(name: str, result: Result) -> dict[str, Any]:
+    def columns(self) -> Columns:
+        def rows(name: str, result: Result) -> Columns:
             size = np.size(result.value)
             return {
                 "algorithm": np.full(size, name),

@@ -1,12 +1,16 @@
 """How the error falls with the clones and the time."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Tabular
+from jaxclone._core.storage.archive import Settings
+from jaxclone.results.table import Columns, Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @archive.storable("convergence")
@@ -25,7 +29,7 @@ class Convergence(Tabular):
     bias: np.ndarray
     bias_stderr: np.ndarray
     error: np.ndarray
-    settings: dict[str, Any]
+    settings: Settings
 
     @property
     def reliable(self) -> np.ndarray:
@@ -60,12 +64,12 @@ class Convergence(Tabular):
         orders = ", ".join(f"{name} {order:.2f}" for name, order in self.orders.items())
         return f"Convergence to {self.truth:.8g}; orders: {orders or 'none'}"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         clones, times = np.meshgrid(self.clones, self.times, indexing="ij")
         names = "spread", "bias", "bias_stderr", "error"
         return {"clones": clones, "time": times} | {name: getattr(self, name) for name in names}
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         from jaxclone import plot
 
         return plot.convergence(self, ax, **style)

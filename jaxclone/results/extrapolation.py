@@ -1,10 +1,10 @@
 """The limit of runs with different clones or times."""
 
 import dataclasses
-from typing import Any
 
+from jaxclone._core.pytrees import Shaped
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Diagnosed
+from jaxclone.results.table import Columns, Diagnosed
 
 
 @archive.storable("extrapolation")
@@ -12,17 +12,17 @@ from jaxclone.results.table import Diagnosed
 class Extrapolation(Diagnosed):
     """The fit value + per_clone / N + per_time / T. ``misfit`` is chi^2 per degree of freedom."""
 
-    k: Any
-    value: Any
-    stderr: Any
-    per_clone: Any
-    per_time: Any
-    misfit: Any
-    causes: Any = None
+    k: Shaped
+    value: Shaped
+    stderr: Shaped
+    per_clone: Shaped
+    per_time: Shaped
+    misfit: Shaped
+    causes: Shaped | None = None
 
     def title(self) -> str:
         return "SCGF extrapolated in 1 / clones and 1 / time"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         fields = {name: value for name, value in vars(self).items() if name not in ("k", "causes")}
         return self.labels() | fields | self._verdicts()

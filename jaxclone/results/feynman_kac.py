@@ -1,15 +1,18 @@
 """The results of runs that look at the population on the way."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree, Shaped
 from jaxclone._core.storage import archive
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics.series import across_replicas
-from jaxclone.results.table import Tabular, under_a_free_name
+from jaxclone.results.table import Columns, Tabular, under_a_free_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @archive.storable("measures")
@@ -29,7 +32,7 @@ class Measures(Tabular):
     averages: dict[str, np.ndarray]
 
     def _mu(self, part: int) -> dict[str, np.ndarray]:
-        def survivors(values: np.ndarray, alive: np.ndarray) -> Any:
+        def survivors(values: np.ndarray, alive: np.ndarray) -> Shaped:
             return across_replicas(values[alive] if alive.any() else values[:1], axis=0)[part]
 
         alive = np.isfinite(self.log_normalizer).T
@@ -72,7 +75,7 @@ class Measures(Tabular):
     def title(self) -> str:
         return f"Feynman-Kac measures from {len(self.log_normalizer)} replica(s)"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         shape, top = self.times.shape, np.nan_to_num(self.log_normalizer.max(axis=0), neginf=0)
         with np.errstate(divide="ignore"):
             pooled = top + np.log(np.mean(np.exp(self.log_normalizer - top), axis=0))
@@ -130,7 +133,7 @@ class Trajectories(archive.Saved):
     reliable = property(lambda self: self.run.reliable)
     causes = property(lambda self: self.run.causes)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         from jaxclone import plot
 
         return plot.trajectory(self, ax, **style)

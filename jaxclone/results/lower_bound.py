@@ -1,10 +1,11 @@
 """A variational lower bound on the SCGF."""
 
 import dataclasses
-from typing import Any
 
+from jaxclone._core.pytrees import Shaped
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Diagnosed
+from jaxclone._core.storage.archive import Settings
+from jaxclone.results.table import Columns, Diagnosed
 
 
 @archive.storable("lower_bound")
@@ -12,14 +13,14 @@ from jaxclone.results.table import Diagnosed
 class LowerBound(Diagnosed):
     """lambda(k) >= value, to within ``stderr``, where it is ``reliable``."""
 
-    k: Any
-    value: Any
-    stderr: Any
-    settings: dict[str, Any]
-    causes: Any = None
+    k: Shaped
+    value: Shaped
+    stderr: Shaped
+    settings: Settings
+    causes: Shaped | None = None
 
     def title(self) -> str:
         return "Variational lower bound on the SCGF"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         return self.labels() | {"value": self.value, "stderr": self.stderr} | self._verdicts()

@@ -1,12 +1,17 @@
 """Probabilities at a finite time."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxclone._core.pytrees import Shaped
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Diagnosed
+from jaxclone._core.storage.archive import Settings
+from jaxclone.results.table import Columns, Diagnosed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @archive.storable("probability")
@@ -28,45 +33,45 @@ class Probability(Diagnosed):
         settings: the arguments, the sizes of each level's run, the seed and the library versions.
     """
 
-    level: Any
-    log_value: Any
-    relative_stderr: Any
-    causes: Any
-    tilt: Any
-    rate: Any
-    dt_bias: Any
+    level: Shaped
+    log_value: Shaped
+    relative_stderr: Shaped
+    causes: Shaped
+    tilt: Shaped
+    rate: Shaped
+    dt_bias: Shaped | None
     jumps: int
-    settings: dict[str, Any]
+    settings: Settings
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Shaped:
         return np.exp(self.log_value)
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> Shaped:
         return self.value * np.where(self.value > 0, self.relative_stderr, 0)
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Columns:
         return {self.settings["side"]: self.level}
 
     def title(self) -> str:
         side = ">" if self.settings["side"] == "above" else "<"
         return f"P(A / T {side} level) at T={self.settings['time']:.8g}; {self.jumps:.3g} jumps"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         columns = {"value": self.value, "stderr": self.stderr, "log_value": self.log_value}
         columns |= {"log_value_stderr": self.relative_stderr, "tilt": self.tilt, "rate": self.rate}
         stepped = {} if self.dt_bias is None else {"dt_bias": self.dt_bias}
         return self.labels() | columns | stepped | self._verdicts()
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> Columns:
         hidden = "rate", "causes"
         shown = {name: values for name, values in self.columns().items() if name not in hidden}
         if self.dt_bias is not None:
             shown["dt_bias"] = [f"{x:.1e}" if x else "0" for x in np.ravel(self.dt_bias)]
         return shown | {"reliable": [f"no: {x}" if x else "yes" for x in np.ravel(self.causes)]}
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Beside exp(-T I(a)); see ``jaxclone.plot.probability``."""
         from jaxclone import plot
 

@@ -1,13 +1,18 @@
 """The Legendre transform of a sampled SCGF."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxclone._core import checks
+from jaxclone._core.pytrees import Shaped
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Tabular, components
+from jaxclone.results.table import Columns, Tabular, components
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @archive.storable("rate_function")
@@ -31,7 +36,7 @@ class RateFunction(Tabular):
     hull: np.ndarray
     reliable: np.ndarray
 
-    def __call__(self, a: Any) -> Any:
+    def __call__(self, a: npt.ArrayLike) -> Shaped:
         """I between the sampled slopes, from the values and tangents on either side."""
         a = checks.finite_array("a", a)
         if self.a.ndim > 1 or a.min() < self.a.min() or a.max() > self.a.max():
@@ -61,7 +66,7 @@ class RateFunction(Tabular):
     def title(self) -> str:
         return "Rate function"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         shape = self.value.shape
         return {
             **components("k", self.k, shape),
@@ -70,7 +75,7 @@ class RateFunction(Tabular):
             **{name: getattr(self, name) for name in ("value", "stderr", "hull", "reliable")},
         }
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         from jaxclone import plot
 
         return plot.rate_function(self, ax, **style)

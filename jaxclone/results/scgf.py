@@ -2,17 +2,23 @@
 
 import dataclasses
 import json
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree, Shaped
 from jaxclone._core.storage import archive, writing
+from jaxclone._core.storage.archive import Settings
 from jaxclone.results.rate_function import RateFunction, legendre
 from jaxclone.results.statistics import flags
-from jaxclone.results.table import Diagnosed, components, under_a_free_name
+from jaxclone.results.table import Columns, Diagnosed, components, under_a_free_name
 from jaxclone.results.transitions import Transitions, locate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 #: What a dataset holds beside the columns.
 _BY_REPLICA = "log_normalizer", "replica_values", "replica_stderr", "selections", "extinct"
@@ -52,38 +58,38 @@ class Result(Diagnosed):
         settings: the arguments, the seed and the library versions.
     """
 
-    k: Any
-    value: Any
-    stderr: Any
-    bias: Any
-    causes: Any
-    mean: Any
-    mean_stderr: Any
-    variance: Any
-    variance_stderr: Any
-    final: dict[str, Any]
-    final_stderr: dict[str, Any]
-    bulk: dict[str, Any]
-    bulk_stderr: dict[str, Any]
+    k: Shaped
+    value: Shaped
+    stderr: Shaped
+    bias: Shaped
+    causes: Shaped
+    mean: Shaped
+    mean_stderr: Shaped
+    variance: Shaped
+    variance_stderr: Shaped
+    final: dict[str, Shaped]
+    final_stderr: dict[str, Shaped]
+    bulk: dict[str, Shaped]
+    bulk_stderr: dict[str, Shaped]
     log_normalizer: np.ndarray
     replica_values: np.ndarray
     replica_stderr: np.ndarray
     times: np.ndarray
     series: np.ndarray
-    correlation_time: Any
+    correlation_time: Shaped
     jumps: int
     selections: np.ndarray
     extinct: np.ndarray
-    settings: dict[str, Any]
+    settings: Settings
     cloning_factor: "Result | None" = None
     population: PyTree = None
-    weights: Any = None
-    potentials: Any = None
+    weights: Shaped | None = None
+    potentials: Shaped | None = None
     axes: dict[str, np.ndarray] | None = None
-    floor: Any = None
-    rival: dict[str, Any] | None = None
-    dt_bias: Any = None
-    dt_bias_stderr: Any = None
+    floor: Shaped | None = None
+    rival: dict[str, Shaped] | None = None
+    dt_bias: Shaped | None = None
+    dt_bias_stderr: Shaped | None = None
 
     _added: ClassVar = {
         **dict.fromkeys(("floor", "rival"), (4, None)),
@@ -96,9 +102,14 @@ class Result(Diagnosed):
         ceiling = flags.ceiling(self.value, self.bias, self.stderr, collapsed)
         return ceiling if self.dt_bias is None else ceiling + 2 * np.abs(self.dt_bias)
 
+    @property
+    def _floor(self) -> np.ndarray:
+        """A result from an old file has none."""
+        return np.full(np.shape(self.value), -np.inf) if self.floor is None else self.floor
+
     def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
         """Judged against further lower bounds, and with further causes. All are flat."""
-        floor = np.maximum(self.floor, floor.reshape(np.shape(self.value)))[()]
+        floor = np.maximum(self._floor, floor.reshape(np.shape(self.value)))[()]
         trapped = self._ceiling < floor
         causes = flags.with_more(self.causes, verdicts | {"trapped": trapped})
         factor = self.cloning_factor and self.cloning_factor._with_evidence(
@@ -106,7 +117,7 @@ class Result(Diagnosed):
         )
         return dataclasses.replace(self, floor=floor, causes=causes, cloning_factor=factor)
 
-    def _with_causes(self, **verdicts: Any) -> "Result":
+    def _with_causes(self, **verdicts: npt.ArrayLike) -> "Result":
         return dataclasses.replace(self, causes=flags.with_more(self.causes, verdicts))
 
     def _warn(self) -> None:
@@ -179,13 +190,13 @@ class Result(Diagnosed):
                 taken |= found[name].keys()
         return found
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Columns:
         columns = {name: x for own in self._parameters().values() for name, x in own.items()}
         return columns | components("k", self.k, np.shape(self.value))
 
-    def _estimates(self) -> dict[str, Any]:
-        columns = {"value": self.value, "stderr": self.stderr, "bias": self.bias}
-        if self.dt_bias is not None:
+    def _estimates(self) -> Columns:
+        columns: Columns = {"value": self.value, "stderr": self.stderr, "bias": self.bias}
+        if self.dt_bias is not None and self.dt_bias_stderr is not None:
             columns |= {"dt_bias": self.dt_bias, "dt_bias_stderr": self.dt_bias_stderr}
         extras = {
             "mean": (self.mean, self.mean_stderr),
@@ -198,13 +209,13 @@ class Result(Diagnosed):
             columns |= under_a_free_name(name, "measure_", columns, np.shape(self.value), *pair)
         return columns | self._verdicts()
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         return self.labels() | self._estimates()
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> Columns:
         bias = [f"{bias + 0.0:.1e}" if bias else "0" for bias in np.ravel(self.bias)]
         verdicts = [f"no: {names}" if names else "yes" for names in np.ravel(self.causes)]
-        estimates = {"value": self.value, "stderr": self.stderr, "bias": bias}
+        estimates: Columns = {"value": self.value, "stderr": self.stderr, "bias": bias}
         if self.dt_bias is not None:
             estimates["dt_bias"] = [f"{x:.1e}" if x else "0" for x in np.ravel(self.dt_bias)]
         estimates["reliable"] = verdicts
@@ -257,7 +268,7 @@ class Result(Diagnosed):
             with writing.replacing(path) as file:
                 file.write(dataset.to_netcdf(engine="h5netcdf"))
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """The SCGF with its error bars; see ``jaxclone.plot.scgf``."""
         from jaxclone import plot
 
@@ -270,7 +281,7 @@ def merge(
     """One result from several with a single axis, whose points go to the given flat places."""
     order = np.argsort(np.concatenate(places))
 
-    def join(*arrays: np.ndarray) -> Any:
+    def join(*arrays: np.ndarray) -> Shaped:
         if len({array.shape[1:] for array in arrays}) > 1:
             raise ValueError(
                 "measure gives another shape for each model; return one shape for all."

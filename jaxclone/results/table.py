@@ -6,11 +6,13 @@ import io
 import math
 import re
 from collections.abc import Container
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
+from jaxclone._core.pytrees import Shaped
 from jaxclone._core.storage import archive, writing
 
 _MOST_ROWS = 60
@@ -27,17 +29,21 @@ def rounded(value: float, stderr: float) -> tuple[str, str]:
     return f"{value:.{min(first - last, 16)}e}", f"{stderr:.1e}"
 
 
+#: The columns of a table, by name. Each is shaped like the result.
+Columns: TypeAlias = dict[str, npt.ArrayLike]
+
+
 class Tabular(archive.Saved):
     """A result with one row for each point. A column ``x_stderr`` sets the digits of ``x``."""
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         """Each column's values, at full precision."""
         raise NotImplementedError
 
     def title(self) -> str:
         raise NotImplementedError
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Columns:
         """The columns that say which point a row is."""
         return {}
 
@@ -45,7 +51,7 @@ class Tabular(archive.Saved):
         if len({np.size(values) for values in self.columns().values()}) > 1:
             raise ValueError("its columns differ in length")
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> Columns:
         return self.columns()
 
     def _cells(self, most: int | None = _MOST_ROWS) -> list[list[str]]:
@@ -108,14 +114,14 @@ class Diagnosed(Tabular):
     _added: ClassVar[dict[str, Any]] = {"causes": (3, None)}
 
     @property
-    def reliable(self) -> Any:
+    def reliable(self) -> Shaped:
         return np.asarray(self.causes if self.causes is not None else "") == ""
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Columns:
         fields = vars(self)
         return components("k", fields["k"], np.shape(fields["value"])) if "k" in fields else {}
 
-    def _verdicts(self) -> dict[str, Any]:
+    def _verdicts(self) -> Columns:
         return {} if self.causes is None else {"reliable": self.reliable, "causes": self.causes}
 
 
@@ -124,10 +130,10 @@ def _as_text(cell: Any) -> Any:
 
 
 def under_a_free_name(
-    name: str, prefix: str, taken: Container[str], shape: tuple[int, ...], *arrays: Any
-) -> dict[str, Any]:
+    name: str, prefix: str, taken: Container[str], shape: tuple[int, ...], *arrays: npt.ArrayLike
+) -> Columns:
     """The columns of values and perhaps their errors, with the prefix if a name is taken."""
-    columns: dict[str, Any] = {}
+    columns: Columns = {}
     for values, suffix in zip(arrays, ("", "_stderr"), strict=False):
         columns |= components(name, values, shape, suffix)
     if any(column in taken for column in columns):
@@ -135,7 +141,9 @@ def under_a_free_name(
     return columns
 
 
-def components(name: str, values: Any, shape: tuple[int, ...], suffix: str = "") -> dict[str, Any]:
+def components(
+    name: str, values: npt.ArrayLike, shape: tuple[int, ...], suffix: str = ""
+) -> Columns:
     """One column for an array of the table's shape, or one for each entry of its further axes."""
     values = np.asarray(values)
     if values.shape == shape:

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from jaxclone._core.storage import archive
 from jaxclone.results.rate_function import exchanges, legendre
-from jaxclone.results.table import Tabular
+from jaxclone.results.table import Columns, Tabular
 
 
 @archive.storable("transitions")
@@ -34,7 +34,7 @@ class Transitions(Tabular):
     def title(self) -> str:
         return "Transitions" if self.k.size else "No transition between the sampled k"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         return dict(vars(self))
 
 
@@ -72,4 +72,4 @@ def locate(result: Any) -> Transitions:
         crossing = between[np.argmin(np.abs(low(between) - high(between)))]
         rows.append((crossing, k[left], k[left + 1], low(crossing, 1), high(crossing, 1)))
     reliable = rate.reliable[lefts] & rate.reliable[lefts + 1]
-    return Transitions(*np.reshape(rows, (-1, 5)).T, reliable)  # type: ignore[call-arg]
+    return Transitions(*(*np.reshape(rows, (-1, 5)).T, reliable))

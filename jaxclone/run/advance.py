@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxclone._core import compensated
 from jaxclone._core.devices import agree, fetch
-from jaxclone._core.pytrees import take
+from jaxclone._core.pytrees import PyTree, take
 from jaxclone.run.batch import Batch
 from jaxclone.run.scheduler import Task
-from jaxclone.simulate.engines.population import Fault, Info
+from jaxclone.simulate.engines.population import Fault
 from jaxclone.simulate.engines.uniformized import warn_if_ticks_are_wasted
 
 #: Short enough for Ctrl-C and the progress bar.
@@ -23,7 +23,7 @@ class Call(NamedTuple):
 
     until: float
     steps: np.ndarray
-    records: Info  # with a second axis over the steps
+    records: PyTree  # with a second axis over the steps
     clock: np.ndarray
     seconds: float
 

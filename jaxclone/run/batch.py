@@ -146,8 +146,8 @@ class Batch:
         """The populations now, on the host."""
         return self.plan.compiled.look(*self.on_devices, states, potentials)
 
-    def on_host(self) -> Population:
-        """The populations with plain states."""
+    def on_host(self) -> PyTree:
+        """The ``Population`` in NumPy's arrays, with plain states."""
         return fetch(self.population._replace(clones=()))._replace(clones=self.look().states)
 
     def sample(self) -> tuple[PyTree, np.ndarray]:

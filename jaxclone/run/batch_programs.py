@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from jaxclone._core import settings
 from jaxclone._core.batching import map_rows
-from jaxclone._core.pytrees import PyTree, flatten, shapes_of
+from jaxclone._core.pytrees import Array, PyTree, flatten, shapes_of
 from jaxclone._core.tracing import programs
 from jaxclone._core.tracing.cache import cached
 from jaxclone._core.tracing.jitted import Jitted
@@ -51,7 +51,7 @@ class BatchPrograms:
         self.engine, self.kernel = engine, kernel
         method = "rate" if engine.by_events else "ancestors"
         self._selection = audited(kernel, method, placement.layout.clones)
-        self._built: dict[Hashable, Any] = {}
+        self._built: dict[Hashable, Callable[..., PyTree]] = {}
         #: For the small programs of this run, and of its checks.
         self.jitted = Jitted()
         self.pattern_tables = PatternTables(self.jitted)
@@ -124,7 +124,7 @@ class BatchPrograms:
     def _abstract(self, shapes: PyTree, specs: PyTree) -> PyTree:
         """A batch's arrays, from one population's."""
 
-        def one(leaf: Any, spec: PartitionSpec) -> Any:
+        def one(leaf: jax.ShapeDtypeStruct, spec: PartitionSpec) -> PyTree:
             shape = [self.placement.batch_size, *leaf.shape]
             if len(spec) > 1:
                 shape[len(spec) - 1] *= self.placement.layout.devices
@@ -134,13 +134,18 @@ class BatchPrograms:
         return jax.tree.map(one, shapes, specs)
 
     def _compile(
-        self, key: Hashable, function: Any, arguments: PyTree, specs: PyTree, outputs: PyTree
+        self,
+        key: Hashable,
+        function: Callable[..., PyTree],
+        arguments: PyTree,
+        specs: PyTree,
+        outputs: PyTree,
     ) -> programs.Program:
         """``function(*arguments)`` on each device's share. ``outputs`` are the results' specs."""
         place = self.placement
 
         @settings.full_precision()
-        def lower() -> Any:
+        def lower() -> jax.stages.Lowered:
             whole = function
             if len(place.devices) > 1:
                 spread = {"mesh": place.mesh, "in_specs": specs, "out_specs": outputs}
@@ -163,7 +168,7 @@ class BatchPrograms:
         argument: PyTree,
         specs: PyTree,
         outputs: PyTree,
-        shared: tuple[Any, ...] = (),
+        shared: tuple[jax.ShapeDtypeStruct, ...] = (),
         key: Hashable = None,
     ) -> Callable[..., PyTree]:
         """``function(stepper, argument, *shared)`` for a whole batch, compiled once.
@@ -172,8 +177,8 @@ class BatchPrograms:
         """
         place, varies, name = self.placement, self.problems.varies, (function.__name__, key)
 
-        def for_batch(arrays: PyTree, arguments: PyTree, *shared: Any) -> PyTree:
-            def one(own: list[Any], argument: PyTree) -> PyTree:
+        def for_batch(arrays: PyTree, arguments: PyTree, *shared: Array) -> PyTree:
+            def one(own: list[Array], argument: PyTree) -> PyTree:
                 leaves = [a if v else b for a, b, v in zip(own, arrays[0], varies, strict=True)]
                 return function(self._stepper((leaves, arrays[1])), argument, *shared)
 
@@ -192,11 +197,11 @@ class BatchPrograms:
         return self._built[name]
 
 
-def _without_routines(lower: Callable[[], Any]) -> programs.Compiled:
+def _without_routines(lower: Callable[[], jax.stages.Lowered]) -> programs.Compiled:
     return programs.Compiled(lower().compile(), {})
 
 
-def _with_routines(lower: Callable[[], Any]) -> programs.Compiled:
+def _with_routines(lower: Callable[[], jax.stages.Lowered]) -> programs.Compiled:
     from jaxclone.simulate.native.compiler import bridge
 
     with bridge.collecting() as routines:

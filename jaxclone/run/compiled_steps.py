@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -15,9 +15,12 @@ from jaxclone._core.pytrees import Array, PyTree, real_dtype, take
 from jaxclone.processes import ranges
 from jaxclone.run.batch_programs import BatchPrograms, Inputs
 from jaxclone.run.scheduler import in_threads
-from jaxclone.simulate.engines.population import Population
+from jaxclone.simulate.engines.population import Info, Population
 from jaxclone.simulate.stepper import Snapshot, SomeClones, Stepper
 from jaxclone.simulate.steps import take_steps
+
+#: The steps that each population took, the populations after them, and a record of each step.
+Advanced: TypeAlias = tuple[Array, Population, Info]
 
 
 def _glance(stepper: Stepper, population: Population) -> Snapshot:
@@ -41,15 +44,15 @@ class CompiledSteps(BatchPrograms):
         another program, if there is such a limit."""
         return None
 
-    def prepare(self, snapshots: bool, meanwhile: Callable[[], Any] | None = None) -> None:
+    def prepare(self, snapshots: bool, meanwhile: Callable[[], object] | None = None) -> None:
         """Compile now, in threads: the programs overlap, and this one is free for Ctrl-C."""
         jobs = self._jobs(snapshots) + ([meanwhile] if meanwhile else [])
         in_threads(operator.call, jobs, max(self.placement.threads, 2))
 
-    def _jobs(self, snapshots: bool) -> list[Callable[[], Any]]:
+    def _jobs(self, snapshots: bool) -> list[Callable[[], object]]:
         return [lambda: self.steps, *self._jobs_beside_steps(snapshots)]
 
-    def _jobs_beside_steps(self, snapshots: bool) -> list[Callable[[], Any]]:
+    def _jobs_beside_steps(self, snapshots: bool) -> list[Callable[[], object]]:
         jobs = [lambda: self._start, lambda: self._out_of_range]
         return jobs + [lambda: self._snapshot(_glance)] * snapshots
 
@@ -82,7 +85,7 @@ class CompiledSteps(BatchPrograms):
         argument: PyTree,
         specs: PyTree,
         variant: Hashable = None,
-    ) -> Any:
+    ) -> Callable[..., PyTree]:
         own = self.placement.by_population
         outputs = own, self.population_specs, jax.tree.map(lambda _: own, self.shapes[1])
         return self._program(
@@ -90,29 +93,33 @@ class CompiledSteps(BatchPrograms):
         )
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Callable[..., PyTree]:
         """(inputs, populations, controls) -> what ``advance`` returns"""
 
-        def steps(stepper: Stepper, population: Population, controls: Array) -> Any:
+        def steps(stepper: Stepper, population: Population, controls: Array) -> Advanced:
             batched = self.placement.batched
             return take_steps(stepper, population, controls, self.most_steps, batched)
 
         return self._steps_program(steps, self.shapes[0], self.population_specs)
 
-    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Any:
+    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:
         return jax.block_until_ready(self.steps(inputs, populations, controls))
 
-    def advance(self, inputs: Inputs, populations: Any, controls: Array) -> Any:
+    def advance(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:
         """The steps taken, the populations, and a record of each step."""
         with cores.running(len(self.placement.mesh.local_devices)):
             ended = self._call_steps(inputs, populations, controls)
         self.check_ranges(inputs, ended[1])
         return ended
 
-    def _query(self, method: Callable[[Stepper, Population], PyTree], outputs: PyTree) -> Any:
+    def _query(
+        self, method: Callable[[Stepper, Population], PyTree], outputs: PyTree
+    ) -> Callable[..., PyTree]:
         return self._program(method, self.shapes[0], self.population_specs, outputs)
 
-    def _of_some_clones(self, method: Callable[[Stepper, SomeClones], Array]) -> Any:
+    def _of_some_clones(
+        self, method: Callable[[Stepper, SomeClones], Array]
+    ) -> Callable[..., PyTree]:
         """(inputs, populations) -> one answer for each. The program that has the model's functions
         is not compiled again for another number of clones or another engine."""
         place, shape = self.placement, jax.ShapeDtypeStruct
@@ -129,7 +136,7 @@ class CompiledSteps(BatchPrograms):
         return lambda inputs, populations: fetch(answer(inputs, choose(inputs, populations)))
 
     @functools.cached_property
-    def _out_of_range(self) -> Any:
+    def _out_of_range(self) -> Callable[[Inputs, Population], np.ndarray] | None:
         """None if there is nothing to watch."""
         if ranges.needs_watching(self.problems.problem(0).subject):
             with ranges.if_possible():
@@ -145,14 +152,18 @@ class CompiledSteps(BatchPrograms):
         outputs = jax.tree.map(lambda _: self.placement.by_population, self.shapes[2])
         return fetch(self._query(Stepper.first_states, outputs)(inputs, self.start(inputs, seeds)))
 
-    def can_move(self, inputs: Inputs, populations: Any) -> np.ndarray:
+    def can_move(self, inputs: Inputs, populations: Population) -> np.ndarray:
         return self._of_some_clones(Stepper.can_move)(inputs, populations) > 0
 
-    def _snapshot(self, function: Callable[[Stepper, Population], Snapshot]) -> Any:
+    def _snapshot(
+        self, function: Callable[[Stepper, Population], Snapshot]
+    ) -> Callable[..., PyTree]:
         outputs = Snapshot._make([self._state_specs, *[self.placement.by_population] * 6])
         return self._query(function, outputs)
 
-    def look(self, inputs: Inputs, populations: Any, states: bool, potentials: bool) -> Snapshot:
+    def look(
+        self, inputs: Inputs, populations: Population, states: bool, potentials: bool
+    ) -> Snapshot:
         """The populations now, on the host. The potentials are 0 unless they are asked for."""
         snapshot = self._snapshot(Stepper.snapshot if potentials else _glance)(inputs, populations)
         snapshot = fetch(snapshot if states else snapshot._replace(states=None))

@@ -1,7 +1,5 @@
 """How a problem depends on time: its period, and whether the floats can still tell its times."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +71,7 @@ def _values(problem: Problem, states: PyTree, times: Array) -> Array:
         values = jnp.nan_to_num(flat(values), posinf=1, neginf=-1)
         return dot(values, np.random.default_rng(0).uniform(0.5, 1.5, values.size))
 
-    def of(state: PyTree, time: Any) -> Array:
+    def of(state: PyTree, time: Array) -> Array:
         events, rates = problem.model.possible_events(streams.example_key(), state, time)
         gains = jax.vmap(lambda event: all_g(problem.observables, state, event, time))(events)
         parts = events, rates, gains, all_h(problem.observables, state, time)

@@ -1,6 +1,6 @@
 """Turning a population's fault into an error that names its cause."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -49,7 +49,7 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
         np.flatnonzero(suspects) if suspects.any() else np.arange(suspects.size), 256
     )
     states, keys = take(population.clones, chosen), jax.random.split(jax.random.key(0), chosen.size)
-    steps: Any = [np.int32(max(time - 1, 0) if time < 2**31 else 0)]
+    steps: PyTree = [np.int32(max(time - 1, 0) if time < 2**31 else 0)]
     if problem.timed:
         # The bad number was met at some moment of the last interval.
         steps = (time - population.timing.duration * np.linspace(1, 0, 257)).astype(real_dtype())
@@ -68,7 +68,9 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
     raise ValueError(f"{where}, {culprit} overflows {real_dtype()} or is NaN; {fix}.")
 
 
-def _refuse_what_was_found(problem: Problem, where: str, states: PyTree, found: Any) -> None:
+def _refuse_what_was_found(
+    problem: Problem, where: str, states: PyTree, found: Mapping[str, PyTree]
+) -> None:
     try:
         refuse_bad_numbers(problem.model, states, found["rates"], found["g"], found["h"])
     except ValueError as error:

@@ -1,7 +1,5 @@
 """How much memory there is, and a generous estimate of what a run needs. All is in bytes."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,7 +9,7 @@ from jaxclone._core.pytrees import PyTree, real_dtype
 from jaxclone.simulate.problem import Problem
 
 
-def usable(device: Any = None) -> float:
+def usable(device: jax.Device | None = None) -> float:
     """Of a device, or of the host. CPU devices share what the host has, within any limit on it."""
     if device is None:
         return 0.8 * limits.memory()

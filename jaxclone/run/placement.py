@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxclone._core.cores import cores
 from jaxclone._core.devices import AXIS, agree, default_devices
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import Array, PyTree
 from jaxclone._core.tracing.identity import cached_by_shape
 from jaxclone.run import memory
 from jaxclone.simulate.dynamics.thinned import thin
@@ -32,7 +31,7 @@ _FUSED_TABLE_BYTES = 2**31
 class Placement:
     """A compiled call advances one batch of ``batch_size`` populations."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     layout: Layout
     batch_size: int
     batched: bool  # whether a device maps over its populations with vmap, or loops over them
@@ -63,11 +62,11 @@ class Placement:
         """For an array with populations first and lanes on ``axis``."""
         return PartitionSpec(*[None] * axis * (self.layout.devices > 1), AXIS)
 
-    def abstract(self, array: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
+    def abstract(self, array: np.ndarray, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
         """What ``put`` would give."""
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=self.sharding(spec))
 
-    def put(self, array: Any, spec: PartitionSpec) -> Any:
+    def put(self, array: np.ndarray, spec: PartitionSpec) -> Array:
         """Every process holds the whole host array, and places its own part."""
         array = np.asarray(array)
         if len(self.devices) == 1:
@@ -79,7 +78,7 @@ def _bytes_per_clone(problem: Problem, tiled: bool, engine: str) -> tuple[int | 
     """The tile width, and the memory that one clone needs."""
     width = []
 
-    def shapes(problem: Problem, state: PyTree) -> Any:
+    def shapes(problem: Problem, state: PyTree) -> PyTree:
         dynamics = dynamics_on(None, problem, engine)
         width.append((thin(dynamics) if engine == "uniformized" else dynamics).tile)
         stored = dynamics.begin(dynamics.pack(jax.tree.map(lambda leaf: leaf[None], state)))
@@ -92,14 +91,16 @@ def _bytes_per_clone(problem: Problem, tiled: bool, engine: str) -> tuple[int | 
     )
 
 
-def _native_bytes_per_clone(problem: Problem, covered: Coverage, engine: str) -> tuple[Any, float]:
+def _native_bytes_per_clone(
+    problem: Problem, covered: Coverage, engine: str
+) -> tuple[int | None, float]:
     """The same for a native loop, which needs no trace."""
     dynamics, state = dynamics_on(covered, problem, engine), problem.state_shape()
     stored = dynamics.pack(np.zeros((1, *state.shape), state.dtype))
     return dynamics.tile, _estimate(problem, stored, problem.measure_shapes(), (0.75, state))
 
 
-def _estimate(problem: Problem, stored: PyTree, measures: PyTree, working: Any) -> float:
+def _estimate(problem: Problem, stored: PyTree, measures: PyTree, working: PyTree) -> float:
     reals = 32 + 8 * len(problem.observables) ** 2
     return memory.estimate(reals, (6, stored), (10, measures), working)
 

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Formula, Node, PyTree, real_dtype
 from jaxclone._core.storage import archive
+from jaxclone._core.storage.archive import Settings
 from jaxclone._core.tracing.user_functions import UserFunction
 from jaxclone.run import memory
 from jaxclone.run.compiled_steps import CompiledSteps
@@ -142,7 +143,7 @@ class Plan:
         starts = {row: self.starts[x] for row, x in enumerate(points) if x in self.starts}
         return dataclasses.replace(plan, excused=~plan.excused, starts=starts)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """What a result records. Large arrays of parameters are left out."""
         named = zip(self.problems.names, self.problems.given, strict=True)
         parameters = {n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64}
@@ -181,7 +182,7 @@ def _steps_type(placement: Placement) -> type[CompiledSteps]:
     return NativeSteps
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     if isinstance(value, Formula | UserFunction):
         return getattr(value.function, "__name__", "function")
     if isinstance(value, Node):

@@ -2,15 +2,15 @@
 
 import dataclasses
 import hashlib
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree, length, take
+from jaxclone._core.pytrees import ArrayLike, PyTree, length, take
 from jaxclone._core.tracing.identity import tracer
-from jaxclone.guides.guide import Guide, as_guide, starting
-from jaxclone.processes.observable import Observable, read_tilts
+from jaxclone.guides.guide import Guide, GuideLike, as_guide, starting
+from jaxclone.processes.observable import Measured, Observable, Observed, read_tilts
 from jaxclone.processes.process import Process, require_model
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result
@@ -33,22 +33,22 @@ class Request:
     vector: bool
     name: str
     guide: Guide | None = None
-    measure: Any = None
+    measure: Measured | None = None
     starts: PyTree = None  # as ``read_start`` gives them; None for the model's own
 
     @staticmethod
     def read(
-        model: Any,
-        observable: Any,
-        k: Any,
-        guide: Any = None,
-        measure: Any = None,
-        start: Any = None,
+        model: Process,
+        observable: Observed,
+        k: ArrayLike,
+        guide: GuideLike | None = None,
+        measure: Measured | None = None,
+        start: PyTree = None,
     ) -> "Request":
         observables = require_model(model).resolve(observable)
         shape, tilts = read_tilts(observable, len(observables), k)
         vector = isinstance(observable, list | tuple)
-        given = observable if vector else [observable]
+        given = observable if isinstance(observable, list | tuple) else [observable]
         names = (each if isinstance(each, str) else "Observable" for each in given)
         guide = None if guide is None else as_guide(guide)
         if start is not None and guide is not None and guide.warm:
@@ -65,7 +65,7 @@ class Request:
         pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.starts)
         return starting_among(self.model, pooled)
 
-    def part(self, points: Any) -> "Request":
+    def part(self, points: Sequence[int]) -> "Request":
         """Of a flat list of its points."""
         own = self.starts is not None and length(self.starts) > 1
         starts = take(self.starts, points) if own else self.starts

@@ -52,7 +52,7 @@ class _ForJumps:
     def __init__(self, plan: Plan, jumps: float, windows: int, jump_rate: np.ndarray):
         self.plan, self.jumps, self.windows, self.jump_rate = plan, jumps, windows, jump_rate
         self.made, self.left = np.zeros(jump_rate.size), jumps
-        self.steps: list[tuple[Array, Array]] = []
+        self.steps: list[tuple[np.ndarray, np.ndarray]] = []
 
     def limits(self, batch: Batch) -> tuple[float, float, float] | None:
         longest = self.jumps / self.windows / self.jump_rate.max()

@@ -1,7 +1,5 @@
 """``start=``: the states among which a run's clones begin."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -15,7 +13,7 @@ from jaxclone.results.scgf import Result
 KEPT_STATES = 256
 
 
-def read_start(start: Any, model: Process, tilts: np.ndarray) -> PyTree:
+def read_start(start: PyTree, model: Process, tilts: np.ndarray) -> PyTree:
     """Shaped (1, states, ...) if all points share them, or else (points, states, ...)."""
     given = _from_result(start, tilts) if isinstance(start, Result) else start
     shape, states = read_states("start", model.state_shape(), given)
@@ -33,7 +31,7 @@ def _admitted(model: Process, states: PyTree) -> Array:
 
 
 def _from_result(result: Result, tilts: np.ndarray) -> PyTree:
-    if result.population is None:
+    if result.weights is None:
         raise ValueError(
             "start is a result that holds no population; compute it with keep_population=True."
         )

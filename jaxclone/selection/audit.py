@@ -1,13 +1,11 @@
 """Checks, before a run, that a user's kernel keeps the estimates unbiased."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import real
+from jaxclone._core.pytrees import PyTree, real
 from jaxclone._core.tracing.cache import cached
 from jaxclone._core.tracing.identity import Identity, identify
 from jaxclone._core.tracing.jitted import Jitted
@@ -33,7 +31,7 @@ def audited(kernel: Kernel, method: str, clones: int) -> Identity:
     return identity
 
 
-def _exercise(kernel: Kernel, method: str, clones: int) -> Any:
+def _exercise(kernel: Kernel, method: str, clones: int) -> PyTree:
     key, values = streams.example_key(), jnp.ones(clones)
     if isinstance(kernel, Cloning):
         return kernel.sizes(key, values[0])
@@ -88,7 +86,7 @@ def _audit_rate(kernel: Kernel) -> None:
     generator = np.random.default_rng(0)
     for scale in (0.1, 1.0, 30.0):
         potentials = real(scale * (generator.normal(size=7) + generator.normal()))
-        rates: Any = kernel.rate(potentials[:, None], potentials[None, :], potentials)
+        rates: PyTree = kernel.rate(potentials[:, None], potentials[None, :], potentials)
         rates, values = np.broadcast_to(rates, (7, 7)), np.asarray(potentials)
         balance, wanted = (rates.T - rates).mean(axis=1), values - values.mean()
         tolerance = 1e-4 * (scale + np.abs(rates).max())

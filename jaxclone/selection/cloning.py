@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Array
-from jaxclone._core.tracing.user_functions import optional_node
+from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.mckean import Level
 
@@ -40,7 +40,7 @@ class Cloning(Kernel):
         unbiased: str = "average",
     ):
         self.level = Level(level)
-        self.sizes = optional_node("sizes", sizes or two_point, "lambda key, mean: n")
+        self.sizes = as_node("sizes", sizes or two_point, "lambda key, mean: n")
         self.branches = checks.choice("unbiased", unbiased, ("average", "factor")) == "factor"
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:

@@ -1,8 +1,9 @@
 """How often each kernel would select in a given population."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxclone._core import checks
 
@@ -13,7 +14,7 @@ class Intensities(NamedTuple):
     S3: np.ndarray
 
 
-def intensities(potentials: Any, level: Any = 0.0) -> Intensities:
+def intensities(potentials: npt.ArrayLike, level: npt.ArrayLike = 0.0) -> Intensities:
     """The total selection rates of ``KillClone(level)``, ``Pairwise()`` and ``Residual()``.
 
     They are (4.1)-(4.3) of Angeli, Grosskinsky, Johansen and Pizzoferrato (2019), and

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxclone._core.pytrees import Array, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Node, Scalar, real
 from jaxclone._core.tracing.user_functions import as_node
 
 
 class Span(NamedTuple):
     """The stretch over which weights grew. Level c has the weight exp(c * time - log_mean)."""
 
-    time: Any = 1.0
-    log_mean: Any = 0.0
+    time: Scalar = 1.0
+    log_mean: Scalar = 0.0
 
 
 class Kernel(Node):
@@ -59,7 +59,7 @@ class Rate(Kernel):
         >>> soft = Rate(lambda old, new: jax.nn.softplus(new - old))
     """
 
-    def __init__(self, function: Callable[[Array, Array], Any]):
+    def __init__(self, function: Callable[[Array, Array], ArrayLike]):
         self.function = as_node("function", function, "lambda old, new: rate")
 
     def rate(self, old: Array, new: Array, potentials: Array) -> Array:

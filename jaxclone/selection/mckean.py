@@ -4,15 +4,15 @@ Each is a rate for the event engine, and a resampling scheme that tends to that 
 interval shrinks. Survivors stay in place.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Array, Node, real
+from jaxclone._core.weighted_search import SumTree
 from jaxclone.selection import sampling
 from jaxclone.selection.kernel import Kernel, Span
-from jaxclone.simulate.dynamics.search import SumTree
 
 
 def _mean(values: Array) -> Array:
@@ -20,7 +20,7 @@ def _mean(values: Array) -> Array:
     return SumTree(jnp.ravel(values)).total / jnp.size(values)
 
 
-_STATISTICS: dict[str, Any] = {
+_STATISTICS: dict[str, Callable[[Array], Array]] = {
     "mean": _mean,
     "median": jnp.median,
     "min": jnp.min,
@@ -39,10 +39,12 @@ class Level(Node):
         self.value = None if named else checks.number("level", level)
 
     def of(self, potentials: Array) -> Array:
-        return _STATISTICS[self.statistic](potentials) if self.statistic else real(self.value)
+        if self.value is not None:
+            return real(self.value)
+        return _STATISTICS[str(self.statistic)](potentials)
 
     def weight(self, weights: Array, span: Span) -> Array:
-        if self.statistic:
+        if self.value is None:
             return jnp.maximum(self.of(weights), 1e-12)
         return jnp.exp(jnp.clip(self.value * span.time - span.log_mean, -27, 27))
 

@@ -1,18 +1,18 @@
 """What one population simulates."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, Protocol, Self
+from typing import Generic, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, ArrayLike, Node, PyTree, real
+from jaxclone._core.pytrees import Array, Node, PyTree, Scalar, real
 from jaxclone._core.tracing.identity import varies
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.guides.family import Guiding
-from jaxclone.processes.observable import Observable, all_g, all_h
+from jaxclone.processes.observable import Measured, Observable, all_g, all_h
 from jaxclone.processes.process import Model
 from jaxclone.processes.ranges import Subject
 
@@ -30,9 +30,9 @@ class Problem(Node, Generic[Model]):
         self,
         model: Model,
         observables: tuple[Observable, ...],
-        k: ArrayLike,
+        k: PyTree,
         guide: Guiding | None = None,
-        measures: Mapping[str, Callable[[PyTree], Any]] | None = None,
+        measures: Measured | None = None,
     ):
         if not isinstance(measures, Mapping | None):
             raise TypeError(f"measure={measures!r} is not a dict; pass {{'name': function}}.")
@@ -78,7 +78,7 @@ class Problem(Node, Generic[Model]):
     def measure_flat(self, state: PyTree) -> Array:
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, self.measure(state).values())])
 
-    def measure_shapes(self) -> dict[str, Any]:
+    def measure_shapes(self) -> dict[str, PyTree]:
         if not self.measures:
             return {}
         return jax.eval_shape(lambda state: self.measure(state), self.state_shape())
@@ -95,8 +95,8 @@ class Problem(Node, Generic[Model]):
         return (lambda state: real(0.0)) if self.guide is None else self.guide.log_r(self.model)
 
     def inspect_all(
-        self, keys: Array, states: PyTree, step: Any = 0, jitted: Jitted | None = None
-    ) -> dict[str, Any]:
+        self, keys: Array, states: PyTree, step: Scalar = 0, jitted: Jitted | None = None
+    ) -> dict[str, PyTree]:
         """``inspect`` over a first axis, on the host. Calls may share a ``Jitted(self)``."""
         return (jitted or Jitted(self)).call(_inspect_all, keys, states, step)
 
@@ -104,7 +104,7 @@ class Problem(Node, Generic[Model]):
     def subject(self) -> Subject:
         return Subject(self.model, self.observables, self.measures)
 
-    def inspect(self, key: Array, state: PyTree, step: Any = 0) -> dict[str, Any]:
+    def inspect(self, key: Array, state: PyTree, step: Scalar = 0) -> dict[str, PyTree]:
         """Everything that the plain definitions say about one state and its moves."""
         model, step = self.model, real(step) if self.timed else step
         events, rates = model.possible_events(key, state, step)
@@ -124,7 +124,7 @@ class Buildable(Protocol[Model]):
     def build(self) -> Problem[Model]: ...
 
 
-def exercise(buildable: Buildable) -> Any:
+def exercise(buildable: Buildable) -> PyTree:
     """Call each of a problem's functions once, so that tracing this identifies and vets them."""
     problem, key = buildable.build(), streams.example_key()
     state = problem.model.start(key)
@@ -133,5 +133,5 @@ def exercise(buildable: Buildable) -> Any:
     return problem.inspect(key, state, jnp.array(0)), adapted
 
 
-def _inspect_all(problem: Problem, keys: Array, states: PyTree, step: Array) -> dict[str, Any]:
+def _inspect_all(problem: Problem, keys: Array, states: PyTree, step: Array) -> dict[str, PyTree]:
     return jax.vmap(problem.inspect, (0, 0, None))(keys, states, step)

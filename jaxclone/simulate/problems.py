@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Node, take
+from jaxclone._core.pytrees import Node, PyTree, take
 from jaxclone._core.tracing import programs
 from jaxclone._core.tracing.identity import Identity, holds_users_code, identify, outline
 from jaxclone.guides.family import Guiding, Switched
@@ -19,7 +19,7 @@ from jaxclone.guides.guide import Guide
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.lattice import Lattice
-from jaxclone.simulate.problem import Problem, exercise
+from jaxclone.simulate.problem import Buildable, Problem, exercise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
     return Guiding(Switched(guide.family), (parameters, Varying(helps)))
 
 
-def _canonical(name: str, value: Any) -> np.ndarray:
+def _canonical(name: str, value: object) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name}={value!r} is not a number or an array.")
@@ -88,7 +88,7 @@ class Problems:
     def problem(self, index: int) -> Problem:
         return self.build(self.select(index))
 
-    def buildable(self, index: int) -> Any:
+    def buildable(self, index: int) -> Buildable[Any]:
         return self.structure.unflatten(self.select(index))
 
     def model_key(self, index: int) -> bytes:
@@ -118,9 +118,9 @@ class Problems:
     @functools.cached_property
     def _is_built_in_lattice(self) -> bool:
         """Such a problem has nothing to vet, and its form says all about its code."""
-        problem = self.buildable(0)
-        if holds_users_code(problem):
+        if holds_users_code(self.buildable(0)):
             return False
+        problem = self.problem(0)
         return isinstance(problem.model, Lattice) and problem.guide is None
 
     def vet(self) -> None:
@@ -147,7 +147,7 @@ class Problems:
         return self.definition, self._identify(_shortcuts), self.varies
 
 
-def _shortcuts(buildable: Any) -> Any:
+def _shortcuts(buildable: Buildable) -> PyTree:
     """The methods that a step calls in place of the plain definitions, and the problem's form."""
     problem = buildable.build()
     model, guide = problem.model, problem.guide

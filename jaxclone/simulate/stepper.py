@@ -1,5 +1,6 @@
 """One population's ``init`` and ``step``, for any engine."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 
 from jaxclone._core import compensated, streams
 from jaxclone._core.devices import AXIS
-from jaxclone._core.pytrees import Array, PyTree, real, take
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real, take
 from jaxclone.processes import ranges
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.engines.layout import Layout, pick_clones
@@ -45,9 +46,9 @@ class Snapshot(NamedTuple):
 class SomeClones(NamedTuple):
     """A fixed number of plain states, so that what examines them serves any number of clones."""
 
-    seeds: Any
+    seeds: PyTree
     states: PyTree
-    now: Any  # the last argument of functions that depend on time
+    now: PyTree  # the last argument of functions that depend on time
 
 
 class Stepper:
@@ -65,7 +66,7 @@ class Stepper:
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
         self.dynamics = dynamics_on(coverage, problem, engine.name)
 
-    def _over_states(self, function: Any, clones: PyTree) -> Array:
+    def _over_states(self, function: Callable[[PyTree], Array], clones: PyTree) -> Array:
         return self.layout.collect(jax.vmap(function, out_axes=-1)(self.dynamics.unpack(clones)))
 
     def pack(self, states: PyTree) -> PyTree:
@@ -105,13 +106,18 @@ class Stepper:
         )
 
     def step(
-        self, population: Population, until: Array, longest: Any, lag: Any
+        self, population: Population, until: Array, longest: Scalar, lag: Scalar
     ) -> tuple[Population, Info]:
         """Advance by at most ``longest``, and never past the compensated pair ``until``."""
         return self.attempt(population, until, longest, lag, None)[:2]
 
     def attempt(
-        self, population: Population, until: Array, longest: Any, lag: Any, replay: Replay | None
+        self,
+        population: Population,
+        until: Array,
+        longest: Scalar,
+        lag: Scalar,
+        replay: Replay | None,
     ) -> tuple[Population, Info, Replay]:
         """Given the last attempt's ``replay``, it runs its interval only once. If the new one is
         due, this attempt is void, and must be made again with that."""

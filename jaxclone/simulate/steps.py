@@ -1,7 +1,7 @@
 """The loop over one population's steps, which a compiled call runs."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxclone._core import compensated
 from jaxclone._core.pytrees import Array, PyTree, anywhere, flatten, like, real, where
-from jaxclone.simulate.engines.population import Fault, Population, Replay, unstarted
+from jaxclone.simulate.engines.population import Fault, Info, Population, Replay, unstarted
 from jaxclone.simulate.stepper import Stepper
 
 #: The steps between two waits for the host, where no loop of ticks makes a GPU wait in any case.
@@ -19,7 +19,7 @@ FUSED_BLOCK = 16
 
 def take_steps(
     stepper: Stepper, population: Population, controls: Array, most: int, batched: bool = False
-) -> Any:
+) -> tuple[Array, Population, Info]:
     """The steps taken, the population, and a record of up to ``most``.
 
     ``controls`` are the pair ``until``, the longest step, the lag and the most steps for this call.
@@ -53,8 +53,10 @@ def _from_words(template: PyTree, words: Array) -> PyTree:
     return structure.unflatten(found)
 
 
-def _one_by_one(stepper: Stepper, population: Population, controls: Array, records: Array) -> Any:
-    def step(carried: Any) -> Any:
+def _one_by_one(
+    stepper: Stepper, population: Population, controls: Array, records: Array
+) -> tuple[Array, Population, Array]:
+    def step(carried: PyTree) -> PyTree:
         count, population, records = carried
         population, info = stepper.step(population, controls[:2], controls[2], controls[3])
         records = lax.dynamic_update_index_in_dim(records, _words(info), count, 0)
@@ -80,7 +82,7 @@ class _Numbers(NamedTuple):
 
 def _in_one_flat_loop(
     stepper: Stepper, population: Population, controls: Array, records: Array
-) -> Any:
+) -> tuple[Array, Population, Array]:
     """For an accelerator, which waits for its host at each test of a loop.
 
     A replay is one more turn of this loop, and all populations of a batch turn together. One that
@@ -89,7 +91,7 @@ def _in_one_flat_loop(
     no_replay = Replay(jnp.array(False), real(0.0), jnp.int32(0))
     first = _Numbers.of(jnp.int32(0), no_replay, population, controls)
 
-    def turn(carried: Any) -> Any:
+    def turn(carried: PyTree) -> PyTree:
         words, clones, records = carried
         active, taken, replay, old = _from_words(first, words)
         old = old._replace(clones=clones)
@@ -103,7 +105,7 @@ def _in_one_flat_loop(
         numbers = _Numbers.of(taken + kept, replay, population, controls)
         return _words(numbers), population.clones, records
 
-    def turns(carried: Any) -> Any:
+    def turns(carried: PyTree) -> PyTree:
         return lax.scan(lambda x, _: (turn(x), None), carried, length=FUSED_BLOCK)[0]
 
     start = _words(first), population.clones, records

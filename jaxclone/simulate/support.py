@@ -11,7 +11,7 @@ from jaxclone._core.devices import default_devices
 from jaxclone.guides.smooth import Smooth
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.selection.cloning import Rejection
-from jaxclone.selection.kernel import Kernel, as_kernel
+from jaxclone.selection.kernel import Kernel, Selection, as_kernel
 from jaxclone.selection.mckean import Pairwise, Residual
 from jaxclone.simulate.dynamics.lattice import counts_rules
 from jaxclone.simulate.dynamics.protocol import Dynamics
@@ -28,7 +28,9 @@ ENGINES = ("lockstep", "event", "uniformized")
 _MANY_SITES = 256
 
 
-def choose_engine(problem: Problem, name: str, selection: object) -> tuple[Engine, Kernel]:
+def choose_engine(
+    problem: Problem, name: str, selection: Selection | None
+) -> tuple[Engine, Kernel]:
     """The engine and its kernel, once they are known to fit the problem and each other."""
     checks.choice("engine", name, ENGINES)
     default = Pairwise() if name == "event" else Residual()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from jaxclone._core.storage.archive import Settings
 from jaxclone.results.extrapolation import Extrapolation
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics import flags
@@ -72,7 +73,7 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
 def _require_same_problem(first: Result, second: Result) -> None:
     """By their digests if those can be compared, and by what their settings name in any case."""
 
-    def described(result: Result) -> dict[str, Any]:
+    def described(result: Result) -> Settings:
         settings = result.settings
         found = {"model": settings["model"]}
         if "Observable" not in settings["observable"]:

@@ -2,17 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxclone._core import checks
 from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import ArrayLike, PyTree
 from jaxclone._core.storage import writing
 from jaxclone._core.tracing.user_functions import as_node
-from jaxclone.processes.observable import Observable
+from jaxclone.guides.guide import GuideLike
+from jaxclone.processes.observable import Measured, Observable
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import FeynmanKac, Measures
 from jaxclone.run import memory
@@ -27,13 +28,13 @@ from jaxclone.solvers.pipeline import answer, concluded
 
 def feynman_kac(
     model: Process,
-    potential: Callable[..., Any],
+    potential: Callable[..., ArrayLike],
     *,
     time: float,
-    times: Any = None,
-    measure: Mapping[str, Callable[[PyTree], Any]] | None = None,
+    times: ArrayLike | None = None,
+    measure: Measured | None = None,
     time_dependent: bool = False,
-    guide: Any = None,
+    guide: GuideLike | None = None,
     checkpoint: writing.Path | None = None,
     self_check: bool = True,
     **options: Any,

@@ -3,8 +3,10 @@
 import dataclasses
 from typing import Any
 
+from jaxclone._core.pytrees import ArrayLike
 from jaxclone.guides.family import Function, Guiding
-from jaxclone.guides.guide import flat
+from jaxclone.guides.guide import GuideLike, flat
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process
 from jaxclone.results.lower_bound import LowerBound
 from jaxclone.results.scgf import Result
@@ -16,7 +18,9 @@ from jaxclone.run.request import Request
 from jaxclone.simulate.problems import Problems
 
 
-def lower_bound(model: Process, observable: Any, k: Any, guide: Any, **options: Any) -> LowerBound:
+def lower_bound(
+    model: Process, observable: Observed, k: ArrayLike, guide: GuideLike | None, **options: Any
+) -> LowerBound:
     """The variational bound on the SCGF that a guide's dynamics give, with its error.
 
     It is k times their mean of A/T, less their relative entropy rate, and equals their average of

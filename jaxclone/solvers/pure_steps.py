@@ -1,16 +1,17 @@
 """The public pure functions of one population. They compose with jit, vmap and scan."""
 
-from typing import Any
-
 import chex
 import jax
 import jax.numpy as jnp
 
 from jaxclone._core import checks, compensated, settings, streams
-from jaxclone._core.pytrees import real
+from jaxclone._core.pytrees import PyTree, Scalar, real
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.identity import identify
 from jaxclone.processes import ranges
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process, require_model
+from jaxclone.selection.kernel import Selection
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.engines.population import Fault, Info, Population
 from jaxclone.simulate.problem import Problem, exercise
@@ -19,7 +20,12 @@ from jaxclone.simulate.support import choose_engine
 
 
 def _stepper(
-    model: Process, observable: Any, k: Any, clones: int, selection: Any, engine: str
+    model: Process,
+    observable: Observed,
+    k: PyTree,
+    clones: int,
+    selection: Selection | None,
+    engine: str,
 ) -> Stepper:
     observables, tilts = require_model(model).resolve(observable), jnp.atleast_1d(real(k))
     fix = "pass one k for each observable, and vmap over more"
@@ -39,7 +45,14 @@ def _watched(stepper: Stepper, population: Population) -> Population:
 
 
 @settings.full_precision()
-def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> Population:
+def init(
+    model: Process,
+    observable: Observed,
+    k: PyTree,
+    *,
+    clones: int,
+    key: Key,
+) -> Population:
     """One population at time 0, for ``step``."""
     stepper = _stepper(model, observable, k, checks.integer("clones", clones, 2), None, "lockstep")
     identify(exercise, stepper.problem)
@@ -49,12 +62,12 @@ def init(model: Process, observable: Any, k: Any, *, clones: int, key: Any) -> P
 @settings.full_precision()
 def step(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: PyTree,
     population: Population,
     *,
-    until: Any = None,
-    selection: Any = None,
+    until: Scalar | None = None,
+    selection: Selection | None = None,
     engine: str = "lockstep",
 ) -> tuple[Population, Info]:
     """Select if the weights call for it, then advance for an interval that the engine chooses.

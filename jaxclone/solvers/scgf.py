@@ -1,13 +1,13 @@
 """The main entry point."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import ArrayLike, PyTree
 from jaxclone._core.storage import writing
 from jaxclone._core.streams import Key
+from jaxclone.guides.guide import GuideLike
+from jaxclone.processes.observable import Measured, Observed
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
 from jaxclone.run.checkpoints.slots import file_at
@@ -20,8 +20,8 @@ from jaxclone.solvers.tolerance.searches import Wishes, meet_tolerance
 
 def scgf(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     *,
     clones: int | None = None,
     time: float | None = None,
@@ -30,8 +30,8 @@ def scgf(
     replicas: int = 1,
     selection: Selection | None = None,
     engine: str = "lockstep",
-    guide: Any = None,
-    measure: Mapping[str, Callable[[PyTree], Any]] | None = None,
+    guide: GuideLike | None = None,
+    measure: Measured | None = None,
     tolerance: float | None = None,
     budget: float | None = None,
     checkpoint: writing.Path | None = None,
@@ -41,7 +41,7 @@ def scgf(
     shard_clones: bool | None = None,
     memory: float | None = None,
     loop: str | None = None,
-    start: Any = None,
+    start: PyTree = None,
     self_check: bool = True,
 ) -> Result:
     """Estimate lambda(k) = lim log E[exp(k A_T)] / T by cloning.

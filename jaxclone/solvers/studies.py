@@ -8,6 +8,10 @@ import numpy as np
 
 from jaxclone import exact
 from jaxclone._core import checks, streams
+from jaxclone._core.pytrees import ArrayLike
+from jaxclone._core.streams import Key
+from jaxclone.guides.guide import GuideLike
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process, require_model
 from jaxclone.results.comparison import Comparison
 from jaxclone.results.convergence import Convergence
@@ -35,8 +39,8 @@ def _usual_algorithms(model: Process) -> dict[str, dict[str, Any]]:
 
 def compare(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     algorithms: Mapping[str, Mapping[str, Any]] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -75,16 +79,16 @@ def compare(
 
 def convergence(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     *,
     clones: Any,
-    times: Any,
+    times: ArrayLike,
     replicas: int = 200,
     burn_in: float = 0,
     truth: float | None = None,
-    key: Any = 0,
-    guide: Any = None,
+    key: Key = 0,
+    guide: GuideLike | None = None,
     **options: Any,
 ) -> Convergence:
     """The error and bias of one population's estimate, for each number of clones and each time.

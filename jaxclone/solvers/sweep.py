@@ -2,15 +2,16 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Node, PyTree
+from jaxclone._core.pytrees import ArrayLike, Node, PyTree
 from jaxclone._core.storage import writing
+from jaxclone.processes.observable import Measured, Observed
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result, merge
@@ -35,14 +36,14 @@ class FactoryCall(Node):
 
     def __init__(
         self,
-        factory: Any,
-        fixed: Any,
-        observable: Any,
-        measure: Any,
-        parameters: Any,
-        k: Any,
+        factory: Callable[..., Process],
+        fixed: tuple[tuple[str, PyTree], ...],
+        observable: Callable[[], Observed],
+        measure: Callable[[], Measured | None],
+        parameters: PyTree,
+        k: PyTree,
         starts: PyTree,
-        dt_factor: Any,
+        dt_factor: PyTree,
     ):
         self.factory, self.fixed, self.parameters = factory, fixed, parameters
         self.observable, self.measure, self.k, self.starts = observable, measure, k, starts
@@ -57,15 +58,15 @@ class FactoryCall(Node):
 
 def sweep(
     model: Callable[..., Process],
-    observable: Any,
-    k: Any,
-    parameters: Mapping[str, Any],
+    observable: Observed,
+    k: ArrayLike,
+    parameters: Mapping[str, PyTree],
     *,
     time: float = 100,
-    measure: Any = None,
+    measure: Measured | None = None,
     checkpoint: writing.Path | None = None,
     keep_population: bool = False,
-    start: Any = None,
+    start: PyTree = None,
     self_check: bool = True,
     **options: Any,
 ) -> Result:
@@ -106,7 +107,7 @@ def sweep(
     grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
     checks.choice("self_check", self_check, (True, False))
 
-    def ask(point: dict[str, Any]) -> Request:
+    def ask(point: dict[str, PyTree]) -> Request:
         return Request.read(model(**point), observable, k, None, measure, _part_of(start, point))
 
     requests = _ask_each(ask, grid)
@@ -180,7 +181,7 @@ def sweep(
     return concluded(merged(parts), runs[0][1], self_check)
 
 
-def _part_of(start: Any, point: dict[str, Any]) -> Any:
+def _part_of(start: PyTree, point: dict[str, PyTree]) -> PyTree:
     """An earlier sweep, at this point's values of the parameters that it ran over."""
     swept = (start.axes or {}).keys() - {"k"} if isinstance(start, Result) else set()
     return start.sel(**{name: point[name] for name in swept & point.keys()}) if swept else start
@@ -190,13 +191,15 @@ def _starts(requests: list[Request], members: list[int]) -> PyTree:
     """With a row for each point of those models, or None."""
     count = len(requests[0].tilts)
 
-    def join(*leaves: np.ndarray) -> Varying:
+    def join(*leaves: np.ndarray) -> PyTree:
         return Varying(np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves]))
 
     return jax.tree.map(join, *(requests[member].starts for member in members))
 
 
-def _ask_each(ask: Callable[[Any], Request], grid: list[dict[str, Any]]) -> list[Request]:
+def _ask_each(
+    ask: Callable[[dict[str, PyTree]], Request], grid: list[dict[str, PyTree]]
+) -> list[Request]:
     first = ask(grid[0])
     before = first.digest() if len(grid) > 1 else None
     others = list(map(ask, grid[1:]))
@@ -208,12 +211,12 @@ def _ask_each(ask: Callable[[Any], Request], grid: list[dict[str, Any]]) -> list
     return [first, *others]
 
 
-def _each(values: list[Any], repeats: int) -> Varying:
+def _each(values: list[PyTree], repeats: int) -> Varying:
     return Varying(np.repeat(np.array(values), repeats, axis=0))
 
 
-def _group(items: Any, key: Callable[[Any], Any]) -> list[list[Any]]:
-    found: dict[Any, list[Any]] = {}
+def _group(items: Iterable[int], key: Callable[[int], Hashable]) -> list[list[int]]:
+    found: dict[Hashable, list[int]] = {}
     for item in items:
         found.setdefault(key(item), []).append(item)
     return list(found.values())
@@ -232,7 +235,7 @@ def _of_one_period(
 
 def _of_one_shape(
     requests: list[Request],
-    grid: list[dict[str, Any]],
+    grid: list[dict[str, PyTree]],
     factory_call: Callable[[list[int], np.ndarray], FactoryCall],
 ) -> list[tuple[list[int], Problems]]:
     """The sets of grid points that one compiled program can run."""
@@ -241,12 +244,12 @@ def _of_one_shape(
     ]
     tilts = requests[0].tilts
 
-    def form(member: int) -> Any:
+    def form(member: int) -> Hashable:
         leaves, structure = jax.tree.flatten(unstacked[member])
         return structure, tuple(map(np.shape, leaves))
 
     def stacked(members: list[int]) -> Problems:
-        def join(*leaves: Any) -> Any:
+        def join(*leaves: Any) -> PyTree:
             same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
             return leaves[0] if same else _each(list(leaves), len(tilts))
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxclone._core import checks
 from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.pytrees import ArrayLike, PyTree, take
 from jaxclone._core.storage import writing
+from jaxclone.guides.guide import GuideLike
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process
 from jaxclone.results.feynman_kac import Trajectories
 from jaxclone.run.batch import Batch
@@ -60,13 +62,13 @@ def _read_frame(batch: Batch) -> list[PyTree]:
 
 def trajectories(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     *,
     time: float,
     frames: int = 200,
     samples: int = 1,
-    guide: Any = None,
+    guide: GuideLike | None = None,
     checkpoint: writing.Path | None = None,
     self_check: bool = True,
     **options: Any,

@@ -9,8 +9,8 @@ from support import assert_within
 import jaxclone as jc
 from jaxclone._core import streams
 from jaxclone._core.tracing import overflow
+from jaxclone._core.weighted_search import SumTree, draw_row
 from jaxclone.processes import ranges
-from jaxclone.simulate.dynamics.search import SumTree, draw_row
 from jaxclone.simulate.problem import Problem
 
 SMALL = {"clones": 16, "time": 1.0}

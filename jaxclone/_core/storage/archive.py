@@ -58,6 +58,9 @@ def library_versions() -> dict[str, str]:
     return {name: _version(name) for name in ("jaxclone", "jax", "jaxlib", "numpy")}
 
 
+_record_type = functools.partial(collections.namedtuple, "Record")
+
+
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     def fields(items: Any) -> list[Any]:
         return [[key, _encode(item, arrays)] for key, item in items]
@@ -101,7 +104,7 @@ def _decode(value: Any, arrays: Members, version: int) -> Any:
     pairs = code.get("fields", code.get("dict", code.get("record")))
     fields = {key: _decode(item, arrays, version) for key, item in pairs}
     if "record" in code:
-        return collections.namedtuple("Record", list(fields))(**fields)  # type: ignore[misc]
+        return _record_type(list(fields))(**fields)
     if "dict" in code:
         return fields
     restored: Any = object.__new__(_kinds[code["kind"]])

@@ -9,18 +9,18 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO
 
 Path = str | os.PathLike[str]
 
 
-def as_path(name: str, path: Any) -> pathlib.Path:
+def as_path(name: str, path: object) -> pathlib.Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name}={path!r} is not a path; pass a file name.")
     return pathlib.Path(path).expanduser()
 
 
-def require_writable(name: str, path: Any) -> pathlib.Path:
+def require_writable(name: str, path: object) -> pathlib.Path:
     """Refuse a path that cannot be written, before any work is spent."""
     target = as_path(name, path)
     if target.is_dir():

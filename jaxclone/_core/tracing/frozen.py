@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxclone._core import settings
 from jaxclone._core.pytrees import Node, PyTree, real_dtype
 from jaxclone._core.tracing import jaxprs
 from jaxclone._core.tracing.identity import Identity, cached_by_shape, trace
+from jaxclone._core.tracing.user_functions import GivenFunction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Frozen(Node):
 
     _static = ("code",)
 
-    def __init__(self, function: Callable[..., Any], tree: PyTree, *examples: PyTree):
+    def __init__(self, function: GivenFunction, tree: PyTree, *examples: PyTree):
         self.leaves = copy.deepcopy(jax.tree.leaves(tree))
         self.code = cached_by_shape(_code, (tree, examples), function)
 
@@ -50,7 +50,7 @@ class Frozen(Node):
 
 
 @settings.full_precision()
-def _code(shapes: PyTree, function: Callable[..., Any]) -> _Code:
+def _code(shapes: PyTree, function: GivenFunction) -> _Code:
     identity, get_trace, results = trace(lambda whole: function(whole[0], *whole[1]), shapes)
     closed, leaves = get_trace().jaxpr, jax.tree.leaves(shapes)
     # A trace shares the memory of a NumPy array, or is what JAX takes for that array from then on.

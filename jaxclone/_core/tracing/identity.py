@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxclone._core import settings
-from jaxclone._core.pytrees import PyTree, flatten, shapes_of
+from jaxclone._core.pytrees import Array, PyTree, flatten, shapes_of
 from jaxclone._core.tracing import disk, jaxprs
 from jaxclone._core.tracing.cache import cached
-from jaxclone._core.tracing.user_functions import explained, is_ours, recording_calls
+from jaxclone._core.tracing.user_functions import GivenFunction, explained, is_ours, recording_calls
 from jaxclone._core.tracing.vetting import refuse_stale_arrays, unrepeatable, vet
 
 _USERS = "<code of a user>"
@@ -31,14 +31,14 @@ class Identity(NamedTuple):
 def outline(tree: PyTree) -> Hashable:
     """A pytree's structure, in which all of a user's functions look alike."""
 
-    def scrub(value: Any) -> Any:
+    def scrub(value: Hashable) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(map(scrub, value))
         if callable(value):
             return value if is_ours(value) else _USERS
         return getattr(value, "identity", None) or repr(value)
 
-    def walk(structure: Any) -> Any:
+    def walk(structure: Any) -> Hashable:
         kind, data = structure.node_data() or (None, None)
         # A user's subclass has methods, which may capture values too.
         foreign = kind and not kind.__module__.startswith(("jaxclone.", "builtins"))
@@ -47,7 +47,7 @@ def outline(tree: PyTree) -> Hashable:
     return walk(jax.tree.structure(tree))
 
 
-def _mentions_users(part: Any) -> bool:
+def _mentions_users(part: object) -> bool:
     return part is _USERS or (type(part) is tuple and any(map(_mentions_users, part)))
 
 
@@ -56,8 +56,8 @@ def holds_users_code(tree: PyTree) -> bool:
 
 
 def cached_by_shape(
-    function: Callable[..., Any], tree: PyTree, *static: Hashable, users_code: Hashable = None
-) -> Any:
+    function: GivenFunction, tree: PyTree, *static: Hashable, users_code: Hashable = None
+) -> PyTree:
     """``function(shapes of tree, *static)``. If the tree holds a user's code, it is cached only
     when ``users_code`` gives the identity of that."""
     shapes, form = shapes_of(tree), outline(tree)
@@ -80,7 +80,7 @@ def trace(
     results: list[Any] = [None]
 
     def traced() -> Any:
-        def flat(leaves: list[Any]) -> list[Any]:
+        def flat(leaves: list[Array]) -> list[Array]:
             outputs, results[0] = flatten(function(structure.unflatten(leaves)))
             return outputs
 

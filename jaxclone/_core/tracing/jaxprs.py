@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxclone._core.pytrees import Array
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "checkpoint")
 
 
-def is_program(value: Any) -> bool:
+def is_program(value: object) -> bool:
     return isinstance(value, Jaxpr) or hasattr(value, "consts")
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
@@ -39,7 +41,7 @@ def _walk(program: Any) -> Iterator[Any]:
             yield from _walk(part)
 
 
-def equations(program: Any) -> Iterator[Any]:
+def equations(program: Any) -> Iterator[JaxprEqn]:
     return (item for item in _walk(program) if hasattr(item, "primitive"))
 
 
@@ -84,14 +86,14 @@ def depends_on(program: Any, inputs: slice) -> bool:
     return not reached.isdisjoint(map(id, program.jaxpr.outvars))
 
 
-def called_by(equation: Any) -> Any:
+def called_by(equation: JaxprEqn) -> Any:
     """The program that an equation simply calls, or None if it is no such call."""
     if equation.primitive.name.startswith(_CALLS):
         return next(value for value in equation.params.values() if is_program(value))
     return None
 
 
-def evaluate(program: Any, arguments: list[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+def evaluate(program: Any, arguments: list[Array], apply: Callable[..., list[Any]]) -> list[Array]:
     """Run a program, with ``apply(equation, operands)`` giving the results of each equation."""
     jaxpr = getattr(program, "jaxpr", program)
     values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))

@@ -1,6 +1,6 @@
 """``jit`` for pytrees that hold a user's functions."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jaxclone._core.devices import AXIS, default_devices, fetch, usable_on
 from jaxclone._core.pytrees import PyTree, flatten, length, real_dtype, shapes_of, take
 from jaxclone._core.tracing import programs
 from jaxclone._core.tracing.identity import cached_by_shape, trace
+from jaxclone._core.tracing.user_functions import GivenFunction
 
 
 class Jitted:
@@ -28,7 +29,9 @@ class Jitted:
         self.tree, self._double = tree, real_dtype().itemsize == 8
         self._programs: dict[Any, Any] = {}
 
-    def program(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
+    def program(
+        self, function: GivenFunction, /, *arguments: PyTree, **static: Hashable
+    ) -> programs.Program:
         """Compiled for arguments of these shapes."""
         with settings.float64(self._double):
             whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
@@ -40,28 +43,30 @@ class Jitted:
                 )
             return self._programs[signature]
 
-    def call(self, function: Callable[..., Any], /, *arguments: PyTree, **static: Any) -> Any:
+    def call(self, function: GivenFunction, /, *arguments: PyTree, **static: Hashable) -> PyTree:
         """``function(tree, *arguments, **static)``, with the results on the host."""
         program, whole = self.program(function, *arguments, **static), (self.tree, arguments)
         with settings.float64(self._double):
             return fetch(program(usable_on(_devices(static), whole)))
 
     def mapped(
-        self, function: Callable[..., Any], *shared: PyTree, devices: Any = (), **static: Any
-    ) -> Any:
+        self, function: GivenFunction, *shared: PyTree, devices: Any = (), **static: Hashable
+    ) -> GivenFunction:
         """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis.
 
         With several ``devices``, each takes an equal share of it. ``run=False`` only compiles it.
         """
         static |= {"each": function, "devices": tuple(devices) if len(devices) > 1 else ()}
 
-        def apply(*arguments: PyTree, run: bool = True) -> Any:
+        def apply(*arguments: PyTree, run: bool = True) -> PyTree:
             return (self.call if run else self.program)(_mapped, arguments, shared, **static)
 
         return apply
 
 
-def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any) -> Any:
+def _mapped(
+    *inputs: PyTree, each: GivenFunction, devices: tuple[jax.Device, ...], **static: Hashable
+) -> PyTree:
     def on_a_device(tree: PyTree, arguments: PyTree, shared: PyTree) -> PyTree:
         def one(own: PyTree) -> PyTree:
             return each(tree, *own, *shared, **static)
@@ -79,7 +84,7 @@ def _mapped(*inputs: PyTree, each: Any, devices: tuple[Any, ...], **static: Any)
 
 
 @settings.full_precision()
-def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
+def _compile(shapes: PyTree, function: GivenFunction, static: Any) -> programs.Program:
     identity, traced, results = trace(lambda x: function(x[0], *x[1], **dict(static)), shapes)
     # Only the operations matter, so lattices of all sizes may share a program.
     key = identity._replace(outlines=tuple(map(repr, jax.tree.leaves(shapes))))
@@ -88,7 +93,7 @@ def _compile(shapes: PyTree, function: Callable[..., Any], static: Any) -> Any:
     return programs.Program(made.executable, results)
 
 
-def _devices(static: dict[str, Any]) -> Sequence[Any]:
+def _devices(static: dict[str, Any]) -> Sequence[jax.Device]:
     """Those of a mapped function, or else the one on which ``jit`` runs by default."""
     own = [x for x in default_devices() if x.process_index == jax.process_index()]
     return static.get("devices") or own[:1]

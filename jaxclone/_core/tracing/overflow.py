@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
-from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real
 from jaxclone._core.tracing import jaxprs
 
 _INTEGERS, _FLOATS = 1, 2
@@ -44,11 +45,11 @@ def saturating_if(flag: Array, function: Callable[..., PyTree], *arguments: PyTr
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _evaluate(program: Any, arguments: list[Any], mode: Any) -> list[Array]:
+def _evaluate(program: Any, arguments: list[Array], mode: Scalar) -> list[Array]:
     return jaxprs.evaluate(program, arguments, functools.partial(_apply, mode=mode))
 
 
-def _apply(equation: Any, operands: list[Any], mode: Any) -> list[Array]:
+def _apply(equation: JaxprEqn, operands: list[Array], mode: Scalar) -> list[Array]:
     primitive, params = equation.primitive, equation.params
     if (inner := jaxprs.called_by(equation)) is not None:
         is_sampler = primitive.name.endswith("jit") and any(map(jaxprs.is_key, operands))
@@ -91,7 +92,7 @@ def _saturating(value: Any) -> Any:
     return tuple(map(_saturating, value)) if type(value) is tuple else value
 
 
-def _estimate(name: str, primitive: Any, params: Any, operands: list[Any], result: Array) -> Any:
+def _estimate(name: str, primitive: Any, params: Any, operands: list[Array], result: Array) -> Any:
     """In floats, what an operation on integers should give; None if it cannot overflow."""
     if not all(jnp.issubdtype(x.dtype, jnp.signedinteger) for x in operands):
         return None
@@ -105,7 +106,7 @@ def _estimate(name: str, primitive: Any, params: Any, operands: list[Any], resul
     return primitive.bind(*map(real, operands), **params | untyped)
 
 
-def _lost(name: str, operands: list[Any], result: Array) -> Any:
+def _lost(name: str, operands: list[Array], result: Array) -> Any:
     """What rounding took from a count, or from a sum if that is much of the smaller term."""
     if name == "convert_element_type" and operands[0].dtype in (np.int32, np.int64):
         return (operands[0] - result.astype(operands[0].dtype)).astype(result.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.core import Primitive, primitives
 
-from jaxclone._core.pytrees import PyTree, flatten
+from jaxclone._core.pytrees import Array, PyTree, flatten
 from jaxclone._core.tracing import disk
 from jaxclone._core.tracing.cache import cached
 from jaxclone._core.tracing.identity import Identity
@@ -48,14 +48,14 @@ def on_leaves(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
     """The trace of ``function(*arguments)``, in the form that ``Compiled`` holds."""
     leaves, structure = flatten(arguments)
 
-    def flat(leaves: list[Any]) -> list[Any]:
+    def flat(leaves: list[Array]) -> list[Array]:
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
     flat.__name__ = function.__name__
     return jax.jit(flat).trace(leaves)
 
 
-def kept(key: Hashable, devices: Sequence[Any], make: Callable[[], Compiled]) -> Compiled:
+def kept(key: Hashable, devices: Sequence[jax.Device], make: Callable[[], Compiled]) -> Compiled:
     """What ``make`` gave for an equal key, in this process or in an earlier one.
 
     The key is made of tuples, plain values, classes, this package's functions and identities.
@@ -95,7 +95,7 @@ class _LocalError(Exception):
     """The key holds an object that means nothing to another process."""
 
 
-def _name_on_disk(key: Hashable, devices: Sequence[Any]) -> str | None:
+def _name_on_disk(key: Hashable, devices: Sequence[jax.Device]) -> str | None:
     if jax.process_count() > 1 or not disk.is_on():
         return None
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
@@ -112,7 +112,7 @@ def _operations_of_jax() -> set[Primitive]:
     return {x for module in modules for x in vars(module).values() if isinstance(x, Primitive)}
 
 
-def _is_local(attachment: Any) -> bool:
+def _is_local(attachment: object) -> bool:
     """Whether a digest leaves its meaning open, as it does for a callback or a user's primitive."""
     if not isinstance(attachment, Primitive):
         return type(attachment) is object
@@ -120,7 +120,7 @@ def _is_local(attachment: Any) -> bool:
     return not known or "callback" in attachment.name
 
 
-def described(part: Any) -> str:
+def described(part: object) -> str:
     """The same text in every process, for an equal key."""
     if isinstance(part, Unshared):
         raise _LocalError

@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import Array, PyTree
 from jaxclone._core.tracing import jaxprs
 
 
@@ -28,7 +29,7 @@ def with_generator_written_out(function: Callable[..., PyTree]) -> Callable[...,
     return rewritten
 
 
-def _apply(equation: Any, operands: list[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     primitive = equation.primitive
     if (inner := jaxprs.called_by(equation)) is not None:
         return jaxprs.evaluate(inner, operands, _apply)
@@ -38,7 +39,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
-def _bits(key: Any, equation: Any) -> Any:
+def _bits(key: Array, equation: Any) -> Array | None:
     """None unless it is a draw of whole words from one key of the default kind."""
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
     is_usual = key.dtype == streams.example_key().dtype and key.shape == ()

@@ -7,11 +7,11 @@ import pathlib
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 
-from jaxclone._core.pytrees import Array, Node, real, shapes_of
+from jaxclone._core.pytrees import Array, Node, PyTree, real, shapes_of
 
 _LIBRARIES = ("jaxclone", "jax", "jaxlib", "numpy", "scipy", "optax", "contextlib")
 _NUMPY = "passes a traced value to NumPy, or to a list as its index; use jax.numpy (jnp) instead"
@@ -42,6 +42,10 @@ _calls: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar(
 )
 
 
+#: A function that a user passed. It gives numbers, or a state.
+GivenFunction: TypeAlias = Callable[..., PyTree]
+
+
 class _NoKey:
     """Leaves keep the names that they have in the function itself."""
 
@@ -52,7 +56,7 @@ class _NoKey:
 class UserFunction(Node):
     """A function that was passed as the argument ``name``. A ``Partial`` keeps its leaves."""
 
-    def __init__(self, name: str, function: Callable[..., Any]):
+    def __init__(self, name: str, function: GivenFunction):
         self.name, self.function = name, function
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
@@ -64,7 +68,7 @@ class UserFunction(Node):
     def _unflatten(cls, structure: Any, children: Any) -> Self:
         return cls(*structure, *children)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         calls = _calls.get()
         if calls is not None and not is_ours(self.function):
             calls[id(self.function)] = self.function, shapes_of((self, arguments))
@@ -77,7 +81,7 @@ class UserFunction(Node):
             raise
 
 
-def accepts(function: Any, count: int, follow_wrapped: bool = False) -> bool:
+def accepts(function: GivenFunction, count: int, follow_wrapped: bool = False) -> bool:
     """Whether it may be called with that many arguments, as far as its signature tells."""
     function = function.function if isinstance(function, UserFunction) else function
     try:
@@ -91,7 +95,7 @@ def accepts(function: Any, count: int, follow_wrapped: bool = False) -> bool:
     return True
 
 
-def needs_one_more(function: Any, count: int, follow_wrapped: bool = True) -> bool:
+def needs_one_more(function: GivenFunction, count: int, follow_wrapped: bool = True) -> bool:
     fewer, more = (accepts(function, n, follow_wrapped) for n in (count, count + 1))
     return more and not fewer
 
@@ -104,21 +108,21 @@ def takes_the_time(name: str) -> TypeError:
     )
 
 
-def as_node(name: str, function: Any, signature: str) -> Any:
+def as_node(name: str, function: object, signature: str) -> GivenFunction:
     if not callable(function):
         raise TypeError(f"{name}={function!r} is not a function; pass {name}={signature}.")
     return function if isinstance(function, Node) else UserFunction(name, function)
 
 
-def optional_node(name: str, function: Any, signature: str) -> Any:
+def optional_node(name: str, function: object, signature: str) -> GivenFunction | None:
     return None if function is None else as_node(name, function, signature)
 
 
-def real_value(function: Any, *arguments: Any) -> Array:
+def real_value(function: GivenFunction, *arguments: PyTree) -> Array:
     return real(function(*arguments))
 
 
-def is_ours(function: Any) -> bool:
+def is_ours(function: object) -> bool:
     """Whether it is at the top level of one of this package's modules, and so captures nothing."""
     module = getattr(function, "__module__", None) or ""
     found = getattr(sys.modules.get(module), getattr(function, "__name__", ""), None)
@@ -143,9 +147,8 @@ def explained(name: str | None = None) -> Iterator[None]:
         yield
     except (TypeError, ValueError, IndexError, OverflowError) as error:
         advice, place = _advice(error), _last_line_of_a_user(error)
-        if advice is None or not (name or place):
+        if advice is None or not (name := name or (place.name if place else None)):
             raise
-        name = name or place.name  # type: ignore[union-attr]
         where = f" ({pathlib.Path(place.filename).name}, line {place.lineno})" if place else ""
         kind = ValueError if isinstance(error, OverflowError) else TypeError
         raise kind(f"The function {name}{where} {advice}.") from error

@@ -17,7 +17,7 @@ from jaxclone._core import settings
 from jaxclone._core.pytrees import PyTree, real_dtype
 from jaxclone._core.tracing import jaxprs
 from jaxclone._core.tracing.cache import cached
-from jaxclone._core.tracing.user_functions import UserFunction
+from jaxclone._core.tracing.user_functions import GivenFunction, UserFunction
 
 _MOST_TRACES, _SECONDS = 12, 0.05
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
@@ -58,11 +58,11 @@ def unrepeatable(subject: str) -> ValueError:
     )
 
 
-def _trace(given: UserFunction, arguments: PyTree) -> Any:
+def _trace(given: UserFunction, arguments: PyTree) -> PyTree:
     return jax.make_jaxpr(lambda given, arguments: given(*arguments))(given, arguments)
 
 
-def _named_by(function: Any) -> dict[str, Any]:
+def _named_by(function: GivenFunction) -> dict[str, Any]:
     with contextlib.suppress(TypeError, ValueError):
         found = inspect.getclosurevars(getattr(function, "func", function))
         return {**found.globals, **found.nonlocals}
@@ -84,7 +84,7 @@ def refuse_stale_arrays(given: UserFunction, trace: Any) -> None:
             )
 
 
-def _generator_states(function: Any) -> bytes:
+def _generator_states(function: GivenFunction) -> bytes:
     """Of the global generators, and of those that the function names."""
     named = _named_by(function).values()
     own = [x for x in named if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom]

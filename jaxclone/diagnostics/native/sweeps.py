@@ -4,11 +4,12 @@ Most restricted generators relax quickly, and then a few sweeps cost far less th
 factorisation. Nothing here is trusted: the bound comes from the row sums that the vector gives.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone.exact.generator import Matrix
+from jaxclone.simulate.native.compiler.buffers import Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, fold, repeatedly
 from jaxclone.simulate.native.compiler.numbers import Number, maximum, minimum, where
 from jaxclone.simulate.native.compiler.routines import Call, run_on_the_host
@@ -19,26 +20,27 @@ _MOST_ROUNDS = 150
 _KEPT = 0.1
 
 
-class _Given(NamedTuple):
-    starts: Any
-    targets: Any
-    entries: Any
-    diagonal: Any
-    slack: Any
+class _Given(NamedTuple, Generic[Held]):
+    starts: Held
+    targets: Held
+    entries: Held
+    diagonal: Held
+    slack: Held
 
 
-class _Made(NamedTuple):
-    right: Any
-    left: Any  # a rough left eigenvector, which weighs the rows in the estimate of the eigenvalue
-    inflow: Any
-    spread: Any  # of the row sums
+class _Made(NamedTuple, Generic[Held]):
+    right: Held
+    left: Held  # a rough left eigenvector, which weighs the rows in the estimate of the eigenvalue
+    inflow: Held
+    spread: Held  # of the row sums
 
 
 def sweep(hops: Matrix, diagonal: np.ndarray, slack: float) -> np.ndarray | None:
     """A positive vector whose row sums differ by at most ``slack``, or None if it was not found."""
     lists = (np.asarray(each, np.int32) for each in (hops.indptr, hops.indices))
     numbers = (np.ascontiguousarray(each, float) for each in (hops.data, diagonal, slack))
-    given, made = _Given(*lists, *numbers), _Made._make([*np.ones((3, diagonal.size)), np.zeros(1)])
+    right, left, inflow = np.ones((3, diagonal.size))
+    given, made = _Given(*lists, *numbers), _Made[np.ndarray](right, left, inflow, np.zeros(1))
     run_on_the_host(_sweep, given, made)
     sound = np.all((made.right > 1e-200) & (made.right < 1e200))
     return made.right if sound and made.spread[0] <= slack else None

@@ -3,11 +3,12 @@
 A step here reads only the rates that its move may change, so it costs the same at any size.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone._core.pytrees import PyTree
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, repeatedly, when
 from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
@@ -26,12 +27,12 @@ _OWN = "limits", "ways", "aims", "affected_starts", "affected"
 _Given = named_buffers([*Tables._fields, *_OWN])
 
 
-class _Made(NamedTuple):
-    digits: Any  # (walkers, sites + 2)
-    cursors: Any
-    idle: Any
-    values: Any  # (walkers, slots): the rates, and the terms of the tilted h
-    tried: Any  # room for the values of the affected slots after a move
+class _Made(NamedTuple, Generic[Held]):
+    digits: Held  # (walkers, sites + 2)
+    cursors: Held
+    idle: Held
+    values: Held  # (walkers, slots): the rates, and the terms of the tilted h
+    tried: Held  # room for the values of the affected slots after a move
 
 
 class _Walker(NamedTuple):
@@ -50,8 +51,14 @@ class _Walker(NamedTuple):
 
 
 def walk(
-    table: SiteTable, k: Any, walkers: Any, ways: Any, aims: Any, steps: int, most_idle: int
-) -> Any:
+    table: SiteTable,
+    k: np.ndarray,
+    walkers: PyTree,
+    ways: np.ndarray,
+    aims: np.ndarray,
+    steps: int,
+    most_idle: int,
+) -> PyTree:
     """The walkers after up to that many steps, or once all have been idle for that long."""
     if walkers.idle.min() >= most_idle:
         return walkers

@@ -1,14 +1,14 @@
 """Signs that an estimate is further from the truth than its error bar says."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
+import numpy.typing as npt
 from scipy.special import fdtri, stdtrit
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import real_dtype
+from jaxclone._core.pytrees import PyTree, Shaped, real_dtype
 from jaxclone.results.statistics import series as statistics
 
 ADVICE = {
@@ -137,7 +137,9 @@ def drifts(series: np.ndarray, parts: int) -> np.ndarray:
     return np.abs(gap) > stdtrit(freedom, 1 - _FALSE_ALARM / 2) * spread
 
 
-def ceiling(value: Any, bias: Any, stderr: Any, collapsed: Any) -> Any:
+def ceiling(
+    value: np.ndarray, bias: np.ndarray, stderr: np.ndarray, collapsed: np.ndarray
+) -> Shaped:
     """A lower bound on the SCGF that is above this refutes the estimate.
 
     The bias is known only roughly, and not at all where the population collapses.
@@ -147,7 +149,7 @@ def ceiling(value: Any, bias: Any, stderr: Any, collapsed: Any) -> Any:
         return np.where(np.isfinite(stderr), value + allowed + 4 * stderr, np.inf)
 
 
-def has(found: Any, name: str) -> np.ndarray:
+def has(found: np.ndarray, name: str) -> np.ndarray:
     """Where that is among the causes."""
     return np.reshape([name in row.split() for row in np.ravel(found)], np.shape(found))
 
@@ -159,7 +161,7 @@ def causes(verdicts: dict[str, np.ndarray]) -> np.ndarray:
     return np.array([" ".join(np.compress(row, names)) for row in rows])
 
 
-def with_more(found: Any, verdicts: dict[str, Any]) -> Any:
+def with_more(found: np.ndarray, verdicts: dict[str, npt.ArrayLike]) -> Shaped:
     """Causes, and those of the verdicts."""
     both = {
         name: np.ravel(has(found, name)) | np.ravel(verdicts.get(name, False)) for name in ADVICE
@@ -167,14 +169,17 @@ def with_more(found: Any, verdicts: dict[str, Any]) -> Any:
     return causes(both).reshape(np.shape(found))[()]
 
 
-def without(found: Any, names: set[str]) -> Any:
+def without(found: np.ndarray, names: set[str]) -> Shaped:
     """Causes, less some."""
     kept = [" ".join(name for name in row.split() if name not in names) for row in np.ravel(found)]
     return np.reshape(kept, np.shape(found))[()]
 
 
 def warn(
-    labels: dict[str, Any], found: np.ndarray, advice: dict[str, str] = ADVICE, floor: Any = None
+    labels: Mapping[str, npt.ArrayLike],
+    found: PyTree,
+    advice: dict[str, str] = ADVICE,
+    floor: Shaped | None = None,
 ) -> None:
     """One warning for all the points that have a cause. ``labels`` are columns that name them."""
     places: dict[str, list[str]] = {}
@@ -182,8 +187,9 @@ def warn(
         cells = ((name, np.ravel(values)[row]) for name, values in labels.items())
         label = ", ".join(f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}" for n, v in cells)
         for name in np.ravel(found)[row].split():
-            known = name == "trapped" and floor is not None
-            better = f" (at least {np.ravel(floor)[row]:.6g})" if known else ""
+            better = ""
+            if name == "trapped" and floor is not None:
+                better = f" (at least {np.ravel(floor)[row]:.6g})"
             places.setdefault(name, []).append(label + better)
     if not places or jax.process_index() != 0:
         return

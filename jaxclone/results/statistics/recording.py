@@ -1,10 +1,11 @@
 """Running totals of a batch of populations, in float64, on a fixed grid of times."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxclone.processes.timeline import Timeline
+from jaxclone.simulate.engines.population import Info
 
 #: The fields of an engine's step record that are summed, in the order of the channels.
 SUMMED = ("log_growth", "log_factor", "collapses", "line_mean", "line_covariance", "final_mean")
@@ -61,7 +62,7 @@ class Recording(NamedTuple):
         return Recording(now, totals, at_edges, np.zeros((populations, 2), np.int64))
 
     def extended(
-        self, steps: Any, edges: np.ndarray, stop: float, arrived: np.ndarray
+        self, steps: Info, edges: np.ndarray, stop: float, arrived: np.ndarray
     ) -> "Recording":
         """With more steps, shaped (populations, steps, ...). Unused ones are zero."""
         size = steps.duration.shape

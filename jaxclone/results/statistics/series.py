@@ -1,10 +1,12 @@
 """The error of the mean of a correlated time series."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from scipy.special import ndtri, stdtrit
+
+from jaxclone._core.pytrees import Shaped
 
 #: From this many replicas on, their spread alone gives the error.
 ENOUGH_REPLICAS = 12
@@ -86,7 +88,7 @@ def estimate(series: np.ndarray) -> Estimate:
     return Estimate(means.mean(axis=-1), widened(variance / replicas, freedom), pooled)
 
 
-def across_replicas(values: np.ndarray, axis: int = -1) -> tuple[Any, Any]:
+def across_replicas(values: np.ndarray, axis: int = -1) -> tuple[Shaped, Shaped]:
     """The mean of independent values and its standard error, which is inf for a single one."""
     count, mean = values.shape[axis], values.mean(axis=axis)
     if count < 2:

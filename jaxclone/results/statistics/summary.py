@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree, real_dtype
+from jaxclone._core.pytrees import PyTree, Shaped, real_dtype
+from jaxclone._core.storage.archive import Settings
 from jaxclone.results.statistics import flags
 from jaxclone.results.statistics.recording import Recording, Windows
 from jaxclone.results.statistics.series import estimate, noise, without_cycle
@@ -40,8 +41,8 @@ def summarise(
     shape: tuple[int, ...],
     tilts: np.ndarray,
     vector: bool,
-    settings: dict[str, Any],
-    floor: Any,
+    settings: Settings,
+    floor: np.ndarray | float,
     may_oscillate: bool,
 ) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """The fields of a ``Result``, and those of its ``cloning_factor`` if it has one.
@@ -57,7 +58,7 @@ def summarise(
     def by_point(array: np.ndarray) -> np.ndarray:
         return array.reshape(points, replicas, *array.shape[1:])
 
-    def shaped(array: np.ndarray, tail: tuple[int, ...] | None = None) -> Any:
+    def shaped(array: np.ndarray, tail: tuple[int, ...] | None = None) -> Shaped:
         return array.reshape(shape + (array.shape[1:] if tail is None else tail))[()]
 
     # An unfinished population is judged on the same proportions of the time that it reached.
@@ -91,13 +92,13 @@ def summarise(
         value, stderr, _ = map(np.concatenate, zip(*map(estimate, parts), strict=True))
         return value.T, np.where(unknown, np.inf, stderr).T
 
-    def per_measure(values: np.ndarray) -> dict[str, Any]:
+    def per_measure(values: np.ndarray) -> dict[str, Shaped]:
         parts = np.split(values, np.cumsum(sizes)[:-1], axis=1)
         return {
             n: shaped(p, s) for (n, s), p in zip(run.measure_shapes.items(), parts, strict=False)
         }
 
-    def growth_fields(channel: int, log_normalizer: np.ndarray) -> dict[str, Any]:
+    def growth_fields(channel: int, log_normalizer: np.ndarray) -> dict[str, Shaped]:
         series, late = shown_rates[channel], rates[channel, ..., first:]
         value, stderr, variance = estimate(late)
         jump_rate = by_point(recording.counts[:, 0]).mean(axis=1) / settings["clones"] / shown[-1]

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import Array
+from jaxclone._core.pytrees import Array, PyTree
 from jaxclone._core.tracing.cache import Cache
 from jaxclone.run.batch_programs import Inputs
+from jaxclone.run.compiled_steps import Advanced
 from jaxclone.run.native.steps import NativeSteps
 from jaxclone.simulate.engines.population import Population
 from jaxclone.simulate.native.gpu import kernels
@@ -29,7 +30,7 @@ def _stacked(loops: list[Loop]) -> Loop:
     the most serves all, since a row of zeros is a channel that never acts.
     """
 
-    def together(*tables: Any) -> np.ndarray:
+    def together(*tables: np.ndarray) -> np.ndarray:
         longest = max(map(len, tables))
         found = np.zeros((len(tables), longest, *tables[0].shape[1:]), tables[0].dtype)
         for row, table in zip(found, tables, strict=True):
@@ -52,7 +53,7 @@ class FusedSteps(NativeSteps):
     def loop(self) -> str:
         return "native" if self._loaded else "array"
 
-    def _jobs(self, snapshots: bool) -> list[Callable[[], Any]]:
+    def _jobs(self, snapshots: bool) -> list[Callable[[], object]]:
         def steps() -> None:
             first = self.loops_of(self.problems, np.zeros(1, int))
             self.steps_with(first if self._loads(first) else None)
@@ -63,7 +64,7 @@ class FusedSteps(NativeSteps):
         """On the host, with a row of each table for each of the points."""
         return _stacked([self._loops.at(problems, point) for point in points.tolist()])
 
-    def steps_with(self, loops: Loop | None) -> Any:
+    def steps_with(self, loops: Loop | None) -> Callable[..., PyTree]:
         """(inputs, (populations, loops), controls) -> what ``advance`` returns. Without loops, the
         array program moves the clones."""
         if loops is None:
@@ -85,7 +86,7 @@ class FusedSteps(NativeSteps):
             warn_of_no_kernel(str(error))
         return self._loaded
 
-    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Any:
+    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:
         def place_loops() -> Loop | None:
             loops = self.loops_of(inputs.problems, inputs.points)
             return self._placed(loops, self._specs_of(loops)) if self._loads(loops) else None

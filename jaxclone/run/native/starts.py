@@ -6,7 +6,7 @@ of clones.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import ranges
 from jaxclone.processes.host_starts import host_draw
 from jaxclone.processes.lattice import Lattice
-from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problem import Buildable, Problem
 
 #: Plain states are wide, so they are made in groups of about this many numbers.
 _NUMBERS_ON_THE_HOST, _NUMBERS_IN_A_PROGRAM = 2**20, 2**16
@@ -32,7 +32,7 @@ class Started(NamedTuple):
     admitted: np.ndarray  # for each population, whether the model admits all its states
 
 
-def _from_keys(_: None, buildable: Any, seeds: Array, saturates: Array | None) -> Array:
+def _from_keys(_: None, buildable: Buildable, seeds: Array, saturates: Array | None) -> Array:
     """``saturates`` is None for a start that is not watched for overflow."""
     start, keys = jax.vmap(buildable.build().model.start), streams.as_key(seeds)
     return start(keys) if saturates is None else overflow.saturating_if(saturates, start, keys)
@@ -41,7 +41,9 @@ def _from_keys(_: None, buildable: Any, seeds: Array, saturates: Array | None) -
 class Starts:
     """Those of one model. ``pack`` gives the form in which its clones are stored."""
 
-    def __init__(self, jitted: Jitted, buildable: Any, pack: Callable[[Any], Any]):
+    def __init__(
+        self, jitted: Jitted, buildable: Buildable, pack: Callable[[np.ndarray], np.ndarray]
+    ):
         self._jitted, self._pack, self._model = jitted, pack, buildable.build().model
         # What does not matter here must not make the program differ.
         is_problem = isinstance(buildable, Problem)

@@ -5,7 +5,7 @@ steps are one native routine, which finds the model's loop through a handle.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from jaxclone._core.pytrees import Array, PyTree, real_dtype, take
 from jaxclone._core.tracing.cache import Cache
 from jaxclone.processes import ranges
 from jaxclone.run.batch_programs import Inputs
-from jaxclone.run.compiled_steps import CompiledSteps
+from jaxclone.run.compiled_steps import Advanced, CompiledSteps
 from jaxclone.run.native.starts import Started, Starts
 from jaxclone.run.native.table_watch import TableWatch
 from jaxclone.simulate.engines import lineage
@@ -61,7 +61,7 @@ class NativeSteps(CompiledSteps):
         covered = self.coverage
         return None if covered.complete or self.table.beyond else (covered.low, covered.base)
 
-    def _jobs(self, snapshots: bool) -> list[Callable[[], Any]]:
+    def _jobs(self, snapshots: bool) -> list[Callable[[], object]]:
         def loop() -> None:
             if self.coverage.base:
                 self._loops.at(self.problems, 0).routine.address()
@@ -122,7 +122,9 @@ class NativeSteps(CompiledSteps):
             return super().first_states(inputs, seeds)
         return self._unpacked(self._first_clones(inputs, seeds, FEW_CLONES).clones)
 
-    def look(self, inputs: Inputs, populations: Any, states: bool, potentials: bool) -> Snapshot:
+    def look(
+        self, inputs: Inputs, populations: Population, states: bool, potentials: bool
+    ) -> Snapshot:
         if potentials or self.problem.guide is not None or self.problem.measures:
             return super().look(inputs, populations, states, potentials)
         weights, zeros = fetch(populations.weights), np.zeros(len(inputs.points), real_dtype())
@@ -130,7 +132,7 @@ class NativeSteps(CompiledSteps):
         none = take(weights, np.s_[:, :0])
         return Snapshot._make([plain, weights, zeros, np.zeros_like(weights), none, none, zeros])
 
-    def can_move(self, inputs: Inputs, populations: Any) -> np.ndarray:
+    def can_move(self, inputs: Inputs, populations: Population) -> np.ndarray:
         if not self._has_all_patterns:
             return super().can_move(inputs, populations)
         clones, weights = fetch((populations.clones, populations.weights))
@@ -162,13 +164,13 @@ class NativeSteps(CompiledSteps):
         if not (tabled and self._starts_on_the_host and all(verdicts)):
             super().check_ranges(inputs, populations)
 
-    def advance(self, inputs: Inputs, populations: Any, controls: Array) -> Any:
+    def advance(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:
         while True:
             beyond, ended = self.table.beyond, super().advance(inputs, populations, controls)
             if self.table.accepts(ended[1].fault, beyond):
                 return ended
 
-    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Any:
+    def _call_steps(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:
         place, steps = self.placement, self.steps
         # A row for each population, and a column for each device that has a share of it.
         addresses = np.zeros((place.batch_size, place.layout.devices), np.uint64)
@@ -184,7 +186,7 @@ class NativeSteps(CompiledSteps):
         return jax.block_until_ready(steps(inputs, (populations, found), controls))
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> Callable[..., PyTree]:
         """(inputs, (populations, handles), controls) -> what ``advance`` returns"""
         layout, beyond = self.placement.layout, self.table.beyond
         plain = self.engine is LOCKSTEP and layout.devices == 1 and not self.problem.measures
@@ -193,15 +195,17 @@ class NativeSteps(CompiledSteps):
         handle = jax.ShapeDtypeStruct((2,), np.uint32)
         return self._steps_around(handle, self.placement.by_lane(1), beyond)
 
-    def _steps_around(self, handle: PyTree, specs: PyTree, beyond: bool, key: Any = None) -> Any:
+    def _steps_around(
+        self, handle: PyTree, specs: PyTree, beyond: bool, key: Hashable = None
+    ) -> Callable[..., PyTree]:
         """XLA runs the steps. ``handle`` is the shape of what one population's dynamics ``use``."""
         by_arrays = beyond and self.coverage.by_arrays
         sizes = self.most_steps, self.placement.batched
 
-        def steps(stepper: Stepper, argument: tuple[Population, Any], controls: Array) -> Any:
+        def steps(stepper: Stepper, argument: tuple[Population, Any], controls: Array) -> Advanced:
             population, handle = argument
             if not by_arrays:
-                stepper.dynamics.use(handle, beyond)  # type: ignore[attr-defined]
+                stepper.dynamics.use(handle, beyond)
                 return take_steps(stepper, population, controls, *sizes)
             other = Stepper(stepper.problem, stepper.engine, stepper.kernel, stepper.layout)
             population = other.adopt(population, stepper)
@@ -212,7 +216,7 @@ class NativeSteps(CompiledSteps):
         return self._steps_program(steps, argument, specs, (beyond, key))
 
     @functools.cached_property
-    def _whole_steps(self) -> Any:
+    def _whole_steps(self) -> Callable[..., PyTree]:
         """The program holds nothing but the call of a routine, and depends only on its shapes."""
         place, problem, most = self.placement, self.problem, self.most_steps
         timed = np.full(len(problem.observables), -1, np.int32)
@@ -220,7 +224,7 @@ class NativeSteps(CompiledSteps):
         settings = np.array([most_ticks(self.dynamics, place.layout), problem.selects], np.int32)
         fixed = settings, timed, lineage.sampled_clones(place.layout.clones)
 
-        def steps(given: Given, populations: Population) -> Any:
+        def steps(given: Given[Array], populations: Population) -> PyTree:
             return run_steps(given, populations, most)
 
         own, shared = place.by_population, PartitionSpec()

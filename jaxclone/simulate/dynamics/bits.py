@@ -14,10 +14,10 @@ from jax import lax
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, real
+from jaxclone._core.weighted_search import SumTree, draw_row, row_of, rows_of, select, total
 from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.dynamics.lattice import LatticeDynamics
 from jaxclone.simulate.dynamics.protocol import Jump, TiltedRates, poison_negative
-from jaxclone.simulate.dynamics.search import SumTree, draw_row, row_of, rows_of, select, total
 from jaxclone.simulate.problem import Problem
 
 _ONES = np.uint32(0xFFFFFFFF)

@@ -11,22 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxclone._core.pytrees import Array, real
 from jaxclone._core.streams import Draw
+from jaxclone._core.weighted_search import draw_row, row_of, rows_of, select, total
 from jaxclone.processes.gas import Attraction, LatticeGas
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Point, Rule
 from jaxclone.simulate.dynamics.lattice import LatticeDynamics
 from jaxclone.simulate.dynamics.protocol import Jump, TiltedRates, poison_negative
-from jaxclone.simulate.dynamics.search import draw_row, row_of, rows_of, select, total
 from jaxclone.simulate.problem import Problem
 
 Reader = Callable[[Point], Array]
 _MOST_ROWS_APART = 160
 
 
-def narrowest(most: int | None, dtypes: Sequence[Any]) -> Any:
+def narrowest(most: int | None, dtypes: Sequence[DTypeLike]) -> Any:
     """The first type that holds ``most``, or int32."""
     return next((t for t in dtypes if most is not None and most <= np.iinfo(t).max), np.int32)
 
@@ -255,7 +256,7 @@ class AttractingGas(Blocks):
         )
 
     def _define_channels(self) -> None:
-        p, d = real(self.model.p), real(self.model.rate.d)
+        p, (d,) = real(self.model.p), map(real, jax.tree.leaves(self.model.rate))
         # The products sum to at most particles^2 / 2, reached on two sites.
         self.product_dtype = narrowest(self.model.particles**2 // 2 + 1, (np.int16,))
         self.rule_of, self.weight_of = [0, 1, 0, 1], [0, 0, 1, 2]

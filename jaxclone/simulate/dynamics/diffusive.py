@@ -1,6 +1,6 @@
 """The tilted Euler-Maruyama step of a diffusion."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, dot, flat, real
+from jaxclone._core.pytrees import Array, PyTree, Scalar, dot, flat, real
 from jaxclone._core.reductions import parted, total
 from jaxclone._core.tracing.identity import varies
 from jaxclone.processes.diffusion import Diffusion
@@ -30,14 +30,14 @@ class Walker(NamedTuple):
     out anything else again for each use.
     """
 
-    position: Any
-    displacement: Any  # yet to be taken
-    fields: list[Any]  # g of each observable at the position, or None
+    position: PyTree
+    displacement: PyTree  # yet to be taken
+    fields: list[PyTree]  # g of each observable at the position, or None
     log_ratio: Array  # of the model's density of the path to the clone's
     increments: list[Array]
 
 
-def _functions(problem: Problem, state: PyTree) -> Any:
+def _functions(problem: Problem, state: PyTree) -> PyTree:
     found = problem.inspect(streams.example_key(), state, 0.0)
     return [found[name] for name in ("drift", "noise", "per_displacement", "h", "log_r")]
 
@@ -57,29 +57,29 @@ class Diffusive(Dynamics[Diffusion]):
     def __init__(self, problem: Problem[Diffusion]):
         super().__init__(problem)
         self.model, self.dt = problem.model, real(problem.model.dt)
-        self.whole_periods: Any = 0.0  # the time that ``began`` leaves out
+        self.whole_periods: Scalar = 0.0  # the time that ``began`` leaves out
         blank, self.unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, problem.state_shape()))
         self.size = blank.size
         self.tile = int(np.clip(_TILE_NUMBERS >> (self.size - 1).bit_length(), 64, 4096))
 
-    def during(self, clock: Array, duration: Any) -> Self:
+    def during(self, clock: Array, duration: Scalar) -> Self:
         timed = super().during(clock, duration)
         timed.whole_periods = clock.sum() - timed.began
         return timed
 
-    def log_r(self, state: PyTree, time: Any = 0.0) -> Array:
+    def log_r(self, state: PyTree, time: Scalar = 0.0) -> Array:
         """A guide may read the time from the model that it is given."""
         model = self.model.replace(now=self.whole_periods + time)
         return self.problem.replace(model=model).log_r()(state)
 
-    def whole_steps(self, longest: Any) -> Array:
+    def whole_steps(self, longest: Scalar) -> Array:
         return jnp.maximum(jnp.floor(longest / self.dt), 1) * self.dt
 
-    def _fields(self, state: PyTree, time: Array) -> list[Any]:
+    def _fields(self, state: PyTree, time: Scalar) -> list[Array | None]:
         observables = self.problem.observables
         return [each.per_displacement and each.field(state, time) for each in observables]
 
-    def _pull(self, state: PyTree, fields: list[Any], time: Any) -> Array:
+    def _pull(self, state: PyTree, fields: list[Array | None], time: Scalar) -> Array:
         """k g + grad log r"""
         pull = jnp.zeros(self.size) + self.tilted(fields)
         return (
@@ -99,7 +99,7 @@ class Diffusive(Dynamics[Diffusion]):
         return walker.log_ratio + self.tilted(walker.increments)
 
     def step(
-        self, walker: Walker, normals: Any, time: Array, before: Array, after: Array
+        self, walker: Walker, normals: PyTree, time: Array, before: Array, after: Array
     ) -> Walker:
         """Take the step of length ``before``, which ends at ``time``, and draw the next.
 
@@ -146,7 +146,7 @@ class Diffusive(Dynamics[Diffusion]):
         coarse = _LEAST_ROUNDINGS_A_STEP * jnp.finfo(sizes.dtype).eps * sizes > steps
         return jnp.any(coarse & (steps > 0) & (noisy | (sizes > 1e3)))
 
-    def potential(self, state: PyTree, time: Any = 0.0) -> Array:
+    def potential(self, state: PyTree, time: Scalar = 0.0) -> Array:
         """(L_k r) / r, in the limit of a small dt."""
         (x, unravel), model = ravel_pytree(state), self.model.at(time)
         noise = model.noise_at(state)

@@ -1,17 +1,15 @@
 """Any jump process, from its plain ``rates`` and ``jump``, with or without a guide."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, where
+from jaxclone._core.pytrees import Array, PyTree, Scalar, where
+from jaxclone._core.weighted_search import SumTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.simulate.dynamics.protocol import Dynamics, Jump, TiltedRates, poison_negative
-from jaxclone.simulate.dynamics.search import SumTree
 from jaxclone.simulate.problem import Problem
 
 
@@ -38,7 +36,9 @@ class General(Dynamics[JumpProcess]):
     def end(self, clones: PyTree) -> PyTree:
         return self.pack(clones[0])
 
-    def read(self, state: PyTree, memory: PyTree, time: Any = 0.0) -> tuple[Array, Array, Any]:
+    def read(
+        self, state: PyTree, memory: PyTree, time: Scalar = 0.0
+    ) -> tuple[Array, Array, list[Array | None]]:
         """One state's rates, the logarithm of each one's tilt, and h of each observable."""
         events, rates = self.model.at(time).moves(state)
         observables = self.problem.observables
@@ -53,7 +53,7 @@ class General(Dynamics[JumpProcess]):
         return rates, exponent, per_time
 
     def tilted_rates(self, clones: PyTree) -> TiltedRates:
-        def of(state: PyTree, memory: PyTree) -> Any:
+        def of(state: PyTree, memory: PyTree) -> PyTree:
             # Here, so that a tilt which is the same in all states is worked out once.
             rates, exponent, per_time = self.read(state, memory)
             factors = jnp.exp(exponent)
@@ -74,8 +74,12 @@ class General(Dynamics[JumpProcess]):
     def choose(self, rates: TiltedRates, draw: streams.Draw) -> Array:
         return rates.detail.choose(draw)
 
-    def jump(self, clones: PyTree, events: Array, active: Array, times: Any = None) -> Jump:
-        def take(state: PyTree, memory: PyTree, index: Array, active: Array, time: Any) -> Any:
+    def jump(
+        self, clones: PyTree, events: Array, active: Array, times: Array | None = None
+    ) -> Jump:
+        def take(
+            state: PyTree, memory: PyTree, index: Array, active: Array, time: PyTree
+        ) -> PyTree:
             event = self.model.event_at(state, index)
             updated = self.family.update(self.model, self.parameters, memory, state, event)
             increments = [each.g(state, event, time) for each in self.problem.observables]

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, real
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.weighted_search import select, total
 from jaxclone.processes.lattice import Lattice, RuleCounts
 from jaxclone.simulate.dynamics.protocol import Dynamics, TiltedRates
-from jaxclone.simulate.dynamics.search import select, total
 from jaxclone.simulate.problem import Problem
 
 _IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -46,7 +46,7 @@ class LatticeDynamics(Dynamics[Lattice]):
         self.excesses = list(jnp.where(untilted == 0, 0, untilted * jnp.expm1(exponents)))
 
     def channel_rates(
-        self, weights: Sequence[Array], occupation: Array, detail: Any
+        self, weights: Sequence[Array], occupation: Array, detail: PyTree
     ) -> TiltedRates:
         rates, excess = (
             [each * real(weight) for each, weight in zip(scales, weights, strict=True)]
@@ -75,7 +75,7 @@ class LatticeDynamics(Dynamics[Lattice]):
         added = _cells(sites, places).add(changes.astype(sites.dtype), **_IN_BOUNDS)
         return added.reshape(sites.shape)
 
-    def event(self, channel: Any, place: Any) -> Any:
+    def event(self, channel: PyTree, place: PyTree) -> PyTree:
         return place << (len(self.scales) - 1).bit_length() | channel
 
     def read_event(self, event: Array) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """Jumps on a continuum, whose tilt goes into the weights."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -34,8 +32,10 @@ class Marked(Dynamics[MarkedJumpProcess]):
         """Random bits, from which ``jump`` draws the event."""
         return draw.first.astype(jnp.int32)
 
-    def jump(self, clones: PyTree, events: Array, active: Array, times: Any = None) -> Jump:
-        def take(state: PyTree, word: Array, time: Any) -> PyTree:
+    def jump(
+        self, clones: PyTree, events: Array, active: Array, times: Array | None = None
+    ) -> Jump:
+        def take(state: PyTree, word: Array, time: PyTree) -> PyTree:
             event = self.model.at(time).draw_event(streams.as_key(jnp.stack([word, ~word])), state)
             moved = self.model.after(state, event)
             increments = [each.g(state, event, time) for each in self.problem.observables]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +36,11 @@ class Neighbourhood:
             }
         )
 
-    def _sum(self, *offsets: Any) -> Point:
+    def _sum(self, *offsets: Point) -> Point:
         total = np.sum(offsets, axis=0)
         return tuple((total % self.grid.shape if self.grid.periodic else total).tolist())
 
-    def site(self, centre: Array, offset: Any) -> tuple[Array, Any]:
+    def site(self, centre: Array, offset: Point | Sequence[Point]) -> tuple[Array, Array | bool]:
         """The site at an offset, or the nearest one; and whether that offset is on the lattice.
 
         A list of offsets gives a row for each.

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real
 from jaxclone._core.streams import Draw
 from jaxclone.processes.process import Model
 from jaxclone.simulate.problem import Problem
@@ -22,15 +22,15 @@ class TiltedRates(NamedTuple):
 
     exit_rate: Array
     potential: Array
-    per_time: Sequence[Any]  # h of each observable; None stands for 0
-    detail: Any  # what ``choose`` needs
+    per_time: Sequence[Array | None]  # h of each observable; None stands for 0
+    detail: PyTree  # what ``choose`` needs
 
 
 class Jump(NamedTuple):
     clones: PyTree
     increments: Any  # g of each observable; 0 for an idle clone
-    log_weight: Any = None  # the part of the tilt that the rates do not carry
-    rejected: Any = None  # in dynamics that thin, whether an active clone stayed where it was
+    log_weight: PyTree = None  # the part of the tilt that the rates do not carry
+    rejected: PyTree = None  # in dynamics that thin, whether an active clone stayed where it was
 
 
 class Lanes(NamedTuple):
@@ -41,7 +41,7 @@ class Lanes(NamedTuple):
     log_weights: Array
     increments: list[Array]
     ticks: Array  # the events that each has tried
-    rejected: Any = None  # those of them that were not taken, in dynamics that thin
+    rejected: PyTree = None  # those of them that were not taken, in dynamics that thin
 
     def running(self, limit: Array) -> Array:
         return (self.remaining > 0) & (self.ticks < limit)
@@ -79,7 +79,7 @@ class Dynamics(Generic[Model]):
         """The same, in a form that takes fewer kernels a tick."""
         return self
 
-    def during(self, clock: Array, duration: Any) -> Self:
+    def during(self, clock: Array, duration: Scalar) -> Self:
         """The same, for an interval that starts at that compensated pair."""
         timed = copy.copy(self)
         timed.began, timed.duration = self.problem.time_on(clock), duration
@@ -89,7 +89,7 @@ class Dynamics(Generic[Model]):
         """The same, for clones that have so much of the interval left."""
         return self
 
-    def whole_steps(self, longest: Any) -> Any:
+    def whole_steps(self, longest: Scalar) -> Scalar:
         """About that length of an interval, without cutting a time step short."""
         return longest
 
@@ -121,7 +121,7 @@ class Dynamics(Generic[Model]):
     def no_event(self, zeros: Array) -> PyTree:
         return zeros
 
-    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
+    def jump(self, clones: PyTree, events: PyTree, active: Array) -> Jump:
         """Let the active clones take their events."""
         raise NotImplementedError
 
@@ -133,12 +133,22 @@ class Dynamics(Generic[Model]):
         """In discrete time, the log of the weight that each clone gains before its next move."""
         return None
 
+    def advance(
+        self, clones: Array, remaining: Array, first: Scalar, seed: Array, limit: Array
+    ) -> Lanes:
+        """A whole interval on a native loop. ``first`` is the number of the first clone."""
+        raise NotImplementedError
+
+    def use(self, handle: PyTree, beyond: bool) -> None:
+        """Say where a native loop's tables are, and whether clones may be beyond them."""
+        raise NotImplementedError
+
     def tilted(self, values: Iterable[Any]) -> Any:
         """k . values"""
         return sum(self.k[axis] * value for axis, value in enumerate(values) if value is not None)
 
     def summarise(
-        self, exit_rate: Array, excess: Any, per_time: Sequence[Any], detail: Any
+        self, exit_rate: Array, excess: Scalar, per_time: Sequence[Array | None], detail: PyTree
     ) -> TiltedRates:
         """From the tilted exit rate and its excess over the original one."""
         # Zero times an infinite rate is NaN, and cheaper than a test.

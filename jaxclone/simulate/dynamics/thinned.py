@@ -1,7 +1,5 @@
 """Any jump process on a clock that runs at its ``rate_bound``."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -48,14 +46,14 @@ class Thinned(Dynamics):
         potential = jnp.where(holds(exit_rate, bound), rates.potential, jnp.nan)
         return TiltedRates(clock, potential, rates.per_time, rates)
 
-    def no_event(self, zeros: Array) -> Any:
+    def no_event(self, zeros: Array) -> PyTree:
         return self.plain.no_event(zeros), zeros > 0
 
-    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Any:
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> PyTree:
         accepted = streams.finest(draw) * rates.exit_rate < rates.detail.exit_rate
         return self.plain.choose(rates.detail, draw.stirred()), accepted
 
-    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
+    def jump(self, clones: PyTree, events: PyTree, active: Array) -> Jump:
         event, accepted = events
         jump = self.plain.jump(clones, event, active & accepted)
         return jump._replace(rejected=active & ~accepted)

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, real
+from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.weighted_search import draw_row, rows_of, select, total
 from jaxclone.simulate.dynamics.lattice import LatticeDynamics
 from jaxclone.simulate.dynamics.neighbourhood import Neighbourhood
 from jaxclone.simulate.dynamics.protocol import Jump, TiltedRates
-from jaxclone.simulate.dynamics.search import draw_row, rows_of, select, total
 
 
 class _Clones(NamedTuple):
     sites: Array  # as the plain dynamics' ``by_site`` gives them
     excess: Array  # of the tilted exit rate over the original one
     bounds: list[Array]  # for each rule, the highest rate that it has had in this interval
-    occupation: Array | None
+    occupation: PyTree
 
 
 class _Trial(NamedTuple):

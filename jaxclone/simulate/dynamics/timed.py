@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, real
+from jaxclone._core.weighted_search import SumTree
 from jaxclone.processes.rate_bound import exit_and_bound, holds
 from jaxclone.simulate.dynamics import quadrature
 from jaxclone.simulate.dynamics.general import guarded_product
 from jaxclone.simulate.dynamics.protocol import Dynamics, Jump, TiltedRates, poison_negative
-from jaxclone.simulate.dynamics.search import SumTree
 from jaxclone.simulate.problem import Problem
 
 #: A clone keeps the potential of its last tick until the next. If the true one drops to 0 in that
@@ -49,10 +49,10 @@ class Timed(Dynamics):
     def tilted_rates(self, clones: PyTree) -> TiltedRates:
         return self.plain.tilted_rates(clones)
 
-    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Any:
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> PyTree:
         return self.plain.choose(rates, draw)
 
-    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
+    def jump(self, clones: PyTree, events: PyTree, active: Array) -> Jump:
         return self.plain.jump(clones, events, active)
 
     def _states(self, clones: PyTree) -> PyTree:
@@ -90,10 +90,10 @@ class _Uniformized(Timed):
         exit_rate, bound = of(self._states(clones), self.times)
         return jnp.where(holds(exit_rate, bound), poison_negative(exit_rate), jnp.nan), bound
 
-    def no_event(self, zeros: Array) -> Any:
+    def no_event(self, zeros: Array) -> PyTree:
         return streams.Draw(*[zeros.astype(jnp.uint32)] * 2), real(zeros), real(zeros)
 
-    def choose(self, rates: TiltedRates, draw: streams.Draw) -> Any:
+    def choose(self, rates: TiltedRates, draw: streams.Draw) -> PyTree:
         return draw, rates.exit_rate, rates.detail
 
 
@@ -123,7 +123,7 @@ class TimedJumps(_Uniformized):
         clock = jnp.maximum(bound * tilt, bound + _TICKS_FOR_POTENTIAL * jnp.maximum(excess, 0))
         return self.summarise(clock + 0 * exit_rate, excess, per_time, excess)
 
-    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
+    def jump(self, clones: PyTree, events: PyTree, active: Array) -> Jump:
         (draw, clock, earlier), (_, tilted, excess, _) = events, self._read(clones)
         tree, change = SumTree(tilted, axis=1), excess - earlier
         change += 0 * self._exit_and_bound(clones)[0]
@@ -141,7 +141,7 @@ class TimedMarks(_Uniformized):
         per_time = self.plain.tilted_rates(clones).per_time
         return self.summarise(bound + 0 * exit_rate, 0, per_time, 0 * bound)
 
-    def jump(self, clones: PyTree, events: Any, active: Array) -> Jump:
+    def jump(self, clones: PyTree, events: PyTree, active: Array) -> Jump:
         (draw, clock, _), exit_rate = events, self._exit_and_bound(clones)[0]
         accepted = active & (streams.finest(draw) * clock < exit_rate)
         jump = self.plain.jump(clones, draw.stirred().first, accepted, self.times)

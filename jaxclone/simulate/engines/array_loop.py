@@ -1,7 +1,6 @@
 """The array program's hot loop: every lane jumps on its own clock until its time is used up."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ def advance(
     """This device's lanes at their ends, or after ``limit`` ticks."""
     numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
     if dynamics.native:
-        return dynamics.advance(clones, remaining, numbers[0], seed, limit)  # type: ignore[attr-defined]
+        return dynamics.advance(clones, remaining, numbers[0], seed, limit)
     # XLA would make equal zeros once, and then spend a kernel on each copy.
     increments = [0 * (remaining + n) for n in range(dynamics.k.size)]
     none = jnp.zeros_like(numbers)
@@ -40,19 +39,19 @@ def advance(
 
 
 def _in_blocks(
-    tick: Callable[[Any], Any],
-    running: Callable[[Any], Array],
-    start: Any,
+    tick: Callable[[PyTree], PyTree],
+    running: Callable[[PyTree], Array],
+    start: PyTree,
     block: int,
-    left: Any = 0,
+    left: PyTree = 0,
     unroll: int = 1,
-) -> Any:
+) -> PyTree:
     """Until only ``left`` lanes are still running."""
 
-    def unfinished(carried: Any) -> Array:
+    def unfinished(carried: PyTree) -> Array:
         return anywhere(jnp.sum(running(carried), dtype=jnp.int32) > left)
 
-    def ticks(carried: Any) -> Any:
+    def ticks(carried: PyTree) -> PyTree:
         return lax.scan(lambda x, _: (tick(x), None), carried, length=block, unroll=unroll)[0]
 
     with jax.named_scope("ticks"):
@@ -75,7 +74,7 @@ def _on_an_accelerator(
 
 
 def _on_a_cpu(
-    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, block: int = 1, left: Any = 0
+    dynamics: Dynamics, tile: Tile, seed: Array, limit: Array, block: int = 1, left: PyTree = 0
 ) -> Tile:
     """An event is taken one tick after it is chosen, and random bits are drawn one tick ahead.
 
@@ -102,12 +101,12 @@ def _in_turns(dynamics: Dynamics, width: int, everyone: Tile, seed: Array, limit
     """
     count, axis = everyone.numbers.size, dynamics.working_axis
 
-    def by_lane(function: Any, *lanes: Lanes) -> Lanes:
+    def by_lane(function: Callable[..., Array], *lanes: Lanes) -> Lanes:
         clones = jax.tree.map(lambda *x: function(axis, *x), *(each.clones for each in lanes))
         rest = jax.tree.map(lambda *x: function(0, *x), *(each[1:] for each in lanes))
         return Lanes(clones, *rest)
 
-    def turn(carried: Any) -> Any:
+    def turn(carried: PyTree) -> PyTree:
         ended, tile, taken = carried
         free = ~tile.running(limit)
         places = taken + jnp.cumsum(free, dtype=jnp.int32) - 1

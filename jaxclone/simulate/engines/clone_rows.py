@@ -1,7 +1,7 @@
 """Clones stored row by row, for engines that change one at a time and in place."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class CloneRows(NamedTuple):
         return jax.tree.map(lambda leaf, value: put(leaf, index, value), self, row)
 
 
-def before_writing(read: Callable[[], Any], place: Array) -> Any:
+def before_writing(read: Callable[[], PyTree], place: Array) -> PyTree:
     """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe.
 
     Nothing moves out of a branch. This one is always taken, as a ``place`` is never negative.
@@ -75,5 +75,5 @@ def mutate(
     summary = (value[0] for value in _summary(dynamics.tilted_rates(jump.clones)))
     increments = row.increments + jnp.stack([increment[0] for increment in jump.increments])
     states = jax.tree.map(lambda leaf: leaf.squeeze(dynamics.working_axis), jump.clones)
-    moved = CloneRows(states, *summary, increments, row.parents)  # type: ignore[call-arg]
+    moved = CloneRows._make([states, *summary, increments, row.parents])
     return moved, jump.log_weight[0] if dynamics.weighted else jnp.zeros(())

@@ -1,19 +1,19 @@
 """The population as one Markov process: one jump or replacement at a time, as in the papers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, anywhere, real, where
+from jaxclone._core.pytrees import Array, PyTree, Scalar, anywhere, real, where
+from jaxclone._core.weighted_search import SumTree, draw_row
 from jaxclone.selection.cloning import Cloning, two_point
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.resamplers import Systematic
 from jaxclone.simulate.dynamics.protocol import Dynamics
-from jaxclone.simulate.dynamics.search import SumTree, draw_row
 from jaxclone.simulate.engines.clone_rows import (
     CloneRows,
     before_writing,
@@ -30,7 +30,7 @@ from jaxclone.simulate.engines.population import Engine, Fault, Move, Population
 class Ended(NamedTuple):
     """The clones after a step of events."""
 
-    clones: Any
+    clones: PyTree
     parents: Array
     increments: Array
     sound: Array
@@ -53,7 +53,7 @@ class Totals(NamedTuple):
     fault: Array
 
     @staticmethod
-    def start(horizon: Array, fault: Any = Fault.NONE) -> "Totals":
+    def start(horizon: Array, fault: Scalar = Fault.NONE) -> "Totals":
         zero, none = jnp.zeros_like(horizon), jnp.int32(0)
         return Totals(horizon, zero, zero, zero, none, none, jnp.int32(fault))
 
@@ -88,18 +88,18 @@ class Totals(NamedTuple):
         )
 
 
-def run_events(one: Callable[[Array, Any], Any], start: tuple[Any, ...], clones: int) -> Any:
+def run_events(one: Callable[[Array, PyTree], PyTree], start: PyTree, clones: int) -> PyTree:
     """Apply ``one(number, carried)`` until the time is up; ``Totals`` come last in ``carried``.
 
     A step has enough events to pay for its own O(N) work, yet few enough to sum in float32.
     """
     most = min(max(clones, 32), 2**14)
 
-    def goes_on(loop: Any) -> Array:
+    def goes_on(loop: PyTree) -> Array:
         number, (*_, totals) = loop
         return (number < most) & anywhere((totals.remaining > 0) & (totals.fault == Fault.NONE))
 
-    def turn(loop: Any) -> Any:
+    def turn(loop: PyTree) -> PyTree:
         return loop[0] + 1, one(*loop)
 
     with jax.named_scope("ticks"):
@@ -215,7 +215,7 @@ def _count_clones(
 
 
 def _overwrite(
-    rows: CloneRows, row: CloneRows, size: Array, seed: Array, pool: Any, spared: Any
+    rows: CloneRows, row: CloneRows, size: Array, seed: Array, pool: Scalar, spared: Scalar
 ) -> CloneRows:
     """Copy a row over ``size`` distinct places of a pool, all sets equally likely (Floyd).
 

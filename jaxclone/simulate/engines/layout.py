@@ -1,7 +1,6 @@
 """Where a population's clones live: in tiles, and possibly on several devices."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import lax
 
 from jaxclone._core import streams
 from jaxclone._core.devices import AXIS
-from jaxclone._core.pytrees import Array, PyTree, where
+from jaxclone._core.pytrees import Array, Numbers, PyTree, where
 from jaxclone.selection.kernel import Kernel
 from jaxclone.selection.mckean import Residual
 
@@ -55,7 +54,7 @@ class Layout:
         """Only the default kernel has a native form."""
         return self.native and type(kernel) is Residual
 
-    def seeds(self, seed: Array, numbers: Any, counter: Any = 0) -> Array:
+    def seeds(self, seed: Array, numbers: Numbers, counter: jax.typing.ArrayLike = 0) -> Array:
         """``streams.in_pairs``: an independent seed for each of the numbers."""
         if not self.native:
             return streams.in_pairs(seed, jnp.asarray(numbers), counter)
@@ -89,7 +88,7 @@ class Layout:
         owner, lane = jnp.divmod(wanted, self.lanes)
         ring = [(device, (device + 1) % self.devices) for device in range(self.devices)]
 
-        def visit(turn: Array, carried: Any) -> Any:
+        def visit(turn: Array, carried: PyTree) -> PyTree:
             visiting, copies = carried
             visiting = lax.ppermute(visiting, AXIS, ring)
             here = owner == (lax.axis_index(AXIS) - turn) % self.devices

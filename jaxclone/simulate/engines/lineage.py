@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array
+from jaxclone._core.pytrees import Array, Scalar
 from jaxclone._core.reductions import over_clones
 from jaxclone.simulate.engines.layout import pick_clones
 from jaxclone.simulate.engines.population import Lineage, Weighed
@@ -45,7 +45,7 @@ def extend(
     increments: Array,
     weighed: Weighed,
     duration: Array,
-    lag: Array,
+    lag: Scalar,
 ) -> tuple[Lineage, Added]:
     """Add a step's increments to each clone's sums.
 

@@ -6,7 +6,7 @@ averages away, and so a bias in the logarithm (see docs/architecture.md).
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ class Chosen(NamedTuple):
     parents: Array
     weights: Array  # after it
 
-    def move(self, timing: Timing, **motion: Any) -> Move:
+    def move(self, timing: Timing, **motion: PyTree) -> Move:
         """``timing`` is the next step's, but for the sums since the last selection."""
         return Move(
             parents=self.parents,

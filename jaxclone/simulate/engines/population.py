@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, PyTree, real, real_dtype
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real, real_dtype
 from jaxclone._core.reductions import over_clones
 from jaxclone.simulate.problem import Problem
 
@@ -58,7 +58,9 @@ class Population(NamedTuple):
     timing: Timing
     lineage: Lineage
     fault: Array
-    totals: Any = None  # if kept, the first observable's A of each clone, as a compensated pair
+    totals: Array | None = (
+        None  # if kept, the first observable's A of each clone, as a compensated pair
+    )
 
     @property
     def time(self) -> Array:
@@ -91,9 +93,9 @@ class Info(NamedTuple):
 class Replay(NamedTuple):
     """Whether an interval must be run again, as some clone ran out of ticks; and if so, how."""
 
-    due: Any = False
-    duration: Any = 0.0
-    limit: Any = 0  # of a clone's ticks
+    due: PyTree = False
+    duration: PyTree = 0.0
+    limit: PyTree = 0  # of a clone's ticks
 
 
 class Move(NamedTuple):
@@ -108,9 +110,9 @@ class Move(NamedTuple):
     jumps: Array  # counts, spread in any way over the clones
     selections: Array
     timing: Timing
-    log_growth: Any = 0.0  # gained by all clones alike
-    log_factor: Any = 0.0  # growth of the cloning factor, with the level added back
-    fault: Any = Fault.NONE
+    log_growth: Scalar = 0.0  # gained by all clones alike
+    log_factor: Scalar = 0.0  # growth of the cloning factor, with the level added back
+    fault: Scalar = Fault.NONE
     replay: Replay = Replay()  # if it is due, all the rest is void
 
 

@@ -11,9 +11,9 @@ from jax import lax
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, where
+from jaxclone._core.weighted_search import draw_row
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.dynamics.protocol import Dynamics
-from jaxclone.simulate.dynamics.search import draw_row
 from jaxclone.simulate.engines.clone_rows import (
     CloneRows,
     before_writing,

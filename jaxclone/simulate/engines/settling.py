@@ -1,11 +1,9 @@
 """The end of a step, once an engine has moved the clones: the weights, the sums and the clock."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxclone._core import compensated
-from jaxclone._core.pytrees import Array, real
+from jaxclone._core.pytrees import Array, Scalar, real
 from jaxclone._core.reductions import over_clones
 from jaxclone.simulate.engines import lineage
 from jaxclone.simulate.engines.layout import pick_clones
@@ -13,7 +11,7 @@ from jaxclone.simulate.engines.population import Fault, Info, Move, Population, 
 
 
 def settle(
-    population: Population, move: Move, seed: Array, until: Array, lag: Any
+    population: Population, move: Move, seed: Array, until: Array, lag: Scalar
 ) -> tuple[Population, Info]:
     """``seed`` is the next step's. The move's increments have the measures' after their own.
 

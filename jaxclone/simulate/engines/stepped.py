@@ -1,7 +1,7 @@
 """Diffusions: select if the weights call for it, then take a number of time steps."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, flat, take, where
+from jaxclone._core.pytrees import Array, PyTree, Scalar, flat, take, where
 from jaxclone._core.reductions import parted
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.dynamics.diffusive import Diffusive, Walker
@@ -105,7 +105,7 @@ def _walk(
         within = jnp.where(step < steps - 1, dt, duration - elapsed(step))
         return jnp.where(step < 0, 0, within)
 
-    def draw(step: Any) -> Any:
+    def draw(step: Scalar) -> PyTree:
         """Draws are numbered by clone and step, so do not depend on how lanes are arranged."""
         pairs = np.arange(-(-noises // 2), dtype=np.uint32)
         counters = jnp.uint32(step // 2 if noises == 1 else step) * np.uint32(pairs.size) + pairs
@@ -115,14 +115,14 @@ def _walk(
 
         return jax.tree.map(of, parted(counters))
 
-    def normals(drawn: Any, step: Array) -> Any:
+    def normals(drawn: PyTree, step: Array) -> PyTree:
         if noises == 1:
             return [jnp.where(step % 2, drawn[0].imag, drawn[0].real)]
         if isinstance(drawn, list):
             return [part for pair in drawn for part in (pair.real, pair.imag)][:noises]
         return jnp.concatenate([drawn.real, drawn.imag])[:noises]
 
-    def turn(step: Array, carried: tuple[Walker, Any]) -> tuple[Walker, Any]:
+    def turn(step: Array, carried: tuple[Walker, PyTree]) -> tuple[Walker, PyTree]:
         (walkers, drawn), each = carried, jax.vmap(dynamics.step, (-1, -1, None, None, None), -1)
         times = dynamics.began + elapsed(step), length(step - 1), length(step)
         moved = each(walkers, normals(drawn, step), *times)

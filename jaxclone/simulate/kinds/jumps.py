@@ -1,13 +1,14 @@
 """Jump processes in continuous time."""
 
 from types import MappingProxyType
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxclone._core.pytrees import Array
 from jaxclone._core.tracing.jitted import Jitted
-from jaxclone.processes.jump import Listed, MarkedJumpProcess, MatrixProcess
+from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess, MatrixProcess
 from jaxclone.processes.mass_action import kinetics_of
 from jaxclone.processes.process import Process
 from jaxclone.processes.rate_bound import exit_and_bound
@@ -21,6 +22,8 @@ from jaxclone.simulate.engines.uniformized import UNIFORMIZED
 from jaxclone.simulate.kinds.interface import Kind, Own, TimeScale, WalkChecks
 from jaxclone.simulate.native.choice import MatrixLoop, NativeLoops, NetworkLoop
 from jaxclone.simulate.problem import Problem
+
+Jumper = TypeVar("Jumper", bound=JumpProcess)
 
 
 class _Jumping(Kind[Own]):
@@ -44,13 +47,13 @@ def _starting_rates(model: Process) -> Array:
     return jax.vmap(of)(jax.random.split(jax.random.key(0), 16))
 
 
-class Jumps(_Jumping[Listed]):
+class Jumps(_Jumping[Jumper]):
     """Processes with a fixed list of events."""
 
-    def dynamics(self, problem: Problem[Listed]) -> Dynamics:
+    def dynamics(self, problem: Problem[Jumper]) -> Dynamics:
         return timed_dynamics(problem, General, TimedJumps) if problem.timed else General(problem)
 
-    def native_loops(self, problem: Problem[Listed]) -> NativeLoops | None:
+    def native_loops(self, problem: Problem[Jumper]) -> NativeLoops | None:
         kinetics = kinetics_of(problem.model)
         return None if kinetics is None else NetworkLoop(problem, kinetics)
 

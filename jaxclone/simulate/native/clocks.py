@@ -5,10 +5,12 @@ Its long sums are in float64. But many GPUs are 32 times slower at that, so a th
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
+from jaxclone._core.pytrees import PyTree
 from jaxclone._core.streams import LOG_SERIES
 from jaxclone.simulate.native.compiler.buffers import Buffer
 from jaxclone.simulate.native.compiler.functions import log, polynomial
@@ -16,7 +18,9 @@ from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
     FLOAT_32,
     INTEGER,
+    Index,
     Number,
+    Operand,
     halves,
     is_finite,
     multiply_add,
@@ -72,13 +76,13 @@ def are_narrow(clocks: Buffer) -> bool:
     return clocks.dtype == np.float32
 
 
-def _read(clocks: Buffer, row: Any, lane: Any = None) -> Number:
+def _read(clocks: Buffer, row: Index, lane: Index | None = None) -> Number:
     """With no lane, a vector of all of them."""
     row = 2 * row if are_narrow(clocks) else row
     return clocks.row(row) if lane is None else clocks.stored(row * clocks.lanes + lane)
 
 
-def put(clocks: Buffer, row: Any, lane: Any, value: Any) -> None:
+def put(clocks: Buffer, row: Index, lane: Index | None, value: Operand) -> None:
     """With no lane, a vector to all of them."""
     if are_narrow(clocks):
         clocks[2 * row], clocks[2 * row + 1] = value, 0.0
@@ -88,7 +92,7 @@ def put(clocks: Buffer, row: Any, lane: Any, value: Any) -> None:
         clocks[row * clocks.lanes + lane] = value
 
 
-def add(clocks: Buffer, row: Any, lane: Any, *values: Number) -> None:
+def add(clocks: Buffer, row: Index, lane: Index | None, *values: Number) -> None:
     """To one lane, all numbers of all the values; with no lane, vectors to all lanes."""
     if are_narrow(clocks):
         for value in values:
@@ -118,7 +122,13 @@ def changes(clocks: Buffer, old: Number, new: Number) -> list[Number]:
 
 
 def start(
-    clocks: Buffer, tally: Tally, lane: Any, seed: Buffer, clone: Any, jumps: Any, time: Any
+    clocks: Buffer,
+    tally: Tally,
+    lane: Index,
+    seed: Buffer,
+    clone: Index,
+    jumps: Index,
+    time: Operand,
 ) -> None:
     """The draws depend on the seed and the clone's number alone, through SplitMix64."""
     words: list[Number] = []
@@ -133,7 +143,7 @@ def start(
         put(clocks, row, lane, time if row == _REMAINING else 0.0)
 
 
-def report(made: Any, clocks: Buffer, tally: Tally, lane: Any, clone: Any) -> None:
+def report(made: PyTree, clocks: Buffer, tally: Tally, lane: Index | None, clone: Index) -> None:
     """Fill in a clone's ``Outcome``; with no lane, those of all lanes from that clone on."""
     for place in range(tally.sums):
         made.sums[place * made.jumps.size + clone] = _read(clocks, _REMAINING + place, lane)
@@ -149,7 +159,7 @@ def _random_bits(clocks: Buffer) -> Number:
     return bits
 
 
-def uniform(clocks: Buffer, element: Any = FLOAT) -> Number:
+def uniform(clocks: Buffer, element: ir.Type = FLOAT) -> Number:
     """From 0 to 1, with 52 random bits; in float32, with 62 that are then rounded."""
     high, low = _random_bits(clocks), _random_bits(clocks)
     if element == FLOAT_32:

@@ -13,7 +13,7 @@ from jaxclone.guides.pairs import PairTerms
 from jaxclone.processes.process import Process
 
 
-def _kinds(family: Any) -> list[type]:
+def _kinds(family: Family) -> list[type]:
     if type(family) is Switched:
         return _kinds(family.family)
     if type(family) is Sum:
@@ -21,7 +21,7 @@ def _kinds(family: Any) -> list[type]:
     return [type(family)]
 
 
-def _summands(family: Any, prepared: PyTree) -> list[tuple[Any, PyTree]]:
+def _summands(family: Family, prepared: PyTree) -> list[tuple[Any, PyTree]]:
     """The plain families in it, with their prepared parameters."""
     if type(family) is Switched:
         inner, switch = prepared

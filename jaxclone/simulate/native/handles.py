@@ -6,16 +6,16 @@ model, and serves all models of all sizes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone._core.pytrees import Array, Node, real_dtype
 from jaxclone.simulate.native.compiler import bridge, jobs
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import each, give_back, when
-from jaxclone.simulate.native.compiler.numbers import WIDTH, Number
-from jaxclone.simulate.native.compiler.routines import Call, Routine, as_listed
+from jaxclone.simulate.native.compiler.numbers import WIDTH, Index, Number
+from jaxclone.simulate.native.compiler.routines import Call, Routine, as_listed, dtypes_of
 
 #: The words of the record. The list of the loop's given buffers comes last.
 _ROUTINE, _WORKERS, _SCRATCH, _SCRATCH_SIZE, _GIVEN = range(5)
@@ -36,7 +36,7 @@ class Code(NamedTuple):
     given: type  # a named tuple, which begins as ``Orders`` does
     made: Any  # a named tuple of dtypes, which ends with that of the scratch
     counts: Any
-    scratch_rows: tuple[int, ...]  # the vectors that each thread needs
+    scratch_rows: tuple[Index, ...]  # the vectors that each thread needs
     clones_a_task: int  # fewer are not worth waking a thread for
     lanes: int = WIDTH
 
@@ -88,11 +88,11 @@ def run_loop(job: Number, handle: Number, orders: Orders, made: Sequence[Buffer]
         give_back(0)
 
 
-class _Given(NamedTuple):
-    handle: Any
-    remaining: Any
-    seed: Any
-    controls: Any
+class _Given(NamedTuple, Generic[Held]):
+    handle: Held
+    remaining: Held
+    seed: Held
+    controls: Held
 
 
 def _pass_on(call: Call) -> None:
@@ -102,5 +102,4 @@ def _pass_on(call: Call) -> None:
 
 def call_loop(handle: Array, orders: Orders, made: bridge.Made) -> bridge.Made:
     """The same from a JAX program, where ``made`` is as for ``bridge.call``."""
-    untyped = made._fields  # type: ignore[attr-defined]
-    return bridge.call(_pass_on, _Given(handle, *orders), made, untyped=untyped)
+    return bridge.call(_pass_on, _Given(handle, *orders), made, untyped=dtypes_of(made)._fields)

@@ -1,24 +1,26 @@
 """What all the native loops give back, and the dynamics that runs one."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real_dtype
 from jaxclone.processes.jump import Listed
 from jaxclone.simulate.dynamics.general import General
 from jaxclone.simulate.dynamics.protocol import Dynamics, Lanes, poison_negative
 from jaxclone.simulate.native.clocks import Tally
+from jaxclone.simulate.native.compiler.buffers import Held
 from jaxclone.simulate.native.compiler.numbers import WIDTH
 from jaxclone.simulate.native.coverage import Coverage
 from jaxclone.simulate.native.handles import Loop, Orders, call_loop
 from jaxclone.simulate.problem import Problem
 
 
-def tilted(rates: Array, exponent: Any) -> tuple[Array, Array]:
+def tilted(rates: Array, exponent: Scalar) -> tuple[Array, Array]:
     """The rates times exp(exponent), and their excess over the original ones."""
     rates = poison_negative(rates)
     higher, excess = rates * jnp.exp(exponent), rates * jnp.expm1(exponent)
@@ -28,26 +30,26 @@ def tilted(rates: Array, exponent: Any) -> tuple[Array, Array]:
 class Outcome(NamedTuple):
     """Clones after a loop. One that met a number which is not finite has time left."""
 
-    clones: Any
-    sums: Any  # (``Tally.sums``, clones), of which the first is the time left
-    jumps: Any
+    clones: Array
+    sums: PyTree  # (``Tally.sums``, clones), of which the first is the time left
+    jumps: PyTree
 
     def stuck(self, limit: Array) -> Array:
         return (self.sums[0] > 0) & (self.jumps < limit)
 
 
-class Made(NamedTuple):
+class Made(NamedTuple, Generic[Held]):
     """The buffers of a loop in lanes: an ``Outcome``, whose clones change in place, and room."""
 
-    clones: Any
-    sums: Any
-    jumps: Any
-    scratch: Any
+    clones: Held
+    sums: Held
+    jumps: Held
+    scratch: Held
 
     @staticmethod
-    def dtypes(stored: Any) -> "Made":
+    def dtypes(stored: DTypeLike) -> "Made[np.dtype]":
         """For clones that are stored in that type."""
-        return Made(*map(np.dtype, (stored, real_dtype(), np.int32, np.uint32)))
+        return Made(np.dtype(stored), real_dtype(), np.dtype(np.int32), np.dtype(np.uint32))
 
 
 class NativeDynamics(Dynamics[Listed]):
@@ -69,7 +71,7 @@ class NativeDynamics(Dynamics[Listed]):
         """Make the tables, in a trace. A clone that leaves them gets the weight NaN."""
         raise NotImplementedError
 
-    def use(self, handle: Any, beyond: bool) -> None:
+    def use(self, handle: PyTree, beyond: bool) -> None:
         """Run the loop of that handle; and if ``beyond``, go on with clones that leave it.
 
         A fused loop has no handle, and is given itself, with its tables on the GPU.
@@ -98,7 +100,7 @@ class NativeDynamics(Dynamics[Listed]):
         return lax.map(of, clones, batch_size=self.tile)
 
     def advance(
-        self, clones: Array, remaining: Array, first: Any, seed: Array, limit: Array
+        self, clones: Array, remaining: Array, first: Scalar, seed: Array, limit: Array
     ) -> Lanes:
         count, spare = len(clones), -len(clones) % self.lanes
         clones, remaining = jnp.pad(clones, ((0, spare), (0, 0))), jnp.pad(remaining, (0, spare))

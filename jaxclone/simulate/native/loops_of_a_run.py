@@ -9,10 +9,12 @@ from jaxclone._core.tracing.cache import Cache
 from jaxclone.simulate.native.coverage import Coverage
 from jaxclone.simulate.native.handles import Loop
 from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.problem import Buildable
+from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.support import dynamics_on
 
 
-def _traced_loop(_: None, buildable: Any, *, coverage: Coverage) -> Loop:
+def _traced_loop(_: None, buildable: Buildable, *, coverage: Coverage) -> Loop:
     dynamics: Any = dynamics_on(coverage, buildable.build())
     return dynamics.loop()
 
@@ -24,11 +26,11 @@ class Loops:
         self._dynamics, self._clones, self._tables = dynamics, clones, tables
         self._loops, self._makers = Cache(most), Cache(2)
 
-    def at(self, problems: Any, point: int) -> Loop:
+    def at(self, problems: Problems, point: int) -> Loop:
         """For one of a run's ``Problems``."""
         return self._loops.get((problems, point), lambda: self._make(problems, point))
 
-    def _make(self, problems: Any, point: int) -> Loop:
+    def _make(self, problems: Problems, point: int) -> Loop:
         dynamics, buildable = self._dynamics, problems.buildable(point)
         covered = dynamics.coverage
         if not hasattr(dynamics, "loop_maker"):

@@ -1,7 +1,7 @@
 """The native loop for a ``from_matrix`` chain. JAX tabulates every state, so any observable and any
 guide will do, and a jump costs O(log (longest row))."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,16 @@ from jaxclone.processes.jump import MatrixProcess
 from jaxclone.processes.observable import all_g, all_h
 from jaxclone.simulate.native import clocks
 from jaxclone.simulate.native.clocks import Tally
-from jaxclone.simulate.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, stack, where
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
+from jaxclone.simulate.native.compiler.numbers import (
+    INTEGER,
+    WIDTH,
+    Index,
+    Number,
+    as_bits,
+    stack,
+    where,
+)
 from jaxclone.simulate.native.compiler.routines import Call
 from jaxclone.simulate.native.descent import Descent
 from jaxclone.simulate.native.handles import Code, Loop
@@ -27,22 +36,24 @@ class _Counts(NamedTuple):
     lanes: int
 
 
-class _Given(NamedTuple):
-    remaining: Any
-    seed: Any
-    controls: Any
-    widths: Any  # of each level of a state's tree, from the top; the last is that of its row
-    totals: Any  # for each state: the tilted exit rate, its excess, and each h
-    trees: Any  # the levels in turn, each shaped (states, width)
-    targets: Any  # (states, width)
-    gains: Any  # (states, width, observables)
-    losses: Any  # -inf for a state that kills. A clone stays there, and loses its weight at the end
+class _Given(NamedTuple, Generic[Held]):
+    remaining: Held
+    seed: Held
+    controls: Held
+    widths: Held  # of each level of a state's tree, from the top; the last is that of its row
+    totals: Held  # for each state: the tilted exit rate, its excess, and each h
+    trees: Held  # the levels in turn, each shaped (states, width)
+    targets: Held  # (states, width)
+    gains: Held  # (states, width, observables)
+    losses: (
+        Held  # -inf for a state that kills. A clone stays there, and loses its weight at the end
+    )
 
 
 class _Space(NamedTuple):
-    owners: Any
-    states: Any
-    clocks: Any
+    owners: Buffer
+    states: Buffer
+    clocks: Buffer
 
 
 class NativeMatrix(NativeDynamics[MatrixProcess]):
@@ -90,7 +101,9 @@ def _scratch_rows(tally: Tally) -> list[int]:
     return [1, 1, tally.rows]
 
 
-def _prepare(given: _Given, made: Made, counts: _Counts, worker: Any) -> Any:
+def _prepare(
+    given: _Given, made: Made, counts: _Counts, worker: Index
+) -> tuple[_Given, Made, _Space]:
     rows = _scratch_rows(counts.tally)
     owners, states, times = made.scratch.share(worker, rows, counts.lanes).cleared().split(rows)
     times = clocks.in_room(times, given.totals.dtype)
@@ -102,7 +115,7 @@ def _state_count(given: _Given, counts: _Counts) -> Number:
 
 
 def _admit(
-    given: _Given, made: Made, space: _Space, counts: _Counts, lane: Any, clone: Any
+    given: _Given, made: Made, space: _Space, counts: _Counts, lane: Index, clone: Index
 ) -> None:
     state = made.clones[clone]
     listed = (state >= 0) & (state < _state_count(given, counts))
@@ -135,7 +148,7 @@ def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:
     return as_bits(jumps)
 
 
-def _discharge(given: _Given, made: Made, space: _Space, counts: _Counts, lane: Any) -> None:
+def _discharge(given: _Given, made: Made, space: _Space, counts: _Counts, lane: Index) -> None:
     made.clones[space.owners[lane]] = space.states[lane]
     clocks.add(space.clocks, clocks.LOG_WEIGHT, lane, given.losses[space.states[lane]])
     clocks.report(made, space.clocks, counts.tally, lane, space.owners[lane])

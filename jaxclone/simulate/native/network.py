@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxclone._core.pytrees import Array, dot, real, real_dtype
-from jaxclone.processes.mass_action import MassAction, counted_species, filled
+from jaxclone.processes.jump import JumpProcess
+from jaxclone.processes.mass_action import counted_species, filled, kinetics_of
 from jaxclone.processes.observable import all_g
 from jaxclone.simulate.native import network_loop
 from jaxclone.simulate.native.compiler.numbers import WIDTH
@@ -23,9 +24,11 @@ from jaxclone.simulate.problem import Problem
 
 
 class NativeNetwork(NativeDynamics):
-    def __init__(self, problem: Problem, coverage: Coverage):
+    def __init__(self, problem: Problem[JumpProcess], coverage: Coverage):
         super().__init__(problem, coverage)
-        self.kinetics: MassAction = problem.model.rates  # type: ignore[attr-defined]
+        kinetics = kinetics_of(problem.model)
+        assert kinetics is not None, "Only a reaction network is given this loop."
+        self.kinetics = kinetics
         reactions = len(self.kinetics.needed)
         self.most_ticks = int(np.clip(2 * reactions, 512, 2048))
 

@@ -4,17 +4,27 @@ After a jump, each lane renews the rates that read a changed species. But up to 
 under a guide, which changes every rate, it is faster to renew all of them for all lanes at once.
 """
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone.simulate.native import clocks, sum_trees
 from jaxclone.simulate.native.clocks import Tally
-from jaxclone.simulate.native.compiler.buffers import forget_reads
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held, forget_reads
 from jaxclone.simulate.native.compiler.functions import exp2
 from jaxclone.simulate.native.compiler.loops import each, each_lane, fold
-from jaxclone.simulate.native.compiler.numbers import INTEGER, Number, as_bits, number, stack, where
+from jaxclone.simulate.native.compiler.numbers import (
+    INTEGER,
+    Index,
+    Number,
+    as_bits,
+    number,
+    stack,
+    where,
+)
 from jaxclone.simulate.native.compiler.routines import Call
 from jaxclone.simulate.native.descent import Descent
 from jaxclone.simulate.native.interface import Made
@@ -35,45 +45,45 @@ class Counts(NamedTuple):
     lanes: int
 
 
-class Given(NamedTuple):
-    remaining: Any
-    seed: Any
-    controls: Any
+class Given(NamedTuple, Generic[Held]):
+    remaining: Held
+    seed: Held
+    controls: Held
     shape: Any
-    needs: Any  # (reactions, order, 2): a species, and how many of it are taken already
-    changes: Any  # (reactions + 1, changes, 2): a species, and what is added
-    watched: Any  # the species that each h counts
-    dependent_starts: Any
-    dependents: Any
-    most: Any  # of each species
-    limits: Any  # (reactions, limits, 2): a species, and the most at which there is room
-    constants: Any  # (reactions, 3): tilted, the excess, and untilted
-    gains: Any  # (reactions + 1, observables)
+    needs: Held  # (reactions, order, 2): a species, and how many of it are taken already
+    changes: Held  # (reactions + 1, changes, 2): a species, and what is added
+    watched: Held  # the species that each h counts
+    dependent_starts: Held
+    dependents: Held
+    most: Held  # of each species
+    limits: Held  # (reactions, limits, 2): a species, and the most at which there is room
+    constants: Held  # (reactions, 3): tilted, the excess, and untilted
+    gains: Held  # (reactions + 1, observables)
     # A table guide finds a state by two hashes, which are linear in the counts.
-    multipliers: Any  # (species + 1, 2)
-    hash_changes: Any  # (reactions + 1, 2)
-    first_hashes: Any  # of the listed states, rising
-    second_hashes: Any
-    buckets: Any  # where each value of the first hash's top bits starts
-    search: Any  # the bits below those; the most steps in a bucket; the most equal first hashes
-    log_r: Any  # to the base 2
+    multipliers: Held  # (species + 1, 2)
+    hash_changes: Held  # (reactions + 1, 2)
+    first_hashes: Held  # of the listed states, rising
+    second_hashes: Held
+    buckets: Held  # where each value of the first hash's top bits starts
+    search: Held  # the bits below those; the most steps in a bucket; the most equal first hashes
+    log_r: Held  # to the base 2
 
 
 class _Space(NamedTuple):
-    owners: Any
-    chosen: Any
-    overflowed: Any
-    hashes: Any  # (2, lanes)
-    molecules: Any  # (species + 1, lanes)
-    clocks: Any
-    trees: Any
+    owners: Buffer
+    chosen: Buffer
+    overflowed: Buffer
+    hashes: Buffer  # (2, lanes)
+    molecules: Buffer  # (species + 1, lanes)
+    clocks: Buffer
+    trees: Trees
 
 
-def scratch_rows(species: Any, shape: Shape, counts: Counts) -> list[Any]:
+def scratch_rows(species: Index, shape: Shape, counts: Counts) -> list[Index]:
     return [1, 1, 1, 1, species // 2 + 1, counts.tally.rows, *Trees.rows(shape, counts.dtype)]
 
 
-def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
+def _prepare(given: Given, made: Made, counts: Counts, worker: Index) -> tuple[Given, Made, _Space]:
     shape = Shape(*given.shape.scalars(4))
     shape = shape if counts.deep else shape._replace(depth=0, first_leaf=0)
     rows = scratch_rows(given.most.size, shape, counts)
@@ -89,24 +99,25 @@ def _reactions(given: Given) -> Number:
     return given.constants.size // 3
 
 
-def _ways(given: Given, counts: Counts, reaction: Any, count: Callable[[Any], Number]) -> Number:
+def _ways(
+    given: Given, counts: Counts, reaction: Index, count: Callable[[Index], Number]
+) -> Number:
     """In which the reaction can happen; not above 0 if there are none."""
-    needs, ways = given.needs.part(2 * counts.order * reaction, 2 * counts.order), None
-    for n in range(counts.order):
-        left = (count(needs[2 * n]) - needs[2 * n + 1]).to(given.constants.element)
-        ways = left if ways is None else ways * left
+    needs, real = given.needs.part(2 * counts.order * reaction, 2 * counts.order), given.constants
+    left = ((count(needs[2 * n]) - needs[2 * n + 1]).to(real.element) for n in range(counts.order))
+    ways = functools.reduce(operator.mul, left)
     for n in range(counts.limits):
         species, most = (given.limits[2 * (counts.limits * reaction + n) + m] for m in range(2))
         ways = where(count(species) > most, 0, ways)
-    return ways  # type: ignore[return-value]
+    return ways
 
 
-def _rates(given: Given, reaction: Any, ways: Number, columns: int = 2) -> list[Number]:
+def _rates(given: Given, reaction: Index, ways: Number, columns: int = 2) -> list[Number]:
     constants = (given.constants.stored(3 * reaction + n) for n in range(columns))
     return [where(ways > 0, ways * constant, 0) for constant in constants]
 
 
-def _renew_one(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any) -> None:
+def _renew_one(given: Given, space: _Space, counts: Counts, lane: Index, reaction: Index) -> None:
     lanes = counts.lanes
     ways = _ways(given, counts, reaction, lambda species: space.molecules[species * lanes + lane])
     slot = given.shape.first_leaf + reaction
@@ -125,7 +136,7 @@ def _renew_all(given: Given, space: _Space, counts: Counts) -> None:
         space.trees.top.set_row(2 * reaction + 1, excess)
 
 
-def _log_r(given: Given, space: _Space, reaction: Any) -> Number:
+def _log_r(given: Given, space: _Space, reaction: Index) -> Number:
     """After the reaction."""
     first, second = (space.hashes.row(n) + given.hash_changes[2 * reaction + n] for n in range(2))
     shift, steps, probes = given.search.scalars(3)
@@ -172,7 +183,7 @@ def _tick(given: Given, made: Made, space: _Space, counts: Counts) -> Number:
     return as_bits(jumps)
 
 
-def _react(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any) -> None:
+def _react(given: Given, space: _Space, counts: Counts, lane: Index, reaction: Index) -> None:
     changes = given.changes.part(2 * counts.changes * reaction, 2 * counts.changes)
     fields, highest = changes.scalars(2 * counts.changes), number(0)
     for species, added in zip(fields[::2], fields[1::2], strict=True):
@@ -188,7 +199,9 @@ def _react(given: Given, space: _Space, counts: Counts, lane: Any, reaction: Any
         space.hashes[n * counts.lanes + lane] += given.hash_changes[2 * reaction + n]
 
 
-def _admit(given: Given, made: Made, space: _Space, counts: Counts, lane: Any, clone: Any) -> None:
+def _admit(
+    given: Given, made: Made, space: _Space, counts: Counts, lane: Index, clone: Index
+) -> None:
     species, first = given.most.size, given.shape.first_leaf
     space.owners[lane] = clone
     space.overflowed[lane] = space.hashes[lane] = space.hashes[counts.lanes + lane] = 0
@@ -205,7 +218,7 @@ def _admit(given: Given, made: Made, space: _Space, counts: Counts, lane: Any, c
     clocks.start(space.clocks, counts.tally, lane, given.seed, stream, jumps, time)
 
 
-def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: Any) -> None:
+def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: Index) -> None:
     clone, species = space.owners[lane], given.most.size
     clocks.report(made, space.clocks, counts.tally, lane, clone)
     for kind in each(0, species):

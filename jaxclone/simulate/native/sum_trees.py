@@ -21,6 +21,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     INTEGER_32,
     WIDE_REGISTERS,
     WIDTH,
+    Index,
     Number,
     full,
     interleave,
@@ -52,22 +53,22 @@ class Shape(NamedTuple):
         # An odd number of cache lines spreads the lanes over the cache.
         return Shape(depth, top, first_leaf, (-(-(first_leaf + leaves) // WIDTH) + 1 | 1) * WIDTH)
 
-    def first_child(self, slot: Any) -> Any:
+    def first_child(self, slot: Index) -> Any:
         return FAN * slot + self.top
 
-    def parent(self, slot: Any) -> Any:
+    def parent(self, slot: Index) -> Any:
         return (slot - self.top) >> 3
 
 
 class Trees(NamedTuple):
     shape: Shape
-    places: Any
-    top_nodes: Any  # (8, lanes): the tilted rates of the top level, summed in eights
-    top: Any  # (64, 2, lanes)
-    lower: Any  # (lanes, stride, 2), so that a node is one cache line in float32
+    places: Buffer
+    top_nodes: Buffer  # (8, lanes): the tilted rates of the top level, summed in eights
+    top: Buffer  # (64, 2, lanes)
+    lower: Buffer  # (lanes, stride, 2), so that a node is one cache line in float32
 
     @staticmethod
-    def rows(shape: Shape, dtype: np.dtype) -> list[Any]:
+    def rows(shape: Shape, dtype: np.dtype) -> list[Index]:
         """The vectors of 64-bit numbers in each buffer."""
         words = dtype.itemsize // 4
         return [1, FAN // 2 * words, MOST_AT_TOP * words, shape.stride * words]
@@ -83,23 +84,23 @@ class Trees(NamedTuple):
         return self.top.lanes
 
 
-def put_top(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+def put_top(trees: Trees, slot: Index, lane: Index, pair: Number) -> None:
     for part in range(2):
         trees.top[2 * trees.lanes * slot + lane + part * trees.lanes] = pair[part]
 
 
-def put_lower(trees: Trees, slot: Any, lane: Any, pair: Number) -> None:
+def put_lower(trees: Trees, slot: Index, lane: Index, pair: Number) -> None:
     trees.lower[2 * (lane * trees.shape.stride + slot)] = pair
 
 
-def sum_of_children(trees: Trees, slot: Any, lane: Any) -> Number:
+def sum_of_children(trees: Trees, slot: Index, lane: Index) -> Number:
     first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
     element = trees.lower.element
     twos = _in_turn([trees.lower.read(first + 4 * n, 4, element) for n in range(FAN // 2)])
     return twos[:2] + twos[2:]
 
 
-def sum_up(trees: Trees, lane: Any, first: Any, last: Any) -> None:
+def sum_up(trees: Trees, lane: Index, first: Index, last: Index) -> None:
     """Renew all that is above the leaves in the slots ``first`` to ``last``. The depth is not 0."""
     parent = trees.shape.parent
 
@@ -166,7 +167,9 @@ def _find_for_a_thread(trees: Trees, descent: Descent) -> Number:
     return fold(go_down, trees.shape.depth, [slot])[0]
 
 
-def _top_rows(trees: Trees, node: Any, part: int, first: Any = 0, width: int = 0) -> list[Number]:
+def _top_rows(
+    trees: Trees, node: Index, part: int, first: Index = 0, width: int = 0
+) -> list[Number]:
     """For that many lanes from the ``first`` on, or for all."""
     lanes = trees.lanes
     rows = trees.top.part(2 * FAN * lanes * node, 2 * FAN * lanes)

@@ -1,6 +1,6 @@
 """What a model's plain definition says about a few states at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,12 +60,12 @@ def _most_moves(width: int) -> int:
     return max(_MOST_NUMBERS // width, _LEAST_MOVES)
 
 
-def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> Any:
+def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> PyTree:
     model, observables, k = problem.model, problem.observables, problem.k
     width = sum(leaf[0].size for leaf in jax.tree.leaves(parents))
     multipliers, key = draw_multipliers(width), streams.example_key()
 
-    def of(parent: PyTree, slot: Array) -> Any:
+    def of(parent: PyTree, slot: Array) -> PyTree:
         state = where(slot < 0, parent, model.after(parent, model.event_at(parent, slot)))
         events, rates = model.possible_events(key, state, 0)
         exponents = jax.vmap(lambda event: jnp.sum(k * all_g(observables, state, event)))(events)
@@ -80,7 +80,7 @@ def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> Any:
     return jax.vmap(of)(parents, slots)
 
 
-def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, ...]:
+def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTree, ...]:
     """Last come the places of the followed moves among the rates, their slots and their targets."""
     count, asked = slots.size, (parents, slots.astype(np.int32))
     parts = [point.call(_by_definition, *take(asked, row)) for row in padded_batches(count, BATCH)]
@@ -88,7 +88,7 @@ def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[
     return *first, followed, followed, targets
 
 
-def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, ...]:
+def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTree, ...]:
     """The same, but it lists only moves that can happen. None means that all are followed."""
     from jaxclone.simulate.survey import from_table
 
@@ -102,7 +102,7 @@ def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[Any, 
     return *found[:5], followed, slots[chosen], targets[chosen]
 
 
-def survey(point: Point, parents: PyTree, slots: Any = None) -> Seen:
+def survey(point: Point, parents: PyTree, slots: np.ndarray | None = None) -> Seen:
     """Of the states that the moves in those ``slots`` lead to, or of the ``parents`` themselves."""
     asked = parents, np.full(length(parents), -1, np.int32) if slots is None else slots
     read = _read_definition if point.table is None else _read_table

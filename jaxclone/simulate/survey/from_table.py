@@ -1,11 +1,14 @@
 """What ``survey.py`` asks of a model's plain definition, read from a ``SiteTable`` instead."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Generic, NamedTuple
 
 import numpy as np
 
+from jaxclone._core.pytrees import PyTree
+from jaxclone.simulate.native.compiler.buffers import Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, when
-from jaxclone.simulate.native.compiler.numbers import Number, maximum
+from jaxclone.simulate.native.compiler.numbers import Index, Number, maximum
 from jaxclone.simulate.native.compiler.routines import Call, named_buffers, run_on_the_host
 from jaxclone.simulate.survey.site_table import SiteTable, Tables
 from jaxclone.simulate.survey.tabled_states import State
@@ -13,19 +16,21 @@ from jaxclone.simulate.survey.tabled_states import State
 _Given = named_buffers([*Tables._fields, "events", "multipliers", "low"])
 
 
-class _Made(NamedTuple):
-    digits: Any
-    hashes: Any
-    h: Any
-    longest: Any  # the most events that any state can take
+class _Made(NamedTuple, Generic[Held]):
+    digits: Held
+    hashes: Held
+    h: Held
+    longest: Held  # the most events that any state can take
     # Each of these has room for all of a state's events, and lists those that can happen.
-    rates: Any
-    rows: Any
-    slots: Any
-    targets: Any
+    rates: Held
+    rows: Held
+    slots: Held
+    targets: Held
 
 
-def survey(table: SiteTable, k: Any, parents: Any, events: np.ndarray) -> tuple[np.ndarray, ...]:
+def survey(
+    table: SiteTable, k: np.ndarray, parents: np.ndarray, events: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """After those events: the states, their hashes and k h, and then for each event that they can
     take its rate, k g, number and target. Rows that have fewer end with rates of 0."""
     count, shape = len(events), (len(events), table.events)
@@ -68,7 +73,9 @@ def _survey(call: Call) -> None:
         made.longest[0] = maximum(made.longest[0], listed.value)
 
 
-def _hashes(start: list[Any], given: Any, added: Any) -> list[Number]:
+def _hashes(
+    start: Sequence[Index], given: PyTree, added: Iterable[tuple[Number, Number]]
+) -> list[Number]:
     """Those of ``hashes_of``, which are linear in the values, after adding to some sites."""
     hashes = list(map(Variable, start))
     for site, amount in added:

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Generic
 
 from jaxclone._core.devices import on_the_host
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import Array, PyTree
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import ranges
 from jaxclone.processes.process import Model
@@ -28,7 +28,7 @@ class Point(Generic[Model]):
         self.timeline = self.problem.model.timeline
         self.has_moves = self.problem.model.has_moves
 
-    def call(self, function: Callable[..., Any], *arguments: PyTree) -> Any:
+    def call(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """``function(problem, *arguments)``. Its many small steps suit a CPU."""
         with on_the_host():
             return self.jitted.call(_built, self.buildable, arguments, each=function)
@@ -48,9 +48,11 @@ class Point(Generic[Model]):
         return False
 
 
-def _range_flags(problem: Problem, states: PyTree) -> Any:
+def _range_flags(problem: Problem, states: PyTree) -> Array:
     return ranges.flags_for(problem.subject, states)
 
 
-def _built(_: None, buildable: Buildable, arguments: PyTree, *, each: Callable[..., Any]) -> Any:
+def _built(
+    _: None, buildable: Buildable, arguments: PyTree, *, each: Callable[..., PyTree]
+) -> PyTree:
     return each(buildable.build(), *arguments)

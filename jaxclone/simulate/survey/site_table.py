@@ -6,24 +6,25 @@ constants: the digit beyond an open edge, and a 0 for the offsets that a slot do
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jaxclone.guides.table import draw_multipliers
+from jaxclone.simulate.native.compiler.buffers import Held
 from jaxclone.simulate.native.lattices.pattern_table import PatternTable
 
 
-class Tables(NamedTuple):
+class Tables(NamedTuple, Generic[Held]):
     """Row 0 is for the events that a lattice does not allow."""
 
-    sizes: Any  # the number of events, the base of the digits, and the most offsets of a slot
-    reads: Any  # (slots, offsets): places among the digits
-    firsts: Any  # for each slot, the row of the pattern whose digits are all 0
-    factors: Any  # for each slot: on its rate, or for a term its weight times its observable's k
-    rates: Any  # for each row, as in ``TabledPiece``
-    steps: Any  # (rows, offsets)
+    sizes: Held  # the number of events, the base of the digits, and the most offsets of a slot
+    reads: Held  # (slots, offsets): places among the digits
+    firsts: Held  # for each slot, the row of the pattern whose digits are all 0
+    factors: Held  # for each slot: on its rate, or for a term its weight times its observable's k
+    rates: Held  # for each row, as in ``TabledPiece``
+    steps: Held  # (rows, offsets)
 
 
 class SiteTable:
@@ -52,7 +53,7 @@ class SiteTable:
                 self.gains[rows], steps[rows, : len(piece.offsets)] = piece.gains, piece.steps
         rates = np.concatenate([[0.0], *(piece.rates for piece in pieces)])
         sizes = np.array([self.events, table.base, reach])
-        self._tables = Tables(sizes, reads, firsts, None, rates, steps)
+        self._tables = Tables[np.ndarray](sizes, reads, firsts, self._factors, rates, steps)
         self._observed = np.repeat([table.timed[x.number] for x in table.terms], sites).astype(int)
         self.multipliers = np.ascontiguousarray(draw_multipliers(sites).T)
 
@@ -65,7 +66,7 @@ class SiteTable:
     def states(self, digits: np.ndarray) -> np.ndarray:
         return (digits[:, :-2] + self.low).reshape(-1, *self.model.grid.shape)
 
-    def at(self, k: np.ndarray) -> Tables:
+    def at(self, k: np.ndarray) -> Tables[np.ndarray]:
         factors = self._factors * np.append(np.ones(self.events), k[self._observed])
         return self._tables._replace(factors=factors)
 

@@ -1,14 +1,16 @@
 """Optimal control with a Kullback-Leibler cost, after Whiteley and Kantas."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import ArrayLike, PyTree
+from jaxclone._core.storage.archive import Settings
+from jaxclone._core.streams import Key
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.statistics import flags
 from jaxclone.results.statistics.series import across_replicas
+from jaxclone.selection.kernel import Selection
 from jaxclone.solvers.eigenfunctions.control_result import Control, reward
 from jaxclone.solvers.eigenfunctions.eigen import read_settings, solve
 from jaxclone.solvers.eigenfunctions.replicas import Replicas, require_chain
@@ -16,15 +18,15 @@ from jaxclone.solvers.eigenfunctions.replicas import Replicas, require_chain
 
 def control(
     chain: MarkovChain,
-    cost: Callable[[PyTree], Any],
+    cost: Callable[[PyTree], ArrayLike],
     *,
     horizon: int,
-    terminal_cost: Callable[[PyTree], Any] | None = None,
+    terminal_cost: Callable[[PyTree], ArrayLike] | None = None,
     average: bool = False,
     clones: int = 500,
     replicas: int = 16,
-    key: Any = 0,
-    selection: Any = None,
+    key: Key = 0,
+    selection: Selection | None = None,
     progress: bool | None = None,
     batched: bool | None = None,
 ) -> Control:
@@ -56,12 +58,14 @@ def control(
     return solution
 
 
-def _over_the_horizon(runs: Replicas, key: Any, settings: dict[str, Any]) -> Control:
+def _over_the_horizon(runs: Replicas, key: Key, settings: Settings) -> Control:
     sizes = {"clones": settings["clones"], "steps": settings["horizon"]}
     passes = runs.passes("cost", np.ones(1), settings["replicas"], key, **sizes)
     values = -passes.log_h[0, :, 0] - passes.log_lambda[0].sum(axis=-1, dtype=np.float64)[:, None]
     if np.isinf(values).any():
-        return Control(np.inf, 0.0, passes, settings, "extinct")
+        return Control(
+            np.array(np.inf)[()], np.zeros(())[()], passes, settings, np.array("extinct")[()]
+        )
     cost, stderr = across_replicas(values.mean(axis=-1))
     # It is exp(-cost) that is unbiased, so the cost is high by half its variance.
     biased = values.mean(axis=-1).var() / 2 > stderr

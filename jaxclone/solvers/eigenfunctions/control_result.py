@@ -2,34 +2,39 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Formula, PyTree, real, take
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Shaped, real, take
 from jaxclone._core.storage import archive
+from jaxclone._core.storage.archive import Settings
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.jitted import Jitted
-from jaxclone._core.tracing.user_functions import as_node
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node
 from jaxclone.processes.chain import MarkovChain
-from jaxclone.results.table import Diagnosed
+from jaxclone.results.table import Columns, Diagnosed
 from jaxclone.solvers.eigenfunctions.eigen_result import EigenPair, log_mean
 from jaxclone.solvers.eigenfunctions.finished_passes import FinishedPasses, refuse_nan
 from jaxclone.solvers.eigenfunctions.operator import Operator
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def reward(name: str, cost: Any) -> Formula | None:
+
+def reward(name: str, cost: GivenFunction | None) -> Formula | None:
     """log G for a cost."""
     if cost is None:
         return None
     return Formula(_negated, cost=as_node(name, cost, "lambda state: cost"))
 
 
-def _negated(state: PyTree, *, cost: Any) -> Any:
+def _negated(state: PyTree, *, cost: GivenFunction) -> Array:
     return -real(cost(state))
 
 
-def _terminal_values(operator: Operator, sources: PyTree) -> Any:
+def _terminal_values(operator: Operator, sources: PyTree) -> Array:
     return operator.values(sources, "terminal")
 
 
@@ -38,17 +43,19 @@ def _terminal_values(operator: Operator, sources: PyTree) -> Any:
 class Control(Diagnosed):
     """The optimal ``cost`` with its ``stderr``: in all from the chain's start, or for each step."""
 
-    cost: float
-    stderr: float
+    cost: Shaped
+    stderr: Shaped
     particles: FinishedPasses  # the papers' word for clones, which files keep
-    settings: dict[str, Any]
-    causes: Any = None
+    settings: Settings
+    causes: Shaped | None = None
 
     @property
     def _pair(self) -> EigenPair:
         return EigenPair(np.float64(1), -self.cost, self.stderr, self.particles, self.settings)
 
-    def value_with_error(self, states: PyTree, step: int = 0, window: int | None = None) -> Any:
+    def value_with_error(
+        self, states: PyTree, step: int = 0, window: int | None = None
+    ) -> tuple[Shaped, Shaped]:
         """``value_function`` and its standard error."""
         if self.settings["average"]:
             log_h, stderr = self._pair.log_eigenfunction_with_error(states, window)
@@ -66,7 +73,7 @@ class Control(Diagnosed):
         log_h, stderr = log_mean(np.moveaxis(logs, -1, 0))
         return -log_h.reshape(shape)[()], stderr.reshape(shape)[()]
 
-    def value_function(self, states: PyTree, step: int = 0, window: int | None = None) -> Any:
+    def value_function(self, states: PyTree, step: int = 0, window: int | None = None) -> Shaped:
         """The least expected cost from ``step`` to the horizon, at any states.
 
         At average cost it is the relative value -log h, averaged over ``window`` as in ``eigen``.
@@ -74,7 +81,7 @@ class Control(Diagnosed):
         return self.value_with_error(states, step, window)[0]
 
     def simulate(
-        self, start: PyTree = None, paths: int = 1, steps: int | None = None, key: Any = 0
+        self, start: PyTree = None, paths: int = 1, steps: int | None = None, key: Key = 0
     ) -> PyTree:
         """Optimally controlled paths, shaped (paths, 1 + steps, ...).
 
@@ -89,7 +96,10 @@ class Control(Diagnosed):
         return take(self.particles.sample(start, times, paths, key), 0)
 
     def attach(
-        self, chain: MarkovChain, cost: Callable[[PyTree], Any], terminal_cost: Any = None
+        self,
+        chain: MarkovChain,
+        cost: Callable[[PyTree], ArrayLike],
+        terminal_cost: GivenFunction | None = None,
     ) -> "Control":
         """A loaded result with its functions put back."""
         operator = Operator(chain, reward("cost", cost), reward("terminal_cost", terminal_cost))
@@ -102,10 +112,10 @@ class Control(Diagnosed):
             "for each step" if self.settings["average"] else f"over {horizon} steps"
         )
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         return {"cost": self.cost, "cost_stderr": self.stderr} | self._verdicts()
 
-    def plot(self, states: Any, ax: Any = None, **style: Any) -> Any:
+    def plot(self, states: ArrayLike, ax: "Axes | None" = None, **style: Any) -> "Axes":
         from jaxclone import plot
 
         return plot.value_function(self, states, ax, **style)

@@ -1,31 +1,31 @@
 """Principal eigenvalues and eigenfunctions, after Whiteley and Kantas."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import PyTree, real_dtype
+from jaxclone._core.pytrees import ArrayLike, PyTree, real_dtype
 from jaxclone._core.storage import archive
+from jaxclone._core.storage.archive import Settings
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.statistics import flags
 from jaxclone.results.statistics.series import estimate
+from jaxclone.selection.kernel import Selection
 from jaxclone.solvers.eigenfunctions.eigen_result import EigenPair
 from jaxclone.solvers.eigenfunctions.finished_passes import FinishedPasses
 from jaxclone.solvers.eigenfunctions.replicas import Replicas, require_chain
 
 
-def read_settings(key: Any, **sizes: Any) -> dict[str, Any]:
+def read_settings(key: Key, **sizes: object) -> Settings:
     checked = {n: checks.integer(n, size, 2 if n == "clones" else 1) for n, size in sizes.items()}
     seed, libraries = np.asarray(streams.seed_of(key)).tolist(), archive.library_versions()
     return checked | {"seed": seed, "precision": real_dtype().name, "libraries": libraries}
 
 
-def solve(
-    runs: Replicas, name: str, tilts: np.ndarray, key: Any, settings: dict[str, Any]
-) -> EigenPair:
+def solve(runs: Replicas, name: str, tilts: np.ndarray, key: Key, settings: Settings) -> EigenPair:
     horizon = settings["horizon"]
     # The twisted kernel P_(n,2n) needs the backward pass to reach time n - 1.
     sizes = {"clones": settings["clones"], "discard": horizon - 1, "steps": horizon + 1}
@@ -56,14 +56,14 @@ def _examine(
 
 def eigen(
     chain: MarkovChain,
-    log_potential: Callable[[PyTree], Any],
+    log_potential: Callable[[PyTree], ArrayLike],
     *,
     clones: int = 500,
     horizon: int = 50,
-    key: Any = 0,
-    tilts: Any = 1.0,
+    key: Key = 0,
+    tilts: ArrayLike = 1.0,
     replicas: int = 1,
-    selection: Any = None,
+    selection: Selection | None = None,
     progress: bool | None = None,
     batched: bool | None = None,
 ) -> EigenPair:

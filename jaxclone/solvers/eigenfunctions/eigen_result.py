@@ -2,21 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped, take
 from jaxclone._core.storage import archive
+from jaxclone._core.storage.archive import Settings
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import as_node, explained
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.results.statistics.series import estimate
-from jaxclone.results.table import Diagnosed
+from jaxclone.results.table import Columns, Diagnosed
 from jaxclone.solvers.eigenfunctions.finished_passes import FinishedPasses
 from jaxclone.solvers.eigenfunctions.operator import Operator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 _LONGEST_WINDOW = 100
 
@@ -29,7 +35,7 @@ def log_mean(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return top + np.log(mean), stderr / np.where(mean > 0, mean, 1)
 
 
-def safe_exp(logs: Any, name: str) -> Any:
+def safe_exp(logs: Any, name: str) -> Shaped:
     if np.any(np.abs(np.nan_to_num(logs, neginf=0)) > 700):
         raise OverflowError(f"{name} is beyond the range of float64; use log_{name}.")
     return np.exp(logs)
@@ -47,14 +53,14 @@ class EigenPair(Diagnosed):
     """
 
     tilts: Any
-    log_eigenvalue: Any
-    stderr: Any
+    log_eigenvalue: Shaped
+    stderr: Shaped
     particles: FinishedPasses  # the papers' word for clones, which files keep
-    settings: dict[str, Any]
-    causes: Any = None
+    settings: Settings
+    causes: Shaped | None = None
 
     @property
-    def eigenvalue(self) -> Any:
+    def eigenvalue(self) -> Shaped:
         return safe_exp(self.log_eigenvalue, "eigenvalue")
 
     @property
@@ -68,7 +74,9 @@ class EigenPair(Diagnosed):
         default = min(max(horizon // 2, 1), _LONGEST_WINDOW)
         return checks.integer("window", default if window is None else window, 1, horizon)
 
-    def log_eigenfunction_with_error(self, states: PyTree, window: int | None = None) -> list[Any]:
+    def log_eigenfunction_with_error(
+        self, states: PyTree, window: int | None = None
+    ) -> list[Shaped]:
         """``log_eigenfunction`` and its standard error."""
         shape, sources = self.particles.read_states("states", states)
         logs = self.particles.evaluate(sources, slice(1, 1 + self._window(window)))
@@ -76,7 +84,7 @@ class EigenPair(Diagnosed):
             x.reshape(np.shape(self.tilts) + shape)[()] for x in log_mean(np.moveaxis(logs, -1, 1))
         ]
 
-    def log_eigenfunction(self, states: PyTree, window: int | None = None) -> Any:
+    def log_eigenfunction(self, states: PyTree, window: int | None = None) -> Shaped:
         """log h at any states, with eta(h) = 1.
 
         h is averaged over the replicas and over ``window`` times from n on, as in section 5.2 of
@@ -84,15 +92,17 @@ class EigenPair(Diagnosed):
         """
         return self.log_eigenfunction_with_error(states, window)[0]
 
-    def eigenfunction(self, states: PyTree, window: int | None = None) -> Any:
+    def eigenfunction(self, states: PyTree, window: int | None = None) -> Shaped:
         return safe_exp(self.log_eigenfunction(states, window), "eigenfunction")
 
-    def eigenfunction_stderr(self, states: PyTree, window: int | None = None) -> Any:
+    def eigenfunction_stderr(self, states: PyTree, window: int | None = None) -> Shaped:
         """From the replicas and the window; inf if there is only one of each."""
         log_h, relative = self.log_eigenfunction_with_error(states, window)
         return safe_exp(log_h, "eigenfunction") * relative
 
-    def average(self, function: Callable[[PyTree], Any], twisted: bool = False) -> tuple[Any, Any]:
+    def average(
+        self, function: Callable[[PyTree], ArrayLike], twisted: bool = False
+    ) -> tuple[Shaped, Shaped]:
         """eta(f) with its error; or eta(h f), the average in the twisted chain's steady state."""
         times = np.s_[:, :, 1 : 1 + self._window(None)]
         log_h = self.particles.log_h[times]
@@ -110,7 +120,7 @@ class EigenPair(Diagnosed):
         shape = np.shape(self.tilts) + values.shape[1:]
         return mean.T.reshape(shape)[()], stderr.T.reshape(shape)[()]
 
-    def sample(self, start: PyTree, steps: int, paths: int = 1, key: Any = 0) -> PyTree:
+    def sample(self, start: PyTree, steps: int, paths: int = 1, key: Key = 0) -> PyTree:
         """Paths of the twisted chain from ``start``: (*tilts.shape, paths, 1 + steps, ...).
 
         Steps use the kernels P_(n,2n), P_(n+1,2n), ... of half the horizon, and then repeat them.
@@ -119,7 +129,9 @@ class EigenPair(Diagnosed):
         drawn = self.particles.sample(start, times, paths, key)
         return jax.tree.map(lambda x: x.reshape(np.shape(self.tilts) + x.shape[1:]), drawn)
 
-    def attach(self, chain: MarkovChain, log_potential: Callable[[PyTree], Any]) -> "EigenPair":
+    def attach(
+        self, chain: MarkovChain, log_potential: Callable[[PyTree], ArrayLike]
+    ) -> "EigenPair":
         """A loaded result with its functions put back."""
         operator = Operator(chain, as_node("log_potential", log_potential, "lambda state: log G"))
         passes = dataclasses.replace(self.particles, operator=Jitted(operator.frozen()))
@@ -129,11 +141,11 @@ class EigenPair(Diagnosed):
         shown = (f"{name}={self.settings[name]}" for name in ("clones", "horizon", "replicas"))
         return f"log of the principal eigenvalue: {', '.join(shown)}"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         estimates = {"tilt": self.tilts, "value": self.log_eigenvalue, "stderr": self.stderr}
         return estimates | self._verdicts()
 
-    def plot(self, states: Any, ax: Any = None, **style: Any) -> Any:
+    def plot(self, states: ArrayLike, ax: "Axes | None" = None, **style: Any) -> "Axes":
         from jaxclone import plot
 
         return plot.eigenfunction(self, states, ax, **style)

@@ -1,7 +1,6 @@
 """The passes of all tilts and replicas, from which h is evaluated and twisted paths are drawn."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import PyTree, length, take
 from jaxclone._core.storage import archive
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.states import read_state, read_states
 from jaxclone.solvers.eigenfunctions import twisted
@@ -73,7 +73,7 @@ class FinishedPasses:
             times
         ]
 
-    def sample(self, start: PyTree, times: np.ndarray, paths: int, key: Any) -> PyTree:
+    def sample(self, start: PyTree, times: np.ndarray, paths: int, key: Key) -> PyTree:
         """Paths (tilts, paths, 1 + steps, ...), dealt to the replicas in turn.
 
         With ``start=None`` they begin at the replica's first clones.

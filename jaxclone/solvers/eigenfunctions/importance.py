@@ -1,6 +1,7 @@
 """Paths for a tail probability: each ends as its sum of U and the log of its weight."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +25,9 @@ class Paths(NamedTuple):
 
 
 def _walk(
-    operator: Operator, move: Any, states: PyTree, along: PyTree, paths: int
+    operator: Operator, move: Callable[..., PyTree], states: PyTree, along: PyTree, paths: int
 ) -> tuple[Array, Array, Array, PyTree]:
-    def step(carried: Any, given: Any) -> Any:
+    def step(carried: PyTree, given: PyTree) -> PyTree:
         states, sums, log_weights = carried
         states, log_factors = move(states, *given)
         values = operator.values(states)
@@ -39,7 +40,14 @@ def _walk(
 
 
 def plain(
-    operator: Operator, tilt: Array, seed: Array, start: PyTree, *, steps: int, paths: int, **_: Any
+    operator: Operator,
+    tilt: Array,
+    seed: Array,
+    start: PyTree,
+    *,
+    steps: int,
+    paths: int,
+    **_: object,
 ) -> Paths:
     seeds = streams.derive(seed, 0, 2)
 
@@ -72,7 +80,7 @@ def conditional(
 
     def move(
         states: PyTree, time: Array, targets: PyTree, log_h: Array, log_c: Array, log_lambda: Array
-    ) -> Any:
+    ) -> PyTree:
         words = streams.derive(seeds[1], time, paths)
         chosen, log_total = twisted.twisted_step(operator, targets, log_c, states, words)
         log_factors = log_lambda + log_total - log_h[chosen]

@@ -1,7 +1,6 @@
 """The operator Q whose eigenfunction is wanted, and sums over its transition density."""
 
 import copy
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,11 @@ class Operator(Node):
     """Q(x, dy) = exp(tilt * potential(x)) M(x, dy), with h = exp(tilt * terminal) at the end."""
 
     def __init__(
-        self, chain: MarkovChain, potential: Any, terminal: Any = None, kernel: Kernel | None = None
+        self,
+        chain: MarkovChain,
+        potential: PyTree,
+        terminal: PyTree = None,
+        kernel: Kernel | None = None,
     ):
         self.chain, self.potential, self.terminal, self.kernel = chain, potential, terminal, kernel
 
@@ -36,7 +39,7 @@ class Operator(Node):
         return tilt * self.values(states, name)
 
     def log_m(self, source: PyTree, target: PyTree) -> Array:
-        density = self.chain.log_density(source, target)
+        density = self.chain.log_density_of(source, target)
         return checks.one_number("log_density", density, "sum it to one number")
 
     def log_matrix(self, sources: PyTree, targets: PyTree) -> Array:
@@ -67,10 +70,10 @@ def _draw(chain: MarkovChain, key: Array, state: PyTree) -> PyTree:
 
 
 def _log_density(chain: MarkovChain, source: PyTree, target: PyTree) -> Array:
-    return real(chain.log_density(source, target))
+    return real(chain.log_density_of(source, target))
 
 
-def in_blocks(tree: PyTree, size: int, fill: Any = None) -> PyTree:
+def in_blocks(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
     """With the first axis cut in blocks of ``size``, and padded with ``fill`` or the last entry."""
 
     def cut(leaf: Array) -> Array:

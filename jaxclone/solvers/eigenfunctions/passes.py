@@ -4,14 +4,14 @@ With q(x, y) = G(x) m(x, y), the backward pass gives h_p(x) = sum_j q(x, z_j) c_
 the clones of time p + 1 and c_j = h_{p+1}(z_j) / sum_i q(clone i of time p, z_j).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, dot, take
+from jaxclone._core.pytrees import Array, PyTree, Scalar, dot, take
 from jaxclone.selection.kernel import Span
 from jaxclone.simulate.engines.population import reweigh
 from jaxclone.solvers.eigenfunctions.operator import Operator, in_blocks, log_sum
@@ -34,7 +34,7 @@ def starts(operator: Operator, seed: Array, start: PyTree, count: int) -> PyTree
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), start)
 
 
-def keys(seed: Array, counter: Any, count: int) -> Array:
+def keys(seed: Array, counter: Scalar, count: int) -> Array:
     return streams.as_key(streams.derive(seed, counter, count))
 
 
@@ -53,7 +53,7 @@ def forward_and_back(
     assert operator.kernel is not None
     kernel = operator.kernel
 
-    def forward(states: PyTree, time: Array) -> tuple[PyTree, Any]:
+    def forward(states: PyTree, time: Array) -> tuple[PyTree, PyTree]:
         log_g = operator.log_g(tilt, states)
         weights, log_lambda = reweigh(jnp.ones(clones), log_g)
         log_lambda = jnp.where(jnp.all(log_g < jnp.inf), log_lambda, jnp.nan)
@@ -65,7 +65,7 @@ def forward_and_back(
 
     states = starts(operator, seeds[0], start, clones)
 
-    def record(carried: Any, time: Array) -> Any:
+    def record(carried: PyTree, time: Array) -> PyTree:
         # The discarded steps all write the first row, so that one loop serves for both kinds.
         moved, (*rows, log_lambda) = forward(carried[0], time)
         row = jnp.maximum(time - discard, 0)
@@ -82,7 +82,7 @@ def forward_and_back(
     )
     states = jax.tree.map(lambda most, end: jnp.concatenate([most, end[None]]), states, last)
 
-    def backward(log_h: Array, step: Any) -> tuple[Array, Any]:
+    def backward(log_h: Array, step: PyTree) -> tuple[Array, PyTree]:
         sources, targets, log_g, scales = step
         log_c, earlier = _step_back(operator, sources, targets, log_g, scales, log_h)
         return earlier, (earlier, log_c)
@@ -107,7 +107,7 @@ def _step_back(
     rows = -(-clones // -(-(clones**2) // 2**18))
     blocks = in_blocks((targets, scales), rows), in_blocks(jnp.exp(log_h - top), rows, fill=0)
 
-    def block(h: Array, part: Any) -> tuple[Array, Array]:
+    def block(h: Array, part: PyTree) -> tuple[Array, Array]:
         (targets, scales), ahead = part
 
         def row(target: PyTree, scale: Array) -> Array:
@@ -123,7 +123,7 @@ def _step_back(
     # Where h spans more than the floats do, take that sum again in logarithms.
     underflows = jnp.any((h < 1e-25) & (log_g > -jnp.inf))
 
-    def careful(carried: Any) -> Any:
+    def careful(carried: PyTree) -> PyTree:
         return False, log_g + log_sum(operator, sources, targets, log_c)
 
     # A loop, unlike a cond, is skipped under vmap too when no replica needs it.

@@ -11,7 +11,8 @@ from jaxclone._core.batching import joined, padded_batches
 from jaxclone._core.cores import cores
 from jaxclone._core.devices import agree, default_devices
 from jaxclone._core.progress import progress_bar
-from jaxclone._core.pytrees import PyTree, length, real_dtype, take
+from jaxclone._core.pytrees import ArrayLike, Numbers, PyTree, length, real_dtype, take
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.identity import holds_users_code
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import ranges
@@ -20,14 +21,14 @@ from jaxclone.processes.observable import Observable
 from jaxclone.run import memory
 from jaxclone.run.scheduler import in_threads
 from jaxclone.selection.audit import audited
-from jaxclone.selection.kernel import as_kernel
+from jaxclone.selection.kernel import Selection, as_kernel
 from jaxclone.selection.resamplers import Systematic
 from jaxclone.solvers.eigenfunctions.finished_passes import FinishedPasses
 from jaxclone.solvers.eigenfunctions.operator import Operator
 from jaxclone.solvers.eigenfunctions.passes import forward_and_back
 
 
-def require_chain(chain: Any, density: bool = True) -> MarkovChain:
+def require_chain(chain: object, density: bool = True) -> MarkovChain:
     if not isinstance(chain, MarkovChain) or chain.time_dependent:
         raise TypeError(f"chain is a {type(chain).__name__}; pass a time-homogeneous MarkovChain.")
     if density and chain.log_density is None:
@@ -44,9 +45,9 @@ class Replicas:
     def __init__(
         self,
         chain: MarkovChain,
-        potential: Any,
-        terminal: Any,
-        selection: Any,
+        potential: PyTree,
+        terminal: PyTree,
+        selection: Selection | None,
         progress: bool | None,
         batched: bool | None,
     ):
@@ -67,10 +68,10 @@ class Replicas:
 
     def run(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         tilts: np.ndarray,
         replicas: int,
-        key: Any,
+        key: Key,
         *shared: Any,
         **static: Any,
     ) -> PyTree:
@@ -123,7 +124,7 @@ class Replicas:
         memory.require(one * replicas / 2, agree(memory.usable()), what, "pass fewer of them")
 
     def passes(
-        self, name: str, tilts: np.ndarray, replicas: int, key: Any, **sizes: int
+        self, name: str, tilts: np.ndarray, replicas: int, key: Key, **sizes: int
     ) -> FinishedPasses:
         """Algorithm 1. ``name`` is what the user calls the potential."""
         self.require_room(sizes["clones"], sizes["steps"], len(tilts) * replicas)
@@ -131,10 +132,12 @@ class Replicas:
         self.check_ranges(made.states, 4)
         refuse_broken(name, made.log_lambda, made.own_density, np.all(made.log_h < np.inf))
         kept = Jitted(self.operator.tree.replace(kernel=None))
-        return FinishedPasses(tilts.astype(real_dtype()), *made[:4], kept)  # type: ignore[call-arg]
+        return FinishedPasses(tilts.astype(real_dtype()), made[0], made[1], made[2], made[3], kept)
 
 
-def refuse_broken(name: str, log_lambda: Any, own_density: Any, sound: Any) -> None:
+def refuse_broken(
+    name: str, log_lambda: np.ndarray, own_density: Numbers, sound: bool | np.bool_
+) -> None:
     """Raise for the first thing that went wrong in any replica."""
     for index in np.argwhere(~np.isfinite(log_lambda))[:1]:
         if log_lambda[tuple(index)] == -np.inf:

@@ -1,17 +1,19 @@
 """Tail probabilities of a sum along a Markov chain."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import PyTree, real_dtype, take
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, real_dtype, take
+from jaxclone._core.storage.archive import Settings
+from jaxclone._core.streams import Key
 from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.states import read_state
+from jaxclone.selection.kernel import Selection
 from jaxclone.solvers.eigenfunctions import importance
 from jaxclone.solvers.eigenfunctions.eigen import read_settings
 from jaxclone.solvers.eigenfunctions.eigen_result import log_mean
@@ -23,19 +25,19 @@ from jaxclone.solvers.eigenfunctions.tail_result import TailProbability
 
 def tail_probability(
     chain: MarkovChain,
-    function: Callable[[PyTree], Any],
+    function: Callable[[PyTree], ArrayLike],
     *,
     threshold: float,
     steps: int,
     start: PyTree = None,
-    key: Any = 0,
+    key: Key = 0,
     tail: str = "upper",
     tilt: float | None = None,
     method: str = "twisted",
     clones: int = 1024,
     paths: int | None = None,
     replicas: int = 64,
-    selection: Any = None,
+    selection: Selection | None = None,
     progress: bool | None = None,
     batched: bool | None = None,
 ) -> TailProbability:
@@ -91,7 +93,7 @@ def _no_density(source: PyTree, target: PyTree) -> float:
 
 
 def _estimate(
-    drawn: importance.Paths, sign: int, tilt: float, settings: dict[str, Any]
+    drawn: importance.Paths, sign: int, tilt: float, settings: Settings
 ) -> TailProbability:
     sums, log_weights = (np.sum(pairs, axis=1, dtype=np.float64) for pairs in drawn[:2])
     sound = np.all(log_weights < np.inf)
@@ -122,8 +124,8 @@ def _estimate(
 
 
 def _slope(
-    operator: Operator, tilt: Any, seed: Any, start: PyTree, *, clones: int, steps: int
-) -> Any:
+    operator: Operator, tilt: Array, seed: Array, start: PyTree, *, clones: int, steps: int
+) -> PyTree:
     """Lambda'(tilt) as eta(h U), over the later times, and the spread of U."""
     made = forward_and_back(operator, tilt, seed, start, clones=clones, steps=steps)
     values = jax.vmap(operator.values)(made.states)[1:]
@@ -133,7 +135,7 @@ def _slope(
 
 
 def _find_tilt(
-    runs: Replicas, sign: int, threshold: float, steps: int, start: PyTree, key: Any
+    runs: Replicas, sign: int, threshold: float, steps: int, start: PyTree, key: Key
 ) -> float:
     """Bracket and bisect. All trials use the same random numbers, so their slopes are smooth."""
     progress, runs.progress = runs.progress, False

@@ -1,12 +1,12 @@
 """An estimate of a tail probability."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxclone._core.storage import archive
-from jaxclone.results.table import Tabular
+from jaxclone._core.storage.archive import Settings
+from jaxclone.results.table import Columns, Tabular
 
 
 @archive.storable("tail")
@@ -29,7 +29,7 @@ class TailProbability(Tabular):
     hits: int
     replica_log_values: np.ndarray
     reliable: bool
-    settings: dict[str, Any]
+    settings: Settings
 
     @property
     def value(self) -> float:
@@ -43,7 +43,7 @@ class TailProbability(Tabular):
         side = ">" if self.settings["tail"] == "upper" else "<"
         return f"P(mean over {self.settings['steps']} steps {side} {self.settings['threshold']:g})"
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Columns:
         return {
             "value": self.value,
             "stderr": self.stderr,

@@ -1,13 +1,11 @@
 """From finished passes: h at any state, and paths of the twisted kernels."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, length, take
-from jaxclone.simulate.dynamics.search import SumTree
+from jaxclone._core.weighted_search import SumTree
 from jaxclone.solvers.eigenfunctions.operator import Operator, in_blocks, log_sum
 
 
@@ -25,7 +23,7 @@ def twisted_step(
     """Each source's next clone under the twisted kernel, and log sum_j m(x, z_j) c_j."""
     count, rows = len(words), min(len(words), 2**22 // log_c.size + 1)
 
-    def block(part: Any) -> tuple[Array, Array]:
+    def block(part: PyTree) -> tuple[Array, Array]:
         logits = operator.log_matrix(part[0], targets) + log_c[:, None]
         top = jnp.max(logits, axis=0)
         top = jnp.where(top == -jnp.inf, 0, top)
@@ -41,7 +39,7 @@ def sample(
 ) -> tuple[PyTree, Array]:
     """Paths (steps, paths, ...) under the given times' kernels; and whether all could move."""
 
-    def step(sources: PyTree, numbers: tuple[Array, Array]) -> Any:
+    def step(sources: PyTree, numbers: tuple[Array, Array]) -> PyTree:
         number, time = numbers
         words = streams.derive(seed, number, length(sources))
         chosen, log_total = twisted_step(operator, take(targets, time), log_c[time], sources, words)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import concatenated
+from jaxclone._core.pytrees import ArrayLike, PyTree, concatenated
 from jaxclone._core.storage import writing
+from jaxclone._core.storage.archive import Settings
 from jaxclone._core.streams import Key
 from jaxclone.diagnostics.time_step import StepBias
+from jaxclone.guides.guide import GuideLike
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process
 from jaxclone.results.probability import Probability
 from jaxclone.results.statistics import flags
@@ -30,18 +33,18 @@ _TOLERANCE = 0.025
 
 def probability(
     model: Process,
-    observable: Any,
+    observable: Observed,
     *,
     time: float,
-    above: Any = None,
-    below: Any = None,
+    above: ArrayLike | None = None,
+    below: ArrayLike | None = None,
     key: Key = 0,
     tolerance: float | None = None,
     clones: int | None = None,
     replicas: int | None = None,
     budget: float | None = None,
-    guide: Any = None,
-    start: Any = None,
+    guide: GuideLike | None = None,
+    start: PyTree = None,
     checkpoint: writing.Path | None = None,
     **options: Any,
 ) -> Probability:
@@ -125,7 +128,7 @@ def _result(
     designed: Design,
     estimates: Estimate | None,
     biases: StepBias | None,
-    settings: dict[str, Any],
+    settings: Settings,
 ) -> Probability:
     """The estimates and their biases are those of the groups' events in turn."""
     ensembles, groups, count = designed.ensembles, designed.groups, levels.size
@@ -150,8 +153,8 @@ def _result(
     settings = settings | {name: x.reshape(levels.shape).tolist() for name, x in sizes.items()}
     if ensembles.dt:
         settings |= {"dt": ensembles.dt, "guided": settings["guided"] or bool(ensembles.lookahead)}
-    dt_bias = shaped.pop("dt_bias")
-    dt_bias = dt_bias if ensembles.dt else None
+    stepped = shaped.pop("dt_bias")
+    dt_bias = stepped if ensembles.dt else None
     return Probability(
         levels[()], dt_bias=dt_bias, jumps=ensembles.done.jumps, settings=settings, **shaped
     )

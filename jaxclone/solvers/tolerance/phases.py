@@ -164,7 +164,7 @@ class Phases:
 
 def _thinned(result: Result) -> Result:
     """With a kept population of a size that all k share, and of equal weights."""
-    if result.population is None:
+    if result.weights is None:
         return result
     kept = jax.tree.map(lambda leaf: leaf[0], (result.population, result.potentials))
     kept = evenly_weighted(kept, np.nan_to_num(result.weights[0]), KEPT_STATES)
@@ -195,7 +195,7 @@ def follow_along_k(points: list[Phases], request: Request) -> bool:
         tangents = result.value + np.sum((tilts[point] - tilts) * means, axis=1)
         source = np.argmax(np.where(result.reliable, tangents, -np.inf))
         if result.reliable[source] and (name := f"k {source}") not in points[point].searches:
-            points[point].offer(name, result.floor[point], best[source].final_states)
+            points[point].offer(name, result._floor[point], best[source].final_states)
     order = np.argsort(tilts[:, 0], kind="stable")
     for kink in np.flatnonzero(result.rate_function().hull):
         for source, point in (order[kink : kink + 2], order[kink : kink + 2][::-1]):

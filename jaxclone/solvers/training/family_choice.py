@@ -1,7 +1,5 @@
 """The family that ``learn_guide`` trains."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -25,7 +23,7 @@ _NAMED = {
 }
 
 
-def read_family(model: Process, family: Any) -> Family | None:
+def read_family(model: Process, family: str | Family | Guide | None) -> Family | None:
     """The one that the user asked for, if any."""
     if family is None or isinstance(family, Family):
         return family

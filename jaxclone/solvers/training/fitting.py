@@ -1,13 +1,13 @@
 """One round's optimisation of a guide, on a fixed sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, real, where
+from jaxclone._core.pytrees import Array, Numbers, PyTree, Scalar, real, where
 from jaxclone.run.sampler import Sample
 from jaxclone.solvers.training.objective import Objective, Units, variance
 from jaxclone.solvers.training.whitening import Whitening
@@ -16,8 +16,8 @@ from jaxclone.solvers.training.whitening import Whitening
 class Fit(NamedTuple):
     parameters: PyTree
     optimizer_state: PyTree
-    last_loss: ArrayLike  # where the optimiser ended; NaN if it broke down
-    misfit: ArrayLike  # the spread of the held-out residuals, in the units of the potential
+    last_loss: Numbers  # where the optimiser ended; NaN if it broke down
+    misfit: Numbers  # the spread of the held-out residuals, in the units of the potential
 
 
 class _Search(NamedTuple):
@@ -32,7 +32,7 @@ class _Search(NamedTuple):
 
 def fit(
     objective: Objective,
-    optimizer: Any,
+    optimizer: optax.GradientTransformationExtraArgs,
     steps: int,
     k: Array,
     parameters: PyTree,
@@ -51,7 +51,7 @@ def fit(
     states, weights = sample
     held_out = jnp.arange(weights.size) >= weights.size * 3 // 4
 
-    def decoded(position: PyTree) -> tuple[PyTree, Any]:
+    def decoded(position: PyTree) -> tuple[PyTree, Scalar]:
         if whitening is None:
             return position, 0
         change = whitening.change(position)

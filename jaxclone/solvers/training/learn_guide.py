@@ -1,7 +1,7 @@
 """Learning a guide: scout for the phase, train in it, and judge what that gained."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,12 +9,13 @@ import optax
 
 from jaxclone._core import checks, streams
 from jaxclone._core.progress import progress_bar
-from jaxclone._core.pytrees import PyTree, take, where_rows
+from jaxclone._core.pytrees import ArrayLike, PyTree, Shaped, take, where_rows
 from jaxclone._core.storage import archive, writing
 from jaxclone._core.streams import Key
 from jaxclone.diagnostics.domain import domain_of
 from jaxclone.guides.family import Family, Function
 from jaxclone.guides.guide import PHASE_STATES, Guide, Phase
+from jaxclone.processes.observable import Observed
 from jaxclone.processes.process import Process
 from jaxclone.run.checkpoints.slots import journal_at
 from jaxclone.run.execution import handing_back
@@ -35,8 +36,8 @@ CLONES = 512
 
 def learn_guide(
     model: Process,
-    observable: Any,
-    k: Any,
+    observable: Observed,
+    k: ArrayLike,
     *,
     key: Key = 0,
     family: str | Family | Guide | None = None,
@@ -45,7 +46,7 @@ def learn_guide(
     rounds: int | None = None,
     steps: int | None = None,
     progress: bool | None = None,
-    start: Any = None,
+    start: PyTree = None,
     checkpoint: writing.Path | None = None,
 ) -> Guide:
     """Learn an approximate Doob transform for each k, to pass as ``scgf(..., guide=guide)``.
@@ -190,7 +191,7 @@ def _judged(
 ) -> Learned:
     """Say at which k the guide helps, by comparing its trial run with the scouting."""
 
-    def shaped(values: np.ndarray) -> Any:
+    def shaped(values: np.ndarray) -> Shaped:
         return values.reshape(request.shape + values.shape[1:])[()]
 
     losses, steered, plain = _history(trained.losses), trained.growth, scouted.growth

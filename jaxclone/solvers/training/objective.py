@@ -10,13 +10,13 @@ slow mode, which is what biases cloning, and it is as low in a metastable phase 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, length, take, where
+from jaxclone._core.pytrees import Array, Numbers, PyTree, length, take, where
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
@@ -31,8 +31,8 @@ _EXPLORER_WEIGHT = 1 / 8
 
 
 class Units(NamedTuple):
-    spread: ArrayLike  # the standard deviation of the old potential
-    rate: ArrayLike  # 1 / step
+    spread: Numbers  # the standard deviation of the old potential
+    rate: Numbers  # 1 / step
 
 
 class Assessment(NamedTuple):
@@ -42,13 +42,13 @@ class Assessment(NamedTuple):
     log_r: Array
 
 
-def variance(values: Array, weights: Array) -> Array:
+def variance(values: Numbers, weights: Array) -> Array:
     share = weights / jnp.maximum(jnp.sum(weights), 1e-30)
     values = jnp.where(weights > 0, values, 0)
     return jnp.sum(share * (values - jnp.sum(share * values)) ** 2)
 
 
-def _in_chunks(function: Callable[[PyTree], Any], rows: PyTree) -> Any:
+def _in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     if length(rows) <= _CHUNK:
         return jax.vmap(function)(rows)
     return jax.lax.map(jax.checkpoint(function), rows, batch_size=_CHUNK)

@@ -30,7 +30,9 @@ _MOST_USES = 3
 
 
 class Method(NamedTuple):
-    optimizer: Any  # None for L-BFGS in whitened coordinates
+    optimizer: (
+        optax.GradientTransformationExtraArgs | None
+    )  # None for L-BFGS in whitened coordinates
     steps: int
     rounds: int | None
     enough: float = 0.0  # a spread of the potential at which to stop
@@ -178,7 +180,11 @@ class Trainer:
         """They cost more than the fit, and change little once the loss has levelled off."""
         if self.method.optimizer is not None:
             return _Coordinates(None, units)
-        if last and last.uses < _MOST_USES and np.allclose(units, last.units, 0.15, 0):
+        if (
+            last
+            and last.uses < _MOST_USES
+            and np.allclose(np.array(units), np.array(last.units), 0.15, 0)
+        ):
             return last._replace(uses=last.uses + 1)
         sketches = self.sketch(k, parameters, sample, units)
         each = [whitening(rows, sample.weights.shape[1]) for rows in sketches]

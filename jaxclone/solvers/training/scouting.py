@@ -1,7 +1,7 @@
 """Finding, without a guide, the phase that dominates at each k."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,9 @@ class Scouted(NamedTuple):
     growth: GrowthRate
 
 
-def _stages(problem: Problem, options: Options, scale: TimeScale) -> tuple[Any, float, float]:
+def _stages(
+    problem: Problem, options: Options, scale: TimeScale
+) -> tuple[Sequence[tuple[float, ...]], float, float]:
     """The detours, the jumps of each clone in a stage, and those to measure the growth by."""
     # Only on the fast lattice paths are detours cheap against the training.
     if not has_cheap_jumps(problem, options.loop):
@@ -40,7 +42,7 @@ def scouting_jumps(problem: Problem, options: Options, scale: TimeScale) -> floa
 
 
 def scout(
-    problem: Problem, options: Options, scale: TimeScale, done: Callable[[int], Any] = int
+    problem: Problem, options: Options, scale: TimeScale, done: Callable[[int], object] = int
 ) -> Scouted:
     """For each k, the population that grows fastest of those that came there by different ways."""
     detours, stage, measured = _stages(problem, options, scale)

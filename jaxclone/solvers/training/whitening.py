@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, dot, real_dtype, take
+from jaxclone._core.pytrees import Array, Numbers, PyTree, dot, real_dtype, take
 from jaxclone.run.sampler import Sample
 from jaxclone.solvers.training.objective import Objective, Units
 
@@ -23,10 +23,10 @@ _STATES_PER_DIRECTION = 16
 class Whitening(NamedTuple):
     """Maps coordinates z to a change of the parameters, which costs ``ridge`` times its square."""
 
-    basis: ArrayLike
-    scales: ArrayLike
-    rest: ArrayLike  # the scale of all directions outside the basis
-    ridge: ArrayLike
+    basis: Numbers
+    scales: Numbers
+    rest: Numbers  # the scale of all directions outside the basis
+    ridge: Numbers
 
     def change(self, z: Array) -> Array:
         return dot(self.basis, self.scales * dot(z, self.basis)) + self.rest * z

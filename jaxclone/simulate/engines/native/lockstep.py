@@ -6,7 +6,7 @@ it is compiled once for each precision, and XLA has nothing to compile but the c
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxclone.simulate.engines.native.settling import Moved, Record, State, row_
 from jaxclone.simulate.engines.native.sweeps import Largest, Sum, fill, stretches
 from jaxclone.simulate.engines.population import Fault, Population
 from jaxclone.simulate.native.compiler import bridge
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, repeatedly, when
 from jaxclone.simulate.native.compiler.numbers import (
     INTEGER,
@@ -34,26 +34,26 @@ from jaxclone.simulate.native.compiler.routines import Call, named_buffers
 from jaxclone.simulate.native.handles import Orders, run_loop
 
 
-class Given(NamedTuple):
-    handles: Any  # one for each population
-    k: Any  # (populations, observables)
-    controls: Any  # as ``CompiledSteps.controls`` makes them
-    settings: Any  # the most ticks in an interval, and whether the problem selects
-    timed: Any  # for each observable, its place among those that have an h, or -1
-    samples: Any  # from ``lineage.sampled_clones``
+class Given(NamedTuple, Generic[Held]):
+    handles: Held  # one for each population
+    k: Held  # (populations, observables)
+    controls: Held  # as ``CompiledSteps.controls`` makes them
+    settings: Held  # the most ticks in an interval, and whether the problem selects
+    timed: Held  # for each observable, its place among those that have an h, or -1
+    samples: Held  # from ``lineage.sampled_clones``
 
 
-class _Room(NamedTuple):
+class _Room(NamedTuple, Generic[Held]):
     """The populations of a call use it in turn."""
 
-    spare: Any  # as large as one population's clones
-    parents: Any
-    remaining: Any
-    outcome: Any  # ``Outcome.sums``
-    jumps: Any
-    orders: Any  # the loop's seed and its controls
-    integers: Any
-    reals: Any
+    spare: Held  # as large as one population's clones
+    parents: Held
+    remaining: Held
+    outcome: Held  # ``Outcome.sums``
+    jumps: Held
+    orders: Held  # the loop's seed and its controls
+    integers: Held
+    reals: Held
 
 
 #: With the bytes of each number that a clone stores.
@@ -66,7 +66,9 @@ def _part(kind: Any, made: Any) -> Any:
     return kind._make(getattr(made, name) for name in kind._fields)
 
 
-def run_steps(given: Given, populations: Population, most_steps: int) -> tuple[Array, Any, Record]:
+def run_steps(
+    given: Given[Array], populations: Population, most_steps: int
+) -> tuple[Array, Population, Record[Array]]:
     """For populations on a first axis: the steps taken, the populations, and each step's record."""
     (rows, count), shape, real = populations.weights.shape, jax.ShapeDtypeStruct, real_dtype()
     clones, observables = populations.clones, given.k.shape[1]

@@ -5,7 +5,6 @@ them. A CPU takes running sums one clone after another, which needs neither a se
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     INTEGER_32,
+    Index,
     Number,
     maximum,
     minimum,
@@ -27,7 +27,7 @@ from jaxclone.simulate.native.compiler.numbers import (
 )
 
 
-def derive(seed: Sequence[Number], counter: Any, place: int) -> tuple[Number, Number]:
+def derive(seed: Sequence[Number], counter: Index, place: int) -> tuple[Number, Number]:
     """That row of ``streams.derive``."""
     return streams.threefry(seed, number(place, INTEGER_32), number(counter, INTEGER_32))
 

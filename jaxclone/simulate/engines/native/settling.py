@@ -4,21 +4,22 @@
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import real_dtype
+from jaxclone._core.pytrees import Array, PyTree, real_dtype
 from jaxclone.simulate.engines.lineage import COLLAPSED_KINSHIP
 from jaxclone.simulate.engines.native.selection import reweigh
 from jaxclone.simulate.engines.native.sweeps import Sum, number_in_order, stretches
 from jaxclone.simulate.engines.population import Fault, Info, Lineage, Population, Timing
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, when
 from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
+    Index,
     Number,
     as_count,
     is_finite,
@@ -27,47 +28,47 @@ from jaxclone.simulate.native.compiler.numbers import (
 )
 
 
-class State(NamedTuple):
+class State(NamedTuple, Generic[Held]):
     """A ``Population`` without its clones, as flat buffers."""
 
-    weights: Any
-    seed: Any
-    steps: Any
-    clock: Any
-    growth: Any
-    interval: Any
-    duration: Any
-    ticks: Any
-    unselected_time: Any
-    unselected_growth: Any
-    sums: Any
-    covariance: Any
-    age: Any
-    family: Any
-    origin: Any
-    fault: Any
-    totals: Any  # empty unless they are kept
+    weights: Held
+    seed: Held
+    steps: Held
+    clock: Held
+    growth: Held
+    interval: Held
+    duration: Held
+    ticks: Held
+    unselected_time: Held
+    unselected_growth: Held
+    sums: Held
+    covariance: Held
+    age: Held
+    family: Held
+    origin: Held
+    fault: Held
+    totals: PyTree  # empty unless they are kept
 
     @staticmethod
     def of(population: Population) -> "State":
         totals = jnp.zeros(0) if population.totals is None else population.totals
         return State._make([*jax.tree.leaves(population._replace(clones=(), totals=None)), totals])
 
-    def population(self, clones: Any) -> Population:
+    def population(self, clones: Index) -> Population:
         timing, lineage = Timing._make(self[5:10]), Lineage._make(self[10:15])
         totals = self.totals if self.totals.size else None
         return Population._make([clones, *self[:5], timing, lineage, self.fault, totals])
 
 
-class Record(NamedTuple):
+class Record(NamedTuple, Generic[Held]):
     """The fields of ``Info`` that settling makes, as flat buffers."""
 
-    elapsed: Any
-    log_growth: Any
-    collapses: Any
-    line_mean: Any
-    line_covariance: Any
-    counts: Any
+    elapsed: Held
+    log_growth: Held
+    collapses: Held
+    line_mean: Held
+    line_covariance: Held
+    counts: Held
 
     @staticmethod
     def shapes(lineage: Lineage, *steps: int) -> "Record":
@@ -78,7 +79,7 @@ class Record(NamedTuple):
         pairs = zip(shapes, dtypes, strict=True)
         return Record._make(jax.ShapeDtypeStruct((*first, *steps, *a), b) for a, b in pairs)
 
-    def info(self, log_factor: Any, final_mean: Any) -> Info:
+    def info(self, log_factor: Array, final_mean: Array) -> Info:
         return Info._make([*self[:2], log_factor, *self[2:5], final_mean, self.counts])
 
 
@@ -95,7 +96,7 @@ class Moved(NamedTuple):
     selections: Number
 
 
-def row_of(buffer: Buffer, row: Any, width: Any) -> Buffer:
+def row_of(buffer: Buffer, row: Index, width: Index) -> Buffer:
     return buffer.part(row * width, width)
 
 

@@ -4,34 +4,41 @@ XLA then compiles little but the model's own functions. These routines are compi
 models and all numbers of clones.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, real, real_dtype
+from jaxclone._core.pytrees import Array, Numbers, PyTree, Scalar, real, real_dtype
 from jaxclone.simulate.engines import lineage
 from jaxclone.simulate.engines.native import selection, settling
 from jaxclone.simulate.engines.native.settling import Moved, Record, State
 from jaxclone.simulate.engines.native.sweeps import Sum, number_in_order, stretches
 from jaxclone.simulate.engines.population import Info, Move, Population
 from jaxclone.simulate.native.compiler import bridge
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import when
-from jaxclone.simulate.native.compiler.numbers import Number, as_count, full, interleave, is_finite
+from jaxclone.simulate.native.compiler.numbers import (
+    Number,
+    as_count,
+    full,
+    interleave,
+    is_finite,
+)
 from jaxclone.simulate.native.compiler.routines import Call, named_buffers
 
 
-class _ToSeed(NamedTuple):
-    seed: Any
-    numbers: Any
-    counter: Any
+class _ToSeed(NamedTuple, Generic[Held]):
+    seed: Held
+    numbers: Held
+    counter: Held
 
 
 class _Seeds(NamedTuple):
-    pairs: Any
+    pairs: PyTree
 
 
 def _make_seeds(call: Call) -> None:
@@ -43,7 +50,7 @@ def _make_seeds(call: Call) -> None:
         call.made.pairs[2 * stretch.start] = interleave(*words)
 
 
-def seeds(seed: Array, numbers: Any, counter: Any) -> Array:
+def seeds(seed: Array, numbers: Numbers, counter: jax.typing.ArrayLike) -> Array:
     """As ``streams.in_pairs``."""
     given = _ToSeed(seed, numbers.astype(np.int32), jnp.uint32(counter))
     made = _Seeds(jax.ShapeDtypeStruct((numbers.size, 2), np.uint32))
@@ -51,19 +58,19 @@ def seeds(seed: Array, numbers: Any, counter: Any) -> Array:
 
 
 class _ToSelect(NamedTuple):
-    seed: Any
-    log_factors: Any = np.zeros(0, np.int32)
+    seed: Array
+    log_factors: Numbers = np.zeros(0, np.int32)
 
 
-class Selected(NamedTuple):
-    weights: Any
-    parents: Any
-    number: Any  # the spread, or the log of the growth
-    selected: Any
-    room: Any
+class Selected(NamedTuple, Generic[Held]):
+    weights: Held
+    parents: Held
+    number: Held  # the spread, or the log of the growth
+    selected: Held
+    room: Held
 
 
-def _select(body: Any, weights: Array, given: _ToSelect) -> Selected:
+def _select(body: Callable[[Call], None], weights: Array, given: _ToSelect) -> Selected[Any]:
     shape, count = jax.ShapeDtypeStruct, weights.size
     answers = shape((count,), np.int32), shape((), real_dtype()), shape((), np.bool_)
     return bridge.call(body, given, Selected(weights, *answers, shape((2 * count + 2,), np.int32)))
@@ -79,7 +86,7 @@ def _select_if_uneven(call: Call) -> None:
     made.number[0], made.selected[0] = spread, as_count(due)
 
 
-def select_if_uneven(seed: Array, weights: Array) -> Selected:
+def select_if_uneven(seed: Array, weights: Array) -> Selected[Any]:
     return _select(_select_if_uneven, weights, _ToSelect(seed))
 
 
@@ -94,24 +101,24 @@ def _weigh_and_select(call: Call) -> None:
     made.number[0], made.selected[0] = growth, as_count(sound)
 
 
-def weigh_and_select(seed: Array, weights: Array, log_factors: Array) -> Selected:
+def weigh_and_select(seed: Array, weights: Array, log_factors: Array) -> Selected[Any]:
     """No clone is replaced after a bad number, or if all have died."""
     return _select(_weigh_and_select, weights, _ToSelect(seed, log_factors))
 
 
-class _ToSettle(NamedTuple):
-    parents: Any
-    log_weights: Any
-    increments: Any
-    duration: Any
-    log_growth: Any
-    fault: Any
-    jumps: Any
-    selections: Any
-    seed: Any
-    until: Any
-    lag: Any
-    samples: Any
+class _ToSettle(NamedTuple, Generic[Held]):
+    parents: Held
+    log_weights: Held
+    increments: Held
+    duration: Held
+    log_growth: Held
+    fault: Held
+    jumps: Held
+    selections: Held
+    seed: Held
+    until: Held
+    lag: Held
+    samples: Held
 
 
 _Settled = named_buffers([*State._fields, *Record._fields, "room"])
@@ -137,7 +144,7 @@ def _settle(call: Call) -> None:
 
 
 def settle(
-    population: Population, move: Move, seed: Array, until: Array, lag: Any
+    population: Population, move: Move, seed: Array, until: Array, lag: Scalar
 ) -> tuple[Population, Info]:
     """As ``engines.settling.settle``."""
     count = population.weights.size

@@ -1,7 +1,9 @@
 """Passes over all the clones of a population, in a traced routine."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from llvmlite import ir
 
 from jaxclone.simulate.native.compiler.buffers import Buffer
 from jaxclone.simulate.native.compiler.loops import Variable, each
@@ -10,6 +12,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     INTEGER,
     WIDTH,
     Number,
+    Operand,
     full,
     maximum,
     number,
@@ -36,7 +39,7 @@ def stretches(count: Number) -> Iterator[Stretch]:
 
 
 class _Reduction:
-    def __init__(self, start: Any, combine: Callable[[Number, Number], Number]):
+    def __init__(self, start: Operand, combine: Callable[[Number, Number], Number]):
         self._combine = combine
         self._parts = {width: Variable(full(start, width)) for width in (WIDTH, 1)}
 
@@ -60,7 +63,7 @@ class Sum(_Reduction):
 class Largest(_Reduction):
     """Of the vectors of a pass and a ``least`` value of their type. It ignores NaN."""
 
-    def __init__(self, least: Any, element: Any):
+    def __init__(self, least: Operand, element: ir.Type):
         super().__init__(number(least, element), maximum)
 
     @property
@@ -71,7 +74,7 @@ class Largest(_Reduction):
         return maximum(values[0], self._parts[1].value[0])
 
 
-def fill(buffer: Buffer, value: Any) -> None:
+def fill(buffer: Buffer, value: Operand) -> None:
     for stretch in stretches(buffer.size):
         buffer[stretch.start] = full(number(value, buffer.element), stretch.width)
 

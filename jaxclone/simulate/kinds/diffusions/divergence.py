@@ -6,7 +6,6 @@ drives are tried, so a conserved quantity or a wall gives no false alarm.
 """
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, dot, real, real_dtype
+from jaxclone._core.pytrees import Array, PyTree, dot, real, real_dtype
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import all_h
 from jaxclone.simulate.problem import Problem
@@ -87,7 +86,7 @@ def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
     return bool(np.any(grown | (far == np.inf)))
 
 
-def _path(problem: Problem[Diffusion], noises: Array, piece: Array, cuts: Any) -> Array:
+def _path(problem: Problem[Diffusion], noises: Array, piece: Array, cuts: Array | int) -> Array:
     """k A and the integral of |k dA|, under a noise that is constant in each piece of time."""
     model = problem.model
     start, unravel = ravel_pytree(model.start(streams.example_key()))
@@ -100,10 +99,10 @@ def _path(problem: Problem[Diffusion], noises: Array, piece: Array, cuts: Any) -
             gain += k * dot(each.field(state, time), velocity) if each.per_displacement else 0
         return velocity, jnp.stack([gain, jnp.abs(gain)])
 
-    def through(carried: Any, given: tuple[Array, Array]) -> Any:
+    def through(carried: PyTree, given: tuple[Array, Array]) -> PyTree:
         (began, noise), step = given, piece / cuts
 
-        def heun(cut: Any, carried: Any) -> Any:
+        def heun(cut: Array, carried: PyTree) -> PyTree:
             first = slopes(carried[0], began + cut * step, noise)
             second = slopes(carried[0] + step * first[0], began + (cut + 1) * step, noise)
             return jax.tree.map(lambda x, a, b: x + step * (a + b) / 2, carried, first, second)

@@ -5,14 +5,12 @@ where they were long before. To first order in k, the best log r(x, t) is k time
 still to come. That is fitted here, on untilted paths. It is exact for a Gaussian A.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, PyTree, flat, real, real_dtype
+from jaxclone._core.pytrees import Array, Numbers, PyTree, Scalar, flat, real, real_dtype
 from jaxclone._core.reductions import total
 from jaxclone._core.sines import cosine, sine
 from jaxclone._core.tracing.jitted import Jitted
@@ -25,13 +23,13 @@ _MOST_COORDINATES = 8
 _PATHS, _KNOTS = 4096, 128
 
 
-class Lookahead(Family):
+class Lookahead(Family[Diffusion]):
     """Linear in time between knots, and 0 at the end. Its one parameter is k."""
 
-    def __init__(self, time: Any, centre: Any, weights: Any):
+    def __init__(self, time: Scalar, centre: Numbers, weights: Numbers):
         self.time, self.centre, self.weights = time, centre, weights
 
-    def log_r(self, model: Any, parameters: PyTree, state: PyTree) -> Array:
+    def log_r(self, model: Diffusion, parameters: PyTree, state: PyTree) -> Array:
         place = jnp.clip(model.now / self.time, 0, 1) * _KNOTS
         # A sum is worked out once, whereas XLA would look two rows up again for each clone.
         shares = jnp.maximum(1 - jnp.abs(place - jnp.arange(_KNOTS + 1)), 0)
@@ -40,7 +38,7 @@ class Lookahead(Family):
         return total(now[0] * first + now[1] * second)
 
 
-def _features(model: Diffusion, state: PyTree, centre: Any) -> tuple[Array, Array]:
+def _features(model: Diffusion, state: PyTree, centre: Numbers) -> tuple[Array, Array]:
     """Each coordinate and its square, or its sine and cosine where it repeats."""
     x = flat(state) - centre
     if model.wrap is None:

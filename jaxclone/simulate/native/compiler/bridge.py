@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -23,7 +23,7 @@ def workers(tasks: int, cores: int) -> int:
     return max(1, min(cores, tasks // 2))
 
 
-def wide(values: Any) -> np.ndarray:
+def wide(values: Sequence[int] | np.ndarray) -> np.ndarray:
     """64-bit integers as pairs of 32, which JAX always takes. A routine undoes it with ``view``."""
     return np.ascontiguousarray(values, np.uint64).view(np.uint32)
 
@@ -46,10 +46,10 @@ def collecting() -> Iterator[set[Routine]]:
 
 def call(
     body: Callable[[Call], None],
-    given: tuple[Any, ...],
+    given: tuple[object, ...],
     made: Made,
     tasks: int = 1,
-    counts: Any = (),
+    counts: Hashable = (),
     untyped: Sequence[str] = (),
 ) -> Made:
     """Run ``body`` on up to as many threads as its ``tasks`` are worth.

@@ -8,10 +8,11 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from llvmlite import ir
+from typing_extensions import TypeVar
 
 from jaxclone.simulate.native.compiler.loops import give_back, on_the_stack, when
 from jaxclone.simulate.native.compiler.machine import GPU
@@ -21,7 +22,9 @@ from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     WIDTH,
+    Index,
     Number,
+    Operand,
     full,
     number,
     stack,
@@ -31,7 +34,7 @@ CHECKS_BOUNDS = os.environ.get("JAXCLONE_BOUNDSCHECK") == "1"
 _BYTE = ir.IntType(8)
 
 
-def element_type(dtype: np.dtype) -> Any:
+def element_type(dtype: np.dtype) -> ir.Type:
     if dtype.kind == "f":
         return FLOAT if dtype.itemsize == 8 else ir.FloatType()
     return ir.IntType(8 * dtype.itemsize)
@@ -48,45 +51,45 @@ def forget_reads() -> None:
 class Buffer:
     """Whatever it stores is read as int64 or float64."""
 
-    data: Any  # an LLVM pointer
+    data: ir.Value  # an LLVM pointer
     size: Number
     dtype: np.dtype
     lanes: int = WIDTH  # the length of a row
 
-    def _require(self, start: Number, needed: Any) -> None:
+    def _require(self, start: Number, needed: Index) -> None:
         """That many elements must be there, from this one on."""
         if CHECKS_BOUNDS:
             with when((start < 0) | (start + needed > self.size)):
                 give_back(0)
 
-    def _element_at(self, start: Any, needed: Any) -> Any:
+    def _element_at(self, start: Index, needed: Index) -> ir.Value:
         """A pointer to the first of that many."""
         builder, start = BUILDER.get(), number(start)
         self._require(start, needed)
         typed = builder.bitcast(self.data, self.element.as_pointer())
         return builder.gep(typed, [start.code], True)
 
-    def _pointer(self, start: Any, count: int) -> Any:
+    def _pointer(self, start: Index, count: int) -> ir.Value:
         """To the element at ``start``, or to a vector of ``count`` from there."""
         first, vector = self._element_at(start, max(count, 1)), ir.VectorType(self.element, count)
         return BUILDER.get().bitcast(first, vector.as_pointer()) if count else first
 
-    def _load(self, start: Any, count: int) -> Number:
+    def _load(self, start: Index, count: int) -> Number:
         return Number(BUILDER.get().load(self._pointer(start, count), align=self.dtype.itemsize))
 
-    def _store(self, start: Any, value: Number) -> None:
+    def _store(self, start: Index, value: Number) -> None:
         place = self._pointer(start, value.count)
         BUILDER.get().store(value.code, place, align=self.dtype.itemsize)
 
-    def read(self, start: Any, count: int = WIDTH, element: Any = None) -> Number:
+    def read(self, start: Index, count: int = WIDTH, element: ir.Type | None = None) -> Number:
         wide = FLOAT if self.dtype.kind == "f" else INTEGER
         return self._load(start, count).to(element or wide, signed=self.dtype.kind != "u")
 
     @property
-    def element(self) -> Any:
+    def element(self) -> ir.Type:
         return element_type(self.dtype)
 
-    def stored(self, start: Any, count: int = 0) -> Number:
+    def stored(self, start: Index, count: int = 0) -> Number:
         """In the type that it stores."""
         return self.read(start, count, self.element)
 
@@ -96,10 +99,10 @@ class Buffer:
             [self.stored(places[n].to(INTEGER, signed=False)) for n in range(places.count)]
         )
 
-    def __getitem__(self, index: Any) -> Number:
+    def __getitem__(self, index: Index) -> Number:
         return self.read(index, 0)
 
-    def __setitem__(self, start: Any, value: Any) -> None:
+    def __setitem__(self, start: Index, value: Operand) -> None:
         """A vector goes to the elements from ``start`` on."""
         self._store(start, number(value, self.element).to(self.element))
 
@@ -115,7 +118,7 @@ class Buffer:
         first = source._element_at(0, self.size)
         self._fill_bytes("llvm.memcpy", BUILDER.get().bitcast(first, _BYTE.as_pointer()))
 
-    def _fill_bytes(self, intrinsic: str, source: Any) -> None:
+    def _fill_bytes(self, intrinsic: str, source: ir.Value) -> None:
         builder, size = BUILDER.get(), (self.size * self.dtype.itemsize).code
         target = builder.bitcast(self.data, _BYTE.as_pointer())
         kinds = [target.type, *[source.type] * (intrinsic == "llvm.memcpy"), INTEGER]
@@ -126,14 +129,14 @@ class Buffer:
     def address(self) -> Number:
         return Number(BUILDER.get().ptrtoint(self.data, INTEGER))
 
-    def row(self, row: Any) -> Number:
+    def row(self, row: Index) -> Number:
         """Of a buffer shaped (rows, lanes), in the type that it stores."""
         return self.stored(row * self.lanes, self.lanes)
 
-    def set_row(self, row: Any, value: Any) -> None:
+    def set_row(self, row: Index, value: Operand) -> None:
         self[row * self.lanes] = value if number(value).count else full(value, self.lanes)
 
-    def part(self, start: Any, size: Any) -> "Buffer":
+    def part(self, start: Index, size: Index) -> "Buffer":
         """``buffer[start : start + size]``"""
         return dataclasses.replace(self, data=self._element_at(start, size), size=number(size))
 
@@ -142,24 +145,29 @@ class Buffer:
         skipped = ((0 - self.address) & 63) // self.dtype.itemsize
         return self.part(skipped, self.size - skipped)
 
-    def split(self, rows: Sequence[Any]) -> list["Buffer"]:
+    def split(self, rows: Sequence[Index]) -> list["Buffer"]:
         """Consecutive parts, with that many rows each."""
         sizes = [count * self.lanes for count in rows]
         return list(map(self.part, itertools.accumulate(sizes, initial=0), sizes))
 
-    def share(self, worker: Any, rows: Sequence[Any], lanes: int = WIDTH) -> "Buffer":
+    def share(self, worker: Index, rows: Sequence[Index], lanes: int = WIDTH) -> "Buffer":
         """One thread's part of the scratch that a ``Handle`` makes."""
         whole, size = dataclasses.replace(self, lanes=lanes), sum(rows) * lanes
         return whole.view(np.int64).aligned().part(worker * size, size)
 
-    def view(self, dtype: Any) -> "Buffer":
+    def view(self, dtype: DTypeLike) -> "Buffer":
         """The same bytes as another type. Without float64 on, JAX has no 64-bit arrays to pass."""
         dtype = np.dtype(dtype)
         size = self.size * self.dtype.itemsize // dtype.itemsize
         return dataclasses.replace(self, size=size, dtype=dtype)
 
 
-def temporary(size: int, dtype: Any, lanes: int = WIDTH) -> Buffer:
+#: What a named tuple of buffers holds. Inside a routine that is a ``Buffer``; outside, the same
+#: tuple holds the arrays themselves, or their dtypes.
+Held = TypeVar("Held", default=Buffer, covariant=True)
+
+
+def temporary(size: int, dtype: DTypeLike, lanes: int = WIDTH) -> Buffer:
     """Room on the stack, which lasts until the routine returns."""
     room = on_the_stack(ir.ArrayType(element_type(np.dtype(dtype)), size))
     room.align = 64 if lanes > 1 else 16

@@ -7,7 +7,6 @@ handler whose version it no longer serves.
 
 import ctypes
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ from jaxclone.simulate.native.compiler.loops import (
     repeatedly,
     when,
 )
-from jaxclone.simulate.native.compiler.numbers import BUILDER, INTEGER, Number, where
+from jaxclone.simulate.native.compiler.numbers import BUILDER, INTEGER, Number, Operand, where
 
 _EXTENSION, API, CONTEXT = 1, 2, 3  # in XLA_FFI_CallFrame
 ARGUMENT_COUNT, ARGUMENTS, RESULT_COUNT, RESULTS, ATTRIBUTES = 7, 9, 12, 14, 20
@@ -85,7 +84,7 @@ def register(target: str, address: int, platform: str) -> None:
     jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handle), platform=platform)
 
 
-def request(*fields: Any) -> Number:
+def request(*fields: Operand) -> Number:
     """XLA's functions take a struct that has its size, an extension, and then their fields."""
     return jobs.words_on_the_stack(len(fields) + 2, [8 * len(fields) + 16, 0, *fields])
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ _LOG_SERIES = (
 )
 
 
-def polynomial(coefficients: Any, x: Number) -> Number:
+def polynomial(coefficients: Sequence[Any], x: Number) -> Number:
     """The highest power comes first."""
     return functools.reduce(lambda total, term: multiply_add(total, x, term), coefficients)
 

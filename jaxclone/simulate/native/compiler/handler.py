@@ -19,7 +19,7 @@ from jaxclone.simulate.native.compiler.loops import (
     repeatedly,
     when,
 )
-from jaxclone.simulate.native.compiler.numbers import Number, where
+from jaxclone.simulate.native.compiler.numbers import Index, Number, where
 
 TARGET = "jaxclone_routine"
 
@@ -52,7 +52,7 @@ def _run(frame: Number, routine: Number, workers: Number, given: Number, made: N
         job = linked(_JOBS) + 8 * jobs.JOB_WORDS * place.value
         go_on_if(atomically("xchg", job, jobs.TAKEN, 1) > 0)
         place.value = (place.value + 1) & (_MOST_JOBS - 1)
-    words = 0, 0, 0, routine, workers, given, made, frame, address_of("run")
+    words: list[Index] = [0, 0, 0, routine, workers, given, made, frame, address_of("run")]
     for word, value in enumerate(words, jobs.NEXT_TASK):
         put(job, word, value)
     atomically("add", job, jobs.PRESENT, _OPEN)
@@ -92,7 +92,7 @@ def _build(module: ir.Module) -> None:
     frames.add_links(module, len(_LINKS))
     for name, body, count in (("work", _work, 1), ("run", _run, 5), ("handle", _handle, 1)):
         with function(module, name, count) as arguments:
-            body(*arguments)  # type: ignore[operator]
+            body(*arguments)
 
 
 def _register() -> None:

@@ -6,14 +6,22 @@ followed by a number of elements.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from llvmlite import ir
 
 from jaxclone.simulate.native.compiler.buffers import Buffer
 from jaxclone.simulate.native.compiler.loops import Variable, call, on_the_stack, when
-from jaxclone.simulate.native.compiler.numbers import BUILDER, INTEGER, WIDTH, Number, number
+from jaxclone.simulate.native.compiler.numbers import (
+    BUILDER,
+    INTEGER,
+    WIDTH,
+    Index,
+    Number,
+    Operand,
+    number,
+)
 
 #: The words of a job. ``RUN`` is the address of the function that runs one, and ``FRAME`` that of
 #: XLA's record of the call.
@@ -25,25 +33,25 @@ JOB_WORDS = 16
 MOST_BUFFERS = 48
 
 
-def _at(address: Any, word: Any) -> Any:
+def _at(address: Index, word: Index) -> ir.Value:
     return BUILDER.get().inttoptr(number(address + 8 * word).code, INTEGER.as_pointer())
 
 
-def get(address: Any, word: Any) -> Number:
+def get(address: Index, word: Index) -> Number:
     return Number(BUILDER.get().load(_at(address, word), align=8))
 
 
-def put(address: Any, word: Any, value: Any) -> None:
+def put(address: Index, word: Index, value: Operand) -> None:
     BUILDER.get().store(number(value).code, _at(address, word), align=8)
 
 
-def atomically(operation: str, address: Any, word: Any, value: Any) -> Number:
+def atomically(operation: str, address: Index, word: Index, value: Operand) -> Number:
     """With "add" or "xchg", for a word that threads share. It returns what was there before."""
     place, value = _at(address, word), number(value).code
     return Number(BUILDER.get().atomic_rmw(operation, place, value, "seq_cst"))
 
 
-def words_on_the_stack(count: int, values: Sequence[Any] = ()) -> Number:
+def words_on_the_stack(count: int, values: Sequence[Operand] = ()) -> Number:
     """The address of that many words, of which the first hold the ``values``."""
     address = Number(BUILDER.get().ptrtoint(on_the_stack(ir.ArrayType(INTEGER, count)), INTEGER))
     for word, value in enumerate(values):
@@ -51,11 +59,11 @@ def words_on_the_stack(count: int, values: Sequence[Any] = ()) -> Number:
     return address
 
 
-def buffer_at(address: Number, size: Any, dtype: Any) -> Buffer:
+def buffer_at(address: Number, size: Index, dtype: DTypeLike) -> Buffer:
     return Buffer(_at(address, 0), number(size), np.dtype(dtype))
 
 
-def listed(buffers: Number, place: Any, dtype: Any) -> Buffer:
+def listed(buffers: Number, place: Index, dtype: DTypeLike) -> Buffer:
     """One of a list of buffers."""
     return buffer_at(get(buffers, 2 * place), get(buffers, 2 * place + 1), dtype)
 
@@ -73,6 +81,8 @@ def next_clone(job: Number, last: Number) -> Number:
     return clone.value
 
 
-def run_another(job: Number, routine: Number, workers: Any, given: Number, made: Number) -> Number:
+def run_another(
+    job: Number, routine: Number, workers: Index, given: Number, made: Number
+) -> Number:
     """From inside a job, run the routine at that address on up to that many threads."""
     return call(get(job, RUN), get(job, FRAME), routine, workers, given, made)

@@ -2,16 +2,22 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from llvmlite import ir
 
-from jaxclone.simulate.native.compiler.numbers import BUILDER, INTEGER, Number, number
+from jaxclone.simulate.native.compiler.numbers import (
+    BUILDER,
+    INTEGER,
+    Index,
+    Number,
+    Operand,
+    number,
+)
 
 
 @contextlib.contextmanager
 def function(
-    module: ir.Module, name: str, arguments: int | Sequence[Any], result: Any = INTEGER
+    module: ir.Module, name: str, arguments: int | Sequence[Operand], result: ir.Type = INTEGER
 ) -> Iterator[list[Number]]:
     """Trace a C function into the module, whose arguments are that many int64, or have those LLVM
     types. It must end with a return, such as ``give_back``."""
@@ -27,19 +33,19 @@ def function(
         BUILDER.reset(token)
 
 
-def give_back(value: Any) -> None:
+def give_back(value: Operand) -> None:
     """Return from the function."""
     BUILDER.get().ret(number(value).code)
 
 
-def call(address: Number, *arguments: Any) -> Number:
+def call(address: Number, *arguments: Operand) -> Number:
     """Call a C function that takes and returns int64."""
     builder, form = BUILDER.get(), ir.FunctionType(INTEGER, [INTEGER] * len(arguments))
     codes = [number(each).code for each in arguments]
     return Number(builder.call(builder.inttoptr(address.code, form.as_pointer()), codes))
 
 
-def on_the_stack(kind: Any) -> Any:
+def on_the_stack(kind: ir.Type) -> ir.Value:
     """A pointer to room for one value of an LLVM type, which lasts until the function returns."""
     builder = BUILDER.get()
     with builder.goto_entry_block():
@@ -49,7 +55,7 @@ def on_the_stack(kind: Any) -> Any:
 class Variable:
     """A number that keeps its ``value`` from one turn of a loop to the next."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: Operand):
         self._element = number(value).element
         self._cell = on_the_stack(number(value).code.type)
         self.value = value
@@ -59,11 +65,11 @@ class Variable:
         return Number(BUILDER.get().load(self._cell))
 
     @value.setter
-    def value(self, value: Any) -> None:
+    def value(self, value: Operand) -> None:
         BUILDER.get().store(number(value, self._element).code, self._cell)
 
 
-def when(flag: Number) -> Any:
+def when(flag: Number) -> contextlib.AbstractContextManager[object]:
     """A ``with`` block that runs only if a scalar flag is set."""
     return BUILDER.get().if_then(flag.code)
 
@@ -87,7 +93,7 @@ def repeatedly() -> Iterator[Callable[[Number], None]]:
     builder.position_at_end(end)
 
 
-def each(start: Any, stop: Any, step: Any = 1) -> Iterator[Number]:
+def each(start: Index, stop: Index, step: Index = 1) -> Iterator[Number]:
     """As ``range``. The body is traced once, so it can pass nothing on but in a ``Variable``."""
     counter = Variable(start)
     with repeatedly() as go_on_if:
@@ -104,7 +110,7 @@ def each_lane(lanes: int, unrolled: int = 4) -> Iterator[Number]:
 
 
 def fold(
-    step: Callable[..., Sequence[Any]], stop: Any, start: Sequence[Any], first: Any = 0
+    step: Callable[..., Sequence[Operand]], stop: Index, start: Sequence[Operand], first: Index = 0
 ) -> list[Number]:
     """``values = step(n, *values)`` for n in ``range(first, stop)``."""
     variables = list(map(Variable, start))

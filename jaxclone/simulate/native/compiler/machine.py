@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -14,7 +13,7 @@ PROCESSOR, FEATURES = disk.processor()
 #: LLVM's name for NVIDIA's GPUs.
 GPU = "nvptx64-nvidia-cuda"
 #: The code of an engine is unmapped when the engine is collected.
-_engines: list[Any] = []
+_engines: list[llvm.ExecutionEngine] = []
 _lock = threading.Lock()
 
 if llvmlite.__version__.startswith("0.44"):  # Later versions do it themselves, and refuse this.
@@ -24,13 +23,13 @@ llvm.initialize_native_asmprinter()
 llvm.initialize_native_asmparser()
 
 
-def _target_machine() -> Any:
+def _target_machine() -> llvm.TargetMachine:
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     return target.create_target_machine(PROCESSOR, FEATURES, 2, relocation, "jitdefault", jit=True)
 
 
-def _gpu_machine() -> Any:
+def _gpu_machine() -> llvm.TargetMachine:
     with _lock:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()

@@ -8,7 +8,7 @@ narrowed. Integers wrap round, and ``>>`` fills with zeros.
 
 import contextvars
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 
@@ -23,15 +23,15 @@ INTEGER, FLOAT, FLAG = ir.IntType(64), ir.DoubleType(), ir.IntType(1)
 INTEGER_32, FLOAT_32 = ir.IntType(32), ir.FloatType()
 
 #: Where the function that is being traced writes its instructions.
-BUILDER: contextvars.ContextVar[Any] = contextvars.ContextVar("builder")
+BUILDER: contextvars.ContextVar[ir.IRBuilder] = contextvars.ContextVar("builder")
 
 
-def _is_float(element: Any) -> bool:
+def _is_float(element: ir.Type) -> bool:
     return not isinstance(element, ir.IntType)
 
 
 def _operator(on_integers: str, on_floats: str = "", swapped: bool = False) -> Any:
-    def apply(left: "Number", right: Any) -> "Number":
+    def apply(left: "Number", right: "Operand") -> "Number":
         operands = _alike(right, left) if swapped else _alike(left, right)
         name, *symbol = (on_floats if _is_float(left.element) else on_integers).split()
         return Number(getattr(BUILDER.get(), name)(*symbol, *operands))
@@ -40,7 +40,7 @@ def _operator(on_integers: str, on_floats: str = "", swapped: bool = False) -> A
 
 
 class Number:
-    def __init__(self, code: Any):
+    def __init__(self, code: ir.Value):
         self.code = code
         self.element = getattr(code.type, "element", code.type)
         self.count: int = getattr(code.type, "count", 0)  # 0 for a scalar
@@ -63,12 +63,12 @@ class Number:
     def __bool__(self) -> bool:
         raise TypeError("a traced routine cannot branch in Python; use where or when.")
 
-    def __getitem__(self, lane: Any) -> "Number":
+    def __getitem__(self, lane: "Index | slice") -> "Number":
         if isinstance(lane, slice):
             return _shuffle(self, self, range(self.count)[lane])
         return Number(BUILDER.get().extract_element(self.code, number(lane).code))
 
-    def to(self, element: Any, signed: bool = True) -> "Number":
+    def to(self, element: ir.Type, signed: bool = True) -> "Number":
         """Converted as in C."""
         if element == self.element:
             return self
@@ -80,19 +80,24 @@ class Number:
             name = "trunc" if element.width < self.element.width else "sext" if signed else "zext"
         return Number(getattr(BUILDER.get(), name)(self.code, self.typed(element)))
 
-    def typed(self, element: Any) -> Any:
+    def typed(self, element: ir.Type) -> ir.Type:
         """The LLVM type of this shape with other elements."""
         return ir.VectorType(element, self.count) if self.count else element
 
 
-def number(value: Any, element: Any = None) -> Number:
+#: A traced number, or one that is known while tracing.
+Index: TypeAlias = Number | int
+Operand: TypeAlias = Number | float
+
+
+def number(value: Operand, element: ir.Type | None = None) -> Number:
     if isinstance(value, Number):
         return value
     element = element or (FLOAT if isinstance(value, float) else INTEGER)
     return Number(element(float(value) if _is_float(element) else int(value)))
 
 
-def full(value: Any, count: int = WIDTH) -> Number:
+def full(value: Operand, count: int = WIDTH) -> Number:
     """A scalar in every lane."""
     value = number(value)
     if isinstance(value.code, ir.Constant):
@@ -132,7 +137,7 @@ def _shuffle(first: Number, second: Number, places: Sequence[int]) -> Number:
     return Number(BUILDER.get().shuffle_vector(first.code, second.code, mask))
 
 
-def _alike(*values: Any, count: int = 0) -> list[Any]:
+def _alike(*values: Operand, count: int = 0) -> list[ir.Value]:
     """As LLVM values of one type, which is the vectors' if there are any."""
     known = sorted((each for each in values if isinstance(each, Number)), key=lambda x: -x.count)
     count = max([count, *(each.count for each in known)])
@@ -141,11 +146,11 @@ def _alike(*values: Any, count: int = 0) -> list[Any]:
     return [(each if each.count == count else full(each, count)).code for each in numbers]
 
 
-def where(flags: Number, chosen: Any, other: Any) -> Number:
+def where(flags: Number, chosen: Operand, other: Operand) -> Number:
     return Number(BUILDER.get().select(flags.code, *_alike(chosen, other, count=flags.count)))
 
 
-def _llvm(name: str, *values: Any) -> Number:
+def _llvm(name: str, *values: Operand) -> Number:
     operands, builder = _alike(*values), BUILDER.get()
     kind = operands[0].type
     first = Number(operands[0])
@@ -155,13 +160,13 @@ def _llvm(name: str, *values: Any) -> Number:
     return Number(builder.call(declared, operands))
 
 
-def maximum(left: Any, right: Any) -> Number:
-    """It is ``left`` if either is NaN. One of them must be a ``Number``."""
-    return where(right > left, right, left)
+def maximum(left: Operand, right: Operand) -> Number:
+    """It is ``left`` if either is NaN."""
+    return where(number(right > left), right, left)
 
 
-def minimum(left: Any, right: Any) -> Number:
-    return where(right < left, right, left)
+def minimum(left: Operand, right: Operand) -> Number:
+    return where(number(right < left), right, left)
 
 
 def absolute(values: Number) -> Number:
@@ -181,7 +186,7 @@ def as_count(flags: Number) -> Number:
     return flags.to(INTEGER, signed=False)
 
 
-def multiply_add(left: Any, right: Any, added: Any) -> Number:
+def multiply_add(left: Operand, right: Operand, added: Operand) -> Number:
     return _llvm("fmuladd", left, right, added)
 
 
@@ -189,12 +194,12 @@ def count_ones(words: Number) -> Number:
     return _llvm("ctpop", words)
 
 
-def rotate_left(words: Number, places: Any) -> Number:
+def rotate_left(words: Number, places: Index) -> Number:
     """By 0 to the width less 1. For more, some versions of LLVM make wrong code for a GPU."""
     return _llvm("fshl", words, words, places)
 
 
-def rotate_right(words: Number, places: Any) -> Number:
+def rotate_right(words: Number, places: Index) -> Number:
     return _llvm("fshr", words, words, places)
 
 

@@ -15,7 +15,7 @@ class DriverError(RuntimeError):
 
 
 @functools.cache
-def _library() -> Any:
+def _library() -> ctypes.CDLL:
     return ctypes.CDLL(_LIBRARY)
 
 
@@ -26,7 +26,7 @@ def _function(name: str) -> Any:
         raise DriverError(str(error)) from error
 
 
-def _call(name: str, *arguments: Any) -> None:
+def _call(name: str, *arguments: object) -> None:
     if status := _function(name)(*arguments):
         raise DriverError(f"{name} gave the CUDA error {status}")
 

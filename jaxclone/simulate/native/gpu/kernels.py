@@ -7,7 +7,6 @@ population has there. So sizes are data here too, and models of all sizes share 
 
 import functools
 import threading
-from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +28,7 @@ _loaded: dict[int, bytes] = {}
 _lock = threading.Lock()
 
 
-def _intrinsic(name: str, result: Any) -> Any:
+def _intrinsic(name: str, result: ir.Type) -> ir.Value:
     builder, form = BUILDER.get(), ir.FunctionType(result, [])
     return builder.call(ir.Function(builder.module, form, f"llvm.{name}"), [])
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
 from jaxclone.simulate.native.compiler.buffers import Buffer, temporary
 from jaxclone.simulate.native.compiler.loops import each
@@ -17,6 +18,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     BUILDER,
     INTEGER,
     INTEGER_32,
+    Index,
     Number,
     halves,
     number,
@@ -30,7 +32,7 @@ _MOST_ON_THE_STACK = 128
 _MOST_CLEARED_AT_ONCE = 12
 
 
-def scratch_words(clones: int, rows: Sequence[int]) -> int:
+def scratch_words(clones: int, rows: Sequence[Any]) -> int:
     """For one population."""
     return -(-clones // WARP) * WARP * 2 * sum(rows)
 
@@ -43,18 +45,18 @@ class Interleaved(Buffer):
     def _words(self) -> int:
         return self.dtype.itemsize // 4
 
-    def _element_at(self, start: Any, needed: Any) -> Any:
+    def _element_at(self, start: Index, needed: Index) -> ir.Value:
         builder, start = BUILDER.get(), number(start)
         self._require(start, needed)
         words = builder.bitcast(self.data, INTEGER_32.as_pointer())
         return builder.gep(words, [(start * (self._words * WARP)).code], True)
 
-    def _places(self, start: Any, count: int) -> list[Any]:
+    def _places(self, start: Index, count: int) -> list[ir.Value]:
         """Pointers to the words of that many elements."""
         first, words = self._element_at(start, count), range(count * self._words)
         return [BUILDER.get().gep(first, [INTEGER(WARP * word)], True) for word in words]
 
-    def _load(self, start: Any, count: int) -> Number:
+    def _load(self, start: Index, count: int) -> Number:
         builder = BUILDER.get()
         bits = [Number(builder.load(x, align=4)) for x in self._places(start, max(count, 1))]
         if self._words == 2:
@@ -63,7 +65,7 @@ class Interleaved(Buffer):
         elements = [Number(builder.bitcast(each.code, self.element)) for each in bits]
         return stack(elements) if count else elements[0]
 
-    def _store(self, start: Any, value: Number) -> None:
+    def _store(self, start: Index, value: Number) -> None:
         builder, kind = BUILDER.get(), INTEGER if self._words == 2 else INTEGER_32
         elements = [value[lane] for lane in range(value.count)] or [value]
         bits = [Number(builder.bitcast(element.code, kind)) for element in elements]
@@ -87,7 +89,7 @@ class Scratch(NamedTuple):
 
     words: Buffer
 
-    def share(self, thread: Number, rows: Sequence[Any], lanes: int) -> "_Share":
+    def share(self, thread: Number, rows: Sequence[Index], lanes: int) -> "_Share":
         assert lanes == 1
         size = 2 * WARP * sum(rows)
         of_the_warp = self.words.part(thread // WARP * size, size)
@@ -102,8 +104,8 @@ class _Share(NamedTuple):
         """Each part is cleared once it is known where that lies."""
         return self
 
-    def split(self, rows: Sequence[Any]) -> list[Buffer]:
-        def placed(part: Buffer, count: Any) -> Buffer:
+    def split(self, rows: Sequence[Index]) -> list[Buffer]:
+        def placed(part: Buffer, count: Index) -> Buffer:
             if isinstance(count, Number) or count > _MOST_ON_THE_STACK:
                 return part.cleared()
             room = temporary(count, np.int64, 1)

@@ -7,7 +7,7 @@ for each cell from its first site to its last, in whole *blocks* of one vector.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Cells:
         written = np.array(self.written or [reader.reads[0]])
         return np.unique((written[:, None] - reader.reads).reshape(-1, written.shape[1]), axis=0)
 
-    def step(self, offset: Any) -> int:
+    def step(self, offset: Sequence[int]) -> int:
         return int(np.dot(offset, self.strides))
 
     def mirrors(self) -> np.ndarray:

@@ -6,11 +6,17 @@ it. As in ``sum_trees``, sums are made anew.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxclone.simulate.native.compiler.buffers import Buffer, forget_reads
 from jaxclone.simulate.native.compiler.loops import each, fold
-from jaxclone.simulate.native.compiler.numbers import INTEGER, WIDTH, Number, interleave, stack
+from jaxclone.simulate.native.compiler.numbers import (
+    INTEGER,
+    WIDTH,
+    Index,
+    Number,
+    interleave,
+    stack,
+)
 from jaxclone.simulate.native.descent import Descent, pairwise_sum
 from jaxclone.simulate.native.sum_trees import FAN, Shape, transposed
 
@@ -24,11 +30,11 @@ def shape_of(blocks: int) -> Shape:
     return Shape(depth, FAN, first_leaf, first_leaf + -(-blocks // FAN) * FAN)
 
 
-def sum_from(tree: Buffer, first: Any) -> Number:
+def sum_from(tree: Buffer, first: Index) -> Number:
     return pairwise_sum([tree.row(first + n) for n in range(FAN)])
 
 
-def sum_up(trees: Sequence[Buffer], shape: Shape, first: Any, last: Any) -> None:
+def sum_up(trees: Sequence[Buffer], shape: Shape, first: Index, last: Index) -> None:
     """Renew all that is above the leaves' blocks ``first`` to ``last``."""
 
     def rise(_: Number, first: Number, last: Number) -> list[Number]:

@@ -1,7 +1,8 @@
 """Tables of a lattice's rules and of its guide, made in JAX, for the guided loop."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +24,11 @@ from jaxclone.simulate.native.lattices.dynamics import LatticeRows
 from jaxclone.simulate.native.lattices.pieces import Piece, all_patterns
 from jaxclone.simulate.problem import Problem
 
+T = TypeVar("T")
 
-def _padded(values: list[Any], length: int) -> list[Any]:
-    return values + [0] * (length - len(values))
+
+def _padded(values: Sequence[T], length: int) -> list[T | int]:
+    return [*values, *[0] * (length - len(values))]
 
 
 class GuidedLattice(LatticeRows):

@@ -1,11 +1,9 @@
 """The guided loop. A few lanes wait and search together; each then renews its own rates."""
 
-from typing import Any
-
 from jaxclone.simulate.native import clocks
 from jaxclone.simulate.native.compiler.buffers import forget_reads
 from jaxclone.simulate.native.compiler.loops import each, each_lane, fold, when
-from jaxclone.simulate.native.compiler.numbers import INTEGER, WIDTH, Number, as_bits, where
+from jaxclone.simulate.native.compiler.numbers import INTEGER, WIDTH, Index, Number, as_bits, where
 from jaxclone.simulate.native.compiler.routines import Call
 from jaxclone.simulate.native.descent import Descent, pairwise_sum
 from jaxclone.simulate.native.guided import columns, pair_rates, rates
@@ -68,7 +66,9 @@ def _jump(given: Given, space: Space, counts: Counts, lane: Number) -> None:
         pair_rates.add_couplings(given, counts, clone, moved)
 
 
-def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, number: Any) -> None:
+def _admit(
+    given: Given, made: Made, space: Space, counts: Counts, lane: Index, number: Index
+) -> None:
     """A clone with a value that the table lacks may not move, and its number is inverted."""
     clone, sizes = Clone.of(given, space, counts, lane), given.sizes
     values = values_of(made.clones, sizes.sites, number)
@@ -91,7 +91,7 @@ def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, nu
     )
 
 
-def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:
+def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Index) -> None:
     clone, owner = Clone.of(given, space, counts, lane), space.owners[lane]
     number = where(owner < 0, ~owner, owner)
     clocks.report(made, space.clocks, counts.tally, lane, number)

@@ -4,14 +4,14 @@ All that adds to an exponent is to the base 2.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone.simulate.native import clocks
 from jaxclone.simulate.native.clocks import Tally
-from jaxclone.simulate.native.compiler.buffers import Buffer
-from jaxclone.simulate.native.compiler.numbers import WIDTH, Number
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
+from jaxclone.simulate.native.compiler.numbers import WIDTH, Index, Number
 from jaxclone.simulate.native.interface import Made
 from jaxclone.simulate.native.sum_trees import Shape
 
@@ -51,59 +51,59 @@ class Counts(NamedTuple):
         return 2 + 2 * self.digits + self.writes
 
 
-class Sizes(NamedTuple):
-    sites: Any
-    cells: Any
-    used_blocks: Any  # of the cells
-    slots: Any
-    rules: Any
-    low: Any
-    base: Any
-    outside: Any
+class Sizes(NamedTuple, Generic[Held]):
+    sites: Held
+    cells: Held
+    used_blocks: Held  # of the cells
+    slots: Held
+    rules: Held
+    low: Held
+    base: Held
+    outside: Held
 
 
-class Given(NamedTuple):
-    remaining: Any
-    seed: Any
-    controls: Any
+class Given(NamedTuple, Generic[Held]):
+    remaining: Held
+    seed: Held
+    controls: Held
     sizes: Any
     shape: Any
-    site_in: Any  # for each cell
-    inside: Any  # for each cell, whether it is not beyond an open edge
-    mirrors: Any
-    records: Any  # a ``Record`` for each reader
-    owners: Any  # the reader of each block
-    firsts: Any  # for each slot, the start of its piece's table; 0, an empty row, if it has none
-    runs: Any
-    run_starts: Any
-    windows: Any
-    live: Any  # for each reader, whether its table has anything but zeros
-    table: Any
-    factors: Any  # by slot
-    terms: Any  # the guide's tables
+    site_in: Held  # for each cell
+    inside: Held  # for each cell, whether it is not beyond an open edge
+    mirrors: Held
+    records: Held  # a ``Record`` for each reader
+    owners: Held  # the reader of each block
+    firsts: Held  # for each slot, the start of its piece's table; 0, an empty row, if it has none
+    runs: Held
+    run_starts: Held
+    windows: Held
+    live: Held  # for each reader, whether its table has anything but zeros
+    table: Held
+    factors: Held  # by slot
+    terms: Held  # the guide's tables
     # The ``PairTables``.
-    field: Any
-    couplings: Any
-    coupling_starts: Any
-    own_couplings: Any
-    amounts: Any
-    multipliers: Any
-    multiplier_starts: Any
+    field: Held
+    couplings: Held
+    coupling_starts: Held
+    own_couplings: Held
+    amounts: Held
+    multipliers: Held
+    multiplier_starts: Held
 
 
 class Record(NamedTuple):
-    first_slot: Any
-    shift: Any  # from a slot to its cell
-    blocks: Any
-    first_window: Any
-    end_window: Any
-    timed: Any  # of a term: which h it is in
+    first_slot: Index
+    shift: Index  # from a slot to its cell
+    blocks: Index
+    first_window: Index
+    end_window: Index
+    timed: Index  # of a term: which h it is in
     steps: Any  # to each offset
     worths: Any  # of each offset in the table
     writes: Any  # steps
 
     @staticmethod
-    def of(given: Given, counts: Counts, reader: Any) -> "Record":
+    def of(given: Given, counts: Counts, reader: Index) -> "Record":
         fields = given.records.part(reader * counts.record, counts.record).scalars(counts.record)
         steps, writes = _FIELDS + counts.reach, _FIELDS + 2 * counts.reach
         lists = fields[_FIELDS:steps], fields[steps:writes], fields[writes:]
@@ -116,12 +116,12 @@ _FIELDS = Record._fields.index("steps")
 class Space(NamedTuple):
     """One thread's part of the scratch. All but the last two have a few numbers for each lane."""
 
-    owners: Any
-    chosen: Any  # slots, and then their sites
-    last: Any  # the slot of the last jump
-    clocks: Any
-    occupied: Any  # sites of the clone that is coming
-    clones: Any
+    owners: Buffer
+    chosen: Buffer  # slots, and then their sites
+    last: Buffer  # the slot of the last jump
+    clocks: Buffer
+    occupied: Buffer  # sites of the clone that is coming
+    clones: Buffer
 
 
 class Clone(NamedTuple):
@@ -137,7 +137,7 @@ class Clone(NamedTuple):
     ratios: Buffer
 
     @staticmethod
-    def lengths(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
+    def lengths(sizes: Sizes[Index], shape: Shape, counts: Counts) -> list[Index]:
         """A part that is not used has one vector."""
         cells, tree, slots = sizes.cells, shape.stride * WIDTH, sizes.slots
         if not counts.pairs:
@@ -146,7 +146,7 @@ class Clone(NamedTuple):
         return [cells, cells, tree, WIDTH, slots, slots, *last]
 
     @staticmethod
-    def of(given: Given, space: Space, counts: Counts, lane: Any) -> "Clone":
+    def of(given: Given, space: Space, counts: Counts, lane: Index) -> "Clone":
         lengths = Clone.lengths(given.sizes, given.shape, counts)
         start, parts = lane * sum(lengths), []
         for length in lengths:
@@ -160,7 +160,7 @@ def _width(counts: Counts) -> int:
     return 1 if counts.lanes == 1 else WIDTH
 
 
-def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Any]:
+def scratch_rows(sizes: Sizes[Index], shape: Shape, counts: Counts) -> list[Index]:
     clones = sum(Clone.lengths(sizes, shape, counts)) * counts.lanes * counts.dtype.itemsize // 8
     width = _width(counts)
     return [1, 1, 1, counts.tally.rows, (sizes.sites + WIDTH) // width + 1, clones // width]

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from jaxclone.simulate.native.compiler.buffers import Buffer
 from jaxclone.simulate.native.compiler.functions import exp2
@@ -10,6 +9,7 @@ from jaxclone.simulate.native.compiler.loops import Variable, each, when
 from jaxclone.simulate.native.compiler.numbers import (
     WIDE_REGISTERS,
     WIDTH,
+    Index,
     Number,
     full,
     multiply_add,
@@ -22,7 +22,7 @@ from jaxclone.simulate.native.guided.memory import Clone, Counts, Given, Record,
 _STRIDE = 4 if WIDE_REGISTERS else 2
 
 
-def _in_strides(counts: Counts, first: Any, blocks: Any) -> Iterator[tuple[Number, int]]:
+def _in_strides(counts: Counts, first: Index, blocks: Index) -> Iterator[tuple[Number, int]]:
     """Starts and lengths of vectors that cover those blocks. Long ones hide the wait for exp."""
     whole = first + blocks // _STRIDE * _STRIDE
     parts = [(first, whole, _STRIDE), (whole, first + blocks, 1)]
@@ -44,7 +44,9 @@ def add_couplings(
         clone.fields[cell] = fields
 
 
-def with_own_couplings(given: Given, slot: Any, added: Sequence[Number], exponent: Any) -> Number:
+def with_own_couplings(
+    given: Given, slot: Index, added: Sequence[Number], exponent: Number
+) -> Number:
     """Add the part of the events' exponents that the fields miss."""
     for pair, (a, b) in enumerate(itertools.combinations_with_replacement(added, 2)):
         coupling = given.own_couplings.stored(pair * given.sizes.slots + slot, a.count)
@@ -53,7 +55,7 @@ def with_own_couplings(given: Given, slot: Any, added: Sequence[Number], exponen
 
 
 def _with_fields(
-    clone: Clone, record: Record, slot: Any, added: Sequence[Number], exponent: Number
+    clone: Clone, record: Record, slot: Index, added: Sequence[Number], exponent: Number
 ) -> Number:
     for step, amount in zip(record.writes, added, strict=True):
         fields = clone.fields.stored(slot + record.shift + step, amount.count)
@@ -61,11 +63,11 @@ def _with_fields(
     return exponent
 
 
-def _by_write(given: Given, counts: Counts, rows: Buffer, slot: Any, length: int) -> list[Number]:
+def _by_write(given: Given, counts: Counts, rows: Buffer, slot: Index, length: int) -> list[Number]:
     return [rows.stored(n * given.sizes.slots + slot, length) for n in range(counts.writes)]
 
 
-def begin(given: Given, space: Space, counts: Counts, lane: Any, values: Buffer) -> None:
+def begin(given: Given, space: Space, counts: Counts, lane: Index, values: Buffer) -> None:
     """Make a new clone's fields, from the sites that are not empty; and if steady, its ratios."""
     clone, count = Clone.of(given, space, counts, lane), Variable(0)
     for block in each(0, given.sizes.used_blocks):
@@ -87,7 +89,7 @@ def begin(given: Given, space: Space, counts: Counts, lane: Any, values: Buffer)
             clone.ratios[slot] = exp2(_with_fields(clone, record, slot, added, exponent))
 
 
-def tilt_all(given: Given, space: Space, counts: Counts, lane: Any) -> None:
+def tilt_all(given: Given, space: Space, counts: Counts, lane: Index) -> None:
     """Make all tilted rates anew, and their tree."""
     clone = Clone.of(given, space, counts, lane)
     excess = Variable(full(0.0).to(clone.excess.element))
@@ -108,11 +110,11 @@ def tilt_all(given: Given, space: Space, counts: Counts, lane: Any) -> None:
 
 
 def _tilting(
-    given: Given, counts: Counts, clone: Clone, record: Record, reader: Any, jump: Any
-) -> Callable[[Any, int], Number]:
+    given: Given, counts: Counts, clone: Clone, record: Record, reader: Index, jump: Number
+) -> Callable[[Index, int], Number]:
     """(slot, length) -> a rule's tilted rates after the jump"""
 
-    def exponentiate(slot: Any, length: int) -> Number:
+    def exponentiate(slot: Index, length: int) -> Number:
         added = _by_write(given, counts, clone.added, slot, length)
         exponent = _with_fields(clone, record, slot, added, clone.local.stored(slot, length))
         return clone.rates.stored(slot, length) * exp2(exponent)
@@ -121,7 +123,7 @@ def _tilting(
         return exponentiate
     shift = given.multiplier_starts[jump * given.sizes.rules + reader] - record.first_slot
 
-    def multiply(slot: Any, length: int) -> Number:
+    def multiply(slot: Index, length: int) -> Number:
         ratios = clone.ratios.stored(slot, length) * given.multipliers.stored(slot + shift, length)
         clone.ratios[slot] = ratios
         return clone.local.stored(slot, length) * ratios

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array
+from jaxclone._core.pytrees import Array, Numbers
 from jaxclone.guides.couplings import Circulant
 from jaxclone.guides.pairs import PairTerms
 from jaxclone.processes.lattice import Lattice
@@ -25,13 +25,13 @@ _MOST_STEADY_SLOTS = 2048 + 8 * WIDTH
 
 
 class PairTables(NamedTuple):
-    field: Any  # by cell
-    couplings: Any  # of each site with every cell, from its ``coupling_starts``
-    coupling_starts: Any
-    own_couplings: Any  # (pairs of writes, slots)
-    amounts: Any  # if steady, (writes, slots)
-    multipliers: Any  # if steady: on a rule's ratios, from ``multiplier_starts``
-    multiplier_starts: Any  # (slots + 1, rules), by the jump's slot; the last leads to ones
+    field: Numbers  # by cell
+    couplings: Numbers  # of each site with every cell, from its ``coupling_starts``
+    coupling_starts: Numbers
+    own_couplings: Numbers  # (pairs of writes, slots)
+    amounts: Numbers  # if steady, (writes, slots)
+    multipliers: Numbers  # if steady: on a rule's ratios, from ``multiplier_starts``
+    multiplier_starts: Numbers  # (slots + 1, rules), by the jump's slot; the last leads to ones
 
 
 def _fixed_amounts(reader: Reader) -> list[int] | None:

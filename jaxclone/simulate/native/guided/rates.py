@@ -9,6 +9,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     INTEGER,
     INTEGER_32,
     WIDTH,
+    Index,
     Number,
     stack,
     where,
@@ -18,7 +19,9 @@ from jaxclone.simulate.native.guided.memory import Clone, Counts, Given, Record,
 from jaxclone.simulate.native.guided.pair_rates import with_own_couplings
 
 
-def rows_at(given: Given, counts: Counts, clone: Clone, record: Record, slot: Any, run: int) -> Any:
+def rows_at(
+    given: Given, counts: Counts, clone: Clone, record: Record, slot: Index, run: int
+) -> Any:
     """Where the table has the patterns of a run of slots; or, if ``run`` is 0, of one."""
     row = first = given.firsts.stored(slot, run)
     for step, worth in zip(record.steps, record.worths, strict=True):
@@ -31,7 +34,7 @@ def rows_at(given: Given, counts: Counts, clone: Clone, record: Record, slot: An
 
 
 def _look_up(
-    given: Given, counts: Counts, clone: Clone, record: Record, slot: Any, fields: int
+    given: Given, counts: Counts, clone: Clone, record: Record, slot: Index, fields: int
 ) -> list[Number]:
     """The first fields of a run's rows."""
     rows = rows_at(given, counts, clone, record, slot, counts.run)
@@ -40,7 +43,7 @@ def _look_up(
     return [rates * given.factors.stored(slot, counts.run) if counts.scaled else rates, *others]
 
 
-def renew(given: Given, space: Space, counts: Counts, lane: Any, site: Any) -> None:
+def renew(given: Given, space: Space, counts: Counts, lane: Index, site: Index) -> None:
     """All that a jump at the site can change; past the last site, everything."""
     clone = Clone.of(given, space, counts, lane)
     first, middle, end = (given.run_starts[2 * site + n] for n in range(3))
@@ -56,7 +59,7 @@ def renew(given: Given, space: Space, counts: Counts, lane: Any, site: Any) -> N
         clone.rates[slot] = terms
 
 
-def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, slot: Any) -> None:
+def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, slot: Index) -> None:
     rates, exponent, *added = _look_up(given, counts, clone, record, slot, 2 + counts.writes)
     cells = [slot + record.shift + step for step in record.writes]
     possible = ~(rates == 0)
@@ -82,7 +85,7 @@ def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, sl
         clone.excess[leaf] = tilted - rates
 
 
-def sum_up(given: Given, space: Space, counts: Counts, lane: Any, site: Any) -> None:
+def sum_up(given: Given, space: Space, counts: Counts, lane: Index, site: Index) -> None:
     """Without pairs, what follows ``renew``."""
     clone = Clone.of(given, space, counts, lane)
     trees = [clone.tilted, clone.excess]
@@ -97,7 +100,7 @@ def _add_terms(
     counts: Counts,
     clone: Clone,
     record: Record,
-    slot: Any,
+    slot: Index,
     added: list[Number],
     exponent: Number,
 ) -> Number:

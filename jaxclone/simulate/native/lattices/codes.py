@@ -15,6 +15,7 @@ from jaxclone.simulate.native.compiler.numbers import (
     INTEGER,
     INTEGER_32,
     WIDTH,
+    Index,
     Number,
     as_bits,
     lane_numbers,
@@ -25,13 +26,13 @@ from jaxclone.simulate.native.descent import takes_the_second
 from jaxclone.simulate.native.lattices.tabled_memory import Counts, Given
 
 
-def row_width(sites: Any) -> Any:
+def row_width(sites: Index) -> Any:
     """Of a stored clone. Lattices of about one size have the same, and so share a program. A spare
     vector keeps every access within the row."""
     return (sites + 63) // 64 * 64 + WIDTH
 
 
-def values_of(clones: Buffer, sites: Any, clone: Any) -> Buffer:
+def values_of(clones: Buffer, sites: Index, clone: Index) -> Buffer:
     return clones.part(clone * row_width(sites), row_width(sites))
 
 
@@ -78,13 +79,13 @@ def _quotient(codes: Number, divisor: Number) -> Number:
     return ((codes.to(FLOAT_32) + 0.5) * (1 / divisor.to(FLOAT_32))).to(INTEGER_32)
 
 
-def leaf_pair(given: Given, counts: Counts, slot: Any, code: Any) -> Number:
+def leaf_pair(given: Given, counts: Counts, slot: Index, code: Index) -> Number:
     """A leaf's tilted rate and its excess."""
     pair = counts.pair(given.table, code)
     return pair * given.factors[slot] if counts.scaled else pair
 
 
-def outcome_at(given: Given, counts: Counts, slot: Any, code: Any, remainder: Number) -> Number:
+def outcome_at(given: Given, counts: Counts, slot: Index, code: Index, remainder: Number) -> Number:
     """By the rule into whose share of the leaf's rate the remainder falls."""
     if counts.scaled and counts.rules > 1:
         remainder = remainder / given.factors[slot]
@@ -94,7 +95,7 @@ def outcome_at(given: Given, counts: Counts, slot: Any, code: Any, remainder: Nu
     return given.table.view(np.int32)[counts.outcome_place(code, rule)]
 
 
-def outcome_drawn(given: Given, counts: Counts, code: Any, narrow_clocks: Buffer) -> Number:
+def outcome_drawn(given: Given, counts: Counts, code: Index, narrow_clocks: Buffer) -> Number:
     """The same law from new draws. Each rule in turn may take the place of all before it."""
     rule = number(0)
     for later in range(1, counts.rules):
@@ -104,18 +105,18 @@ def outcome_drawn(given: Given, counts: Counts, code: Any, narrow_clocks: Buffer
     return given.table.view(np.int32)[counts.outcome_place(code, rule)]
 
 
-def gains_of(given: Given, counts: Counts, outcome: Any) -> list[Number]:
+def gains_of(given: Given, counts: Counts, outcome: Index) -> list[Number]:
     words = given.outcomes.part(outcome + counts.columns, counts.outcome - counts.columns)
     return words.view(counts.dtype).scalars(counts.tally.observables)
 
 
 def take(
-    given: Given, counts: Counts, codes: Buffer, record: Any, outcome: Any
+    given: Given, counts: Counts, codes: Buffer, record_at: Index, outcome_at: Index
 ) -> Iterator[tuple[Number, Number, Number]]:
     """Change the codes, and give each linked slot with its old and new code; the rules' first."""
     links, codes = counts.links + counts.term_links, codes.view(np.uint32)
-    record = given.records.part(record, given.sizes.record)
-    outcome = given.outcomes.part(outcome, counts.columns)
+    record = given.records.part(record_at, given.sizes.record)
+    outcome = given.outcomes.part(outcome_at, counts.columns)
     columns = (record[field] for field in range(len(links), counts.first_parent))
     # Reads come first, as a processor may hold one back until it knows where earlier writes go.
     slots = record.scalars(len(links))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array
+from jaxclone._core.pytrees import Array, Numbers, PyTree
 from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.dynamics.bits import pack_bits, unpack_bits
 from jaxclone.simulate.dynamics.blocks import narrowest
@@ -39,12 +39,12 @@ class LatticeRows(NativeDynamics[Lattice]):
     def pieces(self) -> Pieces:
         return Pieces(self.problem)
 
-    def pack(self, states: Any) -> Any:
+    def pack(self, states: Numbers) -> PyTree:
         pad: Any = np.pad if isinstance(states, np.ndarray) else jnp.pad
         spare = row_width(self.model.sites) - self.model.sites
         return pad(states.reshape(len(states), -1).astype(self.stored), ((0, 0), (0, spare)))
 
-    def unpack(self, clones: Any) -> Any:
+    def unpack(self, clones: PyTree) -> PyTree:
         return clones[:, : self.model.sites].reshape(-1, *self.model.grid.shape).astype(np.int32)
 
 
@@ -62,15 +62,15 @@ class NativeLattice(LatticeRows):
             return OneWord(table, self.coverage.fused).loop
         return Tabled(table, self.stored, self.lanes).loop
 
-    def use(self, handle: Any, beyond: bool) -> None:
+    def use(self, handle: PyTree, beyond: bool) -> None:
         super().use(handle, beyond)
         self.untabled = Untabled(self.pieces, self.tally) if beyond else None
         self.compiles_fast = not beyond
 
-    def pack(self, states: Any) -> Any:
+    def pack(self, states: Numbers) -> PyTree:
         return pack_bits(states, 2) if self.coverage.one_word else super().pack(states)
 
-    def unpack(self, clones: Any) -> Any:
+    def unpack(self, clones: PyTree) -> PyTree:
         shape = self.model.grid.shape
         return unpack_bits(clones, shape) if self.coverage.one_word else super().unpack(clones)
 

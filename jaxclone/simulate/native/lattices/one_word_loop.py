@@ -6,19 +6,20 @@ come slowest first, and a draw is finest near 0, so a rare one keeps its chance 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone.simulate.native import clocks
 from jaxclone.simulate.native.clocks import Tally
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, fold
 from jaxclone.simulate.native.compiler.numbers import (
     DEPOSITS_QUICKLY,
     INTEGER,
     INTEGER_32,
     WIDE_REGISTERS,
+    Index,
     Number,
     as_bits,
     count_ones,
@@ -69,33 +70,31 @@ class Counts(NamedTuple):
     lanes: Lanes
 
 
-class Given(NamedTuple):
-    remaining: Any
-    seed: Any
-    controls: Any  # the number of the first clone, and the most jumps for any
-    geometry: Any  # words. For each offset: the 1s beyond an edge; each rotation, and its sites
-    rates: Any  # (channels, 2): tilted, and the excess. Both are finite.
-    gains: Any  # (channels, observables)
-    effects: Any  # of each channel: bit n is set if it flips offset n
-    needs: Any  # words. For each channel: its sites; for each offset, 0s needed and bits ignored
-    terms: Any  # (channels of the terms, timed): what one site adds to each h
-    term_needs: Any
-    term_weights: Any  # (channels, 16, 16): for each four sites, the sum over each subset
+class Given(NamedTuple, Generic[Held]):
+    remaining: Held
+    seed: Held
+    controls: Held  # the number of the first clone, and the most jumps for any
+    geometry: Held  # words. For each offset: the 1s beyond an edge; each rotation, and its sites
+    rates: Held  # (channels, 2): tilted, and the excess. Both are finite.
+    gains: Held  # (channels, observables)
+    effects: Held  # of each channel: bit n is set if it flips offset n
+    needs: Held  # words. For each channel: its sites; for each offset, 0s needed and bits ignored
+    terms: Held  # (channels of the terms, timed): what one site adds to each h
+    term_needs: Held
+    term_weights: Held  # (channels, 16, 16): for each four sites, the sum over each subset
 
 
 class _Group(NamedTuple):
-    clocks: Any
-    owners: Any  # the clone in each lane
-    words: Any
+    clocks: Buffer
+    owners: Buffer  # the clone in each lane
+    words: Buffer
     # What the stages of a tick pass on.
-    reals: (
-        Any  # the wait's draw, the exit rate and its excess; then the target in place of the rate
-    )
-    integers: Any  # the chosen channel's effect, and which of its sites is chosen
-    chosen: Any  # its sites; then just that one
-    starts: Any  # of each channel's share of the exit rate
-    counts: Any
-    sites: Any  # where each channel can act
+    reals: Buffer  # the wait's draw, the exit rate and its excess; later, the target for the rate
+    integers: Buffer  # the chosen channel's effect, and which of its sites is chosen
+    chosen: Buffer  # its sites; then just that one
+    starts: Buffer  # of each channel's share of the exit rate
+    counts: Buffer
+    sites: Buffer  # where each channel can act
 
 
 #: From the number of a group to its buffers.
@@ -104,26 +103,29 @@ _DRAW, _RATE, _EXCESS = range(3)
 _EFFECT, _RANK = range(2)
 
 
-def _group_rows(tally: Tally, channels: Any) -> list[Any]:
+def _group_rows(tally: Tally, channels: Index) -> list[Index]:
     return [tally.rows, 1, 1, 3, 1, 1, channels, channels, channels]
 
 
-def scratch_rows(counts: Counts, channels: Any) -> list[Any]:
+def scratch_rows(counts: Counts, channels: Index) -> list[Index]:
     return [counts.lanes.groups * sum(_group_rows(counts.tally, channels))]
 
 
 def _group(parts: list[Buffer], real: np.dtype) -> _Group:
-    kinds = np.int64, np.int64, real, np.int32, np.int64, real, np.int32, np.int64
+    wide, narrow = np.dtype(np.int64), np.dtype(np.int32)
+    kinds: list[np.dtype] = [wide, wide, real, narrow, wide, real, narrow, wide]
     return _Group(clocks.in_room(parts[0], real), *map(Buffer.view, parts[1:], kinds))
 
 
-def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
+def _prepare(
+    given: Given, made: Made, counts: Counts, worker: Index
+) -> tuple[Given, Made, _Groups]:
     channels, lanes, real = counts.channels or given.effects.size, counts.lanes, given.rates.dtype
     space = made.scratch.share(worker, scratch_rows(counts, channels), lanes.width).cleared()
     rows = _group_rows(counts.tally, channels)
     only, size = _group(space.split(rows), real), sum(rows) * lanes.width
 
-    def groups(group: Any) -> _Group:
+    def groups(group: Index) -> _Group:
         if lanes.groups == 1:
             return only
         return _group(space.part(group * size, size).split(rows), real)
@@ -134,13 +136,13 @@ def _prepare(given: Given, made: Made, counts: Counts, worker: Any) -> Any:
     return given._replace(**words), made._replace(clones=made.clones.view(np.int64)), groups
 
 
-def _place_of(groups: _Groups, counts: Counts, lane: Number) -> tuple[_Group, Number]:
+def _place_of(groups: _Groups, counts: Counts, lane: Index) -> tuple[_Group, Index]:
     width = counts.lanes.width
     return groups(lane // width), lane & (width - 1)
 
 
 def _admit(
-    given: Given, made: Made, groups: _Groups, counts: Counts, lane: Any, clone: Any
+    given: Given, made: Made, groups: _Groups, counts: Counts, lane: Index, clone: Index
 ) -> None:
     group, lane = _place_of(groups, counts, lane)
     group.owners[lane], group.words[lane] = clone, made.clones[clone]
@@ -148,7 +150,7 @@ def _admit(
     clocks.start(group.clocks, counts.tally, lane, given.seed, number, jumps, time)
 
 
-def _discharge(given: Given, made: Made, groups: _Groups, counts: Counts, lane: Any) -> None:
+def _discharge(given: Given, made: Made, groups: _Groups, counts: Counts, lane: Index) -> None:
     group, lane = _place_of(groups, counts, lane)
     made.clones[group.owners[lane]] = group.words[lane]
     clocks.report(made, group.clocks, counts.tally, lane, group.owners[lane])
@@ -210,7 +212,9 @@ def _matching(needs: Buffer, channel: Number, seen: list[Number]) -> Number:
     return sites
 
 
-def _over_channels(given: Given, counts: Counts, step: Any, values: list[Number]) -> list[Number]:
+def _over_channels(
+    given: Given, counts: Counts, step: Callable[..., list[Number]], values: list[Number]
+) -> list[Number]:
     if counts.channels is None:
         return fold(step, given.effects.size, values)
     for channel in range(counts.channels):

@@ -20,7 +20,8 @@ from jaxclone.processes import ranges
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Point
 from jaxclone.simulate.native.lattices.pieces import Piece, Pieces
-from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.problem import Buildable, Problem
+from jaxclone.simulate.problems import Problems
 
 _PATTERNS_AT_ONCE = 4096
 
@@ -91,18 +92,18 @@ def _evaluate(pieces: Pieces, values: Array) -> list[tuple[Array, Array, Array]]
     return found
 
 
-def _with_places(_: None, buildable: Any, values: Array) -> Any:
+def _with_places(_: None, buildable: Buildable[Lattice], values: Array) -> Any:
     pieces = Pieces(buildable.build())
     places = [list(map(_Place, some)) for some in (pieces.moves, pieces.terms)]
     return places, _evaluate(pieces, values)
 
 
-def _any_overflow(_: None, buildable: Any, values: Array) -> Array:
+def _any_overflow(_: None, buildable: Buildable[Lattice], values: Array) -> Array:
     pieces = Pieces(buildable.build())
     return ranges.changes_a_result(lambda values: _evaluate(pieces, values), values)
 
 
-def _patterns(problem: Problem, low: int, base: int) -> Iterator[np.ndarray]:
+def _patterns(problem: Problem[Lattice], low: int, base: int) -> Iterator[np.ndarray]:
     """All of them in order, in arrays shaped (offsets, patterns). The last one is repeated."""
     pieces = Pieces(problem)
     reach = max(len(piece.offsets) for piece in pieces.moves + pieces.terms)
@@ -111,12 +112,13 @@ def _patterns(problem: Problem, low: int, base: int) -> Iterator[np.ndarray]:
         yield np.stack([numbers // base**place % base + low for place in range(reach)])
 
 
-def _plain(buildable: Any) -> Any:
-    is_problem = isinstance(buildable, Problem)
-    return buildable.replace(guide=None, measures={}) if is_problem else buildable
+def _plain(buildable: Buildable[Lattice]) -> Buildable[Lattice]:
+    if isinstance(buildable, Problem):
+        return buildable.replace(guide=None, measures={})
+    return buildable
 
 
-def _tabulate(jitted: Jitted, buildable: Any, low: int, base: int) -> PatternTable:
+def _tabulate(jitted: Jitted, buildable: Buildable[Lattice], low: int, base: int) -> PatternTable:
     """``buildable.build()`` gives the problem, whose k and guide do not matter here."""
     problem, plain = buildable.build(), _plain(buildable)
     patterns = list(_patterns(problem, low, base))
@@ -145,13 +147,13 @@ class PatternTables:
     def __init__(self, jitted: Jitted):
         self.jitted, self._tables = jitted, Cache(2)
 
-    def at(self, problems: Any, point: int, low: int, base: int) -> PatternTable:
+    def at(self, problems: Problems, point: int, low: int, base: int) -> PatternTable:
         """For one of the run's ``Problems``."""
         make = functools.partial(_tabulate, self.jitted, problems.buildable(point), low, base)
         return self._tables.get((problems.model_key(point), low, base), make)
 
 
-def may_overflow(jitted: Jitted, buildable: Any, low: int, base: int) -> bool:
+def may_overflow(jitted: Jitted, buildable: Buildable[Any], low: int, base: int) -> bool:
     """Whether a number type is too narrow for the functions on any pattern, reachable or not."""
     patterns = _patterns(buildable.build(), low, base)
     with ranges.if_possible(), on_the_host():

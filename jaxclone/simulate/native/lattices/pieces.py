@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, real
+from jaxclone._core.pytrees import Array, Numbers, real
 from jaxclone.observables.local import Terms, terms_of
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.rule import Point, Rule
@@ -29,7 +29,7 @@ class Piece(NamedTuple):
         return self.rule.written()
 
     @property
-    def factors(self) -> Any:
+    def factors(self) -> Numbers | None:
         return self.rule.factors
 
     @property
@@ -43,7 +43,8 @@ class Pieces:
 
     def __init__(self, problem: Problem[Lattice]):
         self.model, self.k, allowed = problem.model, problem.k, problem.model.grid.allowed
-        self.observed: list[Terms] = [terms_of(each, self.model) for each in problem.observables]  # type: ignore[misc]
+        found = (terms_of(each, self.model) for each in problem.observables)
+        self.observed = [terms for terms in found if terms is not None]
         pairs = zip(self.observed, problem.observables, strict=True)
         timed = [terms.on_sites for terms, each in pairs if each.per_time is not None]
         terms = (Piece(rule, allowed(rule), n) for n, rules in enumerate(timed) for rule in rules)
@@ -55,7 +56,7 @@ class Pieces:
                 parts = [half for half in halves if half.any()]
             self.moves += [Piece(rule, part, number) for part in parts if part.any()]
 
-    def gains(self, number: int, values: Sequence[Any], sites: Any) -> list[Array]:
+    def gains(self, number: int, values: Sequence[Array], sites: Numbers | int) -> list[Array]:
         """Each observable's g for a rule, elementwise. ``sites`` may be a single one."""
 
         def of(terms: Terms) -> Array:
@@ -69,7 +70,9 @@ class Pieces:
 
         return list(map(of, self.observed))
 
-    def read(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Array]:
+    def read(
+        self, number: int, values: Sequence[Array], sites: Numbers | int
+    ) -> tuple[Array, Array]:
         """A rule's rates without their factors, and g on a last axis.
 
         An event that cannot happen has g = 0, and one whose g is not finite has the rate NaN.
@@ -80,14 +83,16 @@ class Pieces:
         gains = jnp.where((finite & (rates != 0))[..., None], gains, 0)
         return jnp.where(finite | (rates == 0), rates, jnp.nan), gains
 
-    def weigh(self, number: int, values: Sequence[Any], sites: Any) -> tuple[Array, Any, Array]:
+    def weigh(
+        self, number: int, values: Sequence[Array], sites: Numbers | int
+    ) -> tuple[Array, Any, Array]:
         """What ``read`` gives, with k . g between the two."""
         rates, gains = self.read(number, values, sites)
         exponent = sum(real(self.k)[axis] * gains[..., axis] for axis in range(gains.shape[-1]))
         return rates, exponent, gains
 
     def tabulate(
-        self, piece: Piece, values: Sequence[Any], low: int, base: int
+        self, piece: Piece, values: Sequence[Array], low: int, base: int
     ) -> tuple[Array, Any, Array, list[Array]]:
         """What ``weigh`` gives, and what a jump adds at each offset, for a table of those values.
 
@@ -100,7 +105,7 @@ class Pieces:
         return jnp.where(stays | (rates == 0), rates, jnp.nan), exponent, gains, steps
 
 
-def all_patterns(offsets: Sequence[Any], low: int, base: int) -> dict[Any, Array]:
+def all_patterns(offsets: Sequence[Point], low: int, base: int) -> dict[Point, Array]:
     """The value at each offset, for each code. The first offset is the lowest digit."""
     codes = jnp.arange(base ** len(offsets), dtype=jnp.int32)
     return {at: codes // base**place % base + low for place, at in enumerate(offsets)}

@@ -4,20 +4,23 @@ A clone is only its leaves' codes, so that the population stays in the cache and
 As a copy costs O(sites) in any case, a jump is found by a plain scan.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
-from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone._core.pytrees import Array, PyTree, real_dtype
 from jaxclone.simulate.native import clocks
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.loops import Variable, each, fold, repeatedly, when
 from jaxclone.simulate.native.compiler.numbers import (
     FLOAT,
     INTEGER,
     WIDTH,
+    Index,
     Number,
+    Operand,
     as_count,
     is_finite,
     lowest_bit,
@@ -41,27 +44,27 @@ _WAIT, _FIRST, _SECOND, _ACCEPT, _MUTATE, _JUMP, _DRAWS = range(7)
 _EXCESS, _PARENT, _GAINS = range(3)
 
 
-class Events(NamedTuple):
+class Events(NamedTuple, Generic[Held]):
     """What a step of events did."""
 
-    clones: Any  # changed in place
-    parents: Any
-    increments: Any  # (observables, clones)
-    rates: Any  # each clone's tilted exit rate, which is not finite if it met a bad number
-    times: Any  # the time left, the time passed, and the log of the growth
-    counts: Any  # jumps, selections, and whether the potential was proportional to the exit rate
+    clones: Held  # changed in place
+    parents: Held
+    increments: Held  # (observables, clones)
+    rates: Held  # each clone's tilted exit rate, which is not finite if it met a bad number
+    times: Held  # the time left, the time passed, and the log of the growth
+    counts: Held  # jumps, selections, and whether the potential was proportional to the exit rate
 
 
 _Made = named_buffers([*Events._fields, "scratch"])
 
 
 class _Space(NamedTuple):
-    clocks: Any
-    draws: Any  # (draws, lanes), for a vector of events
-    digits: Any
-    heap: Any  # of the exit rates: node n has the children 2 n and 2 n + 1
-    numbers: Any
-    codes: Any
+    clocks: Buffer
+    draws: Buffer  # (draws, lanes), for a vector of events
+    digits: Buffer
+    heap: Buffer  # of the exit rates: node n has the children 2 n and 2 n + 1
+    numbers: Buffer
+    codes: Buffer
 
 
 class NativeRejection(LatticeRows):
@@ -73,12 +76,12 @@ class NativeRejection(LatticeRows):
         code = Code(_run, Given, made, tabled.counts, tuple(rows), clones)
         return lambda k: Loop(code, tabled.tables(k))
 
-    def events(self, clones: Array, seed: Array, horizon: Array) -> Events:
+    def events(self, clones: Array, seed: Array, horizon: Array) -> Events[Any]:
         """Until the horizon, or until there have been enough to pay for making the codes."""
         count = len(clones)
         controls = np.array([_leaves(count), min(128 * count, max(2**21, count))], np.int32)
 
-        def result(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+        def result(dtype: DTypeLike, *shape: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)
 
         made = Events(
@@ -97,7 +100,9 @@ def _leaves(clones: int) -> int:
     return 1 << (clones - 1).bit_length()
 
 
-def _scratch_rows(sizes: Any, shape: Any, counts: Counts, clones: Any, leaves: Any) -> list[Any]:
+def _scratch_rows(
+    sizes: Any, shape: Any, counts: Counts, clones: Index, leaves: Index
+) -> list[Index]:
     numbers = clones * (_GAINS + counts.tally.observables) // WIDTH + 1
     codes = clones * shape.stride // (2 * WIDTH) + 1
     return [counts.tally.rows, _DRAWS, digit_rows(sizes), 2 * leaves // WIDTH + 1, numbers, codes]
@@ -149,7 +154,9 @@ def _run(call: Call) -> None:
     _end(given, made, space, counts)
 
 
-def _scan(given: Given, space: _Space, counts: Counts, clone: Any, target: Number) -> list[Number]:
+def _scan(
+    given: Given, space: _Space, counts: Counts, clone: Index, target: Number
+) -> list[Number]:
     """The first of the eight leaves that hold the target, how far in it is, and their rate."""
     rest, slot = Variable(target), Variable(given.shape.first_leaf)
     last = slot.value + given.sizes.leaves - FAN
@@ -160,16 +167,16 @@ def _scan(given: Given, space: _Space, counts: Counts, clone: Any, target: Numbe
     return [slot.value, rest.value, share]
 
 
-def _codes(given: Given, space: _Space, clone: Any) -> Buffer:
+def _codes(given: Given, space: _Space, clone: Index) -> Buffer:
     return space.codes.part(clone * given.shape.stride, given.shape.stride)
 
 
-def _numbers(space: _Space, counts: Counts, clone: Any) -> Buffer:
+def _numbers(space: _Space, counts: Counts, clone: Index) -> Buffer:
     width = _GAINS + counts.tally.observables
     return space.numbers.part(clone * width, width)
 
 
-def _pairs(given: Given, counts: Counts, codes: Buffer, first: Any) -> list[Number]:
+def _pairs(given: Given, counts: Counts, codes: Buffer, first: Index) -> list[Number]:
     slots = (first + n for n in range(FAN))
     return [coding.leaf_pair(given, counts, slot, codes[slot]).to(FLOAT) for slot in slots]
 
@@ -226,7 +233,7 @@ def _draw(space: _Space, counts: Counts) -> None:
 
 
 def _departs(
-    given: Given, space: _Space, counts: Counts, clone: Any, ratio: Any, speed: Any
+    given: Given, space: _Space, counts: Counts, clone: Index, ratio: Operand, speed: Operand
 ) -> Any:
     """Whether its potential is not that multiple of its exit rate."""
     rate = space.heap[given.controls[0] + clone]
@@ -234,7 +241,7 @@ def _departs(
     return (gap > 1e-4 * speed * rate) | (0 - gap > 1e-4 * speed * rate)
 
 
-def _pick(heap: Buffer, leaves: Any, fraction: Any) -> Any:
+def _pick(heap: Buffer, leaves: Number, fraction: Number) -> Number:
     def descend(_: Number, node: Number, target: Number) -> list[Number]:
         left = heap[2 * node]
         turn = ((target >= left) & (heap[2 * node + 1] > 0)).to(INTEGER, signed=False)
@@ -243,7 +250,7 @@ def _pick(heap: Buffer, leaves: Any, fraction: Any) -> Any:
     return fold(descend, lowest_bit(leaves), [1, fraction * heap[1]])[0] - leaves
 
 
-def _set_rate(given: Given, heap: Buffer, clone: Any, rate: Number) -> None:
+def _set_rate(given: Given, heap: Buffer, clone: Index, rate: Number) -> None:
     def ascend(_: Number, node: Number, total: Number) -> list[Number]:
         heap[node] = total
         return [node >> 1, total + heap[node ^ 1]]
@@ -252,7 +259,7 @@ def _set_rate(given: Given, heap: Buffer, clone: Any, rate: Number) -> None:
     fold(ascend, lowest_bit(leaves) + 1, [leaves + clone, rate])
 
 
-def _copy(given: Given, space: _Space, counts: Counts, source: Any, target: Any) -> None:
+def _copy(given: Given, space: _Space, counts: Counts, source: Index, target: Index) -> None:
     for slot in each(given.shape.first_leaf, given.shape.first_leaf + given.sizes.leaves, WIDTH):
         _codes(given, space, target)[slot] = _codes(given, space, source).stored(slot, WIDTH)
     width = _GAINS + counts.tally.observables
@@ -260,14 +267,14 @@ def _copy(given: Given, space: _Space, counts: Counts, source: Any, target: Any)
     _set_rate(given, space.heap, target, space.heap[given.controls[0] + source])
 
 
-def _share(given: Given, space: _Space, counts: Counts, clone: Any, first: Any) -> Any:
+def _share(given: Given, space: _Space, counts: Counts, clone: Index, first: Index) -> PyTree:
     """The rate of eight leaves."""
     pairs = _pairs(given, counts, _codes(given, space, clone), first)
     return pairwise_sum([pair[0] for pair in pairs])
 
 
 def _jump(
-    given: Given, space: _Space, counts: Counts, clone: Any, first: Any, fraction: Any
+    given: Given, space: _Space, counts: Counts, clone: Index, first: Index, fraction: Number
 ) -> None:
     codes = _codes(given, space, clone)
     numbers = _numbers(space, counts, clone)

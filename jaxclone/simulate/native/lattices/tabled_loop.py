@@ -5,7 +5,7 @@ stage by stage for all lanes, which keeps the chains of dependent reads short. A
 has ended takes the next one.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 from jaxclone.simulate.native import clocks, sum_trees
 from jaxclone.simulate.native.compiler.buffers import Buffer, forget_reads
@@ -13,6 +13,7 @@ from jaxclone.simulate.native.compiler.loops import each, each_lane
 from jaxclone.simulate.native.compiler.numbers import (
     INTEGER_32,
     WIDTH,
+    Index,
     Number,
     as_bits,
     lane_numbers,
@@ -24,14 +25,15 @@ from jaxclone.simulate.native.interface import Made
 from jaxclone.simulate.native.lanes import in_lanes
 from jaxclone.simulate.native.lattices import codes as coding
 from jaxclone.simulate.native.lattices.tabled_memory import Counts, Given, Space, prepare
+from jaxclone.simulate.native.sum_trees import Trees
 
 
-def _stride(given: Given) -> Any:
+def _stride(given: Given) -> Index:
     """Of the codes."""
     return given.shape.stride + given.sizes.watched
 
 
-def _codes(given: Given, space: Space, lane: Any) -> Buffer:
+def _codes(given: Given, space: Space, lane: Index) -> Buffer:
     return space.codes.part(lane * _stride(given), _stride(given))
 
 
@@ -94,29 +96,39 @@ def _jump(given: Given, space: Space, counts: Counts) -> None:
         clocks.add(space.clocks, counts.tally.gain(observable), None, space.gains.row(observable))
 
 
-def _term(given: Given, counts: Counts, code: Any) -> Number:
+def _term(given: Given, counts: Counts, code: Index) -> Number:
     """The table has it in the place of a rate."""
     return counts.pair(given.table, code)[0]
 
 
-def _weighted(given: Given, counts: Counts, slot: Any, value: Number) -> list[Number]:
+def _weighted(given: Given, counts: Counts, slot: Index, value: Number) -> list[Number]:
     timed = counts.tally.timed
     return [value * given.weights[slot * timed + each] for each in range(timed)]
 
 
-def _set_leaf(given: Given, space: Space, counts: Counts, slot: Any, lane: Any, code: Any) -> None:
+def _set_leaf(
+    given: Given, space: Space, counts: Counts, slot: Index, lane: Index, code: Index
+) -> None:
     put = sum_trees.put_lower if counts.deep else sum_trees.put_top
     put(space.trees, slot, lane, coding.leaf_pair(given, counts, slot, code))
 
 
-def _renew(given: Given, space: Space, first_field: Any, end: Any, put: Any) -> None:
+def _renew(
+    given: Given,
+    space: Space,
+    first_field: Index,
+    end: Index,
+    put: Callable[[Trees, Index, Index, Number], None],
+) -> None:
     for field in each(first_field, end):
         for lane in each_lane(space.trees.lanes):
             slot = given.records[space.records[lane] + field]
             put(space.trees, slot, lane, sum_trees.sum_of_children(space.trees, slot, lane))
 
 
-def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, clone: Any) -> None:
+def _admit(
+    given: Given, made: Made, space: Space, counts: Counts, lane: Index, clone: Index
+) -> None:
     """A clone with a value that the table lacks may not move, and its number is inverted."""
     codes, first, tally = _codes(given, space, lane), given.shape.first_leaf, counts.tally
     values, end = (
@@ -138,7 +150,7 @@ def _admit(given: Given, made: Made, space: Space, counts: Counts, lane: Any, cl
             clocks.add(space.clocks, tally.flow(timed), lane, part)
 
 
-def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Any) -> None:
+def _discharge(given: Given, made: Made, space: Space, counts: Counts, lane: Index) -> None:
     owner = space.owners[lane]
     clone = where(owner < 0, ~owner, owner)
     clocks.report(made, space.clocks, counts.tally, lane, clone)

@@ -1,14 +1,14 @@
 """Running a lattice whose patterns are too many for a table, still at O(log sites) a jump."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone._core.pytrees import Array, Numbers, real_dtype
 from jaxclone.processes.lattice import rule_rates
 from jaxclone.processes.rule import Point, Rule
 from jaxclone.simulate.native import sum_trees
@@ -95,16 +95,18 @@ class Untabled:
 
         return lax.fori_loop(0, -(-jnp.sum(stuck, dtype=jnp.int32) // width), run, outcome)
 
-    def _run(self, clones: Array, time: Array, seed: Array, starts: Array) -> Made:
+    def _run(self, clones: Array, time: Array, seed: Array, starts: Array) -> Made[Array]:
         model, count, tally = self.model, len(clones), self.tally
         no_rates, no_integers = np.zeros((0, 0, 0), real_dtype()), np.zeros((0, 0), np.int32)
 
-        def call(stage: int, made: Made, rates: Any, integers: Any, added: Any) -> Made:
+        def call(
+            stage: int, made: Made[Array], rates: Numbers, integers: Numbers, added: Numbers
+        ) -> Made[Array]:
             given = Given(np.int32(stage), rates, integers, added, time, seed, *self.geometry)
             # A tick is short, so another thread is worth waking only for many clones.
             return bridge.call(advance, given, made, 0 if stage == JUMP else count // 256, tally)
 
-        def tick(before: Made) -> Made:
+        def tick(before: Made[Array]) -> Made[Array]:
             changes, gains = self._effects(before)
             after = call(JUMP, before, no_rates, changes, no_rates.reshape(0, 0))
             added = jnp.vstack([gains, self._flow_changes(before, after)])
@@ -123,7 +125,7 @@ class Untabled:
         made = call(START, made, rates, starts, added)
         return lax.while_loop(lambda made: jnp.any(made.events >= 0), tick, made)
 
-    def _tilted(self, number: int, values: list[Array], sites: Any) -> Array:
+    def _tilted(self, number: int, values: list[Array], sites: Numbers) -> Array:
         rates, exponent, _ = self.pieces.weigh(number, values, sites)
         return jnp.stack(tilted(self.model.rules[number].scaled(rates, sites), exponent))
 
@@ -140,17 +142,17 @@ class Untabled:
             added = added.at[self.tally.observables + term.number].add(flow)
         return jnp.hstack(parts), added
 
-    def _read(self, made: Made, offsets: Any) -> list[Array]:
+    def _read(self, made: Made[Array], offsets: Iterable[Point]) -> list[Array]:
         return [made.windows[self.window.index(offset)] for offset in offsets]
 
-    def _around(self, made: Made, rule: Rule) -> tuple[list[Array], Array]:
+    def _around(self, made: Made[Array], rule: Rule) -> tuple[list[Array], Array]:
         """What the rule reads at each of its gaps; and the sites there, or -1."""
         gaps = self._gaps(rule)
         values = [jnp.stack(self._read(made, (_plus(g, at) for g in gaps))) for at in rule.offsets]
         neighbours = jnp.stack([self.model.grid.neighbours(gap) for gap in gaps])
         return values, neighbours[:, made.events % self.model.sites]
 
-    def _effects(self, made: Made) -> tuple[Array, Array]:
+    def _effects(self, made: Made[Array]) -> tuple[Array, Array]:
         """What the chosen events add at each written offset, and to each observable."""
         rules, sites = jnp.divmod(made.events, self.model.sites)
         changes = dict.fromkeys(self.written, jnp.zeros_like(rules))
@@ -163,7 +165,7 @@ class Untabled:
                     changes[offset] = jnp.where(fires, after - before, changes[offset])
         return jnp.array(list(changes.values()), jnp.int32).reshape(-1, rules.size), gains
 
-    def _flow_changes(self, before: Made, after: Made) -> Array:
+    def _flow_changes(self, before: Made[Array], after: Made[Array]) -> Array:
         changes = jnp.zeros((self.tally.timed, before.events.size))
         for term in self.pieces.terms if self.written else ():
             (old, sites), (new, _) = (self._around(made, term.rule) for made in (before, after))
@@ -172,7 +174,7 @@ class Untabled:
             changes = changes.at[term.number].add(jnp.where(counts, change, 0).sum(axis=0))
         return changes
 
-    def _rates(self, made: Made) -> Array:
+    def _rates(self, made: Made[Array]) -> Array:
         rules = enumerate(self.model.rules if self.written else ())
         parts = [self._tilted(number, *self._around(made, rule)) for number, rule in rules]
         return jnp.concatenate([jnp.zeros((2, 0, made.events.size)), *parts], axis=1)

@@ -4,16 +4,16 @@ A clone is its values and a tree whose leaves are its events. All clones are kep
 call to the next, in blocks of a vector's width. A *window* is the values around an event's site.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxclone.simulate.native import clocks, sum_trees
 from jaxclone.simulate.native.clocks import Tally
-from jaxclone.simulate.native.compiler.buffers import Buffer
+from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.jobs import next_task
 from jaxclone.simulate.native.compiler.loops import each, repeatedly, when
-from jaxclone.simulate.native.compiler.numbers import WIDTH, as_bits, stack, where
+from jaxclone.simulate.native.compiler.numbers import WIDTH, Index, as_bits, stack, where
 from jaxclone.simulate.native.compiler.routines import Call
 from jaxclone.simulate.native.descent import Descent
 from jaxclone.simulate.native.sum_trees import Shape, Trees, sum_up
@@ -23,48 +23,48 @@ START, CHOOSE, JUMP = range(3)
 
 
 class Sizes(NamedTuple):
-    sites: Any
-    outside: Any  # the value beyond an open edge
+    sites: Index
+    outside: Index  # the value beyond an open edge
 
 
-class Given(NamedTuple):
-    stage: Any
+class Given(NamedTuple, Generic[Held]):
+    stage: Held
     # Tilted rates and their excess. START: (2, clones, events). CHOOSE: (2, affected, clones).
-    rates: Any
+    rates: Held
     # START: (clones, 2), of their numbers and most jumps. JUMP: (written, clones), to add.
-    integers: Any
+    integers: Held
     # What to add to each sum of g and then to each h, by clone: at the START, and to CHOOSE.
-    added: Any
-    remaining: Any
-    seed: Any
+    added: Held
+    remaining: Held
+    seed: Held
     sizes: Any
     shape: Any
-    cells: Any  # of each site, on the lattice with a margin round it
-    sites: Any  # in each cell, or -1 beyond an open edge
-    window: Any  # the steps between cells to each offset, the written ones first
-    affected: Any  # (affected, 2): a rule, and the step to a site where its rate may have changed
-    allowed: Any  # for each event
+    cells: Held  # of each site, on the lattice with a margin round it
+    sites: Held  # in each cell, or -1 beyond an open edge
+    window: Held  # the steps between cells to each offset, the written ones first
+    affected: Held  # (affected, 2): a rule, and the step to a site where its rate may have changed
+    allowed: Held  # for each event
 
 
-class Made(NamedTuple):
+class Made(NamedTuple, Generic[Held]):
     """All are changed in place."""
 
-    clones: Any
-    sums: Any
-    jumps: Any
-    events: Any  # those chosen, or -1
-    windows: Any  # (offsets, clones)
-    blocks: Any
+    clones: Held
+    sums: Held
+    jumps: Held
+    events: Held  # those chosen, or -1
+    windows: Held  # (offsets, clones)
+    blocks: Held
 
 
 class _Block(NamedTuple):
-    slots: Any
-    chosen: Any  # the cell of each lane's event, or -1
-    clocks: Any
-    trees: Any
+    slots: Buffer
+    chosen: Buffer  # the cell of each lane's event, or -1
+    clocks: Buffer
+    trees: Trees
 
 
-def block_rows(shape: Shape, dtype: np.dtype, tally: Tally) -> list[Any]:
+def block_rows(shape: Shape, dtype: np.dtype, tally: Tally) -> list[Index]:
     return [1, 1, tally.rows, sum(Trees.rows(shape, dtype))]
 
 
@@ -97,7 +97,7 @@ def advance(call: Call) -> None:
                 _show(given, made, first + lane, block.chosen[lane], offset)
 
 
-def _block(given: Given, made: Made, tally: Tally, number: Any) -> _Block:
+def _block(given: Given, made: Made, tally: Tally, number: Index) -> _Block:
     # Not aligned as a thread's scratch is, since XLA may move it between calls.
     rows = block_rows(given.shape, made.sums.dtype, tally)
     whole = made.blocks.view(np.int64).part(number * sum(rows) * WIDTH, sum(rows) * WIDTH)
@@ -107,7 +107,7 @@ def _block(given: Given, made: Made, tally: Tally, number: Any) -> _Block:
     return _Block(slots, chosen, times.view(np.float64), trees)
 
 
-def _start(given: Given, block: _Block, tally: Tally, clone: Any, lane: Any) -> None:
+def _start(given: Given, block: _Block, tally: Tally, clone: Index, lane: Index) -> None:
     number, jumps = given.integers[2 * clone], given.integers[2 * clone + 1]
     clocks.start(block.clocks, tally, lane, given.seed, number, jumps, given.remaining[clone])
     events, first_leaf = given.allowed.size, given.shape.first_leaf
@@ -116,7 +116,7 @@ def _start(given: Given, block: _Block, tally: Tally, clone: Any, lane: Any) -> 
     sum_up(block.trees, lane, first_leaf, first_leaf + events - 1)
 
 
-def _jump(given: Given, made: Made, clone: Any, cell: Any) -> None:
+def _jump(given: Given, made: Made, clone: Index, cell: Index) -> None:
     count = made.events.size
     for offset in each(0, given.integers.size // count):
         site = given.sites[cell + given.window[offset]]
@@ -124,7 +124,7 @@ def _jump(given: Given, made: Made, clone: Any, cell: Any) -> None:
             _row(made, clone)[site] += given.integers[offset * count + clone]
 
 
-def _renew(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
+def _renew(given: Given, made: Made, block: _Block, clone: Index, lane: Index) -> None:
     """The rates that the last jump may have changed."""
     for row in each(0, given.affected.size // 2):
         site = given.sites[block.chosen[lane] + given.affected[2 * row + 1]]
@@ -135,17 +135,17 @@ def _renew(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> No
             sum_up(block.trees, lane, leaf, leaf)
 
 
-def _row(made: Made, clone: Any) -> Buffer:
+def _row(made: Made, clone: Index) -> Buffer:
     width = made.clones.size // made.events.size
     return made.clones.part(clone * width, width)
 
 
-def _set_rate(given: Given, block: _Block, event: Any, lane: Any, source: Any) -> None:
+def _set_rate(given: Given, block: _Block, event: Index, lane: Index, source: Index) -> None:
     pair = stack([given.rates[source], given.rates[source + given.rates.size // 2]])
     sum_trees.put_lower(block.trees, given.shape.first_leaf + event, lane, pair)
 
 
-def _tick(given: Given, made: Made, block: _Block, tally: Tally, number: Any) -> Any:
+def _tick(given: Given, made: Made, block: _Block, tally: Tally, number: Index) -> Any:
     blocks = made.events.size // WIDTH
     rows = [*map(tally.gain, range(tally.observables)), *map(tally.flow, range(tally.timed))]
     for place, row in enumerate(rows):
@@ -158,12 +158,12 @@ def _tick(given: Given, made: Made, block: _Block, tally: Tally, number: Any) ->
     return as_bits(jumps)
 
 
-def _choose(given: Given, made: Made, block: _Block, clone: Any, lane: Any) -> None:
+def _choose(given: Given, made: Made, block: _Block, clone: Index, lane: Index) -> None:
     made.events[clone] = event = block.slots[lane] - given.shape.first_leaf
     block.chosen[lane] = given.cells[event - event // given.sizes.sites * given.sizes.sites]
 
 
-def _show(given: Given, made: Made, clone: Any, cell: Any, offset: Any) -> None:
+def _show(given: Given, made: Made, clone: Index, cell: Index, offset: Index) -> None:
     site = given.sites[cell + given.window[offset]]
     value = _row(made, clone)[where(site < 0, 0, site)]
     made.windows[offset * made.events.size + clone] = where(site < 0, given.sizes.outside, value)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, real, where
@@ -33,7 +34,7 @@ def total(rows: Any) -> Array:
     return rows[0]
 
 
-def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
+def pick(weights: Rows, target: Array, dtype: DTypeLike = jnp.int32) -> Array:
     """The last row of positive weight that starts at or below ``target``.
 
     So a zero weight is never taken, even if the target is 0 or beyond the rounded sum.
@@ -46,7 +47,7 @@ def pick(weights: Rows, target: Array, dtype: Any = jnp.int32) -> Array:
     return index.astype(dtype)
 
 
-def draw_row(weights: Rows, draw: streams.Draw, dtype: Any = jnp.int32) -> Array:
+def draw_row(weights: Rows, draw: streams.Draw, dtype: DTypeLike = jnp.int32) -> Array:
     """A row in proportion to its weight, however small that is beside the others.
 
     A running sum of floats would lose a small weight. So each is rounded at random to a whole
