@@ -83,7 +83,7 @@ def cases() -> Iterator[Case]:
 
 
 def kernel_cases() -> Iterator[Case]:
-    """One for each loop that can be a GPU's kernel."""
+    """One case for each loop that can be a GPU's kernel."""
     m, fused = jc.models, {"loop": "native", "batched": True, "self_check": False}
     usual = fused | {"clones": 2048, "time": 100.0, "replicas": 16}
     long, spins = usual | {"time": 400.0}, m.glauber_ising(64, 0.25, 1, 0)

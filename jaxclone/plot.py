@@ -219,7 +219,7 @@ def intensities(
 def trajectory(
     paths: Trajectories, ax: "Axes | None" = None, *, index: Any = 0, **style: Any
 ) -> "Axes":
-    """One path, picked by ``index`` over (*k.shape, samples): a space-time picture, or a line."""
+    """Draw one path, picked by ``index`` over (*k.shape, samples), in space and time or as a line."""
     shape = np.shape(paths.run.value)
     leaves = jax.tree.leaves(paths.states)
     counts = leaves[0].shape[: len(shape) + 1]
@@ -253,7 +253,7 @@ def _curve(
 def eigenfunction(
     pair: Any, states: Any, ax: "Axes | None" = None, *, along: int = 0, **style: Any
 ) -> "Axes":
-    """log h for each tilt, against component ``along`` of the states, with a 95% band."""
+    """Draw log h for each tilt against component ``along`` of the states, with a 95% band."""
     ax = _axes(ax, "$x$", r"$\log h(x)$")
     values, errors = (
         np.reshape(part, (-1, len(states))) for part in pair.log_eigenfunction_with_error(states)

@@ -113,7 +113,7 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
 
 @contextlib.contextmanager
 def saying(message: Callable[[], str]) -> Iterator[None]:
-    """Around chex's assertions, whose own messages do not give the fix."""
+    """Give our own message for a chex assertion in the block, as chex's does not name the fix."""
     # A user's chex.disable_asserts() is meant for their own code, and must not admit bad input.
     compared: list[object] = []
 

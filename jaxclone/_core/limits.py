@@ -49,7 +49,7 @@ def _mounts(controller: str | None) -> list[tuple[str, str]]:
 
 
 def memory() -> float:
-    """In bytes."""
+    """The bytes of memory that this process may use."""
     found = [math.inf]
     if hasattr(os, "sysconf"):
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -60,7 +60,7 @@ def memory() -> float:
 
 
 def cpu_quota() -> float:
-    """In cores."""
+    """How many cores' worth of time this process may use."""
     found = [math.inf]
     for group in _groups("cpu"):
         old = _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")

@@ -28,7 +28,7 @@ class Shifts:
         self.values = values[:_POINTS]
 
     def mismatch(self, lags: np.ndarray) -> np.ndarray:
-        """For up to 16 lags, in the channel that changes most."""
+        """How far the signal is from repeating after each of up to 16 lags, in its worst channel."""
         shifted = self.signal(np.ravel(np.resize(lags, _LAGS)[:, None] + self.points))
         change = np.abs(shifted.reshape(_LAGS, _POINTS, -1) - self.values).mean(axis=1)
         shares = change[: len(lags), self.varying] / self.spread[self.varying]
@@ -76,7 +76,7 @@ def _first_return(values: np.ndarray) -> int:
 
 
 def _refined(shifts: Shifts, period: float, span: float, eps: float) -> float | None:
-    """By ever larger multiples of it, each of which must bring the signal back."""
+    """Refine a period by ever larger multiples of it, each of which must bring the signal back."""
     count, width = 1, period / 64
     while True:
         lag = shifts.best_near(count * period, width)
@@ -96,7 +96,7 @@ def _refined(shifts: Shifts, period: float, span: float, eps: float) -> float | 
 
 
 def _least(shifts: Shifts, period: float, most: int) -> float:
-    """Of which that rough one is a multiple, of up to ``most``."""
+    """The shortest period of which that rough one is a multiple, by a factor of up to ``most``."""
     parts = np.arange(1, max(most, 1) + 1)
     pieces = np.array_split(period / parts, -(-parts.size // _LAGS))
     found = np.concatenate(list(map(shifts.mismatch, pieces)))

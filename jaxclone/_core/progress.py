@@ -7,7 +7,7 @@ from tqdm.auto import tqdm
 
 
 def progress_bar(progress: bool | None, total: float, title: str) -> tqdm:
-    """With ``progress=None`` it appears only once a run has lasted a few seconds."""
+    """A bar, which with ``progress=None`` appears only once a run has lasted a few seconds."""
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,

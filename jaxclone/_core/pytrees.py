@@ -52,7 +52,10 @@ class Node:
 
 
 class Formula(Node):
-    """``function(*fixed, *arguments, **parameters)``, with the parameters as leaves."""
+    """A function with bound arguments.
+
+    Its ``parameters`` are leaves, so new values need no compiling.
+    """
 
     _static = ("function", "fixed")
 
@@ -73,7 +76,7 @@ def real(value: ArrayLike) -> Array:
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
-    """``left @ right``, which an accelerator would take in less than full precision."""
+    """Multiply matrices in full precision, which an accelerator would not do by default."""
     return jnp.matmul(real(left), real(right), precision=jax.lax.Precision.HIGHEST)
 
 
@@ -87,7 +90,7 @@ def where(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
 
 
 def where_rows(chosen: Numbers, first: PyTree, second: PyTree) -> PyTree:
-    """``where`` along the first axis, on the host."""
+    """Take each row from the first tree where it is chosen, and else from the second, on the host."""
     return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, first, second)
 
 
@@ -112,7 +115,7 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
 
 
 def flat(tree: PyTree) -> Array:
-    """All its numbers, as one vector of reals."""
+    """All the numbers of a tree, as one vector of reals."""
     return jnp.concatenate([real(leaf).ravel() for leaf in jax.tree.leaves(tree)])
 
 
@@ -122,7 +125,7 @@ def take(tree: PyTree, index: Any) -> PyTree:
 
 
 def concatenated(trees: Iterable[PyTree]) -> PyTree:
-    """Along the first axis, on the host."""
+    """Join trees along the first axis of their leaves, on the host."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 

@@ -15,7 +15,7 @@ _FEW = 8
 
 
 def over_clones(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
-    """Over the last axis of arrays of one shape: the sums, then the maxima.
+    """Reduce arrays of one shape over their last axis. The sums come first, then the maxima.
 
     A step needs a dozen. Each alone is four small programs for XLA to compile and to run.
     """
@@ -50,5 +50,5 @@ def parted(vector: Array) -> Array | list[Array]:
 
 
 def total(array: Array) -> Array:
-    """Over the first axis. A short sum is written out, so that XLA fuses it with its terms."""
+    """Sum over the first axis. A short sum is written out, so that XLA fuses it with its terms."""
     return functools.reduce(jnp.add, list(array)) if len(array) <= _FEW else array.sum(axis=0)

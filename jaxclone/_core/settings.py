@@ -33,7 +33,7 @@ def float64(enabled: bool = True) -> Any:
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """For the matrix products in a user's functions, unless the user has chosen a precision.
+    """Use full precision for the matrix products in a user's functions, unless the user chose one.
 
     JAX's default rounds their factors to 8 bits on a TPU, and to 11 on a recent GPU.
     """
@@ -42,7 +42,7 @@ def full_precision() -> Iterator[None]:
 
 
 def carried(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function``, to be called in any thread under the settings that this one has now."""
+    """Wrap a function so that any thread calls it under the settings that this one has now."""
     # The option jax_name has the context manager jax.name, if it has one at all.
     managers = vars(jax) | {"enable_x64": float64}
     del managers["disable_jit"]  # It would forbid the compiled calls that the threads are for.

@@ -57,7 +57,10 @@ def threefry(seed: Any, left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def in_pairs(seed: Array, numbers: Array, counter: ArrayLike) -> Array:
-    """``threefry`` on a last axis. An accelerator would pay for each turn of the CPU's loop."""
+    """Run ``threefry`` on each number, and put its two words on a last axis.
+
+    An accelerator would pay for each turn of the CPU's loop.
+    """
     arguments = seed, numbers.astype(np.uint32), jnp.uint32(counter)
     return lax.platform_dependent(*arguments, cpu=_pairs_in_a_loop, default=_pairs_at_once)
 
@@ -102,7 +105,10 @@ class Draw(NamedTuple):
     second: Array
 
     def stirred(self) -> "Draw":
-        """For the next stage. The map is one to one, and each word depends on both."""
+        """A new draw for the next stage of a choice.
+
+        The map is one to one, and each word depends on both.
+        """
         first = self.first * np.uint32(0x915F77F5) + self.second * np.uint32(0xADB4A92D)
         return Draw(first, self.second * np.uint32(0x2C9277B5) + first * np.uint32(0x93D765DD))
 
@@ -200,10 +206,10 @@ def population_seeds(key: Key, points: ArrayLike, replicas: ArrayLike) -> np.nda
 
 
 def child_seed(key: Key, first: int, second: int = 2**32 - 1) -> np.ndarray:
-    """For one of the several runs that a call makes."""
+    """The seed for one of the several runs that a call makes."""
     return population_seeds(key, first, second)[0]
 
 
 def example_key() -> Array:
-    """To trace a function with, whichever generator is the default."""
+    """A key to trace a function with, whichever generator is the default."""
     return jax.random.key(0, impl="threefry2x32")

@@ -26,7 +26,10 @@ def rows_of(table: Any, axis: int = 0) -> list[Array]:
 
 
 def total(rows: Any) -> Array:
-    """In pairs. If it shared its partial sums with ``pick``, XLA would store each of them."""
+    """Add the rows in pairs.
+
+    If it shared its partial sums with ``pick``, XLA would store each of them.
+    """
     rows = rows_of(rows)
     while len(rows) > 1:
         half = len(rows) // 2
@@ -79,7 +82,7 @@ def select(options: Any, index: Array) -> Array:
 
 
 def _width(rows: int) -> int:
-    """Of the level above. A multiple of 8 fills a CPU's vectors."""
+    """The number of rows in the level above. A multiple of 8 fills a CPU's vectors."""
     if 8 * _MOST_UNROLLED < rows <= 2 * _MOST_UNROLLED**2:
         return _MOST_UNROLLED  # A wide fan costs less than one more level.
     fan = 8 if rows <= 8 * _MOST_UNROLLED else _MOST_UNROLLED
@@ -135,7 +138,9 @@ class SumTree:
         return index
 
     def locate(self, target: Array) -> tuple[Array, Array]:
-        """For whole weights: the row in which ``target`` falls, and how far into it."""
+        """The row in which ``target`` falls, and how far into it, for weights that are whole
+        numbers.
+        """
         index = pick(self.top, target)
         target = remainder(self.top, target, index)
         for level in reversed(range(len(self.levels))):

@@ -23,7 +23,10 @@ class Domain(NamedTuple):
 
 
 def domain_of(problems: Problems, time: float) -> Domain:
-    """For a run of that length. One search serves all the multiples of a k."""
+    """Find the points at which the SCGF diverges, as seen from a run of that length.
+
+    One search serves all the multiples of a k.
+    """
     found, checks = np.zeros((2, problems.count), bool), kind_of(problems.problem(0).model).checks
     if not checks.may_diverge:
         return Domain(*found)
@@ -41,7 +44,7 @@ def domain_of(problems: Problems, time: float) -> Domain:
 
 
 def near_edge(request: Request, result: Result, points: np.ndarray) -> Result:
-    """Flagged at those of the points that no guide steers."""
+    """The result, flagged ``edge`` at those of the points that no guide steers."""
     if not points.any():
         return result
     guide, steered = request.guide, np.array(request.guide is not None)

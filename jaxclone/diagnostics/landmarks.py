@@ -16,7 +16,9 @@ _MOST_STEPS, _GROWTH = 2**20, 4
 
 
 class Landmarks:
-    """For runs of about that ``time`` with those ``clones``. They serve all k of the model.
+    """The extreme states of a model, which serve all its k.
+
+    The walks are sized for a run of about that ``time`` with those ``clones``.
 
     Attributes:
         states: all that the model has, if they are few.
@@ -52,7 +54,7 @@ class Landmarks:
 
 
 def _all_states(point: Point, starts: Seen) -> PyTree:
-    """Those of a model that has only a few, or else None."""
+    """All the states of a model that has only a few, or else None."""
     restriction = Restriction(point, take(starts, [0]))
     restriction.grow(FEW_STATES + 1)
     whole = restriction.closed and np.isin(starts.hashes, restriction.members.hashes).all()

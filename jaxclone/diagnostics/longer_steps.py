@@ -13,7 +13,10 @@ from jaxclone.run.plan import Plan
 
 
 class LongerSteps:
-    """Those for one plan. The first does not depend on its result, and so runs beside it."""
+    """The runs with longer steps that check one plan.
+
+    The first does not depend on its result, and so runs beside it.
+    """
 
     def __init__(self, plan: Plan):
         self._plan = plan

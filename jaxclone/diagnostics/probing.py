@@ -40,7 +40,10 @@ class Outcome(NamedTuple):
 
 
 def run_probes(plan: Plan, probes: dict[int, Probe]) -> dict[int, Outcome]:
-    """For some points of the plan, with its compiled steps. Only promising ones are returned."""
+    """Run a probe at some points of the plan, with its compiled steps.
+
+    Only promising ones are returned.
+    """
 
     def own(batch: Batch) -> dict[int, Probe]:
         points, replicas = np.divmod(batch.members[: batch.size], plan.replicas)
@@ -63,7 +66,10 @@ def run_probes(plan: Plan, probes: dict[int, Probe]) -> dict[int, Outcome]:
 
 
 def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome]]:
-    """``probes`` are by the batch's rows. Its other populations run along, from their own start."""
+    """Run the probes, which are given by the batch's rows.
+
+    Its other populations run along, from their own start.
+    """
     plan, rows = sampler.plan, list(probes)
     ceilings = np.full(sampler.points.size, np.inf)
     ceilings[rows] = [probe.ceiling for probe in probes.values()]

@@ -44,7 +44,7 @@ class _Moves(NamedTuple):
 
 
 class Restriction:
-    """It starts as the one state of ``seed``.
+    """A set of states, which starts as the one state of ``seed``.
 
     Attributes:
         bound: the SCGF is at least this, as of the last ``solve``.
@@ -77,7 +77,9 @@ class Restriction:
         self._number_targets(first)
 
     def _number_targets(self, first: int) -> None:
-        """Of the moves that left the set so far, and of the new ones from the ``first`` on."""
+        """Find which moves now end in the set: those that left it so far, and new ones from
+        ``first`` on.
+        """
         hashes, moves = self.members.hashes, self.moves
         unknown = np.append(self._leaving, first + np.argsort(moves.targets[first:]))
         # This only has to merge two lists that are in order.
@@ -162,7 +164,10 @@ def _matrix(entries: np.ndarray, sources: np.ndarray, targets: np.ndarray, size:
 
 
 def _log_eigenvector(hops: Matrix, diagonal: np.ndarray, slack: float) -> np.ndarray:
-    """Up to a constant. The row sums that it gives may differ by about ``slack``."""
+    """The logarithm of the right eigenvector, up to a constant.
+
+    The row sums that it gives may differ by about ``slack``.
+    """
     if not trouble_with_llvm():
         from jaxclone.diagnostics.native.sweeps import sweep
 
@@ -178,7 +183,7 @@ def _is_thin(matrix: Matrix) -> bool:
 
 
 def _relaxed(jumps: Matrix, visits: np.ndarray) -> np.ndarray:
-    """Nearer to the stationary law of the chain with those probabilities."""
+    """Bring the visits nearer to the stationary law of the chain with those probabilities."""
     backward = jumps.toarray().T if visits.size <= _DENSE_STATES else jumps.T
     for _ in range(_RELAXING_JUMPS):
         visits = visits + backward @ visits

@@ -35,7 +35,7 @@ def has_scgf(problem: Problem) -> bool:
 
 
 class Evidence(NamedTuple):
-    """Of the best phase that was found, apart from the run."""
+    """What is known of the best phase that was found apart from the run's own."""
 
     floor: float = -np.inf
     undecided: bool = False  # whether it may yet be higher than the run's
@@ -58,7 +58,10 @@ class SelfCheck:
 
     @staticmethod
     def of(plan: Plan, time: float, thorough: bool = False) -> "SelfCheck | None":
-        """For runs of up to about that ``time``. None if the problem has no SCGF to check."""
+        """The check for runs of up to about that ``time``.
+
+        None if the problem has no SCGF to check.
+        """
         if not has_scgf(plan.problem):
             return None
         walks = kind_of(plan.problem.model).checks.walks
@@ -96,7 +99,7 @@ class SelfCheck:
         jumps: np.ndarray,
         probed: np.ndarray,
     ) -> list[Evidence]:
-        """For a run of those points, with its ``jumps`` at each, and where it may be probed."""
+        """Weigh a run of those points, given its ``jumps`` at each and where it may be ``probed``."""
         tilts = self.problems.tilts[list(points)]
         with np.errstate(invalid="ignore"):  # The mean is infinite where the SCGF is.
             slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
@@ -118,7 +121,7 @@ class SelfCheck:
 
 
 class _ByWalks(SelfCheck):
-    """It walks to the model's extreme states, and bounds the SCGF by the paths that stay near them.
+    """A check that walks to the model's extreme states, and bounds the SCGF by paths near them.
 
     Long walks are for the points that may be probed, or for all if it is ``thorough``.
     """
@@ -133,7 +136,10 @@ class _ByWalks(SelfCheck):
         self._loaded: tuple[int, PyTree] = -1, None
 
     def _starts(self, index: int) -> PyTree:
-        """They are drawn as the run's own are, so they need no other program."""
+        """The walkers' first states.
+
+        They are drawn as the run's own are, so they need no other program.
+        """
         plan = self.plan
         number, row = divmod(index * plan.replicas, plan.placement.batch_size)
         if self._loaded[0] != number:
@@ -171,7 +177,10 @@ class _ByWalks(SelfCheck):
         return found
 
     def _walk_further(self, index: int, estimate: Estimate) -> bool:
-        """If better states could refute the estimate. Whether some may still lie further on."""
+        """Walk on if better states could refute the estimate.
+
+        Return whether some may lie further yet.
+        """
         landmarks = self._landmarks(index)
         if not landmarks.unfinished or self._finding(index).limit <= estimate.ceiling:
             return False
@@ -202,7 +211,9 @@ def _restricted(finding: Finding, estimate: Estimate) -> Evidence:
 
 
 def _probe(plan: Plan, finding: Finding, estimate: Estimate) -> Probe | None:
-    """From the states with the highest potential and the highest diagonal entry."""
+    """A probe from the states with the highest potential and diagonal entry, if one is worth
+    running.
+    """
     seen, table_range = finding.landmarks, plan.compiled.table_range
     usable = np.isfinite(seen.potential)
     if table_range is not None:

@@ -38,7 +38,7 @@ def factorises_cheaply(matrix: Matrix) -> bool:
 
 
 def resolvent(matrix: Matrix, shift: float, vector: np.ndarray) -> np.ndarray:
-    """(shift - matrix)^-1 vector, with no pivoting, which keeps small entries accurate."""
+    """Solve for (shift - matrix)^-1 vector with no pivoting, which keeps small entries accurate."""
     system = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
     options = {"SymmetricMode": True}
     return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options).solve(vector)
@@ -70,7 +70,10 @@ def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray, slack: float) 
 
 
 def _by_arnoldi(matrix: Matrix, log_vector: np.ndarray, slack: float) -> np.ndarray:
-    """Each pass finds the vector's entries down to 1e-12 of the largest."""
+    """Improve the vector by Arnoldi's method.
+
+    Each pass finds the vector's entries down to 1e-12 of the largest.
+    """
     ones = np.ones(matrix.shape[0])
     for _ in range(60):
         scaled = rescaled(matrix, log_vector)

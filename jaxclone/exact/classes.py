@@ -23,7 +23,10 @@ _ADVICE = (
 
 
 class Classes:
-    """``low`` and ``high`` bracket the eigenvalue, and ``lows`` and ``highs`` each class's own."""
+    """The communicating classes of a generator.
+
+    ``low`` and ``high`` bracket the eigenvalue, and ``lows`` and ``highs`` each class's own.
+    """
 
     def __init__(self, generator: Generator, vectors: bool = False, negligible: float = 0.0):
         """An error of ``negligible`` in the eigenvalue is tolerated, however small that is."""

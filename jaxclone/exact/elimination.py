@@ -42,7 +42,7 @@ class _Round(NamedTuple):
 
 
 class Elimination:
-    """For a connected chain with some slack."""
+    """An elimination of the states of a connected chain that loses some weight."""
 
     def __init__(
         self, sources: np.ndarray, targets: np.ndarray, logs: np.ndarray, log_slack: np.ndarray
@@ -104,13 +104,13 @@ class Elimination:
 
 
 def _passed_on(logs: np.ndarray, incoming: _Links, pivots: np.ndarray) -> np.ndarray:
-    """With each state's share of what the eliminated ones held."""
+    """Add to each state its share of what the eliminated ones held."""
     shares = incoming.logs + logs[incoming.targets] - pivots[incoming.targets]
     return np.logaddexp(logs, log_sums(incoming.sources, shares, logs.size))
 
 
 def _merged(links: _Links, size: int) -> _Links:
-    """One link for each pair, in order, and no loops."""
+    """Merge the links into one for each pair, in order, and drop the loops."""
     links = links.take(links.sources != links.targets)
     pairs, groups = np.unique(links.sources.astype(np.int64) * size + links.targets, False, True)
     return _Links(*np.divmod(pairs, max(size, 1)), log_sums(groups, links.logs, pairs.size))
@@ -127,7 +127,7 @@ def _cheap_and_apart(links: _Links, size: int) -> np.ndarray:
 
 
 def _log_inverse(links: _Links, log_slack: np.ndarray) -> np.ndarray | None:
-    """None if it is beyond the range of float64."""
+    """The logarithm of the inverse matrix, or None if that is beyond the range of float64."""
     size = log_slack.size
     totals = np.logaddexp(log_slack, log_sums(links.sources, links.logs, size))
     chances = np.zeros((size, size))
@@ -140,7 +140,7 @@ def _log_inverse(links: _Links, log_slack: np.ndarray) -> np.ndarray | None:
 
 
 def _inverse(rates: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """By halves, in place. The diagonal of ``rates`` is not read."""
+    """Invert by halves, in place. The diagonal of ``rates`` is not read."""
     if slack.size == 1:
         rates[0, 0] = 1 / slack[0]
         return rates

@@ -44,7 +44,7 @@ def evolve_chain(edges: Edges, log_law: np.ndarray, steps: int) -> np.ndarray:
 
 
 def evolve(generator: Generator, log_law: np.ndarray, time: float) -> np.ndarray:
-    """The same in continuous time, where exp(t L) is a Poisson mixture of powers."""
+    """Evolve the law in continuous time, where exp(t L) is a Poisson mixture of powers."""
     size, edges, top = generator.size, generator.edges, generator.sums.max()
     clock = max(np.max(top - generator.diagonal), 1 / time)
     stays, states = 1 - (top - generator.diagonal) / clock, np.arange(size)

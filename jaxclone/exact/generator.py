@@ -17,7 +17,7 @@ EPS = float(np.finfo(np.float64).eps)
 
 
 class UncertifiedError(ValueError, RuntimeError):
-    """float64 cannot show that an exact answer is right."""
+    """The precision of float64 cannot show that an exact answer is right."""
 
 
 class Edges(NamedTuple):
@@ -57,7 +57,7 @@ class Generator:
 
     @staticmethod
     def of(edges: Edges, own: np.ndarray, own_doubts: np.ndarray) -> "Generator":
-        """From edges of which some may be loops."""
+        """Make a generator from edges of which some may be loops."""
         loops, size = edges.sources == edges.targets, own.size
         folded = Generator(edges.take(loops), own, own_doubts, np.zeros(size))
         return Generator(edges.take(~loops), folded.sums, folded.rounding, folded.log_scale)
@@ -94,7 +94,7 @@ class Generator:
         return self.own - self.by_row(self.edges.rates)
 
     def off_diagonal(self) -> Matrix:
-        """In which no entry vanishes, so that the classes stay the same."""
+        """The matrix of the edges. No entry vanishes by underflow, so the classes stay the same."""
         entries = np.maximum(self.edges.entries, 1e-260)
         return Matrix((entries, self.edges[:2]), (self.size,) * 2)
 
@@ -110,7 +110,7 @@ class Generator:
         return Generator(edges, self.own, self.own_doubts, self.log_scale + log_vector)
 
     def without(self, dropped: np.ndarray) -> "Generator":
-        """With the flagged edges killing in place of leading anywhere."""
+        """The generator in which the flagged edges kill, in place of leading anywhere."""
         lost = self.by_row(self.edges.rates * dropped)
         doubts = self.own_doubts + EPS * self.by_row(dropped) * (lost + np.abs(self.own))
         return Generator(self.edges.take(~dropped), self.own - lost, doubts, self.log_scale)

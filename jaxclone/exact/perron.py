@@ -49,7 +49,10 @@ class Solution:
 
 
 def solve(generator: Generator, vectors: bool, negligible: float) -> Solution:
-    """By the cheapest way that does well. An error of ``negligible`` in the eigenvalue will do."""
+    """Solve one class in the cheapest way that does well.
+
+    An error of ``negligible`` in the eigenvalue will do.
+    """
     best = Solution.of(generator)
     if generator.size == 1:
         return dataclasses.replace(best, log_law=np.zeros(1), error=0.0)

@@ -50,7 +50,7 @@ class Eigenvectors(archive.Saved):
         return _average(self.left, self.states, function)
 
     def bulk(self, function: Callable[[PyTree], ArrayLike]) -> Shaped:
-        """Its average far from both ends."""
+        """The average of a state function far from both ends of a long tilted path."""
         return _average(np.exp(self.log_left + self.log_right), self.states, function)
 
 

@@ -45,7 +45,7 @@ class StateSpace:
 
 @contextlib.contextmanager
 def host_precision() -> Iterator[None]:
-    """float64 on the CPU, which not every accelerator has."""
+    """Compute in float64 on the CPU, as not every accelerator has that precision."""
     with settings.float64(), on_the_host():
         yield
 
@@ -154,13 +154,13 @@ class _Search:
         self.large = int(np.clip(4_000_000 // size, 1, 4096))
 
     def check_ranges(self, states: PyTree) -> None:
-        """With float64 on, only a state of a narrower type is at risk."""
+        """Look for overflow. With float64 on, only a state of a narrower type is at risk."""
         narrow = any(leaf.itemsize < 8 for leaf in self.index.leaves)
         if narrow and ranges.needs_watching(self.subject):
             ranges.check(self.subject, states)
 
     def finish(self) -> PyTree:
-        """All the states."""
+        """Expand until no new state appears, and return all the states."""
         index, large = self.index, self.large
         while self.done < len(index.keys):
             known, states = len(index.keys), index.states(self.done, self.done + large)
@@ -214,7 +214,7 @@ def _from_state(search: _Search, state: PyTree) -> tuple[np.ndarray, np.ndarray]
 
 
 def _from_law(search: _Search, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the states 0, 1, ... of a matrix."""
+    """Search from a law over the states 0, 1, ... of a matrix."""
     starts = search.index.add(np.flatnonzero(law).astype(search.index.leaves[0].dtype))
     with np.errstate(divide="ignore"):
         return starts, np.log(law[search.finish()])

@@ -55,7 +55,9 @@ class Tilted:
         return np.sort(csgraph.breadth_first_order(graph, outside, return_predecessors=False)[1:])
 
     def _edges(self, k: np.ndarray, log_unit: float = 0.0) -> tuple[Edges, np.ndarray, np.ndarray]:
-        """Those from the living; and k h with its rounding, unless a chain's edges hold it."""
+        """The edges out of living states; and k h with its rounding, unless a chain's edges hold
+        it.
+        """
         space, h = self.space, np.nan_to_num(self.space.h, neginf=0)
         own, own_doubts = h @ k, EPS * k.size * np.abs(h) @ np.abs(k)
         rates, exponents = space.rates, space.g @ k

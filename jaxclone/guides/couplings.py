@@ -64,12 +64,12 @@ class Dense(NamedTuple):
         return self.matrix[site]
 
     def rows(self, columns: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Each site's couplings with those, somewhere in one flat array; and where they start."""
+        """Each site's couplings with those columns, in one flat array; and where each site's begin."""
         return self.matrix[:, columns].ravel(), np.arange(len(self.matrix)) * columns.size
 
 
 class Circulant(NamedTuple):
-    """The same, if they depend only on the displacement, by which ``profile`` is indexed."""
+    """Couplings that depend only on the displacement, by which ``profile`` is indexed."""
 
     profile: Array
 
@@ -93,7 +93,7 @@ class Circulant(NamedTuple):
         return lax.dynamic_slice(doubled, starts, shape).ravel()
 
     def rows(self, columns: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Along a ring, all are parts of one row, which stays in the cache."""
+        """Along a ring, all the sites' couplings are parts of one row, which stays in the cache."""
         sites = np.arange(self.profile.size)
         along = (columns[0] + np.arange(-sites.size, columns.size)) % sites.size
         if self.profile.ndim == 1 and np.array_equal(along[sites.size :], columns):
@@ -115,7 +115,10 @@ def fields_and_couplings(
 
 
 def _by_site(lattice: Lattice, parameters: dict[str, Array]) -> tuple[Array, Array]:
-    """Shaped (sites,) and (sites, sites). The couplings are not yet symmetric."""
+    """The fields and the couplings, shaped (sites,) and (sites, sites).
+
+    The couplings are not yet symmetric.
+    """
     grid, sites, places = lattice.grid, lattice.sites, lattice.grid.coordinates()
     gaps = places[:, None] - places
     field, couplings = require_shape(parameters["field"], (sites,)), jnp.zeros((sites, sites))
@@ -154,7 +157,7 @@ def _periodic_tails(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _between_reservoirs(sites: int, tails: Array) -> Array:
-    """The same on a chain with open ends, whose waves are sines."""
+    """The long-ranged couplings on a chain with open ends, whose waves are sines."""
     numbers = np.arange(1, sites + 1)
     modes = np.sqrt(2 / (sites + 1)) * np.sin(np.pi * np.outer(numbers, numbers) / (sites + 1))
     spectrum = dot(_tails(2 - 2 * np.cos(np.pi * numbers / (sites + 1))), tails)

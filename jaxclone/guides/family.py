@@ -78,7 +78,7 @@ class Function(Family):
         return checks.one_number("the guide's log_r", self.function(parameters, state))
 
     def frozen(self, parameters: PyTree, state: PyTree) -> "Function":
-        """With the values that it captures now, for arguments of these shapes."""
+        """A copy that keeps the values which it captures now, for arguments of these shapes."""
         kept = Frozen(real_value, self.function, parameters, state)
         return self.replace(function=Formula(_kept_or_live, kept=kept, live=self.function))
 

@@ -111,7 +111,7 @@ class Guide(archive.Saved):
         return self.phase and take(self.phase.states, point)
 
     def nearest(self, tilts: np.ndarray) -> np.ndarray:
-        """For each of (points, observables) tilts, which of this guide's own is closest."""
+        """For each row of tilts, the number of this guide's own k that is closest."""
         if self.tilts is None:
             return np.zeros(len(tilts), int)
         if tilts.shape[1] != self.tilts.shape[1]:

@@ -43,7 +43,7 @@ class Local(Family[Lattice]):
     """
 
     def terms(self, model: Process, parameters: PyTree) -> list[Term]:
-        """From the prepared parameters."""
+        """The local terms of log r, from the prepared parameters."""
         raise NotImplementedError
 
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
@@ -82,7 +82,7 @@ class Local(Family[Lattice]):
 
 
 def _wrap(sites: Array, size: int) -> Array:
-    """From [-size, size) to [0, size), without a division."""
+    """Bring sites from [-size, size) into [0, size), without a division."""
     return jnp.where(sites < 0, sites + size, sites)
 
 
@@ -111,7 +111,7 @@ def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list
         return values[reach + offset : reach + offset + count]
 
     def increments(rule: Rule) -> dict[int, Any]:
-        """By offset round the ring, since on a small one two offsets may be the same site."""
+        """What the rule adds at each offset round the ring. On a small ring two offsets may meet."""
         offsets = [offset for (offset,) in rule.offsets]
         targets = [shifted(places, 0) + offset for offset in offsets]
         inside = [model.grid.periodic or (at >= 0) & (at < size) for at in targets]

@@ -39,7 +39,10 @@ class Smooth(Family):
         self.scale: Any = None
 
     def fitted_to(self, points: np.ndarray, lengths: np.ndarray) -> "Smooth":
-        """For flattened states. Coordinates repeat after ``lengths``: inf if never, 0 if always."""
+        """The family with features that suit those flattened states.
+
+        Coordinates repeat after ``lengths``: inf if never, 0 if always.
+        """
         line, circle = np.isinf(lengths), np.isfinite(lengths) & (lengths > 0)
         spread = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
         return self.replace(

@@ -23,7 +23,7 @@ def _words(state: PyTree) -> Array:
 
 
 def draw_multipliers(width: int) -> np.ndarray:
-    """For the ``hashes_of`` states with that many entries."""
+    """The multipliers that ``hashes_of`` needs for states with that many entries."""
     return np.random.default_rng(0).integers(2**32, size=(2, width), dtype=np.uint32) | 1
 
 

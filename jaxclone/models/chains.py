@@ -24,7 +24,10 @@ def random_walk(p: float) -> MarkovChain:
 
 
 def ring_walk(sites: int, p: float) -> MarkovChain:
-    """That walk on the ring 0, ..., sites - 1. ``"occupation"`` counts its arrivals at 0."""
+    """The walk of ``random_walk`` on the ring 0, ..., sites - 1.
+
+    ``"occupation"`` counts its arrivals at 0.
+    """
     moves = Formula(_neighbours, checks.integer("sites", sites, 2), p=checks.number("p", p, 0, 1))
     return _walk(moves, {"occupation": Observable(_arrives)})
 

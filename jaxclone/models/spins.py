@@ -21,7 +21,7 @@ def east(sites: int, c: float) -> Lattice:
 
 
 def fredrickson_andersen(sites: int, c: float) -> Lattice:
-    """As the East model, but times the sum of both neighbours."""
+    """The East model with both neighbours: a spin's rates are multiplied by their sum."""
     return _constrained(sites, c, (0, -1, 1))
 
 

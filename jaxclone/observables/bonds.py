@@ -20,13 +20,13 @@ def _cuts(rule: Rule) -> np.ndarray:
 
 
 def crossed(model: Lattice, rule: Rule, bond: int) -> np.ndarray:
-    """Shaped (sites, cuts): whether that cut is the bond, when the rule acts at that site."""
+    """Whether each cut is the bond when the rule acts at each site, shaped (sites, cuts)."""
     bonds = np.arange(model.sites)[:, None] + _cuts(rule)
     return (bonds % model.sites if model.grid.periodic else bonds) == bond
 
 
 def fixed_flows(model: Lattice, rule: Rule) -> np.ndarray | None:
-    """Those over each cut, if they are known to be the same in all states."""
+    """The flows over each cut, if they are known to be the same in all states."""
     levels, reach = 2 if model.hops_singly else model.levels, len(rule.offsets)
     if levels is None or levels**reach > 2**16:
         return None
@@ -51,14 +51,17 @@ def across(bond: int, state: Array, event: Array, *, model: Lattice) -> Array:
 
 
 def flows_from(model: Lattice, rule: Rule, values: Sequence[Numbers]) -> Array:
-    """Over each cut, on a first axis; elementwise, from the values at the rule's offsets."""
+    """The flows over each cut, on a first axis, from the values at the rule's offsets."""
     changes = jnp.stack(rule.updated(values)) - jnp.stack(values)
     flows = _flows(model, rule, changes.reshape(len(values), -1), jnp)
     return flows.reshape(-1, *changes.shape[1:])
 
 
 def _flows(model: Lattice, rule: Rule, changes: Any, xp: Any) -> Any:
-    """Shaped (cuts, cases), from the changes (offsets, cases). ``xp`` is NumPy or JAX's."""
+    """The flows, shaped (cuts, cases), from changes shaped (offsets, cases).
+
+    ``xp`` is NumPy or JAX's.
+    """
     offsets, cuts = np.array(rule.offsets), _cuts(rule)[:, None, None]
     left, right = (xp.sum(changes * side, axis=1) for side in (offsets <= cuts, offsets > cuts))
     behind, ahead = (xp.any((changes != 0) & x, axis=1) for x in (offsets <= cuts, offsets > cuts))

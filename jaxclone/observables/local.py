@@ -29,17 +29,20 @@ class Terms(NamedTuple):
 
 
 class Local(Observable):
-    """Its plain g and h define it. ``terms`` gives the same in the form that native loops take."""
+    """An observable that is a sum of local terms.
+
+    Its plain g and h define it. ``terms`` gives the same in the form that native loops take.
+    """
 
     def terms(self, model: Lattice) -> Terms | None:
-        """None if it is not local on this lattice."""
+        """Its terms, or None if it is not local on this lattice."""
         raise NotImplementedError
 
     def __add__(self, other: "Local") -> "Local":
         return _Sum(self, other) if isinstance(other, Local) else NotImplemented
 
     def __radd__(self, zero: object) -> "Local":
-        """For ``sum``."""
+        """This lets ``sum`` start from 0."""
         return self if isinstance(zero, int) and zero == 0 else NotImplemented
 
 

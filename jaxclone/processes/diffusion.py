@@ -86,7 +86,7 @@ class Diffusion(Process):
         return self.wrapped(jax.tree.map(real, state))
 
     def drift_at(self, state: PyTree) -> Array:
-        """Flattened."""
+        """The drift, as a flat vector."""
         return checks.like_the_state("drift", state, self.drift(state, *self._moment))
 
     def noise_at(self, state: PyTree) -> Noise:
@@ -111,7 +111,7 @@ class Diffusion(Process):
         return found.amplitudes.shape[-1]
 
     def lengths(self, state: PyTree) -> Array:
-        """After which each of the flattened coordinates repeats; inf on a line."""
+        """The length after which each of the flattened coordinates repeats; inf on a line."""
         found = _for_each_coordinate(state, np.inf if self.wrap is None else self.wrap)
         if found is None:
             raise ValueError(
@@ -156,7 +156,7 @@ class Diffusion(Process):
 
 
 def _for_each_coordinate(state: PyTree, given: PyTree) -> Array | None:
-    """Flattened, from one number or from values that broadcast to the state; else None."""
+    """A flat vector from one number, or from values that broadcast to the state; else None."""
     leaves, structure = flatten(state)
     if structure == jax.tree.structure(given):
         parts = jax.tree.leaves(given)

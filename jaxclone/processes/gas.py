@@ -21,7 +21,7 @@ _FEW_A_SITE = 8
 
 
 class Attraction(Node):
-    """rate(n, m) = n (d + m), a form whose sums can be taken in integers."""
+    """The rate n (d + m) of a hop from n particles to m. Its sums can be taken in integers."""
 
     def __init__(self, d: Scalar):
         self.d = d

@@ -17,7 +17,7 @@ _twins: dict[Hashable, Callable[..., Draw]] = {}
 
 
 def on_the_host(twin: Callable[..., Draw]) -> Callable[[Function], Function]:
-    """For the function of a ``Formula`` that is a start, and whose first argument is the sites.
+    """Give a NumPy twin to a start, which is a ``Formula`` whose first argument is the sites.
 
     ``twin`` takes the same arguments but for the key, and gives a draw with the same law.
     """
@@ -30,7 +30,7 @@ def on_the_host(twin: Callable[..., Draw]) -> Callable[[Function], Function]:
 
 
 def host_draw(model: Process) -> Draw | None:
-    """None unless the model's start has a twin."""
+    """The NumPy twin of the model's start, or None if it has none."""
     init = model.init
     if not (isinstance(model, Lattice) and isinstance(init, Formula) and init.function in _twins):
         return None

@@ -16,7 +16,7 @@ def labels_of(value: Any) -> list[Any]:
 
 
 def aligned(name: str, value: Any, wanted: Sequence[Any]) -> Any:
-    """With each labelled axis in the order of the ``wanted`` index."""
+    """The value with each labelled axis put in the order of the ``wanted`` index."""
     labels = labels_of(value)
     if len(labels) != len(wanted) or not labels:
         return value

@@ -58,7 +58,7 @@ def _read(grid: Grid, state: Array, sites: Numbers) -> Array:
 
 
 def rule_rates(grid: Grid, rule: Rule, state: Array) -> Array:
-    """At each site."""
+    """The rule's rate at each site."""
     values = [_read(grid, state, grid.neighbours(offset)) for offset in rule.offsets]
     rates, allowed = rule.scaled(rule.rates(values)), grid.allowed(rule)
     return rates if allowed.all() else jnp.where(allowed, rates, 0)
@@ -186,7 +186,7 @@ class Lattice(JumpProcess):
         return jax.ShapeDtypeStruct(self.grid.shape, jnp.int32)
 
     def admits(self, state: Numbers) -> Array | np.bool_:
-        """It also takes a NumPy array of many states, and then answers for all together."""
+        """Whether a state keeps to the levels. For a NumPy array of many, whether all of them do."""
         most = np.iinfo(np.int32).max if self.levels is None else self.levels - 1
         return ((state >= 0) | (self.levels is None)).all() & (state <= most).all()
 

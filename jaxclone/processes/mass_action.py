@@ -38,7 +38,9 @@ class MassAction(Node):
         self.capped, self.needed, self.changed = capped, _sparse(needs), _sparse(changes)
 
     def molecules(self, species: int) -> np.ndarray:
-        """For each that a reaction needs: its species, and how many of those are taken already."""
+        """For each molecule that a reaction needs: its species, and how many of those are taken
+        already.
+        """
         rows = [[(kind, n) for kind, number in row for n in range(number)] for row in self.needed]
         return filled(rows, species)
 

@@ -82,7 +82,7 @@ def start_law(init: Any) -> np.ndarray | None:
 
 
 def read_start(start: ArrayLike, size: int, matrix: Any) -> tuple[Formula, Formula]:
-    """``init`` and ``log_initial`` from a state's number or label, or from probabilities."""
+    """Make ``init`` and ``log_initial`` from a state's number or label, or from probabilities."""
     rows = labels_of(matrix)[:1]
     if rows and isinstance(start, str):
         start = list(rows[0]).index(checks.choice("start", start, rows[0]))

@@ -74,7 +74,10 @@ class Observable(Node):
         return [each for each in named if each[1] is not None]
 
     def in_time(self) -> Self:
-        """For a model that depends on time, which passes it to functions that all need it."""
+        """The observable for a model that depends on time.
+
+        If all its functions need t, they get it.
+        """
         needs = [needs_one_more(function, count) for _, function, count in self._functions()]
         return self.replace(time_dependent=True) if all(needs) else self
 

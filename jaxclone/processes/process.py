@@ -120,7 +120,10 @@ class Process(Node):
         )
 
     def possible_events(self, key: Array, state: PyTree, step: Scalar) -> tuple[PyTree, Array]:
-        """``moves``, or one that is drawn where they cannot be listed. ``step`` is the time."""
+        """The ``moves``, or one event drawn at random where they cannot be listed.
+
+        ``step`` is the time.
+        """
         return self.at(step).moves(state)
 
     def event_at(self, state: PyTree, index: Array) -> PyTree:
@@ -198,7 +201,7 @@ def alone(event: PyTree, rate: Array) -> tuple[PyTree, Array]:
 
 
 def same_kind(name: str, before: PyTree, after: PyTree) -> PyTree:
-    """``after``, once it is known to have the structure, shapes and types of ``before``."""
+    """Return ``after``, once it is known to have the structure, shapes and types of ``before``."""
 
     def kind(leaf: Numbers) -> tuple[tuple[int, ...], str, int]:
         # With float64 on, JAX widens 32-bit values unasked; that is not the user's mistake.

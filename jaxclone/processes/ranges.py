@@ -81,7 +81,10 @@ def changes_a_result(function: Callable[..., PyTree], *arguments: PyTree) -> Arr
 
 
 def _differs(tree: PyTree) -> Array:
-    """For integers and for floats. Rounding counts only beside the largest value of its state."""
+    """Whether the results changed, as one flag for integers and one for floats.
+
+    Rounding counts only beside the largest value of its state.
+    """
     flags = [jnp.zeros((2, 1), bool)]
     for leaf in (leaf for leaf in jax.tree.leaves(tree) if leaf.size):
         plain, others = jnp.split(leaf.reshape(3, leaf.shape[1], -1), [1])
@@ -129,7 +132,7 @@ def refuse(flags: np.ndarray) -> None:
 
 @contextlib.contextmanager
 def if_possible() -> Iterator[None]:
-    """Around the tracing of ``out_of_range``, which must not stop a model that can run."""
+    """Turn a failure to trace ``out_of_range`` into a warning, as it must not stop a sound model."""
     try:
         yield
     except Exception as error:
@@ -140,12 +143,12 @@ def if_possible() -> Iterator[None]:
 
 
 def check(subject: Subject, states: PyTree) -> None:
-    """On the host, for the most extreme of many states and some others."""
+    """Raise if a number overflows in the most extreme of many states, or in some of the others."""
     check_with(functools.partial(Jitted(subject).call, flags_for), states)
 
 
 def check_with(compiled_flags: Callable[[PyTree], np.ndarray], states: PyTree) -> None:
-    """The same, for a caller who has ``flags_for`` compiled."""
+    """Do as ``check`` does, for a caller who has ``flags_for`` compiled."""
     rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(states)])
     sizes, spread = np.square(np.abs(rows), dtype=float).sum(axis=1), np.linspace(0, 1, 4 * STATES)
     ranks = np.append(spread * (len(rows) - 1), len(rows) - 1 - np.arange(4 * STATES))

@@ -29,7 +29,7 @@ def read_bound(rate_bound: Any, time_dependent: bool) -> Any:
 
 
 def exit_and_bound(model: Any, state: PyTree) -> tuple[Array, Array]:
-    """With no ``rate_bound``, the rates are constant and the exit rate is its own bound."""
+    """The exit rate and its bound. With no ``rate_bound``, the exit rate is its own bound."""
     given = model.rate_bound
     exit_rate = jnp.sum(model.moves(state)[1]) if model.has_moves else model.exit_rate(state)
     if callable(given):

@@ -41,7 +41,7 @@ def read_state(name: str, template: PyTree, state: PyTree) -> PyTree:
 
 
 def evenly_weighted(states: PyTree, weights: np.ndarray, count: int) -> PyTree:
-    """``count`` from each row of states, by systematic resampling."""
+    """Draw ``count`` states of equal weight from each row, by systematic resampling."""
     marks = (np.arange(count) + 0.5) / count
     chosen = [np.searchsorted(row, marks * row[-1]) for row in weights.cumsum(1, dtype=float)]
     return take(states, (np.arange(len(weights))[:, None], np.array(chosen)))

@@ -56,7 +56,7 @@ class Measures(Tabular):
 
     @property
     def mu(self) -> dict[str, np.ndarray]:
-        """Averaged over the replicas that survive; 0 where none does."""
+        """The normalised measures, averaged over the replicas that survive; 0 where none does."""
         return self._mu(0)
 
     @property

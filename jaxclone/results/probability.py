@@ -72,7 +72,7 @@ class Probability(Diagnosed):
         return shown | {"reliable": [f"no: {x}" if x else "yes" for x in np.ravel(self.causes)]}
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Beside exp(-T I(a)); see ``jaxclone.plot.probability``."""
+        """Draw the probabilities beside exp(-T I(a)); see ``jaxclone.plot.probability``."""
         from jaxclone import plot
 
         return plot.probability(self, ax, **style)

@@ -108,7 +108,7 @@ class Result(Diagnosed):
         return np.full(np.shape(self.value), -np.inf) if self.floor is None else self.floor
 
     def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
-        """Judged against further lower bounds, and with further causes. All are flat."""
+        """The result, judged against further lower bounds and given further causes. All are flat."""
         floor = np.maximum(self._floor, floor.reshape(np.shape(self.value)))[()]
         trapped = self._ceiling < floor
         causes = flags.with_more(self.causes, verdicts | {"trapped": trapped})
@@ -131,7 +131,7 @@ class Result(Diagnosed):
             )
 
     def _where_finite(self) -> "Result":
-        """Without the points at which the SCGF is infinite."""
+        """The result without the points at which the SCGF is infinite."""
         finite = np.asarray(self.value) != np.inf
         if not finite.any():
             raise ValueError(f"The SCGF is infinite at k={self.k}; pass a smaller |k|.")

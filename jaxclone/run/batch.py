@@ -24,7 +24,7 @@ from jaxclone.simulate.stepper import Snapshot
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """It is never changed in place, so an interrupted run always holds a consistent one.
+    """A batch is never changed in place, so an interrupted run always holds a consistent one.
 
     Arrays have one row for each of ``members``, whose tail repeats to fill a compiled call. Only
     the first ``size`` rows count.
@@ -84,7 +84,7 @@ class Batch:
         return self.plan.compiled.first_states(*self._inputs_and_seeds())
 
     def loaded(self) -> "Batch":
-        """With its populations on the devices: new ones, or those of ``host_copy``."""
+        """The batch with its populations on the devices: new ones, or those of ``host_copy``."""
         compiled, (inputs, seeds) = self.plan.compiled, self._inputs_and_seeds()
         live = Live(inputs, compiled.start(inputs, seeds))
         compiled.check_ranges(*live)
@@ -117,7 +117,9 @@ class Batch:
         return float(ahead[0]) if ahead.size else None
 
     def with_readings(self) -> "Batch":
-        """After the plan's reader has read the populations, if they are at one of its times."""
+        """The batch after the plan's reader has read it, if it has reached one of the reader's
+        times.
+        """
         if (reader := self.plan.reader) is None:
             return self
         batch, place = self, self.plan.placement
@@ -159,7 +161,7 @@ class Batch:
         return take(population.clones, (rows, stand_in)), weights
 
     def restarted(self, starts: Mapping[int, PyTree]) -> "Batch":
-        """With those rows' clones dealt from the given states, at equal weights."""
+        """The batch with those rows' clones dealt from the given states, at equal weights."""
         moved = np.isin(np.arange(self.members.size), list(starts))
         host = fetch(self.population._replace(clones=())) if moved.all() else self.on_host()
         states = concatenated(
@@ -182,7 +184,7 @@ class Batch:
         return quiet & plan.compiled.can_move(*self.on_devices)
 
     def ended(self) -> "Batch":
-        """With the guide's end factor applied, and the devices' memory freed."""
+        """The finished batch, with the guide's end factor applied and the devices' memory freed."""
         options, log_normalizer, snapshot = self.plan.options, self.log_normalizer, None
         if (keep := options.keep_population) or self.plan.guided:
             snapshot = self.look(states=keep, potentials=keep)

@@ -93,7 +93,7 @@ class BatchPrograms:
 
     @functools.cached_property
     def shapes(self) -> tuple[Population, Info, PyTree]:
-        """Those of one population on one device, of a step's record, and of its plain states."""
+        """The shapes of one population on one device, of a step's record, and of its plain states."""
         problem, layout = self.problems.problem(0), self.placement.layout
         population, info = shapes_of(unstarted(problem, layout.clones))
         return population._replace(clones=self._stored_shape()), info, self._state_shapes()
@@ -141,7 +141,10 @@ class BatchPrograms:
         specs: PyTree,
         outputs: PyTree,
     ) -> programs.Program:
-        """``function(*arguments)`` on each device's share. ``outputs`` are the results' specs."""
+        """Compile ``function(*arguments)`` for each device's share.
+
+        ``outputs`` are the results' specs.
+        """
         place = self.placement
 
         @settings.full_precision()
@@ -171,7 +174,7 @@ class BatchPrograms:
         shared: tuple[jax.ShapeDtypeStruct, ...] = (),
         key: Hashable = None,
     ) -> Callable[..., PyTree]:
-        """``function(stepper, argument, *shared)`` for a whole batch, compiled once.
+        """Compile ``function(stepper, argument, *shared)`` for a whole batch, once.
 
         ``key`` is what it depends on beside the problems; by default, all of this run's settings.
         """

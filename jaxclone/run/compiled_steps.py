@@ -28,7 +28,10 @@ def _glance(stepper: Stepper, population: Population) -> Snapshot:
 
 
 class CompiledSteps(BatchPrograms):
-    """Each function takes the ``Inputs`` of a batch first, and arrays with populations first."""
+    """The programs that start, advance and read the batches of one plan.
+
+    Each function takes the ``Inputs`` of a batch first, and arrays with populations first.
+    """
 
     #: A call that is given a multiple of this many steps has no idle ones.
     steps_a_block = 1
@@ -94,7 +97,9 @@ class CompiledSteps(BatchPrograms):
 
     @property
     def steps(self) -> Callable[..., PyTree]:
-        """(inputs, populations, controls) -> what ``advance`` returns"""
+        """The program from the inputs, the populations and the controls to what ``advance``
+        returns.
+        """
 
         def steps(stepper: Stepper, population: Population, controls: Array) -> Advanced:
             batched = self.placement.batched
@@ -120,8 +125,11 @@ class CompiledSteps(BatchPrograms):
     def _of_some_clones(
         self, method: Callable[[Stepper, SomeClones], Array]
     ) -> Callable[..., PyTree]:
-        """(inputs, populations) -> one answer for each. The program that has the model's functions
-        is not compiled again for another number of clones or another engine."""
+        """A function of the inputs and the populations, which gives one answer for each.
+
+        The program that has the model's functions is not compiled again for another number of
+        clones or another engine.
+        """
         place, shape = self.placement, jax.ShapeDtypeStruct
         states = jax.tree.map(
             lambda x: shape((ranges.STATES, *x.shape[1:]), x.dtype), self.shapes[2]
@@ -137,7 +145,7 @@ class CompiledSteps(BatchPrograms):
 
     @functools.cached_property
     def _out_of_range(self) -> Callable[[Inputs, Population], np.ndarray] | None:
-        """None if there is nothing to watch."""
+        """The program that looks for overflow, or None if there is nothing to watch."""
         if ranges.needs_watching(self.problems.problem(0).subject):
             with ranges.if_possible():
                 return self._of_some_clones(Stepper.out_of_range)

@@ -18,7 +18,7 @@ _MOST_BLUR = 0.02
 
 
 def periods_of(problems: Problems, burn_in: float, time: float) -> np.ndarray:
-    """For each point, that of its model and observables after the burn-in; inf if there is none."""
+    """The period of each point's model and observables after the burn-in; inf if there is none."""
     jitted, found = Jitted(), dict[bytes, float]()
     models = list(map(problems.model_key, range(problems.count)))
     for index, model in enumerate(models):

@@ -10,7 +10,10 @@ from jaxclone.simulate.problem import Problem
 
 
 def usable(device: jax.Device | None = None) -> float:
-    """Of a device, or of the host. CPU devices share what the host has, within any limit on it."""
+    """The bytes that a run may use on a device, or on the host.
+
+    CPU devices share what the host has, within any limit on it.
+    """
     if device is None:
         return 0.8 * limits.memory()
     if own := (device.memory_stats() or {}).get("bytes_limit"):
@@ -19,7 +22,7 @@ def usable(device: jax.Device | None = None) -> float:
 
 
 def estimate(reals: float, *held: tuple[float, PyTree]) -> float:
-    """For that many real numbers, and for pairs (copies, shapes)."""
+    """The bytes of that many real numbers, and of so many copies of each tree of shapes."""
     leaves = ((copies, leaf) for copies, shapes in held for leaf in jax.tree.leaves(shapes))
     return reals * real_dtype().itemsize + sum(n * x.size * x.dtype.itemsize for n, x in leaves)
 

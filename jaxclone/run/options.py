@@ -50,5 +50,5 @@ class Options:
         return Options(**given)
 
     def for_run(self, *numbers: int) -> "Options":
-        """The same, with a key that no run of other numbers has."""
+        """The same options, with a key that no run of other numbers has."""
         return dataclasses.replace(self, key=streams.child_seed(self.key, *numbers))

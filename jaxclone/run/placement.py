@@ -59,7 +59,7 @@ class Placement:
         return PartitionSpec() if self.layout.devices > 1 else PartitionSpec(AXIS)
 
     def by_lane(self, axis: int) -> PartitionSpec:
-        """For an array with populations first and lanes on ``axis``."""
+        """How to share out an array that has its populations first and its lanes on ``axis``."""
         return PartitionSpec(*[None] * axis * (self.layout.devices > 1), AXIS)
 
     def abstract(self, array: np.ndarray, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
@@ -94,7 +94,7 @@ def _bytes_per_clone(problem: Problem, tiled: bool, engine: str) -> tuple[int | 
 def _native_bytes_per_clone(
     problem: Problem, covered: Coverage, engine: str
 ) -> tuple[int | None, float]:
-    """The same for a native loop, which needs no trace."""
+    """The tile width and a clone's memory on a native loop, which take no trace to find."""
     dynamics, state = dynamics_on(covered, problem, engine), problem.state_shape()
     stored = dynamics.pack(np.zeros((1, *state.shape), state.dtype))
     return dynamics.tile, _estimate(problem, stored, problem.measure_shapes(), (0.75, state))
@@ -117,7 +117,10 @@ def place(
     limit: float | None,
     recorded: float,
 ) -> Placement:
-    """``limit`` is each device's memory, and ``recorded`` what the host needs for the series."""
+    """Choose the back end, the devices and the batches.
+
+    ``limit`` is each device's memory, and ``recorded`` what the host needs for the series.
+    """
     devices = default_devices()
     on_cpu = devices[0].platform == "cpu"
     batched = not on_cpu if batched is None else batched

@@ -59,14 +59,14 @@ class Request:
 
     @property
     def started_model(self) -> Process:
-        """One that may start wherever any point does."""
+        """The model, with a start that is drawn from those of all the points."""
         if self.starts is None:
             return self.model
         pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.starts)
         return starting_among(self.model, pooled)
 
     def part(self, points: Sequence[int]) -> "Request":
-        """Of a flat list of its points."""
+        """The request for some of its points, as a flat list."""
         own = self.starts is not None and length(self.starts) > 1
         starts = take(self.starts, points) if own else self.starts
         tilts = self.tilts[points]
@@ -92,11 +92,11 @@ class Request:
         return hashlib.sha256(code.encode() + numbers).hexdigest()
 
     def digest(self) -> str:
-        """Of the model and its observables, from their trace. Saved guides hold one."""
+        """A digest of the model and its observables, from their trace. Saved guides hold one."""
         return self._with_numbers(self._untilted().definition.digest)
 
     def _quick_digest(self, plan: Plan) -> str:
-        """Of the same, with no further trace if that can be helped."""
+        """Another digest of those, which takes no further trace if that can be helped."""
         plain = self.guide is None and not self.measure and self.starts is None
         return self._with_numbers((plan.problems if plain else self._untilted()).code)
 
@@ -126,5 +126,5 @@ class Request:
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def with_time_step(self, dt: float) -> "Request":
-        """The same, for a model that has one. A ``dt`` of 0 changes nothing."""
+        """The request with that time step, for a model that has one. A ``dt`` of 0 changes nothing."""
         return dataclasses.replace(self, model=self.model.replace(dt=dt)) if dt else self

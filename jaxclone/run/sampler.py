@@ -99,7 +99,7 @@ class Sampler:
         self.batch = dataclasses.replace(self.batch, live=Live(inputs, population))
 
     def restart(self, states: PyTree = None) -> None:
-        """From the model's start, or from states shaped (populations, clones, ...)."""
+        """Begin again from the model's start, or from states shaped (populations, clones, ...)."""
         self.batch = self.batch.with_population(self.start)
         if states is not None:
             each = {row: take(states, row) for row in range(self.points.size)}
@@ -112,7 +112,7 @@ class Sampler:
         return goal.growth_rate(self.sound)
 
     def measure(self, jumps: float) -> Task[GrowthRate]:
-        """The same, in enough windows for an error bar."""
+        """Advance in enough windows for an error bar."""
         return self.advance(jumps, windows=64)
 
     @property
@@ -120,7 +120,7 @@ class Sampler:
         return self.batch.fault == Fault.NONE
 
     def sample(self) -> Sample:
-        """Shaped (populations, clones, ...)."""
+        """The clones and their weights, shaped (populations, clones, ...)."""
         return Sample._make(self.batch.sample())
 
     def states(self) -> PyTree:

@@ -63,5 +63,5 @@ def in_one_turn(function: Callable[..., T], *arguments: object) -> Task[T]:
 def in_threads(
     function: Callable[[Any], T], items: Iterable[Any], threads: int, watch: Watcher | None = None
 ) -> list[T]:
-    """``map``, as tasks of one turn each."""
+    """Map the function over the items, as tasks of one turn each."""
     return schedule([in_one_turn(function, item) for item in items], threads, watch=watch)

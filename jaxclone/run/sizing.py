@@ -42,7 +42,7 @@ class Size(NamedTuple):
         return self._replace(length=min(self.length, self.affordable_length(budget)))
 
     def with_more_clones(self, factor: float, most: int) -> "Size":
-        """With about that many times the clones, but no more than ``most`` unless it has them."""
+        """The size with about that many times the clones. They do not grow beyond ``most``."""
         powers = np.ceil(np.log(factor) / np.log(CLONES_FACTOR) - 0.25)
         wanted = self.clones * CLONES_FACTOR**powers
         return self._replace(clones=int(min(wanted, max(most, self.clones))))

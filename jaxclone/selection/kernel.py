@@ -31,7 +31,7 @@ class Kernel(Node):
         raise NotImplementedError
 
     def outflow(self, potentials: Array) -> Array:
-        """At least each clone's total rate of being replaced. This default costs N^2."""
+        """An upper bound on each clone's total rate of being replaced. This default costs N^2."""
         rates = self.rate(potentials[:, None], potentials[None, :], potentials)
         return jnp.mean(jnp.broadcast_to(rates, (potentials.size,) * 2), axis=1)
 

@@ -29,7 +29,7 @@ def _in_blocks(values: Array, width: int, fill: int) -> Array:
 
 
 def running_sums(rows: Sequence[Array]) -> list[Array]:
-    """Of each row. They wrap round."""
+    """The running sums of each row. They wrap round."""
 
     def in_order(rows: Sequence[Array]) -> list[Array]:
         return list(jnp.cumsum(jnp.stack(rows), 1, jnp.int32))

@@ -19,7 +19,10 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 def _in_units(weights: Array, total: Array, word: Array) -> Array:
-    """Each is rounded at random. Steps of the golden ratio from a random start are each uniform."""
+    """Round each weight at random to whole units.
+
+    Steps of the golden ratio from a random start are each uniform.
+    """
     dither = streams.uniform(word + _GOLDEN * jnp.arange(weights.size, dtype=jnp.uint32))
     scaled = weights / total * _UNITS
     whole = jnp.floor(scaled)
@@ -77,7 +80,7 @@ def replace(key: Array, survival: Array, fill: Array) -> Array:
 
 
 def _donors(ends: Array, rank: Array, offset: Array) -> Array:
-    """For the vacancy of each rank, from 1."""
+    """The clone that fills each vacancy, where the vacancies are ranked from 1."""
     width = -(-rank.size // 8)
 
     def at_once() -> Array:

@@ -97,7 +97,10 @@ class Problem(Node, Generic[Model]):
     def inspect_all(
         self, keys: Array, states: PyTree, step: Scalar = 0, jitted: Jitted | None = None
     ) -> dict[str, PyTree]:
-        """``inspect`` over a first axis, on the host. Calls may share a ``Jitted(self)``."""
+        """Map ``inspect`` over a first axis, and bring the results to the host.
+
+        Calls may share a ``Jitted(self)``.
+        """
         return (jitted or Jitted(self)).call(_inspect_all, keys, states, step)
 
     @property

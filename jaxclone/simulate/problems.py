@@ -92,7 +92,7 @@ class Problems:
         return self.structure.unflatten(self.select(index))
 
     def model_key(self, index: int) -> bytes:
-        """Equal for points that differ only in k and its guide."""
+        """A key that is equal for points that differ only in k and its guide."""
         leaves = zip(self.names, self.leaves, self.varies, strict=True)
         own = (
             x for name, x, varies in leaves if varies and name.split(".")[0] not in ("k", "guide")
@@ -100,7 +100,10 @@ class Problems:
         return b"".join(leaf[index].tobytes() for leaf in own)
 
     def _with(self, change: Callable[[str, bool, np.ndarray], np.ndarray]) -> "Problems":
-        """Of the same structure, so with the same compiled programs."""
+        """Problems with changed numbers.
+
+        They have the same structure, and so the same compiled programs.
+        """
         other = copy.copy(self)
         other._hold(list(map(change, self.names, self.varies, self.given)))
         return other
@@ -138,12 +141,15 @@ class Problems:
 
     @functools.cached_property
     def definition(self) -> Identity:
-        """Of the model, the observables, log r and the measures. Tracing checks their shapes."""
+        """The identity of the model, the observables, log r and the measures.
+
+        Tracing checks their shapes.
+        """
         return self._identify(exercise)
 
     @functools.cached_property
     def identity(self) -> Hashable:
-        """Of all that a compiled step calls."""
+        """The identity of all that a compiled step calls."""
         return self.definition, self._identify(_shortcuts), self.varies
 
 

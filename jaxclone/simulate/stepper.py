@@ -73,7 +73,7 @@ class Stepper:
         return self.dynamics.pack(states)
 
     def adopt(self, population: Population, other: "Stepper") -> Population:
-        """One that was on the other back end."""
+        """Take over a population that was on the other back end."""
         return population._replace(clones=self.pack(other.dynamics.unpack(population.clones)))
 
     def init(self, seed: Array) -> Population:
@@ -144,7 +144,9 @@ class Stepper:
         return stages.settle(*arguments)
 
     def some_clones(self, population: Population) -> SomeClones:
-        """From each block of lanes the first, and the largest or one that met a bad number."""
+        """Pick two clones from each block of lanes: the first, and the largest or one with a bad
+        number.
+        """
         layout, axis = self.layout, self.dynamics.clone_axis
         sizes = sum(
             (real(jnp.abs(jnp.moveaxis(leaf, axis, 0))) ** 2).reshape(layout.lanes, -1).sum(axis=1)
@@ -161,7 +163,7 @@ class Stepper:
         return SomeClones(seeds, states, self._now(population))
 
     def first_states(self, population: Population) -> PyTree:
-        """Those of a few clones."""
+        """The plain states of a few clones."""
         layout, dynamics = self.layout, self.dynamics
         lanes = np.arange(FEW_CLONES) % min(layout.lanes, layout.clones)
         states = dynamics.unpack(

@@ -38,7 +38,7 @@ def _goes_on(count: Array, population: Population, controls: Array) -> Array:
 
 
 def _words(tree: PyTree) -> Array:
-    """All its bits as one vector, which one kernel can write."""
+    """All the bits of a tree as one vector, which one kernel can write."""
     leaves = (x.astype(np.uint32) if x.dtype == bool else x for x in jax.tree.leaves(tree))
     return jnp.concatenate([lax.bitcast_convert_type(x, np.uint32).ravel() for x in leaves])
 
@@ -83,7 +83,7 @@ class _Numbers(NamedTuple):
 def _in_one_flat_loop(
     stepper: Stepper, population: Population, controls: Array, records: Array
 ) -> tuple[Array, Population, Array]:
-    """For an accelerator, which waits for its host at each test of a loop.
+    """Take the steps on an accelerator, which waits for its host at each test of a loop.
 
     A replay is one more turn of this loop, and all populations of a batch turn together. One that
     has ended, or whose attempt is void, stays as it was.

@@ -71,7 +71,7 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
 
 
 def _require_same_problem(first: Result, second: Result) -> None:
-    """By their digests if those can be compared, and by what their settings name in any case."""
+    """Raise unless both are of one problem, by their settings and, if those compare, their digests."""
 
     def described(result: Result) -> Settings:
         settings = result.settings

@@ -188,7 +188,7 @@ def _part_of(start: PyTree, point: dict[str, PyTree]) -> PyTree:
 
 
 def _starts(requests: list[Request], members: list[int]) -> PyTree:
-    """With a row for each point of those models, or None."""
+    """The starting states, with a row for each point of those models; or None."""
     count = len(requests[0].tilts)
 
     def join(*leaves: np.ndarray) -> PyTree:

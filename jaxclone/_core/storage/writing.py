@@ -86,7 +86,7 @@ def _opened_in_place(path: pathlib.Path, found: os.stat_result) -> IO[bytes]:
 
 
 def _copy_permissions(source: pathlib.Path, old: os.stat_result, partial: pathlib.Path) -> None:
-    """With the group, the owner and any access list, as far as this user and file system may."""
+    """Copy the mode, group, owner and any access list, as far as this user and file system allow."""
     for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(partial, owner, old.st_gid)

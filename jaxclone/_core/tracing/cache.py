@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class Cache:
-    """It forgets what was used longest ago once it has more than ``most`` entries."""
+    """A cache that forgets what was used longest ago once it has more than ``most`` entries."""
 
     def __init__(self, most: int):
         self._most, self._lock = most, threading.Lock()

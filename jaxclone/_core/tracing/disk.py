@@ -90,7 +90,7 @@ def _is_private(found: os.stat_result) -> bool:
 
 @functools.cache
 def _say_once(place: pathlib.Path, reason: str) -> None:
-    """It is logged, because a warning may be turned into an error and stop a sound run."""
+    """Log why nothing is kept. A warning could be turned into an error, and stop a sound run."""
     logging.getLogger("jaxclone").warning(
         f"jaxclone cannot keep compiled code in {place} ({reason}), so each process compiles anew. "
         f"Set XDG_CACHE_HOME to a folder that only you can write to, or set {SWITCH}=off."
@@ -110,7 +110,7 @@ def _path(key: str) -> pathlib.Path | None:
 
 
 def _checksum(path: pathlib.Path, content: bytes) -> bytes:
-    """It covers the name too, so a sound entry under another's name is not taken."""
+    """The checksum covers the name too, so a sound entry under another's name is not taken."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 

@@ -26,7 +26,8 @@ class _Code:
 
 
 class Frozen(Node):
-    """``function(tree, *arguments)`` as it is now, for arguments of the examples' shapes.
+    """A trace of ``function(tree, *arguments)`` as it is now, for arguments of the examples'
+    shapes.
 
     The tree's leaves stay leaves, so that changing one does not recompile.
     """

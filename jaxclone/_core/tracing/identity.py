@@ -20,7 +20,7 @@ _USERS = "<code of a user>"
 
 
 class Identity(NamedTuple):
-    """Equal for two traces only if they compute the same thing."""
+    """A key that is equal for two traces only if they compute the same thing."""
 
     digest: str
     attachments: tuple[Hashable, ...]
@@ -58,8 +58,11 @@ def holds_users_code(tree: PyTree) -> bool:
 def cached_by_shape(
     function: GivenFunction, tree: PyTree, *static: Hashable, users_code: Hashable = None
 ) -> PyTree:
-    """``function(shapes of tree, *static)``. If the tree holds a user's code, it is cached only
-    when ``users_code`` gives the identity of that."""
+    """Call ``function(shapes of tree, *static)``, and cache the result.
+
+    If the tree holds a user's code, it is cached only when ``users_code`` gives the identity of
+    that.
+    """
     shapes, form = shapes_of(tree), outline(tree)
     if _mentions_users(form) and users_code is None:
         with explained():
@@ -116,7 +119,7 @@ def _has_users_classes(structure: Any) -> bool:
 
 
 def identify(exercise: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> Identity:
-    """Of ``exercise(tree, *static)``, which must call each function that matters."""
+    """The identity of ``exercise(tree, *static)``, which must call each function that matters."""
     return cached_by_shape(_identify, tree, exercise, *static)
 
 

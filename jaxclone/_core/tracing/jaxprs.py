@@ -52,7 +52,10 @@ def constants(program: Any) -> Iterator[np.ndarray]:
 
 
 def digest(program: Any) -> str:
-    """Of the operations and their constants. Saved guides hold one, so its form must stay."""
+    """A digest of a program's operations and constants.
+
+    Saved guides hold one, so its form must stay.
+    """
     state = hashlib.sha256(re.sub(r" at 0x\w+", "", str(program)).encode())
     for constant in constants(program):
         state.update(constant.tobytes())

@@ -32,7 +32,7 @@ class Jitted:
     def program(
         self, function: GivenFunction, /, *arguments: PyTree, **static: Hashable
     ) -> programs.Program:
-        """Compiled for arguments of these shapes."""
+        """The function, compiled for arguments of these shapes."""
         with settings.float64(self._double):
             whole, fixed = (self.tree, arguments), tuple(sorted(static.items()))
             shapes, structure = flatten(shapes_of(arguments))
@@ -44,7 +44,7 @@ class Jitted:
             return self._programs[signature]
 
     def call(self, function: GivenFunction, /, *arguments: PyTree, **static: Hashable) -> PyTree:
-        """``function(tree, *arguments, **static)``, with the results on the host."""
+        """Call ``function(tree, *arguments, **static)``, and bring the results to the host."""
         program, whole = self.program(function, *arguments, **static), (self.tree, arguments)
         with settings.float64(self._double):
             return fetch(program(usable_on(_devices(static), whole)))
@@ -52,7 +52,7 @@ class Jitted:
     def mapped(
         self, function: GivenFunction, *shared: PyTree, devices: Any = (), **static: Hashable
     ) -> GivenFunction:
-        """``function(tree, *arguments, *shared, **static)``, over the arguments' first axis.
+        """Map ``function(tree, *arguments, *shared, **static)`` over the arguments' first axis.
 
         With several ``devices``, each takes an equal share of it. ``run=False`` only compiles it.
         """
@@ -94,6 +94,6 @@ def _compile(shapes: PyTree, function: GivenFunction, static: Any) -> programs.P
 
 
 def _devices(static: dict[str, Any]) -> Sequence[jax.Device]:
-    """Those of a mapped function, or else the one on which ``jit`` runs by default."""
+    """The devices of a mapped function, or else the one on which ``jit`` runs by default."""
     own = [x for x in default_devices() if x.process_index == jax.process_index()]
     return static.get("devices") or own[:1]

@@ -121,7 +121,7 @@ def _is_local(attachment: object) -> bool:
 
 
 def described(part: object) -> str:
-    """The same text in every process, for an equal key."""
+    """A text that is the same in every process for an equal key."""
     if isinstance(part, Unshared):
         raise _LocalError
     if isinstance(part, Identity):

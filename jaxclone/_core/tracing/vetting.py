@@ -85,7 +85,7 @@ def refuse_stale_arrays(given: UserFunction, trace: Any) -> None:
 
 
 def _generator_states(function: GivenFunction) -> bytes:
-    """Of the global generators, and of those that the function names."""
+    """The states of the global random generators, and of those that the function names."""
     named = _named_by(function).values()
     own = [x for x in named if isinstance(x, _GENERATORS) and type(x) is not random.SystemRandom]
     return pickle.dumps((np.random.get_state(), random.getstate(), own))
@@ -123,7 +123,7 @@ def _refuse_cut_constants(given: UserFunction, arguments: PyTree, kept: list[np.
 
 
 def _wrapped_integers(values: np.ndarray, kept: list[np.ndarray]) -> Iterator[float]:
-    """Those whose low 32 bits are among the ``kept`` constants in their place."""
+    """The values whose low 32 bits have taken their place among the ``kept`` constants."""
     if values.dtype not in (np.int64, np.float64, np.float32):
         return
     narrow = np.concatenate([[], *(x.ravel().astype(float) for x in kept if x.dtype.kind in "if")])
@@ -137,7 +137,7 @@ def _wrapped_integers(values: np.ndarray, kept: list[np.ndarray]) -> Iterator[fl
 
 
 def _rounded_starts(values: np.ndarray) -> list[float]:
-    """Those that leave float32's range, and counts that lose a digit which was written out."""
+    """The values that leave float32's range, and counts that lose a digit which was written out."""
     if values.dtype != np.float64:
         return []
     with np.errstate(all="ignore"):

@@ -150,7 +150,7 @@ def ceiling(
 
 
 def has(found: np.ndarray, name: str) -> np.ndarray:
-    """Where that is among the causes."""
+    """Whether each point has that name among its causes."""
     return np.reshape([name in row.split() for row in np.ravel(found)], np.shape(found))
 
 
@@ -181,7 +181,7 @@ def warn(
     advice: dict[str, str] = ADVICE,
     floor: Shaped | None = None,
 ) -> None:
-    """One warning for all the points that have a cause. ``labels`` are columns that name them."""
+    """Give one warning for all the points that have a cause. ``labels`` are columns that name them."""
     places: dict[str, list[str]] = {}
     for row in np.flatnonzero(np.ravel(found) != ""):
         cells = ((name, np.ravel(values)[row]) for name, values in labels.items())

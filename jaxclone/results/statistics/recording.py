@@ -33,7 +33,9 @@ class Windows(NamedTuple):
         return Windows(np.append(before, np.linspace(burn_in, time, count + 1)), early)
 
     def on_periods(self, period: float, shortest: float) -> "Windows":
-        """Each a period times a power of 2, so that a longer run keeps the edges of a shorter."""
+        """Windows of a period times a power of 2, so that a longer run keeps the edges of a
+        shorter.
+        """
         start, span = self.edges[self.first], self.edges[-1] - self.edges[self.first]
         # A time that is meant to hold whole periods may be short of that by its rounding.
         whole = int(span / period * (1 + 1e-6))
@@ -48,7 +50,10 @@ class Windows(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """Its size does not depend on the run's length, nor its values on how the steps were cut up."""
+    """The running totals of some populations.
+
+    Its size does not depend on the run's length, nor its values on how the steps were cut up.
+    """
 
     now: np.ndarray  # (populations,)
     totals: np.ndarray  # (populations, channels)
@@ -64,7 +69,10 @@ class Recording(NamedTuple):
     def extended(
         self, steps: Info, edges: np.ndarray, stop: float, arrived: np.ndarray
     ) -> "Recording":
-        """With more steps, shaped (populations, steps, ...). Unused ones are zero."""
+        """The recording after more steps, which are shaped (populations, steps, ...).
+
+        Unused ones are zero.
+        """
         size = steps.duration.shape
         added = np.concatenate(
             [getattr(steps, name).reshape(*size, -1) for name in SUMMED], axis=-1
@@ -85,18 +93,20 @@ class Recording(NamedTuple):
         return Recording(times[:, -1], totals[:, -1], at_edges, counts)
 
     def of_mean(self) -> "Recording":
-        """With the first observable's mean in the place of the growth."""
+        """The recording with the first observable's mean in the place of the growth."""
         order = np.r_[3, 1 : self.totals.shape[1]]
         return self._replace(totals=self.totals[:, order], at_edges=self.at_edges[..., order])
 
     def per_window(self, first: int, observables: int, measures: int) -> list[np.ndarray]:
-        """In each window from ``first`` on: the growth, and each observable's mean and variance."""
+        """What each window from ``first`` on added to the growth, and to each mean and variance of
+        A.
+        """
         spreads = 3 + observables + measures + np.arange(observables) * (observables + 1)
         channels = 0, 3 + np.arange(observables), spreads
         return [np.diff(self.at_edges[:, first:][..., each], axis=1) for each in channels]
 
     def regridded(self, old: np.ndarray, new: np.ndarray) -> "Recording":
-        """On other edges, which are the same for all populations or given for each."""
+        """The recording on other edges, which are the same for all populations or given for each."""
         new = np.broadcast_to(new, (self.now.size, new.shape[-1]))
         at_edges = np.zeros((*new.shape, self.totals.shape[1]))
         for row, now in enumerate(self.now):

@@ -13,7 +13,7 @@ ENOUGH_REPLICAS = 12
 
 
 class Noise(NamedTuple):
-    """For series shaped (..., replicas, windows), pooled over the replicas."""
+    """The noise of series shaped (..., replicas, windows), pooled over the replicas."""
 
     variance: np.ndarray  # of one replica's mean
     freedom: np.ndarray  # the degrees of freedom in that
@@ -51,7 +51,7 @@ def _correlation_time(centred: np.ndarray) -> np.ndarray:
 
 
 def without_cycle(series: np.ndarray, cycle: int) -> np.ndarray:
-    """Less the pattern that repeats every ``cycle`` windows, with the same mean and noise."""
+    """Take out the pattern that repeats every ``cycle`` windows, but keep the mean and the noise."""
     periods = series.shape[-1] // cycle
     if cycle == 1 or periods < 2:
         return series

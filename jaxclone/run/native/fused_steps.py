@@ -24,7 +24,7 @@ from jaxclone.simulate.support import warn_of_no_kernel
 
 
 def _stacked(loops: list[Loop]) -> Loop:
-    """One whose tables have a first axis over these.
+    """One loop whose tables have a first axis over these loops.
 
     Lattices of one word may differ in their number of channels, as where a rate is 0. The code for
     the most serves all, since a row of zeros is a channel that never acts.
@@ -61,12 +61,15 @@ class FusedSteps(NativeSteps):
         return [steps, *([] if self._starts_on_the_host else self._jobs_beside_steps(snapshots))]
 
     def loops_of(self, problems: Problems, points: np.ndarray) -> Loop:
-        """On the host, with a row of each table for each of the points."""
+        """The loop on the host, with a row of each table for each of the points."""
         return _stacked([self._loops.at(problems, point) for point in points.tolist()])
 
     def steps_with(self, loops: Loop | None) -> Callable[..., PyTree]:
-        """(inputs, (populations, loops), controls) -> what ``advance`` returns. Without loops, the
-        array program moves the clones."""
+        """The program of the steps, whose second argument is the pair of the populations and the
+        loops.
+
+        Without loops, the array program moves the clones.
+        """
         if loops is None:
             return self._steps_around(None, None, True)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), loops)

@@ -33,13 +33,16 @@ class Started(NamedTuple):
 
 
 def _from_keys(_: None, buildable: Buildable, seeds: Array, saturates: Array | None) -> Array:
-    """``saturates`` is None for a start that is not watched for overflow."""
+    """Draw a start from each seed.
+
+    ``saturates`` is None for a start that is not watched for overflow.
+    """
     start, keys = jax.vmap(buildable.build().model.start), streams.as_key(seeds)
     return start(keys) if saturates is None else overflow.saturating_if(saturates, start, keys)
 
 
 class Starts:
-    """Those of one model. ``pack`` gives the form in which its clones are stored."""
+    """The first clones of one model. ``pack`` gives the form in which its clones are stored."""
 
     def __init__(
         self, jitted: Jitted, buildable: Buildable, pack: Callable[[np.ndarray], np.ndarray]
@@ -58,7 +61,7 @@ class Starts:
                 self._watched = True
 
     def of(self, seeds: np.ndarray, clones: int) -> Started:
-        """For the population of each seed."""
+        """The clones for the population of each seed."""
         if self._draw is None:
             return self._by_the_program(seeds, clones)
         group, found, admitted = max(_NUMBERS_ON_THE_HOST // self._model.size, 1), [], True

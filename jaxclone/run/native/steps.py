@@ -81,7 +81,7 @@ class NativeSteps(CompiledSteps):
         return jax.ShapeDtypeStruct((self.placement.layout.lanes, stored.size), stored.dtype)
 
     def _placed(self, tree: PyTree, specs: PyTree) -> PyTree:
-        """One CPU takes the host's arrays as they are."""
+        """Place the arrays, unless there is just one CPU, which takes the host's as they are."""
         moves = len(self.placement.devices) > 1 or self.coverage.fused
         return super()._placed(tree, specs) if moves else tree
 
@@ -187,7 +187,7 @@ class NativeSteps(CompiledSteps):
 
     @property
     def steps(self) -> Callable[..., PyTree]:
-        """(inputs, (populations, handles), controls) -> what ``advance`` returns"""
+        """The program of the steps, whose second argument is the pair of populations and handles."""
         layout, beyond = self.placement.layout, self.table.beyond
         plain = self.engine is LOCKSTEP and layout.devices == 1 and not self.problem.measures
         if plain and layout.selects_natively(self.kernel) and not beyond:

@@ -31,7 +31,7 @@ _each = jax.tree.map
 
 
 def _words(flags: np.ndarray) -> Words:
-    """From one flag for each site."""
+    """Pack one flag for each site into words."""
     padded = np.append(flags, np.zeros(-len(flags) % 32, bool))
     return _apart(np.packbits(padded, bitorder="little").view("<u4")[:, None])
 
@@ -71,7 +71,7 @@ def _count(word: Array) -> Array:
 
 
 def pack_bits(states: Any, words: int) -> Any:
-    """Shaped (clones, words)."""
+    """Pack the states into bits, shaped (clones, words)."""
     if isinstance(states, np.ndarray):
         octets = np.packbits(states.reshape(len(states), -1) != 0, axis=1, bitorder="little")
         padded = np.zeros((len(states), 4 * words), np.uint8)

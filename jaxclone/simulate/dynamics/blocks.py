@@ -243,7 +243,10 @@ class Blocks(LatticeDynamics):
 
 
 class AttractingGas(Blocks):
-    """n (d + m) = n m + d n: two channels each way, whose weights are small integers."""
+    """A gas with the rate n (d + m) = n m + d n.
+
+    It has two channels each way, with small whole weights.
+    """
 
     model: LatticeGas
 

@@ -80,7 +80,7 @@ class Diffusive(Dynamics[Diffusion]):
         return [each.per_displacement and each.field(state, time) for each in observables]
 
     def _pull(self, state: PyTree, fields: list[Array | None], time: Scalar) -> Array:
-        """k g + grad log r"""
+        """The vector k g + grad log r, which D turns into the added force."""
         pull = jnp.zeros(self.size) + self.tilted(fields)
         return (
             pull if self.problem.guide is None else pull + flat(jax.grad(self.log_r)(state, time))
@@ -95,7 +95,7 @@ class Diffusive(Dynamics[Diffusion]):
         return self.unravel(jnp.asarray(walker.position))
 
     def log_weight(self, walker: Walker) -> Array:
-        """But for the guide's ratio."""
+        """The logarithm of the walker's weight, but for the guide's ratio."""
         return walker.log_ratio + self.tilted(walker.increments)
 
     def step(
@@ -147,7 +147,7 @@ class Diffusive(Dynamics[Diffusion]):
         return jnp.any(coarse & (steps > 0) & (noisy | (sizes > 1e3)))
 
     def potential(self, state: PyTree, time: Scalar = 0.0) -> Array:
-        """(L_k r) / r, in the limit of a small dt."""
+        """The potential (L_k r) / r, in the limit of a small dt."""
         (x, unravel), model = ravel_pytree(state), self.model.at(time)
         noise = model.noise_at(state)
         pull, change = jax.linearize(

@@ -71,7 +71,7 @@ class LatticeDynamics(Dynamics[Lattice]):
         return _cells(sites, places).get(**_IN_BOUNDS).astype(jnp.int32)
 
     def add(self, sites: Array, places: Array, changes: Array) -> Array:
-        """In place."""
+        """Add the changes to the sites at those places, in place."""
         added = _cells(sites, places).add(changes.astype(sites.dtype), **_IN_BOUNDS)
         return added.reshape(sites.shape)
 
@@ -79,7 +79,7 @@ class LatticeDynamics(Dynamics[Lattice]):
         return place << (len(self.scales) - 1).bit_length() | channel
 
     def read_event(self, event: Array) -> tuple[Array, Array]:
-        """Its channel and its place."""
+        """An event's channel and its place."""
         bits = (len(self.scales) - 1).bit_length()
         return event & (2**bits - 1), event >> bits
 

@@ -60,7 +60,7 @@ class Neighbourhood:
         return site, inside
 
     def rate(self, number: int, centre: Array, anchor: Point, window: Window) -> Array:
-        """Of a rule that acts at the offset ``anchor``."""
+        """The rate of a rule that acts at the offset ``anchor``."""
         rule = self.model.rules[number]
         offsets = [self._sum(anchor, own) for own in rule.offsets]
         site, acts = self.site(centre, anchor)

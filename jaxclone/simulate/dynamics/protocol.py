@@ -76,25 +76,25 @@ class Dynamics(Generic[Model]):
         self.problem, self.k = problem, real(problem.k)
 
     def for_accelerators(self) -> "Dynamics":
-        """The same, in a form that takes fewer kernels a tick."""
+        """The same dynamics, in a form that takes fewer kernels a tick."""
         return self
 
     def during(self, clock: Array, duration: Scalar) -> Self:
-        """The same, for an interval that starts at that compensated pair."""
+        """The dynamics for an interval that starts at that time, which is a compensated pair."""
         timed = copy.copy(self)
         timed.began, timed.duration = self.problem.time_on(clock), duration
         return timed
 
     def at(self, remaining: Array) -> Self:
-        """The same, for clones that have so much of the interval left."""
+        """The dynamics for clones that have so much of the interval left."""
         return self
 
     def whole_steps(self, longest: Scalar) -> Scalar:
-        """About that length of an interval, without cutting a time step short."""
+        """An interval of about that length, which cuts no time step short."""
         return longest
 
     def integrals(self, clones: PyTree, held: Array) -> dict[int, Array]:
-        """Over the time that the clones now wait, of each observable's h that depends on time."""
+        """The integral of each h that depends on time, over the time that the clones now wait."""
         return {}
 
     def pack(self, states: PyTree) -> PyTree:
@@ -126,7 +126,7 @@ class Dynamics(Generic[Model]):
         raise NotImplementedError
 
     def potentials(self, clones: PyTree) -> Array:
-        """Of clones in the stored form."""
+        """The potential of each clone, from the stored form."""
         return self.tilted_rates(self.begin(clones)).potential
 
     def pending_weights(self, clones: PyTree, step: Array) -> Array | None:
@@ -144,13 +144,13 @@ class Dynamics(Generic[Model]):
         raise NotImplementedError
 
     def tilted(self, values: Iterable[Any]) -> Any:
-        """k . values"""
+        """The sum of each observable's value times its k."""
         return sum(self.k[axis] * value for axis, value in enumerate(values) if value is not None)
 
     def summarise(
         self, exit_rate: Array, excess: Scalar, per_time: Sequence[Array | None], detail: PyTree
     ) -> TiltedRates:
-        """From the tilted exit rate and its excess over the original one."""
+        """Make the potential from the tilted exit rate and its excess over the original one."""
         # Zero times an infinite rate is NaN, and cheaper than a test.
         potential = excess + 0 * (exit_rate + excess) + self.tilted(per_time)
         if not self.problem.selects:

@@ -25,7 +25,10 @@ class _Progress(NamedTuple):
 
 
 def integrate(function: Callable[[Array], Array], start: Array, span: Array) -> Array:
-    """``function`` takes times (7, clones) to values (7, functions, clones)."""
+    """Integrate over each clone's span.
+
+    ``function`` takes times (7, clones) to values (7, functions, clones).
+    """
     nodes, fine, error = real(_NODES)[:, None], *real([_FINE, _FINE - _COARSE])[..., None, None]
     grain = 4 * jnp.finfo(span.dtype).eps * (start + span)
 

@@ -12,7 +12,10 @@ from jaxclone.simulate.dynamics.thinned_lattice import ThinnedLattice
 
 
 def thin(dynamics: Dynamics) -> Dynamics:
-    """The same on uniformized clocks. With no bound, each state's own exit rate is the tightest."""
+    """The dynamics on uniformized clocks.
+
+    With no bound, each state's own exit rate is the tightest.
+    """
     if isinstance(dynamics, LatticeDynamics):
         return ThinnedLattice(dynamics)
     problem = dynamics.problem

@@ -16,7 +16,7 @@ from jaxclone.simulate.engines.tick import Tile, draw, take_event, wait_and_choo
 def advance(
     dynamics: Dynamics, layout: Layout, clones: PyTree, remaining: Array, seed: Array, limit: Array
 ) -> Lanes:
-    """This device's lanes at their ends, or after ``limit`` ticks."""
+    """Advance this device's lanes to their ends, or until they have made ``limit`` ticks."""
     numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
     if dynamics.native:
         return dynamics.advance(clones, remaining, numbers[0], seed, limit)
@@ -46,7 +46,7 @@ def _in_blocks(
     left: PyTree = 0,
     unroll: int = 1,
 ) -> PyTree:
-    """Until only ``left`` lanes are still running."""
+    """Tick in blocks until only ``left`` lanes are still running."""
 
     def unfinished(carried: PyTree) -> Array:
         return anywhere(jnp.sum(running(carried), dtype=jnp.int32) > left)
@@ -95,7 +95,9 @@ def _on_a_cpu(
 
 
 def _in_turns(dynamics: Dynamics, width: int, everyone: Tile, seed: Array, limit: Array) -> Lanes:
-    """Through one tile that fits in a CPU's cache. Lanes that have ended take the next clones.
+    """Pass the clones through one tile that fits in a CPU's cache.
+
+    Lanes that have ended take the next clones.
 
     A tile that waited for its last clone would idle for a third of its ticks.
     """

@@ -30,7 +30,9 @@ class CloneRows(NamedTuple):
 
 
 def before_writing(read: Callable[[], PyTree], place: Array) -> PyTree:
-    """``read()``, finished before any write that uses it. Else XLA copies the arrays to be safe.
+    """Finish ``read()`` before any write that uses its result.
+
+    Else XLA copies the arrays to be safe.
 
     Nothing moves out of a branch. This one is always taken, as a ``place`` is never negative.
     """

@@ -35,7 +35,7 @@ class Layout:
 
     @staticmethod
     def plan(clones: int, tile: int | None = None, devices: int = 1) -> "Layout":
-        """``tile`` is for a CPU's cache. Without it, all lanes tick together."""
+        """Lay the clones out. A ``tile`` is for a CPU's cache. Without it, all lanes tick together."""
         share = -(-clones // devices)
         if tile is None:
             return Layout(clones, share, 1, devices, _BLOCK)
@@ -51,11 +51,11 @@ class Layout:
         return self.tile * self.tiles
 
     def selects_natively(self, kernel: Kernel) -> bool:
-        """Only the default kernel has a native form."""
+        """Whether native code selects. Only the default kernel has a native form."""
         return self.native and type(kernel) is Residual
 
     def seeds(self, seed: Array, numbers: Numbers, counter: jax.typing.ArrayLike = 0) -> Array:
-        """``streams.in_pairs``: an independent seed for each of the numbers."""
+        """An independent seed for each of the numbers, as ``streams.in_pairs`` gives them."""
         if not self.native:
             return streams.in_pairs(seed, jnp.asarray(numbers), counter)
         from jaxclone.simulate.engines.native import stages
@@ -79,7 +79,10 @@ class Layout:
         return lax.pmax(value, AXIS) if self.devices > 1 else value
 
     def copy(self, clones: PyTree, ancestors: Array, axis: int = -1) -> PyTree:
-        """Each lane's ancestor. Between devices the states pass round a ring, a share at a time."""
+        """Copy each lane's ancestor.
+
+        Between devices the states pass round a ring, a share at a time.
+        """
         wanted = ancestors
         if self.lanes != self.clones:
             wanted = ancestors[jnp.minimum(self.lane_numbers(), self.clones - 1)]
@@ -100,7 +103,7 @@ class Layout:
 
 
 def pick_clones(tree: PyTree, index: Array, axis: int = -1) -> PyTree:
-    """Along the first axis or the last."""
+    """Index the clones of each leaf, which lie along its first axis or its last."""
 
     def of(leaf: Array) -> Array:
         if axis and leaf.ndim == 2 and 0 < len(leaf) <= _FEW_ROWS:

@@ -41,7 +41,10 @@ class Chosen(NamedTuple):
     weights: Array  # after it
 
     def move(self, timing: Timing, **motion: PyTree) -> Move:
-        """``timing`` is the next step's, but for the sums since the last selection."""
+        """The whole move, from this selection and the motion after it.
+
+        ``timing`` is the next step's, but for the sums since the last selection.
+        """
         return Move(
             parents=self.parents,
             weights=self.weights,

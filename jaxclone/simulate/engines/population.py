@@ -68,7 +68,10 @@ class Population(NamedTuple):
 
     @property
     def log_normalizer(self) -> Array:
-        """Its exp is unbiased for E[exp(k A_time)]. It is NaN after a fault, -inf if extinct."""
+        """The logarithm of an unbiased estimate of E[exp(k A_time)].
+
+        It is NaN after a fault, -inf if extinct.
+        """
         sound = (self.fault == Fault.NONE) | (self.fault == Fault.EXTINCT)
         return jnp.where(sound, self.growth.sum(axis=-1), jnp.nan)
 

@@ -13,7 +13,9 @@ from jaxclone.simulate.engines.population import Fault, Info, Move, Population, 
 def settle(
     population: Population, move: Move, seed: Array, until: Array, lag: Scalar
 ) -> tuple[Population, Info]:
-    """``seed`` is the next step's. The move's increments have the measures' after their own.
+    """The population after the move, and the step's record.
+
+    ``seed`` is the next step's. The move's increments have the measures' after their own.
 
     The record's ``final_mean`` is left empty.
     """

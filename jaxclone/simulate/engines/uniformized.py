@@ -31,7 +31,10 @@ def uniformized(
 
 
 def warn_if_ticks_are_wasted(ticks: np.ndarray, jumps: np.ndarray, clones: int) -> None:
-    """For one step of each population: the most ticks of any clone, and the jumps of all."""
+    """Warn if few ticks of the last step were jumps.
+
+    ``ticks`` is the most of any clone in each population, and ``jumps`` those of all its clones.
+    """
     if np.any((ticks >= 128) & (float(clones) * ticks > _MANY_TICKS_A_JUMP * (jumps + 3))):
         checks.warn(
             f"Fewer than 1 in {_MANY_TICKS_A_JUMP} ticks of engine='uniformized' is a jump, as the "

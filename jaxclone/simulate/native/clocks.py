@@ -77,13 +77,13 @@ def are_narrow(clocks: Buffer) -> bool:
 
 
 def _read(clocks: Buffer, row: Index, lane: Index | None = None) -> Number:
-    """With no lane, a vector of all of them."""
+    """Read one lane's number, or with no lane a vector of all of them."""
     row = 2 * row if are_narrow(clocks) else row
     return clocks.row(row) if lane is None else clocks.stored(row * clocks.lanes + lane)
 
 
 def put(clocks: Buffer, row: Index, lane: Index | None, value: Operand) -> None:
-    """With no lane, a vector to all of them."""
+    """Write one lane's number, or with no lane a vector to all of them."""
     if are_narrow(clocks):
         clocks[2 * row], clocks[2 * row + 1] = value, 0.0
     elif lane is None:
@@ -93,7 +93,7 @@ def put(clocks: Buffer, row: Index, lane: Index | None, value: Operand) -> None:
 
 
 def add(clocks: Buffer, row: Index, lane: Index | None, *values: Number) -> None:
-    """To one lane, all numbers of all the values; with no lane, vectors to all lanes."""
+    """Add all the numbers of all the values to one lane; or with no lane, add vectors to all lanes."""
     if are_narrow(clocks):
         for value in values:
             for term in [value[n] for n in range(value.count)] or [value]:
@@ -106,7 +106,7 @@ def add(clocks: Buffer, row: Index, lane: Index | None, *values: Number) -> None
 
 
 def _add_to_pair(pair: Buffer, term: Number) -> None:
-    """As ``compensated.add``."""
+    """Add to a compensated pair, as ``compensated.add`` does."""
     high, low = pair.stored(0), pair.stored(1)
     total = high + term
     arrived = total - high
@@ -160,7 +160,7 @@ def _random_bits(clocks: Buffer) -> Number:
 
 
 def uniform(clocks: Buffer, element: ir.Type = FLOAT) -> Number:
-    """From 0 to 1, with 52 random bits; in float32, with 62 that are then rounded."""
+    """A uniform draw from 0 to 1. It has 52 random bits, or in float32 62 that are then rounded."""
     high, low = _random_bits(clocks), _random_bits(clocks)
     if element == FLOAT_32:
         return multiply_add((low >> 1).to(element), 2.0**-31, (high >> 1).to(element)) * 2.0**-31
@@ -169,13 +169,16 @@ def uniform(clocks: Buffer, element: ir.Type = FLOAT) -> Number:
 
 
 def below(clocks: Buffer, count: Number) -> Number:
-    """From 0 to count - 1, for a count up to 64: the high word of count times 32 random bits."""
+    """A draw from 0 to count - 1, for a count up to 64. It is the high word of count times 32 bits."""
     bits = _random_bits(clocks)
     return ((bits >> 16) * count + (((bits & 0xFFFF) * count) >> 16)) >> 16
 
 
 def exponential(clocks: Buffer, precision: np.dtype) -> Number:
-    """With mean 1. A uniform draw is 2^e m with m near 1, and log m has a short series."""
+    """An exponential draw with mean 1.
+
+    A uniform draw is 2^e m with m near 1, and log m has a short series.
+    """
     if precision == np.float32:
         draw = (_random_bits(clocks) >> 1).to(FLOAT_32) + 0.5
         bits = reinterpret(draw) + (_ONE_32 - _ROOT_HALF_32)

@@ -44,7 +44,7 @@ def choose(rates: Sequence[Number], fraction: Number) -> tuple[Number, Number, N
 
 
 def takes_the_second(narrow_clocks: Buffer, first: Number, second: Number) -> Number:
-    """Of two rates, by a new draw. It keeps the promises of ``choose``."""
+    """Choose between two rates by a new draw. It keeps the promises of ``choose``."""
     target = clocks.uniform(narrow_clocks, FLOAT_32) * (first + second)
     return where(first < second, target >= first, target < second)
 

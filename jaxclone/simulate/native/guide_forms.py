@@ -52,6 +52,6 @@ def is_table(family: Family) -> bool:
 
 
 def table_of(model: Process, guide: Guiding) -> tuple[Table, Array]:
-    """And log r in the order of its hashes."""
+    """The guide's table, and log r in the order of its hashes."""
     ((table, values),) = _summands(guide.family, guide.family.prepare(model, guide.parameters))
     return table, real(values)[table.order]

@@ -57,7 +57,10 @@ class Loop(Node):
 
 
 class Handle:
-    """For one call at a time, on that many clones. It must be kept until the call has ended."""
+    """The address and the scratch of a loop, for one call at a time on that many clones.
+
+    It must be kept until the call has ended.
+    """
 
     def __init__(self, loop: Loop, clones: int, cores: int):
         code = loop.code
@@ -101,5 +104,5 @@ def _pass_on(call: Call) -> None:
 
 
 def call_loop(handle: Array, orders: Orders, made: bridge.Made) -> bridge.Made:
-    """The same from a JAX program, where ``made`` is as for ``bridge.call``."""
+    """Run a loop from a JAX program. ``made`` is as for ``bridge.call``."""
     return bridge.call(_pass_on, _Given(handle, *orders), made, untyped=dtypes_of(made)._fields)

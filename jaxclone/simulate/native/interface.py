@@ -48,7 +48,7 @@ class Made(NamedTuple, Generic[Held]):
 
     @staticmethod
     def dtypes(stored: DTypeLike) -> "Made[np.dtype]":
-        """For clones that are stored in that type."""
+        """The dtypes of the buffers, for clones that are stored in that type."""
         return Made(np.dtype(stored), real_dtype(), np.dtype(np.int32), np.dtype(np.uint32))
 
 

@@ -20,14 +20,17 @@ def _traced_loop(_: None, buildable: Buildable, *, coverage: Coverage) -> Loop:
 
 
 class Loops:
-    """``dynamics`` is that of any one point. At most ``most`` loops are kept."""
+    """The loops of a run's points.
+
+    ``dynamics`` is that of any one point. At most ``most`` loops are kept.
+    """
 
     def __init__(self, dynamics: Any, clones: int, tables: PatternTables, most: int):
         self._dynamics, self._clones, self._tables = dynamics, clones, tables
         self._loops, self._makers = Cache(most), Cache(2)
 
     def at(self, problems: Problems, point: int) -> Loop:
-        """For one of a run's ``Problems``."""
+        """The loop of one of the run's points."""
         return self._loops.get((problems, point), lambda: self._make(problems, point))
 
     def _make(self, problems: Problems, point: int) -> Loop:

@@ -90,7 +90,7 @@ class NativeNetwork(NativeDynamics):
         return scipy.sparse.csr_array(incidence(changed) @ incidence(read).T)
 
     def _guide(self, changes: np.ndarray) -> tuple[Any, ...]:
-        """``Given`` says what these are."""
+        """The guide's tables, which ``Given`` describes."""
         if self.problem.guide is None:
             return *[np.zeros(0, np.uint32)] * 4, *[np.zeros(0, np.int32)] * 2, jnp.zeros(0)
         table, log_r = table_of(self.problem.model, self.problem.guide)

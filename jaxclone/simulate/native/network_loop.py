@@ -102,7 +102,7 @@ def _reactions(given: Given) -> Number:
 def _ways(
     given: Given, counts: Counts, reaction: Index, count: Callable[[Index], Number]
 ) -> Number:
-    """In which the reaction can happen; not above 0 if there are none."""
+    """The number of ways in which the reaction can happen; not above 0 if there are none."""
     needs, real = given.needs.part(2 * counts.order * reaction, 2 * counts.order), given.constants
     left = ((count(needs[2 * n]) - needs[2 * n + 1]).to(real.element) for n in range(counts.order))
     ways = functools.reduce(operator.mul, left)
@@ -137,7 +137,7 @@ def _renew_all(given: Given, space: _Space, counts: Counts) -> None:
 
 
 def _log_r(given: Given, space: _Space, reaction: Index) -> Number:
-    """After the reaction."""
+    """The value of log r after the reaction."""
     first, second = (space.hashes.row(n) + given.hash_changes[2 * reaction + n] for n in range(2))
     shift, steps, probes = given.search.scalars(3)
     wide, last = first.to(INTEGER, signed=False), given.log_r.size - 1

@@ -45,7 +45,7 @@ class Shape(NamedTuple):
 
     @staticmethod
     def of(leaves: int, depth: int = 0) -> "Shape":
-        """With at least that depth."""
+        """The shape of a tree with that many leaves, and at least that depth."""
         while MOST_AT_TOP * FAN**depth < leaves:
             depth += 1
         top = -(-leaves // FAN ** (depth + 1)) * FAN
@@ -170,7 +170,7 @@ def _find_for_a_thread(trees: Trees, descent: Descent) -> Number:
 def _top_rows(
     trees: Trees, node: Index, part: int, first: Index = 0, width: int = 0
 ) -> list[Number]:
-    """For that many lanes from the ``first`` on, or for all."""
+    """Rows of the top level, for that many lanes from the ``first`` on, or for all."""
     lanes = trees.lanes
     rows = trees.top.part(2 * FAN * lanes * node, 2 * FAN * lanes)
     return [rows.stored((2 * n + part) * lanes + first, width or lanes) for n in range(FAN)]
@@ -187,7 +187,10 @@ def _rows_of_nodes(trees: Trees, nodes: Number, first: Number) -> list[Number]:
 
 
 def _rates_from(trees: Trees, first: Number) -> list[Number]:
-    """Of the eight slots from each lane's ``first``. It reads whole nodes and transposes them."""
+    """The rates of the eight slots from each lane's ``first``.
+
+    It reads whole nodes and transposes them.
+    """
     trees.places.set_row(0, lane_numbers().to(INTEGER_32) * trees.shape.stride + first)
     forget_reads()
     starts = trees.places.scalars(WIDTH)
@@ -205,7 +208,7 @@ def transposed(rows: Sequence[Number]) -> list[Number]:
 
 
 def _in_turn(parts: Sequence[Number]) -> Number:
-    """Their sum. Each addition can then read its own operand from memory."""
+    """Add the parts one after another. Each addition can then read its own operand from memory."""
     return functools.reduce(operator.add, parts)
 
 

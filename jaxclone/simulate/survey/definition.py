@@ -26,7 +26,10 @@ _MOST_NUMBERS, _LEAST_MOVES = 2**15, 16
 
 
 class Seen(NamedTuple):
-    """Of states, at one k. A chain's entries are those of its tilted matrix."""
+    """What a survey found in some states, at one k.
+
+    A chain's entries are those of its tilted matrix.
+    """
 
     states: PyTree
     hashes: np.ndarray
@@ -81,7 +84,10 @@ def _by_definition(problem: Problem, parents: PyTree, slots: Array) -> PyTree:
 
 
 def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTree, ...]:
-    """Last come the places of the followed moves among the rates, their slots and their targets."""
+    """Survey by the model's plain functions.
+
+    Last come the places of the followed moves among the rates, their slots and their targets.
+    """
     count, asked = slots.size, (parents, slots.astype(np.int32))
     parts = [point.call(_by_definition, *take(asked, row)) for row in padded_batches(count, BATCH)]
     *first, followed, targets = joined(parts, count)
@@ -89,7 +95,10 @@ def _read_definition(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[
 
 
 def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTree, ...]:
-    """The same, but it lists only moves that can happen. None means that all are followed."""
+    """Survey by a lattice's table, which lists only moves that can happen.
+
+    None means that all are followed.
+    """
     from jaxclone.simulate.survey import from_table
 
     assert point.table is not None
@@ -103,7 +112,7 @@ def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTre
 
 
 def survey(point: Point, parents: PyTree, slots: np.ndarray | None = None) -> Seen:
-    """Of the states that the moves in those ``slots`` lead to, or of the ``parents`` themselves."""
+    """Survey the states that the moves in those ``slots`` lead to, or the ``parents`` themselves."""
     asked = parents, np.full(length(parents), -1, np.int32) if slots is None else slots
     read = _read_definition if point.table is None else _read_table
     states, hashes, *numbers, followed, slots, targets = read(point, *asked)

@@ -31,8 +31,11 @@ class _Made(NamedTuple, Generic[Held]):
 def survey(
     table: SiteTable, k: np.ndarray, parents: np.ndarray, events: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """After those events: the states, their hashes and k h, and then for each event that they can
-    take its rate, k g, number and target. Rows that have fewer end with rates of 0."""
+    """Survey the states after those events.
+
+    Return the states, their hashes and k h, and then for each event that they can take its rate, k
+    g, number and target. Rows that have fewer end with rates of 0.
+    """
     count, shape = len(events), (len(events), table.events)
     made = _Made(
         *(table.digits(parents), np.zeros((count, 2), np.uint32), np.zeros(count), np.ones(1, int)),
@@ -76,7 +79,7 @@ def _survey(call: Call) -> None:
 def _hashes(
     start: Sequence[Index], given: PyTree, added: Iterable[tuple[Number, Number]]
 ) -> list[Number]:
-    """Those of ``hashes_of``, which are linear in the values, after adding to some sites."""
+    """The hashes after adding to some sites. They are those of ``hashes_of``, which are linear."""
     hashes = list(map(Variable, start))
     for site, amount in added:
         for half, total in enumerate(hashes):

@@ -15,7 +15,9 @@ from jaxclone.simulate.survey.site_table import SiteTable
 
 
 class Point(Generic[Model]):
-    """``buildable.build()`` gives its problem. Points of one form share ``jitted``.
+    """One k of one model, whose problem is ``buildable.build()``.
+
+    Points of one form share ``jitted``.
 
     With a ``table``, which ``table_for`` makes, the search reads that and compiles nothing.
     """
@@ -29,7 +31,7 @@ class Point(Generic[Model]):
         self.has_moves = self.problem.model.has_moves
 
     def call(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        """``function(problem, *arguments)``. Its many small steps suit a CPU."""
+        """Call ``function(problem, *arguments)`` on the CPU, which suits its many small steps."""
         with on_the_host():
             return self.jitted.call(_built, self.buildable, arguments, each=function)
 

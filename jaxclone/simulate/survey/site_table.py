@@ -28,7 +28,7 @@ class Tables(NamedTuple, Generic[Held]):
 
 
 class SiteTable:
-    """It serves all k of its model."""
+    """A lattice's rates, by site and pattern. It serves all k of its model."""
 
     def __init__(self, table: PatternTable):
         model, pieces = table.model, table.moves + table.terms

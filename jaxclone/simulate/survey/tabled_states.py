@@ -22,7 +22,7 @@ class State(NamedTuple):
         return self.tables.firsts.size
 
     def row(self, slot: Number) -> Number:
-        """Of the tables, for the pattern that the slot now reads."""
+        """The row of the tables for the pattern that the slot now reads."""
         tables, reach = self.tables, self.tables.sizes[2]
         row, worth = Variable(tables.firsts[slot]), Variable(1)
         for place in each(slot * reach, slot * reach + reach):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def reward(name: str, cost: GivenFunction | None) -> Formula | None:
-    """log G for a cost."""
+    """The logarithm of the potential G that a cost stands for."""
     if cost is None:
         return None
     return Formula(_negated, cost=as_node(name, cost, "lambda state: cost"))

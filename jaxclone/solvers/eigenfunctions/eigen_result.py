@@ -96,14 +96,14 @@ class EigenPair(Diagnosed):
         return safe_exp(self.log_eigenfunction(states, window), "eigenfunction")
 
     def eigenfunction_stderr(self, states: PyTree, window: int | None = None) -> Shaped:
-        """From the replicas and the window; inf if there is only one of each."""
+        """The error from the replicas and the window; inf if there is only one of each."""
         log_h, relative = self.log_eigenfunction_with_error(states, window)
         return safe_exp(log_h, "eigenfunction") * relative
 
     def average(
         self, function: Callable[[PyTree], ArrayLike], twisted: bool = False
     ) -> tuple[Shaped, Shaped]:
-        """eta(f) with its error; or eta(h f), the average in the twisted chain's steady state."""
+        """The average eta(f) with its error; or eta(h f), that in the twisted chain's steady state."""
         times = np.s_[:, :, 1 : 1 + self._window(None)]
         log_h = self.particles.log_h[times]
         states = jax.tree.map(

@@ -52,7 +52,7 @@ class Operator(Node):
         return not any(f and varies(real_value, f, state) for f in (self.potential, self.terminal))
 
     def frozen(self) -> "Operator":
-        """With the values that the user's functions capture now."""
+        """A copy that keeps the values which the user's functions capture now."""
         chain, state = self.chain, self.chain.state_shape()
         if holds_users_code(chain):
             key, model = streams.example_key(), chain.replace(observables={})
@@ -74,7 +74,7 @@ def _log_density(chain: MarkovChain, source: PyTree, target: PyTree) -> Array:
 
 
 def in_blocks(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
-    """With the first axis cut in blocks of ``size``, and padded with ``fill`` or the last entry."""
+    """Cut the first axis into blocks of ``size``, and pad with ``fill`` or the last entry."""
 
     def cut(leaf: Array) -> Array:
         shape = -len(leaf) % size, *leaf.shape[1:]

@@ -75,7 +75,7 @@ class Replicas:
         *shared: Any,
         **static: Any,
     ) -> PyTree:
-        """``function(operator, tilt, seed, *shared, **static)``, for (tilts, replicas)."""
+        """Call ``function(operator, tilt, seed, *shared, **static)`` for each tilt and replica."""
         count = len(tilts) * replicas
         point, replica = np.divmod(np.arange(count), replicas)
         seeds = streams.population_seeds(key, point, replica)

@@ -45,7 +45,9 @@ def design(
     budget: float,
     tried: Callable[[Design, list[Estimate]], object],
 ) -> Design:
-    """``first`` has the sizes that the user gave, which stay if there is no ``tolerance``.
+    """Choose the tilts, the guide and the sizes.
+
+    ``first`` has the sizes that the user gave, which stay if there is no ``tolerance``.
 
     ``tried`` gets the first estimates, which are all that there is until the last run has ended.
     """

@@ -50,7 +50,7 @@ class AtTilt(NamedTuple):
 
 
 class Event(NamedTuple):
-    """That ``sign`` times A exceeds ``bound``."""
+    """The event that ``sign`` times A exceeds ``bound``."""
 
     sign: int
     bound: float
@@ -115,7 +115,7 @@ class Ensembles:
         return self.options.for_run(self.done.runs)
 
     def looking_ahead(self, first: Plan) -> "Ensembles | None":
-        """The same under a guide that knows the time left, if the kind of model has one."""
+        """The same runs under a guide that knows the time left, if the kind of model has one."""
         if first.guided:
             return None
         seed = streams.child_seed(self.options.key, self.done.runs + 1)
@@ -131,7 +131,7 @@ class Ensembles:
         keep: Keeping,
         most_jumps: float | None = None,
     ) -> list[AtTilt]:
-        """One run at each tilt. With ``most_jumps``, a fault is no error."""
+        """Make one run at each tilt. With ``most_jumps``, a fault is no error."""
         plan = self.plan(tilts, clones, replicas, self._next_options())
         if most_jumps is not None:
             plan = dataclasses.replace(plan, excused=~plan.excused, most_jumps=most_jumps)

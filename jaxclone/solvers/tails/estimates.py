@@ -34,7 +34,7 @@ class Group(NamedTuple):
         return max(int(self.size.affordable_length(budget) / REPLICAS), 1) * REPLICAS
 
     def resized(self, size: Size, budget: float) -> "Group":
-        """With that size, or with as many of its replicas as the budget pays for."""
+        """The group with that size, or with as many of its replicas as the budget pays for."""
         most = self._replace(size=size).most_replicas(budget)
         short = self.short_of_budget or most < size.length
         return self._replace(
@@ -43,7 +43,7 @@ class Group(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """With an entry for each event."""
+    """The estimates of some events. Each field has an entry for each event."""
 
     log_value: np.ndarray
     relative_stderr: np.ndarray
@@ -83,7 +83,7 @@ def _bound(ends: Ends, sign: int, bounds: np.ndarray) -> np.ndarray:
 
 
 def _combine(sums: np.ndarray) -> Estimate:
-    """From ``_sums`` of each replica."""
+    """Combine what ``_sums`` gave for each replica."""
     logs, squares, bounds = np.moveaxis(sums, 1, 0)
     total, count = logsumexp(logs, axis=0), len(logs)
     reached = total > -np.inf
@@ -107,7 +107,10 @@ def _keeping_sums(events: list[list[Event]]) -> Keeping:
 def measure(
     ensembles: Ensembles, groups: list[Group], replicas: int | None = None, may_break: bool = False
 ) -> list[Estimate]:
-    """With the groups' own replicas by default. One that ``may_break`` and does is NaN."""
+    """Run each group, by default with its own replicas.
+
+    If one ``may_break`` and does, it gives NaN.
+    """
     found = {}
     for clones in {group.size.clones for group in groups}:
         alike = [number for number, group in enumerate(groups) if group.size.clones == clones]

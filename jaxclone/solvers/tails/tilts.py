@@ -49,7 +49,7 @@ class Pilot(NamedTuple):
         return float(self.weights @ event.holds(self.totals))
 
     def gap(self, event: Event) -> float:
-        """From the mean up to the event."""
+        """The distance from the mean up to the event."""
         return event.bound - event.sign * self.mean
 
     def suits(self, event: Event) -> bool:
@@ -82,7 +82,7 @@ class TiltSearch:
         self.pilots += map(Pilot.of, tilts, outcomes)
 
     def along(self, event: Event) -> list[Pilot]:
-        """Those that lean towards it, from the untilted one on."""
+        """The pilots that lean towards the event, from the untilted one on."""
         leaning = (pilot for pilot in self.pilots if pilot.tilt * event.sign >= 0)
         return sorted(leaning, key=lambda pilot: abs(pilot.tilt))
 
@@ -137,7 +137,7 @@ def _between(pilots: list[Pilot], event: Event) -> tuple[float, float]:
 
 
 def _further(pilots: list[Pilot], event: Event) -> tuple[float, float] | None:
-    """The same by Newton's method, or None once the event has stopped coming closer."""
+    """The next tilt and the spread there by Newton's method, or None if the event comes no closer."""
     distances = np.array([p.gap(event) / p.spread if p.spread else np.inf for p in pilots])
     closer = distances < 0.9 * np.minimum.accumulate(np.append(np.inf, distances[:-1]))
     if len(pilots) > _MOST_STALLS and not closer[-_MOST_STALLS:].any():

@@ -31,7 +31,7 @@ def _kind(search: Search) -> tuple[object, ...]:
 
 
 def alike(searches: list[Search]) -> list[list[Search]]:
-    """With those together whose next runs are about the same."""
+    """Group the searches whose next runs are about the same."""
     found: dict[object, list[Search]] = {}
     for search in searches:
         sizes = search.size.clones, int(2 * np.log2(search.size.length))
@@ -40,7 +40,10 @@ def alike(searches: list[Search]) -> list[list[Search]]:
 
 
 def together(searches: list[Search]) -> list[list[Search]]:
-    """In as few runs as their budgets allow. Each gets the clones and the time of its run."""
+    """Group the searches into as few runs as their budgets allow.
+
+    Each gets the clones and the time of its run.
+    """
     runs: list[list[Search]] = []
     for search in sorted(searches, key=lambda search: -search.size.cost):
         joined = next((run for run in runs if _can_share([*run, search])), None)

@@ -96,7 +96,7 @@ class Phases:
     def offer(
         self, source: str, floor: float, states: PyTree, slopes: tuple[float, float] | None = None
     ) -> None:
-        """Those states lead to a value above ``floor``. They are followed if no search has it."""
+        """Offer states that lead to a value above ``floor``. They are followed if no search has it."""
         if floor <= max(search.reach for search in self.searches.values()):
             return
         self.open(source, states, slopes=slopes)
@@ -163,7 +163,7 @@ class Phases:
 
 
 def _thinned(result: Result) -> Result:
-    """With a kept population of a size that all k share, and of equal weights."""
+    """The result with a kept population of equal weights, and of a size that all k share."""
     if result.weights is None:
         return result
     kept = jax.tree.map(lambda leaf: leaf[0], (result.population, result.potentials))

@@ -62,7 +62,7 @@ class Search:
 
     @property
     def result(self) -> Result:
-        """That of the last run."""
+        """The result of the last run."""
         return self.results[-1]
 
     @property
@@ -190,7 +190,10 @@ class Search:
             self._grow(bool(slow), tolerance, compiling)
 
     def _grow(self, slow: bool, tolerance: float, compiling: float) -> None:
-        """``slow`` says that the last run showed signs of a slow mode."""
+        """Size the next run from the last one's error and bias.
+
+        ``slow`` says that the last run showed signs of a slow mode.
+        """
         size, result, stderr, bias = self.size, self.result, self.stderr, abs(self.result.bias[0])
         lacking = _LEAST_JUMPS_EACH * size.clones / max(result.jumps, 1)
         wanted = max(80 * result.correlation_time[0] / size.length, lacking)
@@ -215,7 +218,10 @@ class Search:
         return bool(brief and affordable and self.runs < _MOST_RUNS - 3 and not self.guide_is_exact)
 
     def shorten_step(self, tolerance: float, order: float) -> None:
-        """If the last run's step was too long. It goes by halves, so that points can share runs."""
+        """Shorten the time step if the last run's was too long.
+
+        It goes by halves, so that points can share runs.
+        """
         bias, error = _step_bias(self.result), self.result.dt_bias_stderr
         clear = bias == np.inf or (error is not None and bias > 2 * error[0])
         if clear and not self.met and bias > _MOST_STEP_BIAS * tolerance:

@@ -165,7 +165,10 @@ class Searches:
         return across_k(result) if self.check else result
 
     def _try_exact_guide(self) -> None:
-        """It leaves no variance, but would make the averages of ``measure`` noisier."""
+        """Use the exact guide of a small model.
+
+        It leaves no variance, but makes ``measure`` noisier.
+        """
         listed = self.may_learn and self.request.model.has_moves and not self.request.measure
         if not listed or not (guide := exact_guide(self.request)):
             return

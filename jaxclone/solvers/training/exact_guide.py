@@ -18,7 +18,10 @@ _LEAST_STATES, _FEW_POINTS = 2000, 4
 
 
 def exact_guide(request: Request, most: int | None = None) -> Guide | None:
-    """With typical states as its phase. None if there are too many, or the solver refuses."""
+    """The exact guide, with typical states as its phase.
+
+    None if there are too many, or the solver refuses.
+    """
     most = most or max(
         MOST_STATES * _FEW_POINTS // max(len(request.tilts), _FEW_POINTS), _LEAST_STATES
     )
@@ -31,7 +34,7 @@ def exact_guide(request: Request, most: int | None = None) -> Guide | None:
 
 
 def solved_guide(request: Request, most: int) -> Guide | None:
-    """The same, but with more than ``most`` states it raises ``TooLargeError``."""
+    """As ``exact_guide``, but with more than ``most`` states it raises ``TooLargeError``."""
     try:
         tilted = Tilted(request.started_model, list(request.observables), request.tilts, most)
         rights, weights = np.stack([_solved(tilted, k) for k in tilted.tilts], axis=1)

@@ -224,7 +224,7 @@ def _floor(growth: GrowthRate, loss: np.ndarray, jump_time: float) -> np.ndarray
 
 
 def _history(losses: np.ndarray) -> np.ndarray:
-    """Up to the last round of any k. One that ended sooner repeats its last loss."""
+    """The losses up to the last round of any k. One that ended sooner repeats its last loss."""
     counts = np.sum(~np.isnan(losses), axis=1, keepdims=True)
     return np.take_along_axis(losses, np.minimum(np.arange(counts.max()), counts - 1), axis=1)
 

@@ -76,7 +76,8 @@ class Objective(NamedTuple):
         return ravel_pytree(self.family._spreads(self.model, parameters))[0]
 
     def explored(self, sample: Sample) -> Sample:
-        """With every eighth state moved on by one unguided jump, and given a small weight.
+        """The sample with every eighth state moved on by one unguided jump, and given a small
+        weight.
 
         A guide that walls its population in has a constant potential inside, at too low a value.
         The states just outside show that.
@@ -107,6 +108,6 @@ class Objective(NamedTuple):
         return Assessment(loss, variance(potentials, weights), Sample(states, weights), log_r)
 
     def residuals(self, k: Array, parameters: PyTree, states: PyTree, units: Units) -> Array:
-        """Those of the Euler step, but for the old log r."""
+        """The residuals of the Euler step, but for the term of the old log r."""
         potentials, log_r = self.evaluate(k, parameters, states)
         return (potentials - units.rate * log_r) / units.spread

@@ -39,7 +39,7 @@ class Method(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """Each field has a first axis over the points."""
+    """What training leaves. Each field has a first axis over the points."""
 
     parameters: PyTree
     losses: np.ndarray  # NaN beyond a point's last round
@@ -93,7 +93,10 @@ class Trainer:
         solved: PyTree,
         end_of_round: Callable[[PyTree], None],
     ) -> Task[Trained]:
-        """From those parameters and states. The first round goes straight to ``solved``, if any."""
+        """Train from those parameters and states.
+
+        The first round goes straight to ``solved``, if any.
+        """
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
         failures, history, coordinates = np.zeros(len(k)), list[_Round](), None
@@ -177,7 +180,10 @@ class Trainer:
     def _coordinates(
         self, k: np.ndarray, parameters: PyTree, sample: Sample, units: Units, last: Any
     ) -> _Coordinates:
-        """They cost more than the fit, and change little once the loss has levelled off."""
+        """Whitened coordinates.
+
+        They cost more than the fit, so are reused once the loss has levelled off.
+        """
         if self.method.optimizer is not None:
             return _Coordinates(None, units)
         if (
@@ -219,7 +225,7 @@ def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:
 
 
 def _repeated(sample: Sample) -> Sample:
-    """Of the size that is compiled."""
+    """Repeat the sample up to the size that is compiled."""
     return jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), sample)
 
 

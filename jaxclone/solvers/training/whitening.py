@@ -37,7 +37,7 @@ def _rows(parameters: int, states: int) -> int:
 
 
 def blank_whitening(parameters: int, states: int) -> Whitening:
-    """Of the shapes that ``whitening`` will give."""
+    """An empty whitening, of the shapes that ``whitening`` will give."""
     rank = min(_rows(parameters, states), parameters)
     shapes = (parameters, rank), (rank,), (), ()
     return Whitening(*(np.zeros(shape, real_dtype()) for shape in shapes))
@@ -74,7 +74,10 @@ def sketch(
 
 
 def whitening(rows: np.ndarray, states: int) -> Whitening:
-    """From a ``sketch`` of that many states. It runs on the host, since it needs float64."""
+    """Make the coordinates from a ``sketch`` of that many states.
+
+    It runs on the host, since it needs float64.
+    """
     rows = np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0)
     tall = rows.shape[0] >= rows.shape[1]
     curvatures, basis = np.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)

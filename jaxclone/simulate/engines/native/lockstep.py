@@ -69,7 +69,10 @@ def _part(kind: Any, made: Any) -> Any:
 def run_steps(
     given: Given[Array], populations: Population, most_steps: int
 ) -> tuple[Array, Population, Record[Array]]:
-    """For populations on a first axis: the steps taken, the populations, and each step's record."""
+    """Advance populations that lie on a first axis.
+
+    Return the steps taken, the populations and each step's record.
+    """
     (rows, count), shape, real = populations.weights.shape, jax.ShapeDtypeStruct, real_dtype()
     clones, observables = populations.clones, given.k.shape[1]
     row_bytes = clones.shape[2] * clones.dtype.itemsize
@@ -211,7 +214,7 @@ class _Step(NamedTuple):
         return [ticks.value.to(INTEGER), left.value, jumps.value]
 
     def _add_integrals(self) -> None:
-        """Of each h, to its observable and to the weight."""
+        """Add the integral of each h to its observable and to the weight."""
         outcome, count, observables = self.room.outcome, self.room.jumps.size, self.k.size
         log_weights, selects = row_of(outcome, 1, count), self.given.settings[1] > 0
         for observable in each(0, observables):

@@ -28,7 +28,7 @@ from jaxclone.simulate.native.compiler.numbers import (
 
 
 def derive(seed: Sequence[Number], counter: Index, place: int) -> tuple[Number, Number]:
-    """That row of ``streams.derive``."""
+    """The seed that ``streams.derive`` gives in that row."""
     return streams.threefry(seed, number(place, INTEGER_32), number(counter, INTEGER_32))
 
 
@@ -95,7 +95,10 @@ def residual(seed: Sequence[Number], weights: Buffer, parents: Buffer, room: Buf
 def select_if_uneven(
     seed: Sequence[Number], weights: Buffer, parents: Buffer, room: Buffer
 ) -> tuple[Number, Number]:
-    """As in ``lockstep``, with the weights changed in place. The spread, and if it selected."""
+    """Select as ``lockstep.select_if_uneven`` does, and change the weights in place.
+
+    Return their spread, and whether it selected.
+    """
     squares = Sum()
     for stretch in stretches(weights.size):
         squares.add(stretch.of(weights) * stretch.of(weights))

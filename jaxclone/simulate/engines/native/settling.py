@@ -72,7 +72,7 @@ class Record(NamedTuple, Generic[Held]):
 
     @staticmethod
     def shapes(lineage: Lineage, *steps: int) -> "Record":
-        """For the populations of that lineage, with further axes after theirs."""
+        """The shapes of a record for the populations of that lineage."""
         *first, _, lines, _ = lineage.sums.shape
         shapes = (), (), (), (lines,), lineage.covariance.shape[-2:], (3,)
         dtypes = *[real_dtype()] * 5, np.int32
@@ -105,7 +105,7 @@ def time_left(state: State, until: Buffer) -> Number:
 
 
 def _compensated(high: Number, low: Number, increment: Number) -> tuple[Number, Number]:
-    """As ``compensated.add``."""
+    """Add to a compensated pair, as ``compensated.add`` does."""
     total = high + increment
     arrived = total - high
     low = low + ((high - (total - arrived)) + (increment - arrived))

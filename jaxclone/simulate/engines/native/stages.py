@@ -51,7 +51,7 @@ def _make_seeds(call: Call) -> None:
 
 
 def seeds(seed: Array, numbers: Numbers, counter: jax.typing.ArrayLike) -> Array:
-    """As ``streams.in_pairs``."""
+    """The native form of ``streams.in_pairs``."""
     given = _ToSeed(seed, numbers.astype(np.int32), jnp.uint32(counter))
     made = _Seeds(jax.ShapeDtypeStruct((numbers.size, 2), np.uint32))
     return bridge.call(_make_seeds, given, made).pairs
@@ -146,7 +146,7 @@ def _settle(call: Call) -> None:
 def settle(
     population: Population, move: Move, seed: Array, until: Array, lag: Scalar
 ) -> tuple[Population, Info]:
-    """As ``engines.settling.settle``."""
+    """The native form of ``engines.settling.settle``."""
     count = population.weights.size
     reals = map(real, (move.log_weights, move.increments, move.duration, move.log_growth))
     counts = (jnp.asarray(x).astype(np.int32) for x in (move.fault, move.jumps, move.selections))

@@ -27,12 +27,15 @@ class Stretch(NamedTuple):
     width: int
 
     def of(self, buffer: Buffer) -> Number:
-        """Their entries, in the type that the buffer stores."""
+        """These clones' entries, in the type that the buffer stores."""
         return buffer.stored(self.start, self.width)
 
 
 def stretches(count: Number) -> Iterator[Stretch]:
-    """All the clones: in whole vectors, and then one by one. The loop's body is traced twice."""
+    """Go through all the clones: in whole vectors, and then one by one.
+
+    The loop's body is traced twice.
+    """
     whole = count & -WIDTH
     yield from (Stretch(start, WIDTH) for start in each(0, whole, WIDTH))
     yield from (Stretch(start, 1) for start in each(whole, count))
@@ -49,7 +52,7 @@ class _Reduction:
 
 
 class Sum(_Reduction):
-    """Of the vectors of a pass. It is kept in 64 bits, so that no population is too large."""
+    """The sum of the vectors of a pass. It is kept in 64 bits, so that no population is too large."""
 
     def __init__(self, zero: float = 0.0):
         element = FLOAT if isinstance(zero, float) else INTEGER
@@ -61,7 +64,7 @@ class Sum(_Reduction):
 
 
 class Largest(_Reduction):
-    """Of the vectors of a pass and a ``least`` value of their type. It ignores NaN."""
+    """The largest entry of the vectors of a pass, or ``least`` if that is larger. It ignores NaN."""
 
     def __init__(self, least: Operand, element: ir.Type):
         super().__init__(number(least, element), maximum)

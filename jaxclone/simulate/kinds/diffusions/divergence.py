@@ -29,7 +29,10 @@ _AGREEMENT = 0.02
 
 
 def diverges(point: Point[Diffusion], multiples: np.ndarray, time: float) -> np.ndarray:
-    """For each of those positive multiples of the point's k. ``time`` is that of the run."""
+    """Whether the SCGF is infinite at each of those positive multiples of the point's k.
+
+    ``time`` is that of the run.
+    """
     if not _may_outgrow_its_cost(point):
         return np.zeros(multiples.size, bool)
     model = point.problem.model
@@ -78,7 +81,7 @@ def _far_values(problem: Problem[Diffusion]) -> Array:
 
 
 def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
-    """With a constant noise, h must grow faster than the distance."""
+    """Whether k A grows fast enough to diverge. With a constant noise, h must outgrow the distance."""
     model = point.problem.model
     near, far = point.call(_far_values).astype(float)
     powers = np.array([0.25 if callable(model.noise) else 1.5, 0.25])
@@ -87,7 +90,9 @@ def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
 
 
 def _path(problem: Problem[Diffusion], noises: Array, piece: Array, cuts: Array | int) -> Array:
-    """k A and the integral of |k dA|, under a noise that is constant in each piece of time."""
+    """The values of k A and of the integral of |k dA|, under a noise that is constant in each
+    piece.
+    """
     model = problem.model
     start, unravel = ravel_pytree(model.start(streams.example_key()))
 
@@ -128,7 +133,7 @@ def _paths(
 def _gains(
     point: Point[Diffusion], shape: np.ndarray, piece: float, cuts: int, costs: np.ndarray = _COSTS
 ) -> np.ndarray:
-    """``_path`` for each of the costs, with each piece cut into that many steps."""
+    """What ``_path`` gives for each of the costs, with each piece cut into that many steps."""
     arguments = shape.astype(real_dtype()), real_dtype().type(piece), np.int32(cuts)
     return point.call(_paths, *arguments, costs.astype(real_dtype())).astype(float)
 

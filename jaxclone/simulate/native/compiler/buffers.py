@@ -49,7 +49,7 @@ def forget_reads() -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Buffer:
-    """Whatever it stores is read as int64 or float64."""
+    """A flat array. Whatever it stores is read as int64 or float64."""
 
     data: ir.Value  # an LLVM pointer
     size: Number
@@ -57,7 +57,7 @@ class Buffer:
     lanes: int = WIDTH  # the length of a row
 
     def _require(self, start: Number, needed: Index) -> None:
-        """That many elements must be there, from this one on."""
+        """Fail unless that many elements are there, from this one on."""
         if CHECKS_BOUNDS:
             with when((start < 0) | (start + needed > self.size)):
                 give_back(0)
@@ -70,7 +70,7 @@ class Buffer:
         return builder.gep(typed, [start.code], True)
 
     def _pointer(self, start: Index, count: int) -> ir.Value:
-        """To the element at ``start``, or to a vector of ``count`` from there."""
+        """A pointer to the element at ``start``, or to a vector of ``count`` from there."""
         first, vector = self._element_at(start, max(count, 1)), ir.VectorType(self.element, count)
         return BUILDER.get().bitcast(first, vector.as_pointer()) if count else first
 
@@ -90,7 +90,7 @@ class Buffer:
         return element_type(self.dtype)
 
     def stored(self, start: Index, count: int = 0) -> Number:
-        """In the type that it stores."""
+        """Read in the type that it stores."""
         return self.read(start, count, self.element)
 
     def gather(self, places: Number) -> Number:
@@ -130,7 +130,7 @@ class Buffer:
         return Number(BUILDER.get().ptrtoint(self.data, INTEGER))
 
     def row(self, row: Index) -> Number:
-        """Of a buffer shaped (rows, lanes), in the type that it stores."""
+        """Read a row of a buffer shaped (rows, lanes), in the type that it stores."""
         return self.stored(row * self.lanes, self.lanes)
 
     def set_row(self, row: Index, value: Operand) -> None:
@@ -141,7 +141,10 @@ class Buffer:
         return dataclasses.replace(self, data=self._element_at(start, size), size=number(size))
 
     def aligned(self) -> "Buffer":
-        """From the first cache line that starts in it. A vector that spans two is slow to read."""
+        """The part from the first cache line that starts in it.
+
+        A vector that spans two is slow to read.
+        """
         skipped = ((0 - self.address) & 63) // self.dtype.itemsize
         return self.part(skipped, self.size - skipped)
 

@@ -50,7 +50,7 @@ class Directory:
 
     @staticmethod
     def find(address: Number, number: Number) -> Number:
-        """In a handler. It is 0 if nothing has been loaded."""
+        """Look up a routine from inside a handler. It is 0 if nothing has been loaded."""
         place = Variable(number)
         with repeatedly() as go_on_if:
             row = address + 16 * (place.value & (_DIRECTORY_ROWS - 1))

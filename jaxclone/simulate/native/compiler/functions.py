@@ -38,7 +38,7 @@ def polynomial(coefficients: Sequence[Any], x: Number) -> Number:
 
 @functools.cache
 def _exp2_series(degree: int) -> list[float]:
-    """Of (2^x - 1) / x for |x| < 1 / 2."""
+    """The series of (2^x - 1) / x for |x| < 1 / 2."""
     x = np.polynomial.chebyshev.chebpts1(degree) / 2
     slopes = math.log(2) * scipy.special.exprel(math.log(2) * x)
     return np.polyfit(x, slopes, degree - 1).tolist()
@@ -58,7 +58,7 @@ def _exp2_parts(x: Number) -> tuple[Number, Number]:
 
 
 def exp2(x: Number) -> Number:
-    """To a few roundings; 0 and infinity beyond the normal numbers, and NaN for NaN."""
+    """2^x, to a few roundings. It is 0 or infinity beyond the normal numbers, and NaN for NaN."""
     power, rest = _exp2_parts(x)
     return (rest + 1) * power
 
@@ -75,7 +75,7 @@ def _log_of_ratio(s: Number) -> Number:
 
 
 def log(x: Number) -> Number:
-    """Of a positive and normal float64, which is 2^e m with m near 1."""
+    """The logarithm of a positive and normal float64, which is 2^e m with m near 1."""
     bits = reinterpret(x) + (_ONE - _ROOT_HALF)
     mantissa = reinterpret((bits & (2**52 - 1)) + _ROOT_HALF)
     whole = (as_floats(bits >> 52) - 1023) * math.log(2)
@@ -83,5 +83,5 @@ def log(x: Number) -> Number:
 
 
 def log1p(x: Number) -> Number:
-    """Of a float64 above -1."""
+    """The logarithm of 1 + x, for a float64 above -1."""
     return where(absolute(x) < 0.25, _log_of_ratio(x / (2 + x)), log(1 + x))

@@ -46,7 +46,7 @@ def put(address: Index, word: Index, value: Operand) -> None:
 
 
 def atomically(operation: str, address: Index, word: Index, value: Operand) -> Number:
-    """With "add" or "xchg", for a word that threads share. It returns what was there before."""
+    """Apply "add" or "xchg" to a word that threads share. It returns what was there before."""
     place, value = _at(address, word), number(value).code
     return Number(BUILDER.get().atomic_rmw(operation, place, value, "seq_cst"))
 
@@ -64,7 +64,7 @@ def buffer_at(address: Number, size: Index, dtype: DTypeLike) -> Buffer:
 
 
 def listed(buffers: Number, place: Index, dtype: DTypeLike) -> Buffer:
-    """One of a list of buffers."""
+    """The buffer in that place of a list."""
     return buffer_at(get(buffers, 2 * place), get(buffers, 2 * place + 1), dtype)
 
 

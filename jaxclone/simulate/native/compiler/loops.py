@@ -94,7 +94,10 @@ def repeatedly() -> Iterator[Callable[[Number], None]]:
 
 
 def each(start: Index, stop: Index, step: Index = 1) -> Iterator[Number]:
-    """As ``range``. The body is traced once, so it can pass nothing on but in a ``Variable``."""
+    """Loop as ``range`` does.
+
+    The body is traced once, so it can pass nothing on but in a ``Variable``.
+    """
     counter = Variable(start)
     with repeatedly() as go_on_if:
         index = counter.value
@@ -104,7 +107,10 @@ def each(start: Index, stop: Index, step: Index = 1) -> Iterator[Number]:
 
 
 def each_lane(lanes: int, unrolled: int = 4) -> Iterator[Number]:
-    """``unrolled`` lanes are traced in a row. More would mostly just compile more slowly."""
+    """Loop over the lanes, of which ``unrolled`` are traced in a row.
+
+    More would mostly just compile more slowly.
+    """
     for first in each(0, lanes, unrolled) if lanes > 1 else [number(0)]:
         yield from (first + n for n in range(min(unrolled, lanes)))
 
@@ -112,7 +118,7 @@ def each_lane(lanes: int, unrolled: int = 4) -> Iterator[Number]:
 def fold(
     step: Callable[..., Sequence[Operand]], stop: Index, start: Sequence[Operand], first: Index = 0
 ) -> list[Number]:
-    """``values = step(n, *values)`` for n in ``range(first, stop)``."""
+    """Repeat ``values = step(n, *values)`` for n in ``range(first, stop)``."""
     variables = list(map(Variable, start))
     for n in each(first, stop):
         values = step(n, *(variable.value for variable in variables))

@@ -69,7 +69,7 @@ class Number:
         return Number(BUILDER.get().extract_element(self.code, number(lane).code))
 
     def to(self, element: ir.Type, signed: bool = True) -> "Number":
-        """Converted as in C."""
+        """Convert to another type of element, as C would."""
         if element == self.element:
             return self
         if _is_float(self.element):
@@ -118,7 +118,10 @@ def interleave(first: Number, second: Number) -> Number:
 
 
 def look_up(table: Number, places: Number) -> Number:
-    """In a vector. Many processors have one instruction for it, which LLVM recognises."""
+    """Look up each place in a vector.
+
+    Many processors have one instruction for it, which LLVM recognises.
+    """
     return stack([table[places[lane]] for lane in range(places.count)])
 
 
@@ -138,7 +141,7 @@ def _shuffle(first: Number, second: Number, places: Sequence[int]) -> Number:
 
 
 def _alike(*values: Operand, count: int = 0) -> list[ir.Value]:
-    """As LLVM values of one type, which is the vectors' if there are any."""
+    """Make the values LLVM values of one type, which is that of the vectors if there are any."""
     known = sorted((each for each in values if isinstance(each, Number)), key=lambda x: -x.count)
     count = max([count, *(each.count for each in known)])
     element = (known or [number(values[0])])[0].element
@@ -161,7 +164,7 @@ def _llvm(name: str, *values: Operand) -> Number:
 
 
 def maximum(left: Operand, right: Operand) -> Number:
-    """It is ``left`` if either is NaN."""
+    """The larger of the two, or ``left`` if either is NaN."""
     return where(number(right > left), right, left)
 
 
@@ -195,7 +198,10 @@ def count_ones(words: Number) -> Number:
 
 
 def rotate_left(words: Number, places: Index) -> Number:
-    """By 0 to the width less 1. For more, some versions of LLVM make wrong code for a GPU."""
+    """Rotate by fewer places than the width.
+
+    For more, some versions of LLVM make wrong code for a GPU.
+    """
     return _llvm("fshl", words, words, places)
 
 
@@ -216,7 +222,7 @@ def halves(words: Number) -> tuple[Number, Number]:
 
 
 def as_floats(counts: Number) -> Number:
-    """For int64 from 0 to 2^52, which few processors can convert in vectors."""
+    """Convert int64 from 0 to 2^52, which few processors have a vector instruction for."""
     return reinterpret(counts | 0x4330000000000000) - 2.0**52
 
 

@@ -49,14 +49,14 @@ class Routine(NamedTuple):
 
     @property
     def number(self) -> int:
-        """It is the same in every process, so a program that holds it can be kept on disk."""
+        """Its number is the same in every process, so a program that holds it can be kept on disk."""
         return int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:8]) >> 2 | 1 << 62
 
     def code(self) -> bytes:
         return cached(("machine code", self), lambda: machine.machine_code(self.name, self._build))
 
     def address(self) -> int:
-        """It is compiled and loaded when first asked for."""
+        """Where its code lies. It is compiled and loaded when first asked for."""
         return cached(
             self, lambda: _addresses.get(self.number) or install(self.number, self.code())
         )
@@ -89,7 +89,7 @@ def named_buffers(fields: Sequence[str]) -> Any:
 
 
 def dtypes_of(arrays: Any) -> Any:
-    """Of a named tuple."""
+    """The same named tuple, with the dtype of each array."""
     return type(arrays)(*(np.dtype(each.dtype) for each in arrays))
 
 
@@ -102,7 +102,10 @@ def as_listed(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def run_on_the_host(body: Callable[[Call], None], given: Any, made: Any) -> None:
-    """On this thread alone, with named tuples of NumPy arrays. ``made`` changes in place."""
+    """Run a routine on this thread alone, with named tuples of NumPy arrays.
+
+    ``made`` changes in place.
+    """
     address = Routine(body, dtypes_of(given), dtypes_of(made)).address()
     job, lists = np.zeros(jobs.JOB_WORDS, np.uint64), (as_listed(given), as_listed(made))
     job[[jobs.GIVEN, jobs.MADE]] = [each.ctypes.data for each in lists]

@@ -84,7 +84,10 @@ def ptx(routine: Routine) -> bytes:
 
 
 def load(routine: Routine) -> None:
-    """That must be done before a program launches it. It may raise a ``DriverError``."""
+    """Load the kernel, which must be done before a program launches it.
+
+    It may raise a ``DriverError``.
+    """
     with _lock:
         if routine.number not in _loaded:
             text = ptx(routine)
@@ -93,7 +96,10 @@ def load(routine: Routine) -> None:
 
 
 def launch(loop: Loop, orders: Orders, made: bridge.Made) -> bridge.Made:
-    """As ``handles.call_loop``, for tables on the GPU. Under ``vmap`` it is still one launch."""
+    """Do as ``handles.call_loop`` does, for tables on the GPU.
+
+    Under ``vmap`` it is still one launch.
+    """
     words = scratch_words(orders.remaining.size, loop.code.scratch_rows)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in made]
     shapes.append(jax.ShapeDtypeStruct((words,), np.uint32))

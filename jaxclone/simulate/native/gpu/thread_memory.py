@@ -33,7 +33,7 @@ _MOST_CLEARED_AT_ONCE = 12
 
 
 def scratch_words(clones: int, rows: Sequence[Any]) -> int:
-    """For one population."""
+    """The words of scratch that one population needs."""
     return -(-clones // WARP) * WARP * 2 * sum(rows)
 
 

@@ -76,7 +76,7 @@ class Cells:
         return Reader(pieces, writes, windows, reads)
 
     def _gaps(self, reader: Reader) -> np.ndarray:
-        """From a jump's site to those where the reader may see it."""
+        """The offsets from a jump's site to those where the reader may see it."""
         written = np.array(self.written or [reader.reads[0]])
         return np.unique((written[:, None] - reader.reads).reshape(-1, written.shape[1]), axis=0)
 
@@ -84,7 +84,7 @@ class Cells:
         return int(np.dot(offset, self.strides))
 
     def mirrors(self) -> np.ndarray:
-        """(sites, most): the cells that hold each. One with fewer repeats the last."""
+        """The cells that hold each site, shaped (sites, most). A site with fewer repeats its last."""
         order = np.argsort(self.site_in[: self.used], kind="stable")
         counts = np.bincount(self.site_in[: self.used])[:, None]
         return order[
@@ -96,7 +96,10 @@ class Cells:
         return self.site_in[self.first_cells[number] + np.arange(self.blocks[number] * WIDTH)]
 
     def written_by(self, number: int, writes: int) -> np.ndarray:
-        """(writes, a reader's slots): the cells. One with fewer writes has its own for the rest."""
+        """The cells that a reader's events write, shaped (writes, slots).
+
+        A reader with fewer writes has its own cell for the rest.
+        """
         steps = [*map(self.step, self.readers[number].writes), *[0] * writes][:writes]
         return (
             np.add.outer(steps, np.arange(self.blocks[number] * WIDTH)) + self.first_cells[number]

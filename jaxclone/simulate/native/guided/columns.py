@@ -22,7 +22,7 @@ from jaxclone.simulate.native.sum_trees import FAN, Shape, transposed
 
 
 def shape_of(blocks: int) -> Shape:
-    """Its slots are blocks, and it has eight at the top."""
+    """The shape of a tree whose slots are blocks, with eight at the top."""
     depth = 0
     while FAN ** (depth + 1) < blocks:
         depth += 1
@@ -48,7 +48,7 @@ def sum_up(trees: Sequence[Buffer], shape: Shape, first: Index, last: Index) -> 
 
 
 def by_column(roots: Sequence[Number]) -> list[Number]:
-    """From a vector for each lane, to one across the lanes for each column."""
+    """Turn a vector for each lane into a vector across the lanes for each column."""
     rows, lanes = transposed(roots), len(roots)
     return [row[start : start + lanes] for row in rows for start in range(0, WIDTH, lanes)]
 
@@ -65,7 +65,7 @@ def sums_of(roots: Sequence[Number]) -> Number:
 def find(
     trees: Sequence[Buffer], shape: Shape, columns: Sequence[Number], descent: Descent
 ) -> Number:
-    """For each lane's tree, a slot that is chosen by its rate."""
+    """Choose a slot of each lane's tree by its rate."""
     column = descent.choose(columns)
 
     def descend(_: Number, first: Number) -> list[Number]:

@@ -37,7 +37,9 @@ class Counts(NamedTuple):
 
     @property
     def row(self) -> int:
-        """Of the table: a rate or a term of h, k . g, what each write adds, and each g."""
+        """The width of a row of the table: a rate or a term of h, k . g, each write's change, and
+        each g.
+        """
         return 2 + self.writes + self.tally.observables
 
     @property
@@ -46,8 +48,11 @@ class Counts(NamedTuple):
 
     @property
     def window(self) -> int:
-        """Its table's start, its largest value, the steps to and the worths of its digits, and the
-        worth of each write."""
+        """The width of a window's record.
+
+        It holds its table's start, its largest value, the steps to its digits and their worths, and
+        the worth of each write.
+        """
         return 2 + 2 * self.digits + self.writes
 
 
@@ -156,7 +161,7 @@ class Clone(NamedTuple):
 
 
 def _width(counts: Counts) -> int:
-    """Of the vectors in which the scratch is counted."""
+    """The width of the vectors in which the scratch is counted."""
     return 1 if counts.lanes == 1 else WIDTH
 
 

@@ -112,7 +112,7 @@ def tilt_all(given: Given, space: Space, counts: Counts, lane: Index) -> None:
 def _tilting(
     given: Given, counts: Counts, clone: Clone, record: Record, reader: Index, jump: Number
 ) -> Callable[[Index, int], Number]:
-    """(slot, length) -> a rule's tilted rates after the jump"""
+    """A function from a slot and a length to a rule's tilted rates after the jump."""
 
     def exponentiate(slot: Index, length: int) -> Number:
         added = _by_write(given, counts, clone.added, slot, length)

@@ -96,7 +96,9 @@ def _for_all_slots(
 def _round_a_ring(
     cells: Cells, couplings: Any, sites: np.ndarray, amounts: np.ndarray
 ) -> tuple[Array, np.ndarray]:
-    """The same, as one row for each two rules, by the distance from the jump to the event."""
+    """The couplings on a ring: a row for each two rules, by the distance from the jump to the
+    event.
+    """
     size, rules = cells.grid.size, len(cells.rules)
     firsts, distances = cells.first_slots[:rules], np.arange(-size, cells.blocks[0] * WIDTH)
     ends = list(zip(sites[:, firsts], amounts[:, firsts], strict=True))

@@ -44,7 +44,7 @@ def _look_up(
 
 
 def renew(given: Given, space: Space, counts: Counts, lane: Index, site: Index) -> None:
-    """All that a jump at the site can change; past the last site, everything."""
+    """Renew all that a jump at the site can change. Past the last site, renew everything."""
     clone = Clone.of(given, space, counts, lane)
     first, middle, end = (given.run_starts[2 * site + n] for n in range(3))
     for run in each(first, middle):
@@ -86,7 +86,7 @@ def _renew_events(given: Given, counts: Counts, clone: Clone, record: Record, sl
 
 
 def sum_up(given: Given, space: Space, counts: Counts, lane: Index, site: Index) -> None:
-    """Without pairs, what follows ``renew``."""
+    """Add the trees up after ``renew``, for a guide without pairs."""
     clone = Clone.of(given, space, counts, lane)
     trees = [clone.tilted, clone.excess]
     for run in each(given.run_starts[2 * site], given.run_starts[2 * site + 1]):

@@ -27,8 +27,11 @@ from jaxclone.simulate.native.lattices.tabled_memory import Counts, Given
 
 
 def row_width(sites: Index) -> Any:
-    """Of a stored clone. Lattices of about one size have the same, and so share a program. A spare
-    vector keeps every access within the row."""
+    """The width of a stored clone.
+
+    Lattices of about one size have the same, and so share a program. A spare vector keeps every
+    access within the row.
+    """
     return (sites + 63) // 64 * 64 + WIDTH
 
 
@@ -86,7 +89,7 @@ def leaf_pair(given: Given, counts: Counts, slot: Index, code: Index) -> Number:
 
 
 def outcome_at(given: Given, counts: Counts, slot: Index, code: Index, remainder: Number) -> Number:
-    """By the rule into whose share of the leaf's rate the remainder falls."""
+    """The outcome of the rule into whose share of the leaf's rate the remainder falls."""
     if counts.scaled and counts.rules > 1:
         remainder = remainder / given.factors[slot]
     rule: Any = 0
@@ -96,7 +99,10 @@ def outcome_at(given: Given, counts: Counts, slot: Index, code: Index, remainder
 
 
 def outcome_drawn(given: Given, counts: Counts, code: Index, narrow_clocks: Buffer) -> Number:
-    """The same law from new draws. Each rule in turn may take the place of all before it."""
+    """An outcome with the law of ``outcome_at``, from new draws.
+
+    Each rule in turn may take the place of all before it.
+    """
     rule = number(0)
     for later in range(1, counts.rules):
         rates = given.table.part(counts.start_place(code, later), 1).view(np.float32)

@@ -49,7 +49,10 @@ class LatticeRows(NativeDynamics[Lattice]):
 
 
 class NativeLattice(LatticeRows):
-    """Its tables are made on the host, so a lattice of another size compiles nothing for them."""
+    """A lattice with no guide.
+
+    Its tables are made on the host, so a lattice of another size compiles nothing for them.
+    """
 
     def __init__(self, problem: Problem[Lattice], coverage: Coverage):
         super().__init__(problem, coverage)

@@ -194,7 +194,7 @@ def _wait(given: Given, group: _Group, counts: Counts) -> Number:
 
 
 def _neighbours(given: Given, group: _Group, counts: Counts) -> list[Number]:
-    """At each offset."""
+    """The word of the neighbours at each offset."""
     seen, words = [], group.words.row(0)
     for offset, (beyond, rotations) in enumerate(_geometry(given, counts)):
         seen.append(words if offset == counts.centre else full(beyond, words.count))

@@ -51,7 +51,8 @@ class TabledPiece(NamedTuple):
 
 
 class PatternTable(NamedTuple):
-    """For the values from ``low`` to ``low + base - 1``.
+    """A lattice's rates and gains, for all patterns of the values from ``low`` to ``low + base -
+    1``.
 
     A jump that would leave that range has the rate NaN, and adds nothing.
     """
@@ -104,7 +105,7 @@ def _any_overflow(_: None, buildable: Buildable[Lattice], values: Array) -> Arra
 
 
 def _patterns(problem: Problem[Lattice], low: int, base: int) -> Iterator[np.ndarray]:
-    """All of them in order, in arrays shaped (offsets, patterns). The last one is repeated."""
+    """All the patterns in order, in arrays shaped (offsets, patterns). The last one is repeated."""
     pieces = Pieces(problem)
     reach = max(len(piece.offsets) for piece in pieces.moves + pieces.terms)
     for first in range(0, base**reach, _PATTERNS_AT_ONCE):
@@ -119,7 +120,7 @@ def _plain(buildable: Buildable[Lattice]) -> Buildable[Lattice]:
 
 
 def _tabulate(jitted: Jitted, buildable: Buildable[Lattice], low: int, base: int) -> PatternTable:
-    """``buildable.build()`` gives the problem, whose k and guide do not matter here."""
+    """Tabulate the problem that ``buildable.build()`` gives, whose k and guide do not matter here."""
     problem, plain = buildable.build(), _plain(buildable)
     patterns = list(_patterns(problem, low, base))
     with on_the_host():
@@ -142,13 +143,13 @@ def _tabulate(jitted: Jitted, buildable: Buildable[Lattice], low: int, base: int
 
 
 class PatternTables:
-    """Those of a run's latest models, which its loops and its self-check share."""
+    """The tables of a run's latest models, which its loops and its self-check share."""
 
     def __init__(self, jitted: Jitted):
         self.jitted, self._tables = jitted, Cache(2)
 
     def at(self, problems: Problems, point: int, low: int, base: int) -> PatternTable:
-        """For one of the run's ``Problems``."""
+        """The table of one of the run's points."""
         make = functools.partial(_tabulate, self.jitted, problems.buildable(point), low, base)
         return self._tables.get((problems.model_key(point), low, base), make)
 

@@ -32,7 +32,7 @@ class Stencil:
 
     @staticmethod
     def all_of(pieces: Pieces | PatternTable) -> list["Stencil"]:
-        """Those of the rules first."""
+        """The stencils of all the pieces, with those of the rules first."""
         alike: dict[Any, list[Any]] = {}
         for piece in pieces.moves:
             # A leaf has one factor, so rules share it only if theirs are known to be the same.
@@ -105,7 +105,7 @@ class Links:
 
 
 def _link(stencil: Stencil, digits: Any) -> tuple[np.ndarray, ...]:
-    """From ``digits[site, leaf]``, the worth of a site's value in a leaf's code."""
+    """Link sites to leaves. ``digits[site, leaf]`` is the worth of a site's value in a leaf's code."""
     reach, count = stencil.reads.shape
     touched = {place: digits[stencil.reads[place]] for place in stencil.writes}
     union = sum(touched.values(), scipy.sparse.csr_array((count, digits.shape[1]), dtype=int))

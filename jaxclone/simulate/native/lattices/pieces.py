@@ -34,12 +34,16 @@ class Piece(NamedTuple):
 
     @property
     def site(self) -> int:
-        """One that stands for all."""
+        """One site that stands for all of the piece's."""
         return int(self.sites.argmax())
 
 
 class Pieces:
-    """``moves`` and ``terms`` are those that act somewhere."""
+    """A lattice's rules and terms of h, each cut into the sets of sites that all observables treat
+    alike.
+
+    ``moves`` and ``terms`` hold the pieces that act somewhere.
+    """
 
     def __init__(self, problem: Problem[Lattice]):
         self.model, self.k, allowed = problem.model, problem.k, problem.model.grid.allowed

@@ -77,7 +77,9 @@ class NativeRejection(LatticeRows):
         return lambda k: Loop(code, tabled.tables(k))
 
     def events(self, clones: Array, seed: Array, horizon: Array) -> Events[Any]:
-        """Until the horizon, or until there have been enough to pay for making the codes."""
+        """Run events until the horizon, or until there have been enough to pay for making the
+        codes.
+        """
         count = len(clones)
         controls = np.array([_leaves(count), min(128 * count, max(2**21, count))], np.int32)
 
@@ -96,7 +98,7 @@ class NativeRejection(LatticeRows):
 
 
 def _leaves(clones: int) -> int:
-    """Of the heap."""
+    """The number of leaves of the heap."""
     return 1 << (clones - 1).bit_length()
 
 

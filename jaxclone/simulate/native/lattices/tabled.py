@@ -72,7 +72,7 @@ class Tabled:
         self.outcomes = self._by_code(list(map(self._outcomes, stencils, links.weights)))
 
     def tables(self, k: np.ndarray) -> list[np.ndarray]:
-        """Those of ``Given``."""
+        """The tables at that k, in the order of ``Given``."""
 
         def pairs(stencil: Stencil) -> list[np.ndarray]:
             if stencil.moves:
@@ -126,7 +126,9 @@ class Tabled:
         )
 
     def _by_code(self, by_pattern: list[list[np.ndarray]]) -> np.ndarray:
-        """Shaped (codes, rules, columns), from an array for each piece of each stencil."""
+        """Rearrange an array for each piece of each stencil into one shaped (codes, rules,
+        columns).
+        """
         base, example = self.sizes.base, by_pattern[0][0]
         ends = np.cumsum([1, *(base ** len(stencil.offsets) for stencil in self.stencils)])
         table = np.zeros((ends[-1], self.counts.rules, example.shape[1]), example.dtype)
@@ -171,8 +173,10 @@ class Tabled:
         return rows
 
     def _places(self, rule: int, possible: np.ndarray) -> np.ndarray:
-        """Of a rule's outcome for each code. It is that of the code before where the two are
-        equal, which spares the cache."""
+        """The place of a rule's outcome for each code.
+
+        It is that of the code before where the two are equal, which spares the cache.
+        """
         codes = np.flatnonzero(possible)
         outcomes, places = self.outcomes[np.append(0, codes), rule], np.zeros(possible.size, int)
         changed = np.zeros(codes.size, bool)

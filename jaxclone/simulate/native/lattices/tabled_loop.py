@@ -29,7 +29,7 @@ from jaxclone.simulate.native.sum_trees import Trees
 
 
 def _stride(given: Given) -> Index:
-    """Of the codes."""
+    """The distance between two lanes' codes."""
     return given.shape.stride + given.sizes.watched
 
 

@@ -53,7 +53,7 @@ class Counts(NamedTuple):
         return code + (self.dtype.itemsize // 4 + rule - 1)
 
     def outcome_place(self, code: Place, rule: Place) -> Place:
-        """In the table, seen as int32."""
+        """Where the table has the place of a rule's outcome, counted in int32."""
         return 2 * self.start_place(code, self.rules) + rule
 
     @property
@@ -63,7 +63,7 @@ class Counts(NamedTuple):
 
     @property
     def first_parent(self) -> int:
-        """In a record."""
+        """Where a record's list of parents begins."""
         return len(self.links + self.term_links) + (self.links + self.term_links).count(None)
 
 

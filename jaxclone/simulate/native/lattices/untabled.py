@@ -65,7 +65,7 @@ class Untabled:
         self.geometry = [np.asarray(each, np.int32) for each in geometry]
 
     def _gaps(self, rule: Rule) -> list[Point]:
-        """One for each site, on a ring that is small enough for two to meet."""
+        """The offsets from a jump to the events of the rule that it can change, with no site twice."""
         gaps, grid = (
             {_plus(w, at, -1) for w in self.written for at in rule.offsets},
             self.model.grid,

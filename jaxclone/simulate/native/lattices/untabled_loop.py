@@ -47,7 +47,7 @@ class Given(NamedTuple, Generic[Held]):
 
 
 class Made(NamedTuple, Generic[Held]):
-    """All are changed in place."""
+    """The buffers that the loop changes in place."""
 
     clones: Held
     sums: Held
