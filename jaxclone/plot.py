@@ -219,7 +219,8 @@ def intensities(
 def trajectory(
     paths: Trajectories, ax: "Axes | None" = None, *, index: Any = 0, **style: Any
 ) -> "Axes":
-    """Draw one path, picked by ``index`` over (*k.shape, samples), in space and time or as a line."""
+    """Draw one path, picked by ``index`` over (*k.shape, samples), in space and time or
+    as a line."""
     shape = np.shape(paths.run.value)
     leaves = jax.tree.leaves(paths.states)
     counts = leaves[0].shape[: len(shape) + 1]

@@ -9,7 +9,7 @@ import scipy.fft
 Signal = Callable[[np.ndarray], np.ndarray]
 _LAGS, _POINTS = 16, 256
 SAMPLES = _LAGS * _POINTS
-#: In units of the span. Each shows the periods from a 250th of itself to a half.
+#: Lengths to sample, in units of the span. Each shows periods from a 250th of itself to a half.
 _WINDOWS = 2.0 ** np.array([-11, -5, 1, 7]) * 1.0372
 #: Against the function's own variation.
 _MISMATCH = 1e-3
@@ -28,7 +28,8 @@ class Shifts:
         self.values = values[:_POINTS]
 
     def mismatch(self, lags: np.ndarray) -> np.ndarray:
-        """How far the signal is from repeating after each of up to 16 lags, in its worst channel."""
+        """How far the signal is from repeating after each of up to 16 lags, in its
+        worst channel."""
         shifted = self.signal(np.ravel(np.resize(lags, _LAGS)[:, None] + self.points))
         change = np.abs(shifted.reshape(_LAGS, _POINTS, -1) - self.values).mean(axis=1)
         shares = change[: len(lags), self.varying] / self.spread[self.varying]

@@ -90,7 +90,8 @@ def where(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
 
 
 def where_rows(chosen: Numbers, first: PyTree, second: PyTree) -> PyTree:
-    """Take each row from the first tree where it is chosen, and else from the second, on the host."""
+    """Take each row from the first tree where it is chosen, and else from the second,
+    on the host."""
     return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, first, second)
 
 

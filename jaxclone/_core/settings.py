@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.experimental
 
-#: Those that change what a trace computes, or where.
+#: The settings that change what a trace computes, or where.
 _OF_A_TRACE = (
     "enable_x64",
     "default_device",

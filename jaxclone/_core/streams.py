@@ -1,4 +1,7 @@
-"""Counter-based random numbers that XLA can fuse into a hot loop."""
+"""Counter-based random numbers that XLA can fuse into a hot loop.
+
+The generator is Threefry, written as elementwise operations, with all its 20 rounds.
+"""
 
 import numbers
 from typing import Any, NamedTuple

@@ -1,6 +1,9 @@
 """Choosing a row in proportion to its weight.
 
 Sums and searches are unrolled over rows, so that each is one pass over the clones.
+
+Each stage of a choice rounds its weights at random to 2^30 whole units. A running sum in float32
+would lose a rare event that follows a fast one.
 """
 
 from collections.abc import Callable, Sequence

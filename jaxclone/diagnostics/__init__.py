@@ -1,1 +1,1 @@
-"""Lower bounds on the SCGF, and states where a better phase may lie."""
+"""The checks of a run from outside: other phases, divergence, the time step."""

@@ -2,6 +2,8 @@
 
 Its principal eigenvalue is a lower bound on the SCGF. The set grows where the paths that are
 conditioned to stay in it most often try to leave.
+
+It keeps only a 64-bit hash of each target, and makes a state only once that is chosen.
 """
 
 from collections.abc import Iterable

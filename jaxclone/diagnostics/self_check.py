@@ -99,7 +99,8 @@ class SelfCheck:
         jumps: np.ndarray,
         probed: np.ndarray,
     ) -> list[Evidence]:
-        """Weigh a run of those points, given its ``jumps`` at each and where it may be ``probed``."""
+        """Weigh a run of those points, given its ``jumps`` at each and where it may be
+        ``probed``."""
         tilts = self.problems.tilts[list(points)]
         with np.errstate(invalid="ignore"):  # The mean is infinite where the SCGF is.
             slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)

@@ -3,6 +3,10 @@
 A walker tries the possible events in the order of their numbers, and takes those that serve its
 aim. On a lattice that sweeps across the sites, which leaves no defects behind, where random moves
 would freeze them in.
+
+Annealing would need exponentially long to remove the East model's last frozen spins, whereas two
+sweeps fill and empty it in O(sites) moves. The walks compile beside the run, which keeps their cost
+low.
 """
 
 from typing import NamedTuple

@@ -64,7 +64,8 @@ class Dense(NamedTuple):
         return self.matrix[site]
 
     def rows(self, columns: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Each site's couplings with those columns, in one flat array; and where each site's begin."""
+        """Each site's couplings with those columns, in one flat array; and where each
+        site's begin."""
         return self.matrix[:, columns].ravel(), np.arange(len(self.matrix)) * columns.size
 
 

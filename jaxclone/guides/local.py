@@ -111,7 +111,10 @@ def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list
         return values[reach + offset : reach + offset + count]
 
     def increments(rule: Rule) -> dict[int, Any]:
-        """What the rule adds at each offset round the ring. On a small ring two offsets may meet."""
+        """What the rule adds at each offset round the ring.
+
+        On a small ring two offsets may meet.
+        """
         offsets = [offset for (offset,) in rule.offsets]
         targets = [shifted(places, 0) + offset for offset in offsets]
         inside = [model.grid.periodic or (at >= 0) & (at < size) for at in targets]

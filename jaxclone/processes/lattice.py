@@ -186,7 +186,10 @@ class Lattice(JumpProcess):
         return jax.ShapeDtypeStruct(self.grid.shape, jnp.int32)
 
     def admits(self, state: Numbers) -> Array | np.bool_:
-        """Whether a state keeps to the levels. For a NumPy array of many, whether all of them do."""
+        """Whether a state keeps to the levels.
+
+        For a NumPy array of many, whether all of them do.
+        """
         most = np.iinfo(np.int32).max if self.levels is None else self.levels - 1
         return ((state >= 0) | (self.levels is None)).all() & (state <= most).all()
 

@@ -1,4 +1,10 @@
-"""Whether a model's functions stay within the range of their number types, on a few states."""
+"""Whether a model's functions stay within the range of their number types, on a few states.
+
+The trace is run again with saturating integers, and with floats that do not lose a unit. A 64-bit
+trace would draw other random numbers, and would fall the other way at a tie such as ``x > 0.1``. A
+lattice whose patterns are all tabled is checked once on those, and is watched as it runs only if
+one of them overflows.
+"""
 
 import contextlib
 import functools
@@ -132,7 +138,8 @@ def refuse(flags: np.ndarray) -> None:
 
 @contextlib.contextmanager
 def if_possible() -> Iterator[None]:
-    """Turn a failure to trace ``out_of_range`` into a warning, as it must not stop a sound model."""
+    """Turn a failure to trace ``out_of_range`` into a warning, as it must not stop a
+    sound model."""
     try:
         yield
     except Exception as error:

@@ -108,7 +108,10 @@ class Result(Diagnosed):
         return np.full(np.shape(self.value), -np.inf) if self.floor is None else self.floor
 
     def _with_evidence(self, floor: np.ndarray, **verdicts: np.ndarray) -> "Result":
-        """The result, judged against further lower bounds and given further causes. All are flat."""
+        """The result, judged against further lower bounds and given further causes.
+
+        All are flat.
+        """
         floor = np.maximum(self._floor, floor.reshape(np.shape(self.value)))[()]
         trapped = self._ceiling < floor
         causes = flags.with_more(self.causes, verdicts | {"trapped": trapped})

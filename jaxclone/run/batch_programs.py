@@ -52,7 +52,7 @@ class BatchPrograms:
         method = "rate" if engine.by_events else "ancestors"
         self._selection = audited(kernel, method, placement.layout.clones)
         self._built: dict[Hashable, Callable[..., PyTree]] = {}
-        #: For the small programs of this run, and of its checks.
+        #: This compiles the small programs of this run, and of its checks.
         self.jitted = Jitted()
         self.pattern_tables = PatternTables(self.jitted)
 
@@ -93,7 +93,8 @@ class BatchPrograms:
 
     @functools.cached_property
     def shapes(self) -> tuple[Population, Info, PyTree]:
-        """The shapes of one population on one device, of a step's record, and of its plain states."""
+        """The shapes of one population on one device, of a step's record, and of its
+        plain states."""
         problem, layout = self.problems.problem(0), self.placement.layout
         population, info = shapes_of(unstarted(problem, layout.clones))
         return population._replace(clones=self._stored_shape()), info, self._state_shapes()

@@ -21,7 +21,7 @@ from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.support import choose_loop, dynamics_on, native_loops
 
 _MOST_CLONES = 2**28
-#: For the tables of the native loops that are kept at once.
+#: The memory for the tables of the native loops that are kept at once.
 _TABLE_BYTES = 2**27
 #: The same on a GPU, where one launch needs those of all its populations.
 _FUSED_TABLE_BYTES = 2**31

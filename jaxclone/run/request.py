@@ -126,5 +126,8 @@ class Request:
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def with_time_step(self, dt: float) -> "Request":
-        """The request with that time step, for a model that has one. A ``dt`` of 0 changes nothing."""
+        """The request with that time step, for a model that has one.
+
+        A ``dt`` of 0 changes nothing.
+        """
         return dataclasses.replace(self, model=self.model.replace(dt=dt)) if dt else self

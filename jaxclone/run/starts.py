@@ -14,7 +14,8 @@ KEPT_STATES = 256
 
 
 def read_start(start: PyTree, model: Process, tilts: np.ndarray) -> PyTree:
-    """The states, shaped (1, states, ...) if all points share them, or else (points, states, ...)."""
+    """The states, shaped (1, states, ...) if all points share them, or else (points,
+    states, ...)."""
     given = _from_result(start, tilts) if isinstance(start, Result) else start
     shape, states = read_states("start", model.state_shape(), given)
     for row in np.flatnonzero(~Jitted(model).call(_admitted, states))[:1]:

@@ -1,1 +1,1 @@
-"""The public functions that run cloning. Start at ``scgf.py``."""
+"""The public functions, one for each question. Start at ``scgf.py``, then ``pipeline.py``."""

@@ -71,7 +71,8 @@ def extrapolate(results: Sequence[Result]) -> Extrapolation:
 
 
 def _require_same_problem(first: Result, second: Result) -> None:
-    """Raise unless both are of one problem, by their settings and, if those compare, their digests."""
+    """Raise unless both are of one problem, by their settings and, if those compare,
+    their digests."""
 
     def described(result: Result) -> Settings:
         settings = result.settings

@@ -86,7 +86,8 @@ def _opened_in_place(path: pathlib.Path, found: os.stat_result) -> IO[bytes]:
 
 
 def _copy_permissions(source: pathlib.Path, old: os.stat_result, partial: pathlib.Path) -> None:
-    """Copy the mode, group, owner and any access list, as far as this user and file system allow."""
+    """Copy the mode, group, owner and any access list, as far as this user and file
+    system allow."""
     for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(partial, owner, old.st_gid)

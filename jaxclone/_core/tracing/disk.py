@@ -2,6 +2,9 @@
 
 An entry is one file, named by a digest of everything that its code depends on. Whatever goes wrong
 here costs only a compilation: an entry that cannot be trusted is treated as missing.
+
+A routine's machine code holds no address, and a program names a routine by a digest. A program is
+found by its ``Identity``, so a later process does not trace it.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""Functions that keep the values which they captured, for results to hold."""
+"""Functions that keep the values which they captured, for results to hold.
+
+No trace may outlive its call: while one lives, JAX reuses its copy of a captured NumPy array. So a
+result holds its functions with constants of its own.
+"""
 
 import copy
 import dataclasses

@@ -93,7 +93,8 @@ def _saturating(value: Any) -> Any:
 
 
 def _estimate(name: str, primitive: Any, params: Any, operands: list[Array], result: Array) -> Any:
-    """What an operation on integers should give, worked out in floats; None if it cannot overflow."""
+    """What an operation on integers should give, worked out in floats; None if it
+    cannot overflow."""
     if not all(jnp.issubdtype(x.dtype, jnp.signedinteger) for x in operands):
         return None
     if name == "convert_element_type" and operands[0].dtype.itemsize > result.dtype.itemsize:

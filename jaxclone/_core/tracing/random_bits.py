@@ -40,7 +40,8 @@ def _apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
 
 
 def _bits(key: Array, equation: Any) -> Array | None:
-    """The bits of a draw of whole words from one key of the default kind; None for any other draw."""
+    """The bits of a draw of whole words from one key of the default kind; None for any
+    other draw."""
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
     is_usual = key.dtype == streams.example_key().dtype and key.shape == ()
     if not (is_usual and dtype.itemsize >= 4 and jax.config.values["jax_threefry_partitionable"]):

@@ -1,4 +1,4 @@
-"""The walks of ``evidence/walks.py`` on a lattice that has a ``SiteTable``.
+"""The walks of ``diagnostics/walks.py`` on a lattice that has a ``SiteTable``.
 
 A step here reads only the rates that its move may change, so it costs the same at any size.
 """

@@ -50,7 +50,7 @@ ADVICE = {
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",
 }
-#: For ``eigen`` and ``control``.
+#: The advice for ``eigen`` and ``control``.
 HORIZON_ADVICE = ADVICE | {
     "extinct": "some clones found no path of finite cost (use more clones, or a softer cost)",
     "quiet": "the potential was the same wherever the clones went (raise clones and horizon)",
@@ -181,7 +181,10 @@ def warn(
     advice: dict[str, str] = ADVICE,
     floor: Shaped | None = None,
 ) -> None:
-    """Give one warning for all the points that have a cause. ``labels`` are columns that name them."""
+    """Give one warning for all the points that have a cause.
+
+    ``labels`` are columns that name them.
+    """
     places: dict[str, list[str]] = {}
     for row in np.flatnonzero(np.ravel(found) != ""):
         cells = ((name, np.ravel(values)[row]) for name, values in labels.items())

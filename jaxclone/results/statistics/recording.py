@@ -106,7 +106,8 @@ class Recording(NamedTuple):
         return [np.diff(self.at_edges[:, first:][..., each], axis=1) for each in channels]
 
     def regridded(self, old: np.ndarray, new: np.ndarray) -> "Recording":
-        """The recording on other edges, which are the same for all populations or given for each."""
+        """The recording on other edges, which are the same for all populations or given
+        for each."""
         new = np.broadcast_to(new, (self.now.size, new.shape[-1]))
         at_edges = np.zeros((*new.shape, self.totals.shape[1]))
         for row, now in enumerate(self.now):

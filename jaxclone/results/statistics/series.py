@@ -51,7 +51,8 @@ def _correlation_time(centred: np.ndarray) -> np.ndarray:
 
 
 def without_cycle(series: np.ndarray, cycle: int) -> np.ndarray:
-    """Take out the pattern that repeats every ``cycle`` windows, but keep the mean and the noise."""
+    """Take out the pattern that repeats every ``cycle`` windows, but keep the mean and
+    the noise."""
     periods = series.shape[-1] // cycle
     if cycle == 1 or periods < 2:
         return series

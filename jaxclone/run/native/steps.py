@@ -187,7 +187,8 @@ class NativeSteps(CompiledSteps):
 
     @property
     def steps(self) -> Callable[..., PyTree]:
-        """The program of the steps, whose second argument is the pair of populations and handles."""
+        """The program of the steps, whose second argument is the pair of populations
+        and handles."""
         layout, beyond = self.placement.layout, self.table.beyond
         plain = self.engine is LOCKSTEP and layout.devices == 1 and not self.problem.measures
         if plain and layout.selects_natively(self.kernel) and not beyond:

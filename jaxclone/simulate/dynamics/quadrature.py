@@ -14,7 +14,8 @@ from jaxclone._core.pytrees import Array, anywhere, real
 _NODES = (1 + np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])) / 2
 _FINE = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _COARSE = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
-#: Of the coarse rule, against the function's size. The fine one is then right to rounding.
+#: The error allowed in the coarse rule, against the function's size. The fine one is then right to
+#: rounding.
 _TOLERANCE = 1e-5
 
 

@@ -1,4 +1,9 @@
-"""Jump processes whose rates or observables depend on time."""
+"""Jump processes whose rates or observables depend on time.
+
+When the rates depend on time, the potential changes between jumps, and its integral has no closed
+form. So a clone integrates the potential of its last tick, and each tick is weighed by the change
+since then. That keeps the noise of the number of ticks small.
+"""
 
 import copy
 from collections.abc import Callable

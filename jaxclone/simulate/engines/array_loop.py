@@ -1,4 +1,9 @@
-"""The array program's hot loop: every lane jumps on its own clock until its time is used up."""
+"""The array program's hot loop: every lane jumps on its own clock until its time is used up.
+
+On an accelerator, ticks run in blocks of 16, which saves kernels and waits for the host. ``python
+-m benchmarks gpu`` shows the effect of a change. On a CPU, clones pass through one *tile* of lanes
+that fits in the cache.
+"""
 
 from collections.abc import Callable
 

@@ -35,7 +35,10 @@ class Layout:
 
     @staticmethod
     def plan(clones: int, tile: int | None = None, devices: int = 1) -> "Layout":
-        """Lay the clones out. A ``tile`` is for a CPU's cache. Without it, all lanes tick together."""
+        """Lay the clones out.
+
+        A ``tile`` is for a CPU's cache. Without it, all lanes tick together.
+        """
         share = -(-clones // devices)
         if tile is None:
             return Layout(clones, share, 1, devices, _BLOCK)

@@ -1,7 +1,13 @@
 """All clones jump together, each on its own exact clock, and stop at a common time.
 
-Clocks are private because waiting times that are shared make noise that no number of clones
-averages away, and so a bias in the logarithm (see docs/architecture.md).
+Each clone draws its own exponential waiting times until it reaches the interval's end. There is no
+time step, and no bound on the rates. The interval depends only on the past, or ends at a stopping
+time, so the normaliser is unbiased.
+
+One Poisson clock shared by a population would waste fewer ticks, and its normaliser is unbiased
+too. But its waiting times are noise that all clones have in common, so the logarithm keeps a bias
+that no number of clones removes; docs/benchmarks.md measures it. Private clocks also let each clone
+run a whole interval in the cache.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""Diffusions: select if the weights call for it, then take a number of time steps."""
+"""Diffusions: select if the weights call for it, then take a number of time steps.
+
+The selection and the choice of the interval are the lockstep engine's.
+"""
 
 import functools
 from typing import NamedTuple
@@ -19,7 +22,7 @@ from jaxclone.simulate.engines.population import Engine, Fault, Move, Population
 
 #: On an accelerator every interval is a loop of this length, so the host is never waited for.
 FIXED_STEPS = 32
-#: On a CPU. More would cost the sums of an interval their digits.
+#: The most steps in an interval on a CPU. More would cost its sums their digits.
 _MOST_STEPS = 256
 #: A stop that is this share of a step further than a whole number of them is only rounding.
 _SLACK = 0.01

@@ -1,4 +1,9 @@
-"""One tick of the array program: each running lane waits, chooses an event and takes it."""
+"""One tick of the array program: each running lane waits, chooses an event and takes it.
+
+A tick has two halves, whose order depends on the platform. On a CPU, XLA may repeat a search in
+each of its consumers, but it stores what a loop carries. So there an event is taken one tick after
+it is chosen, and random bits are drawn one tick ahead. Both orders give the same paths.
+"""
 
 from typing import NamedTuple
 

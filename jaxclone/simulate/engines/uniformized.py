@@ -2,6 +2,9 @@
 
 A tick of the clock tries an event, and accepts it with the chance that gives it its tilted rate.
 The paths and weights so have the same law as in the lockstep engine, which does the rest.
+
+The potential is integrated between ticks. Weighing each tick instead would be exact too, but would
+add the noise of the number of ticks to the weights.
 """
 
 import numpy as np

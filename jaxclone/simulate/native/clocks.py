@@ -93,7 +93,8 @@ def put(clocks: Buffer, row: Index, lane: Index | None, value: Operand) -> None:
 
 
 def add(clocks: Buffer, row: Index, lane: Index | None, *values: Number) -> None:
-    """Add all the numbers of all the values to one lane; or with no lane, add vectors to all lanes."""
+    """Add all the numbers of all the values to one lane; or with no lane, add vectors
+    to all lanes."""
     if are_narrow(clocks):
         for value in values:
             for term in [value[n] for n in range(value.count)] or [value]:
@@ -169,7 +170,10 @@ def uniform(clocks: Buffer, element: ir.Type = FLOAT) -> Number:
 
 
 def below(clocks: Buffer, count: Number) -> Number:
-    """A draw from 0 to count - 1, for a count up to 64. It is the high word of count times 32 bits."""
+    """A draw from 0 to count - 1, for a count up to 64.
+
+    It is the high word of count times 32 bits.
+    """
     bits = _random_bits(clocks)
     return ((bits >> 16) * count + (((bits & 0xFFFF) * count) >> 16)) >> 16
 

@@ -33,7 +33,7 @@ class Coverage(NamedTuple):
         return f"{cause}, so {way}. That is exact, but slower."
 
 
-#: Of a loop that no state can leave.
+#: The coverage of a loop that no state can leave.
 COMPLETE = Coverage(0, 2, True)
 
 

@@ -64,7 +64,7 @@ class NativeDynamics(Dynamics[Listed]):
         super().__init__(problem)
         self.coverage, self.timed = coverage, problem.with_per_time
         self.tally = Tally(len(problem.observables), len(self.timed))
-        #: Of the vectors in which a thread's scratch is counted.
+        #: The width of the vectors in which a thread's scratch is counted.
         self.lanes = 1 if coverage.fused else WIDTH
 
     def loop(self) -> Loop:

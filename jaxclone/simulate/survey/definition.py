@@ -112,7 +112,8 @@ def _read_table(point: Point, parents: PyTree, slots: np.ndarray) -> tuple[PyTre
 
 
 def survey(point: Point, parents: PyTree, slots: np.ndarray | None = None) -> Seen:
-    """Survey the states that the moves in those ``slots`` lead to, or the ``parents`` themselves."""
+    """Survey the states that the moves in those ``slots`` lead to, or the ``parents``
+    themselves."""
     asked = parents, np.full(length(parents), -1, np.int32) if slots is None else slots
     read = _read_definition if point.table is None else _read_table
     states, hashes, *numbers, followed, slots, targets = read(point, *asked)

@@ -1,4 +1,8 @@
-"""One k of one model, on which the search calls its compiled functions."""
+"""One k of one model, on which the search calls its compiled functions.
+
+The searches run on the CPU, as single moves would starve an accelerator. They keep the run's own
+precision, since a 64-bit trace is another model at a tie such as ``x > 0.1``.
+"""
 
 import functools
 from collections.abc import Callable

@@ -103,7 +103,8 @@ class EigenPair(Diagnosed):
     def average(
         self, function: Callable[[PyTree], ArrayLike], twisted: bool = False
     ) -> tuple[Shaped, Shaped]:
-        """The average eta(f) with its error; or eta(h f), that in the twisted chain's steady state."""
+        """The average eta(f) with its error; or eta(h f), that in the twisted chain's
+        steady state."""
         times = np.s_[:, :, 1 : 1 + self._window(None)]
         log_h = self.particles.log_h[times]
         states = jax.tree.map(

@@ -17,9 +17,10 @@ from jaxclone.solvers.tails.tilts import COMMON, Pilot, TiltSearch
 CLONES = 1024
 _MOST_PILOT_CLONES, _MOST_CLONES = 8192, 2**18
 _TRIAL_REPLICAS, _AMPLE_REPLICAS = 16, 512
-#: Of one replica, relative to the value's square. One above the last is not known at all.
+#: The variance of one replica, divided by the square of the value: what the sizes aim for, and the
+#: most that a trial can measure.
 _AIMED_VARIANCE, _MOST_VARIANCE = 0.5, 1e3
-#: Of the small chance that an almost certain event fails.
+#: The relative error to aim for in the small chance that an almost certain event fails.
 _OPPOSITE_TOLERANCE = 0.1
 #: About this many steps take as long as fitting a lookahead and compiling for it.
 _LOOKAHEAD_STEPS = 1e9

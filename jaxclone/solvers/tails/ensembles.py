@@ -1,4 +1,8 @@
-"""Populations that run to the end at a tilt, while each clone keeps its whole A."""
+"""Populations that run to the end at a tilt, while each clone keeps its whole A.
+
+That A is a compensated pair of its own, as the ancestral sums are centred, which would blur a tie
+with the level.
+"""
 
 import dataclasses
 from collections.abc import Callable

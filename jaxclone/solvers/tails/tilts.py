@@ -137,7 +137,8 @@ def _between(pilots: list[Pilot], event: Event) -> tuple[float, float]:
 
 
 def _further(pilots: list[Pilot], event: Event) -> tuple[float, float] | None:
-    """The next tilt and the spread there by Newton's method, or None if the event comes no closer."""
+    """The next tilt and the spread there by Newton's method, or None if the event comes
+    no closer."""
     distances = np.array([p.gap(event) / p.spread if p.spread else np.inf for p in pilots])
     closer = distances < 0.9 * np.minimum.accumulate(np.append(np.inf, distances[:-1]))
     if len(pilots) > _MOST_STALLS and not closer[-_MOST_STALLS:].any():

@@ -1,4 +1,8 @@
-"""Which phases to follow at one k for a tolerance, and which of them gives the answer."""
+"""Which phases to follow at one k for a tolerance, and which of them gives the answer.
+
+A search is opened for each source of states. Those that are outdone, or that repeat another, are
+dropped, and the rest share one budget.
+"""
 
 import dataclasses
 import itertools
@@ -18,8 +22,8 @@ from jaxclone.solvers.tolerance.search import Search
 
 #: A lower phase that runs by itself is resolved if changing k by this share would put it on top.
 _WORTH_RESOLVING = 0.75
-#: In tolerances. A guide that is learned for one is wrong in states too rare to train on, which
-#: leaves a bias that the run's own scatter does not show.
+#: The least error under a learned guide, as a share of the tolerance. Such a guide is wrong in
+#: states too rare to train on, which leaves a bias that the run's own scatter does not show.
 _LEAST_GUIDED_ERROR = 1 / 8
 #: The settings in which the points of a result may differ.
 _OWN_SETTINGS = {"clones", "time", "burn_in", "guided", "warm_start", "dt"}
@@ -96,7 +100,10 @@ class Phases:
     def offer(
         self, source: str, floor: float, states: PyTree, slopes: tuple[float, float] | None = None
     ) -> None:
-        """Offer states that lead to a value above ``floor``. They are followed if no search has it."""
+        """Offer states that lead to a value above ``floor``.
+
+        They are followed if no search has it.
+        """
         if floor <= max(search.reach for search in self.searches.values()):
             return
         self.open(source, states, slopes=slopes)

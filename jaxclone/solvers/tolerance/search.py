@@ -19,7 +19,8 @@ _LONGER, _CHEAP_COST = 4, 2e7
 #: fewer correlation times than this is not the last, if a longer one costs less than that.
 _AMPLE_CORRELATION_TIMES, _SPARE_COST = 200, 1e8
 _LEAST_GUIDED_JUMPS = 2e6
-#: For each clone. A phase may be far slower than the start, by which the first run was sized.
+#: The jumps that each clone should make. A phase may be far slower than the start, by which the
+#: first run was sized.
 _LEAST_JUMPS_EACH = 1000
 #: In tolerances: the bias of a time step that is too large, and that at which the next one aims.
 _MOST_STEP_BIAS, _AIMED_STEP_BIAS = 1 / 5, 1 / 7

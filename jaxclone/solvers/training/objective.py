@@ -7,6 +7,9 @@ potential is constant. A round fits one implicit Euler step of it, by lowering t
 
 The variance of the potential alone is the limit of an infinite step. It hardly feels an error in a
 slow mode, which is what biases cloning, and it is as low in a metastable phase as in the true one.
+
+A step's length is 1 / (the spread that the last fit left). Longer steps throw a condensate out of
+its phase.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""The rounds of training: draw from the guided population, then fit the guide to that sample."""
+"""The rounds of training: draw from the guided population, then fit the guide to that sample.
+
+Training can start from a phase that plain clones leave only because the first rounds are short: the
+guide is first fitted before the clones have left.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -2,6 +2,10 @@
 
 Its curvature spans many orders of magnitude, and the flattest directions are the slow modes that
 matter most. In raw parameters an optimiser would need thousands of steps to reach them.
+
+A random sketch of the loss's Gauss-Newton matrix gives coordinates in which L-BFGS needs few steps.
+A ridge keeps to one direction for every 16 states. It holds a ring's far couplings closer to their
+shared shapes than the near ones.
 """
 
 from typing import NamedTuple

@@ -56,7 +56,7 @@ class _Room(NamedTuple, Generic[Held]):
     reals: Held
 
 
-#: With the bytes of each number that a clone stores.
+#: The buffers have one more field, with the bytes of each number that a clone stores.
 _Sized = named_buffers([*Given._fields, "itemsize"])
 _FIELDS = "clones", "taken", *State._fields, *Record._fields, *_Room._fields
 _Made = named_buffers(_FIELDS)

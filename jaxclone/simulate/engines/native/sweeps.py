@@ -52,7 +52,10 @@ class _Reduction:
 
 
 class Sum(_Reduction):
-    """The sum of the vectors of a pass. It is kept in 64 bits, so that no population is too large."""
+    """The sum of the vectors of a pass.
+
+    It is kept in 64 bits, so that no population is too large.
+    """
 
     def __init__(self, zero: float = 0.0):
         element = FLOAT if isinstance(zero, float) else INTEGER
@@ -64,7 +67,10 @@ class Sum(_Reduction):
 
 
 class Largest(_Reduction):
-    """The largest entry of the vectors of a pass, or ``least`` if that is larger. It ignores NaN."""
+    """The largest entry of the vectors of a pass, or ``least`` if that is larger.
+
+    It ignores NaN.
+    """
 
     def __init__(self, least: Operand, element: ir.Type):
         super().__init__(number(least, element), maximum)

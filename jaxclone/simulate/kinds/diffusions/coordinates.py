@@ -22,7 +22,8 @@ _MOST_SEARCHED = 64
 
 
 def smooth_family(family: Smooth, problem: Problem[Diffusion], states: PyTree) -> Smooth:
-    """Fit the family's features to the ``states`` that were scouted, shaped (points, clones, ...)."""
+    """Fit the family's features to the ``states`` that were scouted, shaped (points,
+    clones, ...)."""
     points = np.hstack([x.reshape(x.shape[0] * x.shape[1], -1) for x in jax.tree.leaves(states)])
     point, real = Point(Jitted(), problem), real_dtype()
     lengths, anchors = point.call(_lengths).astype(float), points[:: -(-len(points) // 3)]

@@ -81,7 +81,10 @@ def _far_values(problem: Problem[Diffusion]) -> Array:
 
 
 def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
-    """Whether k A grows fast enough to diverge. With a constant noise, h must outgrow the distance."""
+    """Whether k A grows fast enough to diverge.
+
+    With a constant noise, h must outgrow the distance.
+    """
     model = point.problem.model
     near, far = point.call(_far_values).astype(float)
     powers = np.array([0.25 if callable(model.noise) else 1.5, 0.25])

@@ -49,7 +49,8 @@ class Routine(NamedTuple):
 
     @property
     def number(self) -> int:
-        """Its number is the same in every process, so a program that holds it can be kept on disk."""
+        """Its number is the same in every process, so a program that holds it can be
+        kept on disk."""
         return int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:8]) >> 2 | 1 << 62
 
     def code(self) -> bytes:

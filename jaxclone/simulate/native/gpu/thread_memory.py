@@ -26,7 +26,8 @@ from jaxclone.simulate.native.compiler.numbers import (
 )
 
 WARP = 32
-#: In rows of 8 bytes. The driver reserves stack for all the threads that a card could hold.
+#: The limit on a thread's stack, in rows of 8 bytes. It is small because the driver reserves that
+#: much for all the threads that a card could hold.
 _MOST_ON_THE_STACK = 128
 #: LLVM would clear more than this many rows in a loop over single bytes.
 _MOST_CLEARED_AT_ONCE = 12

@@ -84,7 +84,10 @@ class Cells:
         return int(np.dot(offset, self.strides))
 
     def mirrors(self) -> np.ndarray:
-        """The cells that hold each site, shaped (sites, most). A site with fewer repeats its last."""
+        """The cells that hold each site, shaped (sites, most).
+
+        A site with fewer repeats its last.
+        """
         order = np.argsort(self.site_in[: self.used], kind="stable")
         counts = np.bincount(self.site_in[: self.used])[:, None]
         return order[

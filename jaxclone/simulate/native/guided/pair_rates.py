@@ -1,4 +1,9 @@
-"""What a pair guide does to a clone at each jump. ``pair_tables.py`` has the two ways."""
+"""What a pair guide does to a clone at each jump. ``pair_tables.py`` has the two ways.
+
+Pairs change every rate at every jump. For hops on two levels, the rates are multiplied by a stored
+row. Otherwise the fields are updated and the rates are exponentiated anew: a rule's steps may
+depend on the state, and with more levels a ratio could underflow and never come back.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence

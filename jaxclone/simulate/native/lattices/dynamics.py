@@ -23,7 +23,7 @@ from jaxclone.simulate.native.lattices.tabled import Tabled
 from jaxclone.simulate.native.lattices.untabled import Untabled
 from jaxclone.simulate.problem import Problem
 
-#: From k to the loop at that k.
+#: A function from k to the loop at that k.
 LoopMaker = Callable[[np.ndarray], Loop]
 
 

@@ -97,7 +97,7 @@ class _Group(NamedTuple):
     sites: Buffer  # where each channel can act
 
 
-#: From the number of a group to its buffers.
+#: A function from the number of a group to its buffers.
 _Groups = Callable[[Any], _Group]
 _DRAW, _RATE, _EXCESS = range(3)
 _EFFECT, _RANK = range(2)

@@ -120,7 +120,8 @@ def _plain(buildable: Buildable[Lattice]) -> Buildable[Lattice]:
 
 
 def _tabulate(jitted: Jitted, buildable: Buildable[Lattice], low: int, base: int) -> PatternTable:
-    """Tabulate the problem that ``buildable.build()`` gives, whose k and guide do not matter here."""
+    """Tabulate the problem that ``buildable.build()`` gives, whose k and guide do not
+    matter here."""
     problem, plain = buildable.build(), _plain(buildable)
     patterns = list(_patterns(problem, low, base))
     with on_the_host():

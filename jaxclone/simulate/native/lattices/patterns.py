@@ -105,7 +105,10 @@ class Links:
 
 
 def _link(stencil: Stencil, digits: Any) -> tuple[np.ndarray, ...]:
-    """Link sites to leaves. ``digits[site, leaf]`` is the worth of a site's value in a leaf's code."""
+    """Link sites to leaves.
+
+    ``digits[site, leaf]`` is the worth of a site's value in a leaf's code.
+    """
     reach, count = stencil.reads.shape
     touched = {place: digits[stencil.reads[place]] for place in stencil.writes}
     union = sum(touched.values(), scipy.sparse.csr_array((count, digits.shape[1]), dtype=int))

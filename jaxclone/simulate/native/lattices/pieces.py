@@ -1,4 +1,8 @@
-"""A lattice with its local observables, cut into parts that one table each can describe."""
+"""A lattice with its local observables, cut into parts that one table each can describe.
+
+A *piece* of a rule is a set of sites that all observables treat alike. A term of h is read like a
+rule that changes nothing.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

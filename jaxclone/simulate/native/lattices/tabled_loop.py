@@ -3,6 +3,9 @@
 The lanes tick together, so that their clocks and searches fill a vector. The rest of a jump is done
 stage by stage for all lanes, which keeps the chains of dependent reads short. A lane whose clone
 has ended takes the next one.
+
+Each interval builds the trees anew, at O(sites) for a clone. Keeping them would multiply the
+memory, and the cost of a copy, by seven or more.
 """
 
 from collections.abc import Callable

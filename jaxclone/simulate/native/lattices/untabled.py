@@ -1,4 +1,10 @@
-"""Running a lattice whose patterns are too many for a table, still at O(log sites) a jump."""
+"""Running a lattice whose patterns are too many for a table, still at O(log sites) a jump.
+
+JAX evaluates the changed rates between two native calls. A clone of the tabled loop stops on
+reaching a pattern from which a jump could leave the table. This loop takes it on with fresh draws,
+which is exact as waits have no memory. It is compiled only when first needed. With a guide or
+``Rejection()``, the array program repeats the call instead, and runs from then on.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -28,7 +34,7 @@ from jaxclone.simulate.native.lattices.untabled_loop import (
     block_rows,
 )
 
-#: For the trees of the clones that run together.
+#: The memory for the trees of the clones that run together.
 _MOST_BYTES = 2**22
 
 
@@ -65,7 +71,8 @@ class Untabled:
         self.geometry = [np.asarray(each, np.int32) for each in geometry]
 
     def _gaps(self, rule: Rule) -> list[Point]:
-        """The offsets from a jump to the events of the rule that it can change, with no site twice."""
+        """The offsets from a jump to the events of the rule that it can change, with no
+        site twice."""
         gaps, grid = (
             {_plus(w, at, -1) for w in self.written for at in rule.offsets},
             self.model.grid,
