@@ -153,7 +153,7 @@ def _tails(stiffness: np.ndarray) -> np.ndarray:
 def _periodic_tails(shape: tuple[int, ...]) -> np.ndarray:
     """The shapes as functions of the displacement."""
     waves = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(size) for size in shape), indexing="ij")
-    spectra = _tails(sum(2 - 2 * np.cos(wave) for wave in waves))
+    spectra = _tails(np.sum(2 - 2 * np.cos(waves), axis=0))
     return np.fft.ifftn(spectra, axes=range(len(shape))).real
 
 

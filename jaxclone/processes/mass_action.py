@@ -1,6 +1,7 @@
 """Mass-action kinetics, in a form that the native loop can recognise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +35,9 @@ class MassAction(Node):
         capped: bool,
     ):
         # Checkpoints know a network by all four.
-        self.parameters = {"constants": constants, "needs": needs, "changes": changes, "most": most}
+        self.parameters: dict[str, Any] = dict(
+            constants=constants, needs=needs, changes=changes, most=most
+        )
         self.capped, self.needed, self.changed = capped, _sparse(needs), _sparse(changes)
 
     def molecules(self, species: int) -> np.ndarray:

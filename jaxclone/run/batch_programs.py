@@ -195,9 +195,8 @@ class BatchPrograms:
             arguments = arrays, self._abstract(argument, specs), *shared
             all_specs = self._input_specs, specs, *[PartitionSpec()] * len(shared)
             key = function.__name__, self.problems.identity, key or self._settings
-            self._built[name] = _ForBatch(
-                *self._compile(key, for_batch, arguments, all_specs, outputs)
-            )
+            program = self._compile(key, for_batch, arguments, all_specs, outputs)
+            self._built[name] = _ForBatch(program.executable, program.results)
         return self._built[name]
 
 

@@ -1,6 +1,7 @@
 """``start=``: the states among which a run's clones begin."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, PyTree, take
@@ -28,7 +29,7 @@ def read_start(start: PyTree, model: Process, tilts: np.ndarray) -> PyTree:
 
 
 def _admitted(model: Process, states: PyTree) -> Array:
-    return jax.vmap(model.admits)(states)
+    return jnp.asarray(jax.vmap(model.admits)(states))
 
 
 def _from_result(result: Result, tilts: np.ndarray) -> PyTree:

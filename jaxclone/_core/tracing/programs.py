@@ -1,6 +1,7 @@
 """XLA's compiled programs, kept for this process and on disk for later ones."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import pickle
@@ -32,7 +33,8 @@ class Compiled(NamedTuple):
     routines: dict[int, bytes]
 
 
-class Program(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Program:
     """A compiled function of pytrees."""
 
     executable: Any

@@ -90,7 +90,7 @@ def begin(given: Given, space: Space, counts: Counts, lane: Index, values: Buffe
         blocks = where(given.live[reader] > 0, record.blocks, 0)
         for slot in each(record.first_slot, record.first_slot + blocks * WIDTH, WIDTH):
             added = _by_write(given, counts, given.amounts, slot, WIDTH)
-            exponent = with_own_couplings(given, slot, added, 0)
+            exponent = with_own_couplings(given, slot, added, full(0.0))
             clone.ratios[slot] = exp2(_with_fields(clone, record, slot, added, exponent))
 
 
