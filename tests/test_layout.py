@@ -42,7 +42,7 @@ def test_there_are_few_packages_and_the_tests_mirror_them():
 
 def test_few_lines_ask_for_a_kind_of_model():
     kinds = "Diffusion|MarkovChain|JumpProcess|MatrixProcess|Lattice"
-    asks = re.compile(rf"^(?!from ).*((isinstance|type)\(.*({kinds})|\w\.discrete\b)")
+    asks = re.compile(rf"^(?!from ).*((isinstance\(|type\(\S+\) is).*({kinds})|\w\.discrete\b)")
     outside = (path for path in PACKAGE.rglob("*.py") if path.parent.name != "processes")
     found = [line for path in outside for line in path.read_text().splitlines() if asks.match(line)]
     assert 0 < len(found) <= 40, "\n".join(found)

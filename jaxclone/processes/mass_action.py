@@ -72,15 +72,21 @@ def count(species: int, state: Array) -> Array:
 
 
 def kinetics_of(model: JumpProcess) -> MassAction | None:
-    """The model's rates, if it is a reaction network.
+    """The model's rates, if it has the form of a reaction network.
 
-    A user may have taken the rates for a process with other jumps, even another network's.
+    This reads no numbers, so the answer is the same for a model that is being traced.
     """
     rates, jump = getattr(model, "rates", None), getattr(model, "jump", None)
-    if not (isinstance(rates, MassAction) and isinstance(jump, Formula) and jump.function is react):
-        return None
-    own = np.array_equal(jump.parameters["changes"], rates.parameters["changes"])
-    return rates if own and type(model) is JumpProcess else None
+    reacts = type(model) is JumpProcess and isinstance(jump, Formula) and jump.function is react
+    return rates if reacts and isinstance(rates, MassAction) else None
+
+
+def jumps_as_its_rates_say(model: JumpProcess, kinetics: MassAction) -> bool:
+    """A user may have joined the rates of one network to the jumps of another."""
+    jump = model.jump
+    return isinstance(jump, Formula) and np.array_equal(
+        jump.parameters["changes"], kinetics.parameters["changes"]
+    )
 
 
 def counted_species(observable: Observable) -> int | None:

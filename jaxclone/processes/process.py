@@ -151,7 +151,7 @@ class Process(Node):
 
     def admits(self, state: PyTree) -> Array | np.bool_:
         """Whether a starting state keeps the promises that narrow storage relies on."""
-        return jnp.array(True)
+        return np.True_
 
     def named_observables(self) -> dict[str, Observable]:
         return self.observables

@@ -164,9 +164,11 @@ def has_cheap_jumps(problem: Problem, loop: str | None) -> bool:
 
 def dynamics_on(covered: Coverage | None, problem: Problem, engine: str = "lockstep") -> Dynamics:
     """The dynamics on the native loop that covers so much, or with None in the array program."""
-    if covered is not None and (loops := native_loops(problem)):
-        return loops.dynamics(covered, engine)
-    return kind_of(problem.model).dynamics(problem)
+    if covered is None:
+        return kind_of(problem.model).dynamics(problem)
+    loops = native_loops(problem)
+    assert loops is not None, "A kind must offer the same loops for a problem that is traced."
+    return loops.dynamics(covered, engine)
 
 
 def require_learnable(problem: Problem, family: object) -> None:

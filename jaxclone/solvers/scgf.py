@@ -97,8 +97,11 @@ def scgf(
     request = Request.read(model, observable, k, guide, measure, start)
     checks.choice("self_check", self_check, (True, False))
     options = Options(
-        1024 if clones is None else clones, 100 if time is None else time, burn_in, key, replicas,
-        selection, engine, progress, batched, shard_clones, memory, loop, None, keep_population,
+        clones=Options.clones if clones is None else clones,
+        time=Options.time if time is None else time,
+        burn_in=burn_in, key=key, replicas=replicas, selection=selection, engine=engine,
+        progress=progress, batched=batched, shard_clones=shard_clones, memory=memory, loop=loop,
+        keep_population=keep_population,
     )  # fmt: skip
     if tolerance is not None:
         wishes = Wishes(checks.positive("tolerance", tolerance), budget, clones, time, self_check)

@@ -19,7 +19,6 @@ from jaxclone._core.tracing.identity import holds_users_code
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes import ranges
 from jaxclone.processes.host_starts import host_draw
-from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.problem import Buildable, Problem
 
 #: Plain states are wide, so they are made in groups of about this many numbers.
@@ -82,7 +81,7 @@ class Starts:
         for first in range(0, len(keys), group):
             states = self._states(np.resize(keys[first : first + group], (group, 2)))
             found.append(self._pack(states))
-            if isinstance(self._model, Lattice) and not self._model.admits(states):
+            if not self._model.admits(states):
                 for place, state in enumerate(states[: len(keys) - first], first):
                     admitted[place // clones] &= self._model.admits(state)
         return Started(np.concatenate(found)[: len(keys)].reshape(len(seeds), clones, -1), admitted)

@@ -11,7 +11,7 @@ from jaxclone._core.tracing.identity import varies
 from jaxclone.observables.local import terms_of
 from jaxclone.processes.jump import JumpProcess, MatrixProcess
 from jaxclone.processes.lattice import Lattice
-from jaxclone.processes.mass_action import MassAction, counted_species
+from jaxclone.processes.mass_action import MassAction, counted_species, jumps_as_its_rates_say
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Model
 from jaxclone.simulate.dynamics.protocol import Dynamics
@@ -142,9 +142,11 @@ class MatrixLoop(NativeLoops[MatrixProcess]):
 class NetworkLoop(NativeLoops[JumpProcess]):
     def __init__(self, problem: Problem[JumpProcess], kinetics: MassAction):
         super().__init__(problem)
-        self._reactions = len(kinetics.needed)
+        self._kinetics, self._reactions = kinetics, len(kinetics.needed)
 
     def lacks(self) -> str | None:
+        if not jumps_as_its_rates_say(self.model, self._kinetics):
+            return "the rates and the jumps of one reaction_network"
         if not all(map(self._counts_reactions, self.problem.observables)):
             return "observables that the network names, or a per_jump that reads only the event"
         small = self._reactions <= _MOST_GUIDED_REACTIONS

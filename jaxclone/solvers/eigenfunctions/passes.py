@@ -18,7 +18,7 @@ from jaxclone.solvers.eigenfunctions.operator import Operator, in_blocks, log_su
 
 
 class Passes(NamedTuple):
-    """FinishedPasses at the kept times 0, ..., steps, and the backward pass over them."""
+    """The clones at the kept times 0, ..., steps, and the backward pass over them."""
 
     states: PyTree  # (steps + 1, clones, ...)
     log_h: Array  # (steps + 1, clones)

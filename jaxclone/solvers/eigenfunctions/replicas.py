@@ -73,6 +73,7 @@ class Replicas:
         replicas: int,
         key: Key,
         *shared: Any,
+        quietly: bool = False,
         **static: Any,
     ) -> PyTree:
         """Call ``function(operator, tilt, seed, *shared, **static)`` for each tilt and replica."""
@@ -95,7 +96,7 @@ class Replicas:
         def watch(number: int, part: PyTree) -> None:
             bar.update(min(batch, count - batch * number))
 
-        with progress_bar(self.progress, count, "replicas") as bar:
+        with progress_bar(False if quietly else self.progress, count, "replicas") as bar:
             parts = in_threads(work, padded_batches(count, batch), threads, watch)
         return jax.tree.map(lambda x: x.reshape(-1, replicas, *x.shape[1:]), joined(parts, count))
 

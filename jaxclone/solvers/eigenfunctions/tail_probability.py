@@ -138,36 +138,33 @@ def _find_tilt(
     runs: Replicas, sign: int, threshold: float, steps: int, start: PyTree, key: Key
 ) -> float:
     """Bracket and bisect. All trials use the same random numbers, so their slopes are smooth."""
-    progress, runs.progress = runs.progress, False
+    sizes = {"clones": 512, "steps": min(steps, 100)}
 
     def trial(size: float) -> tuple[float, float]:
         slope, spread, log_lambda, own = runs.run(
-            _slope, np.array([sign * size]), 4, key, start, clones=512, steps=min(steps, 100)
+            _slope, np.array([sign * size]), 4, key, start, quietly=True, **sizes
         )
         refuse_broken("function", log_lambda, own, np.isfinite(slope))
         return sign * (float(slope.mean()) - threshold), float(spread.mean())
 
-    try:
-        below, spread = trial(0.0)
-        if below >= 0:
-            return 0.0
-        # If U never varied, no clone saw the rare states, and only the threshold sets a scale.
-        low, high = 0.0, 0.25 / (spread or -below or 1)
-        for _ in range(12):
-            above = trial(high)[0]
-            if above >= 0:
-                break
-            if above - below <= 1e-4 * -above and high * spread > 8:
-                return sign * high  # The slope has levelled off short of the threshold.
-            low, below, high = high, above, 2 * high
+    below, spread = trial(0.0)
+    if below >= 0:
+        return 0.0
+    # If U never varied, no clone saw the rare states, and only the threshold sets a scale.
+    low, high = 0.0, 0.25 / (spread or -below or 1)
+    for _ in range(12):
+        above = trial(high)[0]
+        if above >= 0:
+            break
+        if above - below <= 1e-4 * -above and high * spread > 8:
+            return sign * high  # The slope has levelled off short of the threshold.
+        low, below, high = high, above, 2 * high
+    else:
+        return sign * low
+    for _ in range(4):
+        middle = (low + high) / 2
+        if (gap := trial(middle)[0]) < 0:
+            low, below = middle, gap
         else:
-            return sign * low
-        for _ in range(4):
-            middle = (low + high) / 2
-            if (gap := trial(middle)[0]) < 0:
-                low, below = middle, gap
-            else:
-                high, above = middle, gap
-        return sign * (low + (high - low) * below / (below - above))
-    finally:
-        runs.progress = progress
+            high, above = middle, gap
+    return sign * (low + (high - low) * below / (below - above))

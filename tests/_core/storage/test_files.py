@@ -12,6 +12,7 @@ import zipfile
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from support import ROOT, assert_within, python, small_inclusion, triangle, winding
 
 import jaxclone as jc
@@ -110,6 +111,16 @@ def test_a_format_5_checkpoint_of_a_diffusion_extends(tmp_path):
     result = jc.scgf(model, "position", 0.3, time=2000.0, checkpoint=path, **options)
     assert result.settings["burn_in"] == 4.0
     assert_within(result.value, 0.045, result.stderr, precise_to=0.002)
+
+
+@pytest.mark.slow
+def test_a_format_5_checkpoint_of_many_runs_resumes(tmp_path):
+    """It was stored after Ctrl-C. A run that another release would not choose is made anew."""
+    path = shutil.copy(ROOT / "tests" / "format_5" / "many_runs.checkpoint", tmp_path)
+    walk = jc.models.random_walk(0.5)
+    tail = jc.probability(walk, "displacement", above=0.5, time=40, clones=64, checkpoint=path)
+    truth = scipy.stats.binom.logsf(30, 40, 0.5)
+    assert_within(tail.log_value, truth, tail.relative_stderr, precise_to=0.06)
 
 
 OPEN = jc.models.open_exclusion(8, 0.5, 0.9, 0.7, 0.1, 0.2)

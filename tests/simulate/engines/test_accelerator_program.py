@@ -10,6 +10,7 @@ from lattices import CASES
 from support import queue, served, take_the_branch
 
 import jaxclone as jc
+from jaxclone._core.tracing import jaxprs
 from jaxclone.simulate.dynamics.thinned import thin
 from jaxclone.simulate.engines import array_loop
 from jaxclone.simulate.engines.layout import Layout
@@ -70,7 +71,7 @@ def test_steps_export_with_ticks_in_blocks(model, engine):
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "stablehlo.while" in text and not re.search("callback|f64|custom_call", text)
     if engine != "event":
-        equations = jc.tracing.jaxprs.equations(whole.trace(*arguments).jaxpr)
+        equations = jaxprs.equations(whole.trace(*arguments).jaxpr)
         loops = [
             x for x in equations if str(x.source_info.name_stack).rstrip(")").endswith("ticks")
         ]

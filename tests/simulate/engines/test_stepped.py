@@ -10,6 +10,7 @@ from driven import OU, area, on_a_ring, ou_square, rotating, rotating_area
 from support import assert_unbiased, assert_within
 
 import jaxclone as jc
+from jaxclone._core.tracing import jaxprs
 
 slow = pytest.mark.slow
 
@@ -156,6 +157,6 @@ def test_a_step_exports_with_loops_of_fixed_length():
     arguments, whole = (jnp.zeros(4), jnp.zeros((4, 2), jnp.uint32)), jax.jit(jax.vmap(step))
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert not re.search("callback|f64|custom_call", text)
-    equations = jc.tracing.jaxprs.equations(whole.trace(*arguments).jaxpr)
+    equations = jaxprs.equations(whole.trace(*arguments).jaxpr)
     loops = [x.primitive.name for x in equations if "ticks" in str(x.source_info.name_stack)]
     assert "scan" in loops and not {"while", "cond"} & set(loops)
