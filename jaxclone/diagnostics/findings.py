@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
 def are_distinct(slope: float, other: float) -> bool:
     """Whether two values of k times the mean of A/T must belong to different phases."""
-    return np.abs(slope - other) > 0.5 * np.maximum(np.abs(slope), np.abs(other))
+    return bool(abs(slope - other) > 0.5 * np.maximum(abs(slope), abs(other)))
 
 
 def is_near(gap: float, slope: float, other: float, share: float = 0.25) -> bool:

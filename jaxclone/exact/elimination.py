@@ -113,7 +113,8 @@ def _merged(links: _Links, size: int) -> _Links:
     """Merge the links into one for each pair, in order, and drop the loops."""
     links = links.take(links.sources != links.targets)
     pairs, groups = np.unique(links.sources.astype(np.int64) * size + links.targets, False, True)
-    return _Links(*np.divmod(pairs, max(size, 1)), log_sums(groups, links.logs, pairs.size))
+    sources, targets = np.divmod(pairs, max(size, 1))
+    return _Links(sources, targets, log_sums(groups, links.logs, pairs.size))
 
 
 def _cheap_and_apart(links: _Links, size: int) -> np.ndarray:

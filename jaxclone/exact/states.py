@@ -249,7 +249,7 @@ def _from_draws(search: _Search, model: Process) -> tuple[np.ndarray, np.ndarray
     return starts, None
 
 
-def in_the_state(states: PyTree, row: int) -> str:
+def in_the_state(states: PyTree, row: int | np.integer) -> str:
     return f"in the state {in_brief(take(states, row))}"
 
 

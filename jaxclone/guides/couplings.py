@@ -81,8 +81,9 @@ class Circulant(NamedTuple):
 
     def between(self, first: Numbers | int, second: Numbers | int) -> Array:
         shape = self.profile.shape
-        ends = zip(np.unravel_index(first, shape), np.unravel_index(second, shape), strict=True)
-        gaps = np.ravel_multi_index(tuple(a - b for a, b in ends), shape, mode="wrap")
+        starts, ends = (np.unravel_index(np.asarray(site), shape) for site in (first, second))
+        offsets = [np.subtract(start, end) for start, end in zip(starts, ends, strict=True)]
+        gaps = np.asarray(np.ravel_multi_index(offsets, shape, mode="wrap"))
         if np.all(gaps == gaps[..., :1]):  # The gradient of a broadcast needs no scatter.
             return jnp.broadcast_to(self.profile.ravel()[gaps[..., :1]], gaps.shape)
         return self.profile.ravel()[gaps]

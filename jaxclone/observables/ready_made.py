@@ -37,8 +37,8 @@ def bond_current(model: Lattice, bond: int = 0) -> Local:
             "one-dimensional Lattice whose rules count 'current'."
         )
     bond = checks.integer("bond", bond, 0 if model.grid.periodic else -1, model.sites - 1)
-    flows = [fixed_flows(model, rule) for rule in model.rules]
-    if any(each is None for each in flows):
+    flows = [flow for rule in model.rules if (flow := fixed_flows(model, rule)) is not None]
+    if len(flows) < len(model.rules):
         return _Flow(Formula(across, bond, model=model.replace(observables={})))
     rows = [crossed(model, rule, bond) @ x for rule, x in zip(model.rules, flows, strict=True)]
     values = np.concatenate(rows)

@@ -117,8 +117,11 @@ def exchanges(
     k: np.ndarray, value: np.ndarray, a: np.ndarray, rival: np.ndarray, rival_a: np.ndarray
 ) -> np.ndarray:
     """For each stretch, whether its left end's rival leads at the right end; and the reverse."""
-    found = []
-    for here, there in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1])):
+
+    def leads(here: slice, there: slice) -> np.ndarray:
         overtakes = rival[here] + (rival_a[here] - a[here]) * (k[there] - k[here]) > value[here]
-        found.append(overtakes & (np.abs(rival_a[here] - a[there]) < np.abs(a[here] - a[there])))
-    return np.array(found)
+        rival_distance, own_distance = np.abs(rival_a[here] - a[there]), np.abs(a[here] - a[there])
+        return overtakes & (rival_distance < own_distance)
+
+    left, right = slice(None, -1), slice(1, None)
+    return np.array([leads(left, right), leads(right, left)])

@@ -40,7 +40,8 @@ _MESSAGES = {
 
 def explain(problem: Problem, fault: int, population: Population) -> None:
     """Raise. The population is on the host, with plain states."""
-    time, suspects = float(population.clock.sum(dtype=float)), np.isnan(population.weights)
+    time = float(population.clock.sum(dtype=float))
+    suspects = np.isnan(np.asarray(population.weights))
     tilt = f"At k={np.squeeze(problem.k)!s}"
     where = f"{tilt} and time {time:.6g}"
     if fault != Fault.BAD_NUMBER:

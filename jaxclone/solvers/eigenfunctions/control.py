@@ -60,7 +60,7 @@ def control(
 
 def _over_the_horizon(runs: Replicas, key: Key, settings: Settings) -> Control:
     sizes = {"clones": settings["clones"], "steps": settings["horizon"]}
-    passes = runs.passes("cost", np.ones(1), settings["replicas"], key, **sizes)
+    passes = runs.passes("cost", np.ones(1), settings["replicas"], key, sizes)
     values = -passes.log_h[0, :, 0] - passes.log_lambda[0].sum(axis=-1, dtype=np.float64)[:, None]
     if np.isinf(values).any():
         return Control(

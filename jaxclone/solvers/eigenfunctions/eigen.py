@@ -29,7 +29,7 @@ def solve(runs: Replicas, name: str, tilts: np.ndarray, key: Key, settings: Sett
     horizon = settings["horizon"]
     # The twisted kernel P_(n,2n) needs the backward pass to reach time n - 1.
     sizes = {"clones": settings["clones"], "discard": horizon - 1, "steps": horizon + 1}
-    passes = runs.passes(name, tilts.ravel(), settings["replicas"], key, **sizes)
+    passes = runs.passes(name, tilts.ravel(), settings["replicas"], key, sizes)
     series = passes.log_lambda[..., horizon - horizon // 2 :].astype(np.float64)
     value, stderr, variance = estimate(series)
     causes = flags.causes(_examine(passes, series, stderr, variance))

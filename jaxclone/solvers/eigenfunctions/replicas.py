@@ -125,11 +125,11 @@ class Replicas:
         memory.require(one * replicas / 2, agree(memory.usable()), what, "pass fewer of them")
 
     def passes(
-        self, name: str, tilts: np.ndarray, replicas: int, key: Key, **sizes: int
+        self, name: str, tilts: np.ndarray, replicas: int, key: Key, sizes: dict[str, int]
     ) -> FinishedPasses:
         """Algorithm 1. ``name`` is what the user calls the potential."""
         self.require_room(sizes["clones"], sizes["steps"], len(tilts) * replicas)
-        made = self.run(forward_and_back, tilts, replicas, key, None, **sizes)
+        made = self.run(forward_and_back, tilts, replicas, key, None, quietly=False, **sizes)
         self.check_ranges(made.states, 4)
         refuse_broken(name, made.log_lambda, made.own_density, np.all(made.log_h < np.inf))
         kept = Jitted(self.operator.tree.replace(kernel=None))
@@ -137,7 +137,7 @@ class Replicas:
 
 
 def refuse_broken(
-    name: str, log_lambda: np.ndarray, own_density: Numbers, sound: bool | np.bool_
+    name: str, log_lambda: np.ndarray, own_density: np.ndarray, sound: bool | np.bool_
 ) -> None:
     """Raise for the first thing that went wrong in any replica."""
     for index in np.argwhere(~np.isfinite(log_lambda))[:1]:
