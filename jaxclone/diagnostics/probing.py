@@ -32,6 +32,8 @@ class Probe(NamedTuple):
     ceiling: float  # the value to outgrow
     #: Whether the states were chosen for a high potential, so that their growth can only fall.
     starts_high: bool = True
+    #: The probe goes on until its short time costs the floor less than this share of its lead.
+    slack: float = 1.0
 
 
 class Outcome(NamedTuple):
@@ -78,6 +80,7 @@ def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome
     # A run that never jumped still took steps.
     jumps, open_ = max(1, *(probe.jumps for probe in probes.values())), ceilings < np.inf
     starts_high = all(probe.starts_high for probe in probes.values())
+    slack = min(probe.slack for probe in probes.values())
     stage = jumps * (_FIRST if starts_high else _SETTLING)
     most = max(jumps * _LAST, _CHEAP_JUMPS / plan.clones)
     found: dict[int, Outcome] = {}
@@ -95,8 +98,9 @@ def _probe(sampler: Sampler, probes: dict[int, Probe]) -> Task[dict[int, Outcome
             floors = low - 2 / growth.time
             shown, last = floors > ceilings, 2 * stage > most
             for row in np.flatnonzero(open_ & (shown | last & (low > ceilings))).tolist():
-                found[row] = Outcome(floors[row] if shown[row] else -np.inf, take(states, row))
-            open_ &= ~(shown | last)
+                if shown[row] or row not in found:
+                    found[row] = Outcome(floors[row] if shown[row] else -np.inf, take(states, row))
+            open_ &= ~((2 / growth.time < slack * (low - ceilings)) | last)
         stage *= 2
     return found
 

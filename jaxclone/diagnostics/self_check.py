@@ -84,7 +84,9 @@ class SelfCheck:
             return Evidence(), None
         jumps = estimate.jumps / plan.clones / plan.replicas
         rate = 1 / dt if (dt := time_step_of(plan.problem.model)) else jumps / plan.time
-        return Evidence(), Probe(states, rate, jumps, estimate.ceiling, starts_high=False)
+        # No restricted generator gives a floor here, so the probe's own must be a close one.
+        probe = Probe(states, rate, jumps, estimate.ceiling, starts_high=False, slack=0.2)
+        return Evidence(), probe
 
     def _overflows(self, index: int) -> bool:
         """Whether the model's numbers go wrong in the states that were probed."""
