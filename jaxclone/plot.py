@@ -178,7 +178,7 @@ def series(result: Result, ax: "Axes | None" = None, *, replica: int = 0, **styl
     times = np.broadcast_to(result.times, rates.shape).reshape(-1, rates.shape[-1])
     for name, x, y in zip(_names(result), times, rates.reshape(times.shape), strict=True):
         ax.plot(x, y, **Style(linewidth=1, label=name) | style)
-    ax.axvspan(0, np.min(result.settings["burn_in"]), color="0.9", zorder=0)
+    ax.axvspan(0, float(np.min(result.settings["burn_in"])), color="0.9", zorder=0)
     return _legend(ax)
 
 

@@ -169,7 +169,7 @@ class _ByWalks(SelfCheck):
 
     def prepare(self) -> None:
         """Compile and walk, which need not wait for the run."""
-        for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1]:
+        for index in np.flatnonzero(self.problems.tilts.any(axis=1))[:1].tolist():
             self._landmarks(index)
 
     def _finding(self, index: int) -> Finding:

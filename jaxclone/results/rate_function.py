@@ -119,9 +119,11 @@ def exchanges(
     """For each stretch, whether its left end's rival leads at the right end; and the reverse."""
 
     def leads(here: slice, there: slice) -> np.ndarray:
-        overtakes = rival[here] + (rival_a[here] - a[here]) * (k[there] - k[here]) > value[here]
-        rival_distance, own_distance = np.abs(rival_a[here] - a[there]), np.abs(a[here] - a[there])
-        return overtakes & (rival_distance < own_distance)
+        gained = (rival_a[here] - a[here]) * (k[there] - k[here])
+        overtakes = rival[here] + gained > value[here]
+        rival_gap = rival_a[here] - a[there]
+        own_gap = a[here] - a[there]
+        return overtakes & (abs(rival_gap) < abs(own_gap))
 
     left, right = slice(None, -1), slice(1, None)
     return np.array([leads(left, right), leads(right, left)])

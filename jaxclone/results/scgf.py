@@ -152,7 +152,7 @@ class Result(Diagnosed):
 
     def sel(self, /, **labels: Any) -> "Result":
         """The part of a sweep at one value of some of its axes."""
-        axes, index = dict(self.axes or {}), []
+        axes, index = dict(self.axes or {}), list[slice | int]()
         for name, values in (self.axes or {}).items():
             if name not in labels:
                 index.append(slice(None))
@@ -162,7 +162,7 @@ class Result(Diagnosed):
             matches = np.flatnonzero(np.reshape(equal, (len(values), -1)).all(axis=1))
             if not matches.size:
                 raise ValueError(f"{name}={label!r} was not swept; pass one of {values.tolist()}.")
-            index.append(matches[0])
+            index.append(int(matches[0]))
         if labels:
             raise ValueError(f"{labels} names no axis; the axes are {list(self.axes or ())}.")
         return self.map_points(lambda values: values[tuple(index)], axes=axes)

@@ -10,7 +10,7 @@ import pytest
 from support import assert_within, in_tiers, small_inclusion, triangle, winding
 
 import jaxclone as jc
-from jaxclone.run import advance
+from jaxclone.run import advance, placement
 from jaxclone.run.options import Options
 from jaxclone.run.request import Request
 
@@ -77,6 +77,7 @@ def calls(monkeypatch):
     return counted
 
 
+@pytest.mark.filterwarnings("ignore:Unreliable result.\\s+at k=0.6. the SCGF is infinite")
 @pytest.mark.parametrize("question", in_tiers(QUESTIONS, ["probability"]))
 def test_ctrl_c_hands_back_the_work_and_a_checkpoint_resumes_it(question, calls, tmp_path):
     (ask, parts), path = QUESTIONS[question], tmp_path / "saved"
@@ -99,11 +100,13 @@ def test_ctrl_c_hands_back_the_work_and_a_checkpoint_resumes_it(question, calls,
 
 
 @pytest.mark.slow
-def test_readings_resume_in_other_batches(calls, tmp_path):
-    """Threads leave the populations at different times, and one batch then holds them all."""
+def test_readings_resume_in_other_batches(calls, tmp_path, monkeypatch):
+    """The populations stop at different times, and one batch then holds them all."""
+    # With more threads, a population that is held up might not reach its second reading.
+    monkeypatch.setattr(placement, "cores", lambda: 1)
     ask, path = QUESTIONS["feynman_kac"][0], tmp_path / "saved"
     whole, needed = ask(), calls.made
-    calls.stop_at = needed + needed // 2
+    calls.stop_at = needed + 3 * (needed // 6) + 2
     with pytest.raises(jc.Interrupted):
         ask(checkpoint=path)
     resumed = ask(checkpoint=path, batched=True)

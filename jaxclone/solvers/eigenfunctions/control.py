@@ -63,9 +63,8 @@ def _over_the_horizon(runs: Replicas, key: Key, settings: Settings) -> Control:
     passes = runs.passes("cost", np.ones(1), settings["replicas"], key, sizes)
     values = -passes.log_h[0, :, 0] - passes.log_lambda[0].sum(axis=-1, dtype=np.float64)[:, None]
     if np.isinf(values).any():
-        return Control(
-            np.array(np.inf)[()], np.zeros(())[()], passes, settings, np.array("extinct")[()]
-        )
+        cost, stderr, causes = (np.asarray(x)[()] for x in (np.inf, 0.0, "extinct"))
+        return Control(cost, stderr, passes, settings, causes)
     cost, stderr = across_replicas(values.mean(axis=-1))
     # It is exp(-cost) that is unbiased, so the cost is high by half its variance.
     biased = values.mean(axis=-1).var() / 2 > stderr

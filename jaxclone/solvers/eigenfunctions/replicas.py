@@ -11,7 +11,7 @@ from jaxclone._core.batching import joined, padded_batches
 from jaxclone._core.cores import cores
 from jaxclone._core.devices import agree, default_devices
 from jaxclone._core.progress import progress_bar
-from jaxclone._core.pytrees import ArrayLike, Numbers, PyTree, length, real_dtype, take
+from jaxclone._core.pytrees import ArrayLike, PyTree, length, real_dtype, take
 from jaxclone._core.streams import Key
 from jaxclone._core.tracing.identity import holds_users_code
 from jaxclone._core.tracing.jitted import Jitted

@@ -98,7 +98,7 @@ def _estimate(
     sums, log_weights = (np.sum(pairs, axis=1, dtype=np.float64) for pairs in drawn[:2])
     sound = np.all(log_weights < np.inf)
     log_lambda = np.where(np.isfinite(sums).all(), drawn.log_lambda, np.nan)
-    refuse_broken("function", log_lambda, drawn.own_density, sound)
+    refuse_broken("function", log_lambda, np.asarray(drawn.own_density), sound)
     # A sum that equals the threshold but for rounding has not passed it.
     rounding = settings["steps"] * np.finfo(real_dtype()).eps * float(drawn.largest.max())
     passed = sign * (sums - settings["steps"] * settings["threshold"]) > rounding

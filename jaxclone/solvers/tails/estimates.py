@@ -87,13 +87,14 @@ def _combine(sums: np.ndarray) -> Estimate:
     logs, squares, bounds = np.moveaxis(sums, 1, 0)
     total, count = logsumexp(logs, axis=0), len(logs)
     reached = total > -np.inf
-    level: np.ndarray = np.where(reached, total, 0)
+    level = np.where(reached, total, 0)
     shares = count * np.exp(logs - level)
     stderr = np.where(reached, across_replicas(shares, axis=0)[1], np.inf)
     # The logs show a long tail before the values themselves do.
     seen = np.ma.masked_invalid(logs).var(axis=0, ddof=1).filled(0)
-    variance = np.maximum(shares.var(axis=0, ddof=1), np.expm1(np.minimum(seen, 30)))
-    log_squares: np.ndarray = np.where(reached, logsumexp(squares, axis=0), 0)
+    if_log_normal = np.expm1(np.minimum(seen, 30))
+    variance = np.maximum(shares.var(axis=0, ddof=1), if_log_normal)
+    log_squares = np.where(reached, logsumexp(squares, axis=0), 0)
     hits = reached * np.exp(2 * level - log_squares)
     log_bound = np.minimum(logsumexp(bounds, axis=0) - np.log(count), 0)
     return Estimate(

@@ -182,7 +182,8 @@ def _judged(
     # Where the opposite event is doubtful but surely tiny, its bound serves as the error.
     doubtful = np.any(list(verdicts.values()), axis=0)
     bounded = opposite & doubtful & (log_bounds < np.log(1e-3))
-    failing = np.where(opposite, np.minimum(np.exp(np.minimum(log_value, 0)), 0.5), 0)
+    chance = np.exp(np.minimum(log_value, 0))
+    failing = np.where(opposite, np.minimum(chance, 0.5), 0)
     lever = np.where(opposite, -failing / (1 - failing), 1)
     error = np.where(opposite & ~reached, 0, error) * np.abs(lever)
     error = np.where(opposite & doubtful, np.maximum(error, np.exp(log_bounds)), error)

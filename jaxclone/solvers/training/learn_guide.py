@@ -197,7 +197,8 @@ def _judged(
     losses, steered, plain = _history(trained.losses), trained.growth, scouted.growth
     floors = _floor(steered, losses[:, -1], jump_time), _floor(plain, losses[:, 0], jump_time)
     with np.errstate(invalid="ignore"):
-        gain = np.nan_to_num(plain.noise / np.maximum(steered.noise, 1e-30), posinf=np.inf)
+        ratio = plain.noise / np.maximum(steered.noise, 1e-30)
+        gain = np.nan_to_num(ratio, posinf=np.inf)
     # Too few clones err downward, so of two estimates that disagree the higher is the better.
     higher, lower = floors[0] > plain.value + 3 * plain.stderr, steered.value < floors[1]
     # A small gain may be the trial's noise, so the loss, which is known better, must fall too.
