@@ -62,7 +62,8 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
     assert result.value == pytest.approx(truth, rel=1e-5) and result.reliable
 
     # So few unguided clones hardly ever hold the long queue that matters.
-    guide.helps, run = np.False_, run | {"clones": 16, "replicas": 16}
+    guide = guide._with(helps=np.False_)
+    run |= {"clones": 16, "replicas": 16, "guide": guide}
     with pytest.warns(jc.ReliabilityWarning, match="warm_start"):
         assert jc.scgf(queue, served, 1.0, self_check=False, **run).value < truth - 0.03
     # What was found at one k, or for one observable, says nothing of another.
@@ -80,7 +81,7 @@ def test_a_small_table_is_solved_and_exposes_a_trapped_run():
 def test_a_batch_of_k_learns_the_eigenfunctions(optimizer):
     k, options = [0.6, -0.8, 1.5], Options(64, batched=True)
     method = learn_guide.read_method(optimizer)
-    guide = learn_guide.learn(Request.read(triangle, winding, k), options, own_table, method)
+    guide = learn_guide.learn(Request.read(triangle, winding, k), options, own_table, method).guide
     assert guide.helps.all() and not guide.diverged.any()
     for each, table, floor in zip(k, guide.parameters, guide.phase.floor, strict=True):
         values, vectors = np.linalg.eig(tilted_triangle(each))
