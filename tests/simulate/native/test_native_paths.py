@@ -126,5 +126,5 @@ def test_a_count_that_would_overflow_stops_the_run():
 def test_one_networks_rates_with_anothers_jumps_stay_off_the_native_loop():
     single, double = (m.reaction_network([[n], [-1]], [1.0, 1.0], [0]) for n in (1, 2))
     mixed = jc.JumpProcess(single.init, single.rates, double.jump)
-    with pytest.raises(ValueError, match="loop='native' needs a Lattice, a reaction_network"):
+    with pytest.raises(ValueError, match="loop='native' needs the rates and the jumps of one"):
         jc.scgf(mixed, "activity", 0.1, loop="native")
