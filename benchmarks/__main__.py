@@ -22,6 +22,7 @@ from benchmarks import (
     waiting,
 )
 from benchmarks.hard import runs as hard
+from benchmarks.hard import tails
 from jaxclone._core.devices import hardware
 
 BENCHMARKS = {
@@ -60,6 +61,7 @@ BENCHMARKS = {
     "driven": diffusions.periodic_drives,
     "probability": probabilities.far_tails,
     "coverage": probabilities.coverage,
+    "hard-tails": tails.hard_tails,
     "eigen": eigenfunctions.against_numpy,
     "tails": eigenfunctions.tails,
     "table1": eigenfunctions.table_one,

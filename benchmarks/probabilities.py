@@ -61,11 +61,12 @@ def far_tails() -> None:
         row(*in_a_new_process(_first_call, name))
 
 
+_TILTED: dict[str, Any] = {"self_check": False}
 COVERED = {
     "Poisson": (_poisson, [51], {}),
-    "Poisson, not rare": (_poisson, [4], {}),
-    "OU position, clones=512": (_gaussian, [4, 10], {"clones": 512}),
-    "TASEP current, clones=256": (_tasep, [50], {"clones": 256}),
+    "Poisson, not rare": (_poisson, [4], _TILTED),
+    "OU position, clones=512": (_gaussian, [4, 10], _TILTED | {"clones": 512}),
+    "TASEP current, clones=256": (_tasep, [50], _TILTED | {"clones": 256}),
 }
 
 

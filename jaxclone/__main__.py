@@ -29,6 +29,7 @@ _KERNELS = {
 _MATRICES = ("stoichiometry", "rates", "start", "reactants", "capacity")
 _WITHOUT_OBSERVABLES = ("cox_ingersoll_ross", "double_integrator")
 _VALUES = "one or more numbers, or START:STOP:COUNT"
+_MOST_VALUES = 10**7
 
 
 def _numbers(text: str) -> list[float]:
@@ -36,6 +37,10 @@ def _numbers(text: str) -> list[float]:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
         start, stop, count = text.split(":")
+        if int(count) > _MOST_VALUES:
+            raise argparse.ArgumentTypeError(
+                f"{text.strip()!r} has {int(count):,} values; pass at most {_MOST_VALUES:,}"
+            )
         return np.linspace(float(start), float(stop), int(count)).round(12).tolist()
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {_VALUES}") from None
@@ -133,6 +138,17 @@ def _show(result: Any) -> None:
         print(result.to_text(), flush=True)
 
 
+def _hand_over(result: Any, arguments: argparse.Namespace) -> None:
+    """The files come first, since printing may fail or block, as it does in a pipe to ``head``."""
+    try:
+        if arguments.save:
+            result.save(arguments.save)
+        if arguments.csv:
+            result.to_csv(arguments.csv)
+    finally:
+        _show(result)
+
+
 def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
     # A leading space keeps argparse from taking -0.8:0:9 or -1e-3 for an option.
     words = sys.argv[1:] if words is None else words
@@ -154,12 +170,7 @@ def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
         for name in ("csv", "save"):
             if path := getattr(arguments, name):
                 writing.require_writable(f"--{name}", path)
-        result = _run(arguments)
-        _show(result)
-        if arguments.csv:
-            result.to_csv(arguments.csv)
-        if arguments.save:
-            result.save(arguments.save)
+        _hand_over(_run(arguments), arguments)
     except jc.Interrupted as interrupted:
         _show(interrupted.result)
         print("Interrupted: this table is partial.", file=sys.stderr)

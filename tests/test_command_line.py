@@ -88,3 +88,42 @@ def test_the_check_fails_a_wrong_answer_and_an_error(capsys, monkeypatch):
     *_, wrong, error, right, summary = capsys.readouterr().out.splitlines()
     assert wrong.endswith("FAIL") and "FAIL: ValueError" in error and right.endswith("pass")
     assert summary.startswith("1 of 3 passed. Do not trust")
+
+
+def test_files_are_written_though_nobody_reads_the_table(tmp_path, monkeypatch):
+    def closed(result):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("jaxclone.__main__._show", closed)
+    words = "ring_walk --sites 5 --p 0.7 --k 0.1 --quiet"
+    main([*words.split(), "--csv", str(tmp_path / "a.csv"), "--save", str(tmp_path / "a.npz")])
+    assert jc.load(tmp_path / "a.npz").to_csv() == (tmp_path / "a.csv").read_text()
+
+
+TOO_LARGE = """
+import resource, sys
+from jaxclone.__main__ import main
+resource.setrlimit(resource.RLIMIT_DATA, (2**32, 2**32))
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+for line in sys.argv[1:]:
+    try:
+        print(main(line.split()))
+    except SystemExit as stop:
+        print(stop.code)
+"""
+
+
+@pytest.mark.slow
+def test_absurd_sizes_are_refused_with_little_memory_and_time():
+    pytest.importorskip("resource")
+    gas = "exclusion --particles 4 --p 0.7"
+    refused = {
+        f"{gas} --sites 1000000000 --k 0.1": "the lattice has 1,000,000,000 sites",
+        "east --sites 2000000000 --c 0.2 --k 0.1": "the lattice has 2,000,000,000 sites",
+        f"{gas} --sites 8 --k 0.1 --replicas 100000000": "replicas=100000000",
+        f"{gas} --sites 8 --k 0:1:1000000000": "has 1,000,000,000 values",
+        "inclusion --sites 8 --particles 4 --p 0:1:99999 --d 1:2:99999 --k 0.1": "9,999,800,001",
+    }
+    output, errors = python("-c", TOO_LARGE, *refused).communicate()
+    assert output.split() == ["2"] * len(refused), errors
+    assert all(cause in errors for cause in refused.values()), errors

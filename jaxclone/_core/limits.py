@@ -5,9 +5,10 @@ tasks. The tightest limit from the process's own group up to the root applies.
 """
 
 import math
-import os
 import pathlib
 from collections.abc import Iterator
+
+import psutil
 
 _ROOT = pathlib.Path("/")
 
@@ -50,9 +51,7 @@ def _mounts(controller: str | None) -> list[tuple[str, str]]:
 
 def memory() -> float:
     """The bytes of memory that this process may use."""
-    found = [math.inf]
-    if hasattr(os, "sysconf"):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    found = [psutil.virtual_memory().total]
     for group in _groups("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             found += [int(word) for word in _words(group / name) if word.isdigit()]

@@ -1,9 +1,10 @@
-"""Finding the period of a function from its values."""
+"""What a function's values show: its period, and whether steps of some length can follow it."""
 
 from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 #: Takes ``SAMPLES`` points, and gives a row of values for each.
 Signal = Callable[[np.ndarray], np.ndarray]
@@ -15,6 +16,13 @@ _WINDOWS = 2.0 ** np.array([-11, -5, 1, 7]) * 1.0372
 _MISMATCH = 1e-3
 #: One at random in each 256th of a stretch, again and again: even, but in step with no period.
 _SCATTERED = (np.arange(SAMPLES) % _POINTS + np.random.default_rng(0).random(SAMPLES)) / _POINTS
+#: A check of a whole run takes this many sets of samples, and so sees what lasts a 2,000th of it.
+_SETS, _LEAST_STRAYS = 4, 8
+_EVERYWHERE = (np.arange(_SETS * SAMPLES) + np.random.default_rng(1).random(_SETS * SAMPLES)) / (
+    _SETS * SAMPLES
+)
+#: A change by this share of a function's range is a real one.
+_CLEAR = 0.02
 
 
 class Shifts:
@@ -47,6 +55,60 @@ def blur(signal: Signal, span: float, eps: float) -> float:
     """How much of the signal's variation the rounding of a point near ``span`` amounts to."""
     shifts = Shifts(lambda points: signal(span - points), span / 2)
     return float(shifts.mismatch(np.array([eps * span]))[0])
+
+
+def _sampled(signal: Signal, points: np.ndarray) -> np.ndarray:
+    return np.concatenate(list(map(signal, np.split(points, _SETS))))
+
+
+def first_break(signal: Signal, period: float, span: float, eps: float) -> float | None:
+    """A point up to ``span`` from which the signal no longer repeats its first period, if any."""
+    found = _first_stray(signal, period, span, eps)
+    # A period that is given to a few digits falls out of step, though the signal repeats.
+    exact = found and _refined(Shifts(signal, period), period, span, eps)
+    if exact and abs(exact / period - 1) < 0.005:
+        return _first_stray(signal, exact, span, eps)
+    return found
+
+
+def _first_stray(signal: Signal, period: float, span: float, eps: float) -> float | None:
+    points, cells = span * _EVERYWHERE, _EVERYWHERE.size
+    first, values = _sampled(signal, period * np.arange(cells) / cells), _sampled(signal, points)
+    slack = _CLEAR * np.ptp(first, axis=0) + 1e-5 * np.abs(first).max(axis=0)
+    places = np.round(points % period / period * cells).astype(int) % cells
+    # Rounding blurs a late point's phase, so any value within that many cells will do.
+    reaches = 2 ** np.ceil(np.log2(np.minimum(4 * eps * points / period, 1) * cells + 2))
+    strays = np.zeros(cells, bool)
+    for reach in np.unique(reaches):
+        own, width = reaches == reach, 2 * int(reach) + 1
+        low = scipy.ndimage.minimum_filter1d(first, width, axis=0, mode="wrap")[places[own]]
+        high = scipy.ndimage.maximum_filter1d(first, width, axis=0, mode="wrap")[places[own]]
+        strays[own] = np.any((values[own] < low - slack) | (values[own] > high + slack), axis=1)
+    return float(points[strays][0]) if strays.sum() >= _LEAST_STRAYS else None
+
+
+def slips_between(signal: Signal, step: float, span: float, eps: float) -> bool:
+    """Whether the signal, up to ``span``, has changes that steps of that length do not see.
+
+    A straight line across a step misses a smooth signal 16 times less than one across 4 steps, and
+    a signal with jumps 4 times less. What is faster than a step, both miss alike.
+    """
+    points, shares = span * _EVERYWHERE, np.random.default_rng(2).random(_EVERYWHERE.size)
+    values = _sampled(signal, points)
+
+    def missed(length: float) -> np.ndarray:
+        starts = np.maximum(points - shares * length, 0)
+        before, after = _sampled(signal, starts), _sampled(signal, starts + length)
+        line = before + (after - before) * ((points - starts) / length)[:, None]
+        return np.abs(values - line)
+
+    near, spread = missed(step), np.abs(values - values.mean(axis=0)).mean(axis=0)
+    rounding = np.abs(_sampled(signal, points * (1 + 2 * eps)) - values) + 4 * eps * np.abs(values)
+    matters = near.mean(axis=0) > 2 * rounding.mean(axis=0) + _MISMATCH * spread
+    if not matters.any():
+        return False
+    excess = (near - 0.4 * missed(4 * step))[:, matters]
+    return bool(np.any(excess.mean(axis=0) > 3 * excess.std(axis=0) / np.sqrt(len(excess))))
 
 
 def find_period(signal: Signal, span: float, eps: float) -> float | None:

@@ -37,8 +37,14 @@ def full_precision() -> Iterator[None]:
 
     JAX's default rounds their factors to 8 bits on a TPU, and to 11 on a recent GPU.
     """
-    with jax.default_matmul_precision(read("default_matmul_precision") or "highest"):
+    precision = read("default_matmul_precision") or "highest"
+    with jax.default_matmul_precision(precision), broadcasting():
         yield
+
+
+def broadcasting() -> contextlib.AbstractContextManager[object]:
+    """A user who forbids the promotion of ranks means that for their own code, and not for ours."""
+    return jax.numpy_rank_promotion("allow")
 
 
 def carried(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -57,8 +57,10 @@ def as_infinite(result: Result, points: np.ndarray, *more: str) -> Result:
     """What the populations gave there says only how far they got. ``more`` names further fields."""
     if not points.any():
         return result
-    names = "value", "stderr", "mean", "mean_stderr", "variance", "variance_stderr", *more
+    names = "value", "stderr", "mean_stderr", "variance", "variance_stderr", *more
     shape, fields = np.shape(result.value), dict[str, Any](bias=0.0, causes="infinite")
+    # The paths that run away make k A large, so A has the sign of k.
+    fields["mean"] = np.where(np.asarray(result.k) < 0, -np.inf, np.inf)
     for name, value in (dict.fromkeys(names, np.inf) | fields).items():
         old = getattr(result, name)
         where = points.reshape(shape + (1,) * (np.ndim(old) - len(shape)))

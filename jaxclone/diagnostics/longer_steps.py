@@ -8,6 +8,7 @@ from jaxclone.diagnostics.time_step import FAR, step_bias, step_order
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics import flags
 from jaxclone.results.statistics.summary import summarise
+from jaxclone.run.driving import unresolved
 from jaxclone.run.execution import Execution, execute
 from jaxclone.run.plan import Plan
 
@@ -46,6 +47,8 @@ class LongerSteps:
 
         rows = self._tilted[np.isfinite(value + stderr)[self._tilted]]
         bias = step_bias(value, stderr, rows, coarser, step_order(self._plan.problems))
+        too_fast = unresolved(self._plan.problems, self._plan.time)
+        bias = bias.unknown_where(too_fast & np.isin(np.arange(value.size), rows))
         shaped = (each.reshape(np.shape(result.value))[()] for each in bias)
         result = dataclasses.replace(result, dt_bias=next(shaped), dt_bias_stderr=next(shaped))
         return result._with_causes(timestep=bias.exceeds(stderr)), steps

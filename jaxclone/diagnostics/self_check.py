@@ -103,6 +103,25 @@ class SelfCheck:
     ) -> list[Evidence]:
         """Weigh a run of those points, given its ``jumps`` at each and where it may be
         ``probed``."""
+        found, probes = self.gather(plan, points, result, jumps, probed)
+        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
+        for row, (floor, states) in run_probes(plan, probes).items():
+            if not self._overflows(points[row]):
+                best, further = max(floor, found[row].floor), found[row].out_of_reach
+                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
+                found[row] = Evidence(best, floor == -np.inf, **known)
+        return found
+
+    @jax.disable_jit(False)
+    def gather(
+        self,
+        plan: Plan,
+        points: Sequence[int],
+        result: Result,
+        jumps: np.ndarray,
+        probed: np.ndarray,
+    ) -> tuple[list[Evidence], dict[int, Probe]]:
+        """The evidence that takes no further run, and the probes that may find more."""
         tilts = self.problems.tilts[list(points)]
         with np.errstate(invalid="ignore"):  # The mean is infinite where the SCGF is.
             slopes = np.sum(tilts * np.reshape(result.mean, tilts.shape), axis=1)
@@ -114,13 +133,7 @@ class SelfCheck:
                 found[row], probe = self._look(plan, point, estimate, probed[row])
                 if probe:
                     probes[row] = probe
-        kept = np.arange(PHASE_STATES) * plan.clones // PHASE_STATES
-        for row, (floor, states) in run_probes(plan, probes).items():
-            if not self._overflows(points[row]):
-                best, further = max(floor, found[row].floor), found[row].out_of_reach
-                known = {"states": take(states, kept), "probed": True, "out_of_reach": further}
-                found[row] = Evidence(best, floor == -np.inf, **known)
-        return found
+        return found, probes
 
 
 class _ByWalks(SelfCheck):

@@ -16,6 +16,8 @@ from jaxclone.simulate.survey.point import Point
 
 #: (a factor for dt, the rows wanted) -> their values and errors; NaN where the steps blow up.
 Coarser = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: The power of dt to which the bias is proportional, in all the rows or in each.
+Order = float | np.ndarray
 FAR = 4
 _SIGNIFICANT = 2.5
 
@@ -28,9 +30,16 @@ class StepBias(NamedTuple):
         clear = np.abs(self.value) > np.maximum(error, _SIGNIFICANT * self.stderr)
         return clear | np.isinf(self.value)
 
+    def unknown_where(self, hidden: np.ndarray | np.bool_) -> "StepBias":
+        return StepBias(*(np.where(hidden, np.inf, each) for each in self))
+
 
 def step_bias(
-    value: np.ndarray, stderr: np.ndarray, rows: np.ndarray, run: Coarser, order: float = 1.0
+    value: np.ndarray,
+    stderr: np.ndarray,
+    rows: np.ndarray,
+    run: Coarser,
+    order: Order = 1.0,
 ) -> StepBias:
     """The bias in those rows, and 0 in the others.
 
@@ -67,6 +76,6 @@ def step_order(problems: Problems) -> float:
     return kind_of(point.problem.model).checks.step_order(point)
 
 
-def shortening(bias: np.ndarray, aim: float | np.ndarray, order: float) -> np.ndarray:
+def shortening(bias: np.ndarray, aim: float | np.ndarray, order: Order) -> np.ndarray:
     """By what factor to shorten a step for its bias to fall to ``aim``; 4 where that is unknown."""
     return np.where(np.isinf(bias), FAR, (np.abs(bias) / aim) ** (1 / order))

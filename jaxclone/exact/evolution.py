@@ -5,6 +5,7 @@ So a start or a path of tiny probability keeps its digits, until the tilt makes 
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -27,23 +28,39 @@ class _Kernel(NamedTuple):
     rows: np.ndarray
 
 
-def evolve_chain(edges: Edges, log_law: np.ndarray, steps: int) -> np.ndarray:
-    """The logarithm of the unnormalised law. The edges' rates are probabilities."""
+class Evolved(NamedTuple):
+    """A law that had the mass 1, after some time."""
+
+    #: It is found apart from the law, so that a tiny gain or loss keeps its digits.
+    log_mass: float
+    logs: np.ndarray  # of the law, up to a constant
+
+
+def evolve_chain(edges: Edges, log_law: np.ndarray, steps: int) -> Evolved:
+    """The edges' rates are probabilities. A state with no edges loses all its mass."""
     size = log_law.size
+    with np.errstate(all="ignore"):
+        excess = np.bincount(edges.sources, edges.rates * np.expm1(edges.exponents), size)
+    excess = np.where(np.bincount(edges.sources, minlength=size) > 0, excess, -1)
     if _squaring_pays(size, edges, steps):
         growth = log_sums(edges.sources, edges.logs, size)
         with np.errstate(all="ignore"):
-            excess = np.bincount(edges.sources, edges.rates * np.expm1(edges.exponents), size)
             chances = np.exp(edges.logs - growth[edges.sources])
             growth = np.where(np.abs(growth) < 0.5, np.log1p(excess), growth)
         rows = Matrix((chances, edges[:2]), (size, size)).toarray()
         with contextlib.suppress(TooHard):
             return _by_squaring(_Kernel(growth, rows), edges, log_law, steps)
-    laws = _powers(edges, log_law, steps)
-    return next(law for step, law in enumerate(laws) if step == steps)
+    laws, gain, turnover = _powers(edges, log_law, steps), 0.0, 0.0
+    for law in itertools.islice(laws, steps):
+        if turnover < 0.5:
+            masses = np.exp(law)
+            with np.errstate(invalid="ignore"):
+                gain, turnover = gain + masses @ excess, turnover + masses @ np.abs(excess)
+    law = next(laws)
+    return Evolved(np.log1p(gain) if turnover < 0.5 else logsumexp(law), law)
 
 
-def evolve(generator: Generator, log_law: np.ndarray, time: float) -> np.ndarray:
+def evolve(generator: Generator, log_law: np.ndarray, time: float) -> Evolved:
     """Evolve the law in continuous time, where exp(t L) is a Poisson mixture of powers."""
     size, edges, top = generator.size, generator.edges, generator.sums.max()
     clock = max(np.max(top - generator.diagonal), 1 / time)
@@ -56,17 +73,18 @@ def evolve(generator: Generator, log_law: np.ndarray, time: float) -> np.ndarray
         step = Matrix((ticks.entries * (mean / parts), ticks[:2]), (size, size))
         with contextlib.suppress(TooHard):
             return _by_squaring(_short_time(generator, step, time / parts), edges, log_law, parts)
-    total = np.full(size, -np.inf)
+    total, lost, leaks = np.full(size, -np.inf), 0.0, (top - generator.sums) / clock
     for count, law in enumerate(_powers(ticks, log_law, mean)):
         log_weight = count * math.log(mean) - mean - math.lgamma(count + 1)
         if law.max() + log_weight > total.max() - 745:
             total = np.logaddexp(total, law + log_weight)
+        tail = gammainc(count + 1, mean)
+        lost += tail * (np.exp(law) @ leaks)
         # No power has more mass than the last, so the Poisson tail bounds all that is to come.
-        if count > mean and gammainc(count + 1, mean) < 1e-17 * math.exp(
-            min(total.max() - law.max(), 0)
-        ):
+        smallest = min(math.exp(min(total.max() - law.max(), 0)), lost if leaks.any() else 1)
+        if count > mean and tail <= 1e-17 * smallest:
             break
-    return total + top * time
+    return Evolved((np.log1p(-lost) if lost < 0.5 else logsumexp(total)) + top * time, total)
 
 
 def _squaring_pays(size: int, edges: Edges, steps: float) -> bool:
@@ -84,7 +102,7 @@ def _short_time(generator: Generator, step: Matrix, time: float) -> _Kernel:
     return _Kernel(np.log1p(excess), rows / rows.sum(axis=1, keepdims=True))
 
 
-def _by_squaring(kernel: _Kernel, edges: Edges, log_law: np.ndarray, power: int) -> np.ndarray:
+def _by_squaring(kernel: _Kernel, edges: Edges, log_law: np.ndarray, power: int) -> Evolved:
     @functools.cache
     def reachable() -> np.ndarray:
         graph = sparse.csr_matrix((edges.rates, edges[:2]), kernel.rows.shape)
@@ -111,7 +129,7 @@ def _by_squaring(kernel: _Kernel, edges: Edges, log_law: np.ndarray, power: int)
         power //= 2
         kernel = product(kernel, kernel) if power else kernel
     with np.errstate(divide="ignore"):
-        return law.growth + np.log(law.rows[0])
+        return Evolved(law.growth[0], np.log(law.rows[0]))
 
 
 def _powers(edges: Edges, log_law: np.ndarray, needed: float) -> Iterator[np.ndarray]:

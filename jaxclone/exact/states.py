@@ -20,7 +20,7 @@ from jaxclone._core.tracing.user_functions import GivenFunction
 from jaxclone.processes import matrix, ranges
 from jaxclone.processes.observable import Observable, all_g, all_h
 from jaxclone.processes.process import Process, start_of
-from jaxclone.processes.states import in_brief, read_state
+from jaxclone.processes.states import in_brief, read_state, require_admitted
 
 MAX_STATES = 500_000
 #: A random start is drawn this often, and then in larger batches while some of its law is missing.
@@ -197,7 +197,9 @@ def explore(
         search = _Search(model, observables, index)
         log_law: np.ndarray | None
         if start is not None:
-            starts, log_law = _from_state(search, read_state("start", template, start))
+            start = read_state("start", template, start)
+            require_admitted(model, take(start, None))
+            starts, log_law = _from_state(search, start)
         elif (law := matrix.start_law(model.init)) is not None:
             starts, log_law = _from_law(search, law)
         else:

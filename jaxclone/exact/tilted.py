@@ -106,12 +106,16 @@ class Tilted:
         """log E[exp(k A_time)] and the tilted law at that time, from the starting law."""
         if self.discrete:
             # The last state's h is not in the sum, so a path may end in a state that kills.
-            logs = evolution.evolve_chain(self._edges(k)[0], log_law, time)
+            total, logs = evolution.evolve_chain(self._edges(k)[0], log_law, time)
         else:
             mass = logsumexp(log_law[self.alive])
-            logs = evolution.evolve(self.generator(k), log_law[self.alive] - mass, time)
-            logs = self.embed(logs + mass, -np.inf)
-        if (total := logsumexp(logs)) == -np.inf:
+            total, logs = evolution.evolve(self.generator(k), log_law[self.alive] - mass, time)
+            dead = np.exp(np.delete(log_law, self.alive)).sum()
+            total, logs = (
+                total + (np.log1p(-dead) if dead < 0.5 else mass),
+                self.embed(logs, -np.inf),
+            )
+        if total == -np.inf:
             return total, np.zeros(self.size)
         law = np.exp(logs - logs.max())
         return total if k.any() else 0.0, law / law.sum()

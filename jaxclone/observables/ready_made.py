@@ -78,20 +78,27 @@ def entropy_production(model: Process) -> Observable:
 
 
 def _require_full_noise(model: Diffusion) -> None:
-    if callable(model.noise) or not all(
-        isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(model.noise)
-    ):
-        return
+    """A function may be singular in some states, but not in all of a few that are drawn."""
+
+    def is_full(amplitudes: np.ndarray) -> bool:
+        if amplitudes.ndim == 1 or not np.isfinite(amplitudes).all():
+            return bool(amplitudes.all() or amplitudes.ndim > 1)
+        sizes = np.abs(amplitudes).max(axis=1, keepdims=True)  # Each coordinate has its own unit.
+        return bool(sizes.all() and np.linalg.matrix_rank(amplitudes / sizes) == len(amplitudes))
+
+    generator, found = np.random.default_rng(0), []
     with jax.ensure_compile_time_eval():
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape), model.state_shape())
-        amplitudes = np.asarray(model.noise_at(state).amplitudes)
-    if not (
-        amplitudes.all()
-        if amplitudes.ndim == 1
-        else np.linalg.matrix_rank(amplitudes) == len(amplitudes)
-    ):
+        for size in (1.0, 1e-3, 1e3) if callable(model.noise) else (1.0,):
+            state = jax.tree.map(
+                lambda x, s=size: real(s * generator.random(x.shape)), model.state_shape()
+            )
+            found.append(model.at(size).noise_at(state).amplitudes)
+    if isinstance(found[0], jax.core.Tracer):
+        return
+    if not any(is_full(np.asarray(each)) for each in found):
+        shown = "the function noise" if callable(model.noise) else f"noise={model.noise!r}"
         raise ValueError(
-            f"noise={model.noise!r} does not reach every direction, so no path can be reversed; "
+            f"{shown} does not reach every direction, so no path can be reversed; "
             "state the heat as Observable(per_displacement=...) instead."
         )
 

@@ -10,7 +10,13 @@ import numpy as np
 
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Scalar, real, take
-from jaxclone._core.tracing.user_functions import GivenFunction, as_node, optional_node
+from jaxclone._core.tracing.identity import varies
+from jaxclone._core.tracing.user_functions import (
+    GivenFunction,
+    as_node,
+    optional_node,
+    warn_if_time_is_not_last,
+)
 from jaxclone.processes import matrix
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone, same_kind
@@ -54,6 +60,10 @@ class MarkovChain(Process):
         self.log_density = optional_node("log_density", log_density, "lambda x, y: log density")
         self.listed_moves = optional_node("moves", moves, "lambda x: (states, probabilities)")
         self.time_dependent = bool(time_dependent)
+        if time_dependent:
+            warn_if_time_is_not_last("step", step, 2)
+        if time_dependent and moves is not None:
+            warn_if_time_is_not_last("moves", moves, 1)
 
     @staticmethod
     def from_matrix(
@@ -68,12 +78,12 @@ class MarkovChain(Process):
         sums = P.sum(axis=1)
         worst = np.abs(sums - 1).argmax()
         if abs(sums[worst] - 1) > 1e-5:
-            raise ValueError(
-                f"row {worst} of P sums to {sums[worst]}; each row must sum to 1 (row = from, so "
-                "transpose P if its columns do)."
-            )
+            fix = "each row must sum to 1 (row = from, so transpose P if its columns do)"
+            if abs(sums[worst] - 1) < 0.05 and np.abs(P.sum(axis=0) - 1).max() > 1e-5:
+                fix = "if its entries were rounded, divide each row by its sum"
+            raise ValueError(f"row {worst} of P sums to {sums[worst]:.8g}; {fix}.")
         P.data /= np.repeat(sums, np.diff(P.indptr))
-        rows = matrix.Rows(P)
+        rows = matrix.rows_of(P)
         init, log_initial = matrix.read_start(start, P.shape[0], given)
         return MarkovChain(
             init,
@@ -87,6 +97,14 @@ class MarkovChain(Process):
     @property
     def has_moves(self) -> bool:
         return self.listed_moves is not None
+
+    def admits(self, state: PyTree) -> Array | np.bool_:
+        rows = self.listed_moves
+        return rows.has(state) if isinstance(rows, matrix.Rows) else np.True_
+
+    def check_definition(self) -> None:
+        if not self.has_moves and not varies(_first_step, self, streams.example_key()):
+            self._warn_of_no_chance("step does not use its key")
 
     def moves(self, state: PyTree, step: Scalar = 0) -> tuple[PyTree, Array]:
         if self.listed_moves is None:
@@ -120,6 +138,10 @@ class MarkovChain(Process):
 
     def _clock(self, step: Scalar) -> tuple[Scalar, ...]:
         return (step,) if self.time_dependent else ()
+
+
+def _first_step(chain: MarkovChain, key: Array) -> PyTree:
+    return chain.draw(key, chain.start(streams.example_key()), jnp.array(0))
 
 
 def step_by_moves(key: Array, state: PyTree, *, moves: GivenFunction) -> PyTree:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core import checks
+from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Array, ArrayLike, PyTree, Scalar, flat, flatten, real, shapes_of
 from jaxclone._core.reductions import total
+from jaxclone._core.tracing.identity import cached_by_shape
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
 
@@ -54,6 +56,8 @@ class Diffusion(Process):
         >>> ou = Diffusion(init=lambda key: jnp.zeros(2), drift=lambda x: -x, noise=1.0, dt=0.01)
     """
 
+    is_watched = False
+
     def __init__(
         self,
         init: Callable[[Array], PyTree],
@@ -87,10 +91,10 @@ class Diffusion(Process):
 
     def drift_at(self, state: PyTree) -> Array:
         """The drift, as a flat vector."""
-        return checks.like_the_state("drift", state, self.drift(state, *self._moment))
+        return checks.like_the_state("drift", state, self.given("drift", state))
 
     def noise_at(self, state: PyTree) -> Noise:
-        given = self.noise(state, *self._moment) if callable(self.noise) else self.noise
+        given = self.given("noise", state)
         size = flat(state).size
         if isinstance(given, list | tuple) and hasattr(state, "shape"):
             given = jnp.asarray(given)
@@ -147,12 +151,73 @@ class Diffusion(Process):
         own = {"drift": self.at(time).drift_at(state), "noise": self.at(time).noise_at(state)}
         return own | {"per_displacement": fields}
 
+    def check_definition(self) -> None:
+        if not callable(self.noise) and not any(map(np.any, jax.tree.leaves(self.noise))):
+            self._warn_of_no_chance("noise is 0")
+        keys, by_place, complex_valued = cached_by_shape(_form, self)
+        by_place = [x for x in by_place if callable(own := getattr(self, x)) or np.ptp(own)]
+        if keys and by_place:
+            raise ValueError(
+                f"{by_place[0]} is a list or an array, but the state is a dict with the keys "
+                f"{list(keys)}, which JAX puts in alphabetical order; pass {by_place[0]} as a dict "
+                "too, or write the keys of init in that order."
+            )
+        for name in complex_valued:
+            values = Jitted(self).call(_near_the_start, name=name)
+            # An inverse Fourier transform is complex only by its type.
+            if np.abs(values.imag).max() > 1e-4 * np.abs(values).max():
+                raise ValueError(
+                    f"{name} returned {values.dtype}; give the real and imaginary parts as "
+                    "coordinates."
+                )
+
+    def given(self, name: str, state: PyTree) -> PyTree:
+        """The drift, the noise or the wrap in a state, in the form that the user gave it."""
+        found = getattr(self, name)
+        return found(state, *self._moment) if callable(found) else found
+
     def check(self, observable: Observable) -> None:
         if observable.per_jump is not None or observable.adapted:
             raise ValueError(
                 "observable has per_jump= or adapted=, but a Diffusion makes no jumps; pass "
                 "per_displacement=, for the Stratonovich integral of g(X) . dX, or per_time=."
             )
+
+
+def _form(model: Diffusion) -> tuple[list[str], list[str], list[str]]:
+    """What only a trace shows of a model.
+
+    That is the keys of a state that are not in order; the arguments that are matched to the state
+    by place; and the functions that return complex numbers.
+    """
+    found: tuple[list[str], list[str], list[str]] = [], [], []
+
+    def is_unsorted(part: PyTree) -> bool:
+        return type(part) is dict and list(part) != sorted(part)
+
+    def look(model: Diffusion) -> None:
+        state = model.start(streams.example_key())
+        parts = jax.tree.leaves(model.init(streams.example_key()), is_leaf=is_unsorted)
+        found[0].extend(next(filter(is_unsorted, parts), ()))
+        for name in ("noise", "wrap"):
+            given = model.given(name, state)
+            if getattr(given, "ndim", 0) == 1:
+                found[1].append(name)
+        for name in ("drift", "noise"):
+            if any(map(jnp.iscomplexobj, jax.tree.leaves(model.given(name, state)))):
+                found[2].append(name)
+
+    jax.eval_shape(look, model)
+    return found
+
+
+def _near_the_start(model: Diffusion, *, name: str) -> Array:
+    def values(key: Array) -> Array:
+        x, unravel = ravel_pytree(model.start(key))
+        state = unravel(x + (jnp.abs(x) + jnp.sqrt(model.dt)) * jax.random.uniform(key, x.shape))
+        return ravel_pytree(model.given(name, state))[0]
+
+    return jax.vmap(values)(jax.random.split(streams.example_key(), 8))
 
 
 def _for_each_coordinate(state: PyTree, given: PyTree) -> Array | None:

@@ -121,10 +121,13 @@ class MatrixProcess(JumpProcess):
                 f"{exits[row]}; pass rates with a zero diagonal, or a generator whose rows sum to "
                 "0 (transpose it if its columns do)."
             )
-        self.rows = matrix.Rows(rates)
+        self.rows = matrix.rows_of(rates)
         init, log_initial = matrix.read_start(start, rates.shape[0], W)
         Process.__init__(self, init, {"activity": ACTIVITY, **(observables or {})}, log_initial)
         self.jump = Formula(_target)
+
+    def admits(self, state: PyTree) -> Array | np.bool_:
+        return self.rows.has(state)
 
     def rates(self, state: Array) -> Array:
         return self.rows.dense_row(state)
@@ -133,7 +136,7 @@ class MatrixProcess(JumpProcess):
         return self.rows(state)
 
     def event_at(self, state: PyTree, index: Array) -> Array:
-        return jnp.asarray(self.rows.targets)[state, index].astype(int)
+        return self.rows.target(state, index)
 
 
 def _target(state: Array, event: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core import checks
+from jaxclone._core import checks, limits
 from jaxclone._core.pytrees import Array, ArrayLike, Formula, Numbers, PyTree, Scalar, real
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import explained
@@ -17,6 +17,8 @@ from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Grid, Point, Rule, per_site
 
 _MOST_PATTERNS = 2**16
+#: Events are numbered in 32 bits, and the tables of neighbours take at least so many bytes.
+_MOST_SITES, _BYTES_A_SITE = 2**28, 128
 
 
 class RuleCounts(Observable):
@@ -105,6 +107,11 @@ class Lattice(JumpProcess):
             outside = checks.integer("outside", outside, least, most)
         sizes = tuple(checks.integer("shape", size, 1) for size in sizes)
         self.grid = Grid(sizes, bool(periodic), outside)
+        if self.sites > (most := min(_MOST_SITES, int(limits.memory() / _BYTES_A_SITE))):
+            raise checks.TooLargeError(
+                f"the lattice has {self.sites:,} sites, but at most {most:,} fit on this machine; "
+                "pass fewer sites, or a smaller shape."
+            )
         self.rules = tuple(rules) if isinstance(rules, tuple | list) else ()
         if not self.rules or not all(isinstance(rule, Rule) for rule in self.rules):
             raise TypeError(f"rules={rules!r} is not allowed; pass a list of jaxclone.Rule.")

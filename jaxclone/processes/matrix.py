@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, Numbers, real
 from jaxclone.processes.labels import aligned, labels_of
+
+#: All that the native loop can take stays padded.
+_MOST_PADDED = 2**21
 
 
 def read_square(name: str, matrix: Any) -> scipy.sparse.csr_array:
@@ -47,7 +50,6 @@ class Rows(Node):
     """Each state's targets and weights, padded with zero weights to the longest row."""
 
     def __init__(self, matrix: scipy.sparse.csr_array):
-        matrix.eliminate_zeros()
         size, lengths = matrix.shape[0], np.diff(matrix.indptr)
         filled = np.arange(max(lengths.max(), 1)) < lengths[:, None]
         self.targets = np.repeat(np.arange(size, dtype=np.int32)[:, None], filled.shape[1], 1)
@@ -58,13 +60,57 @@ class Rows(Node):
         slots = jnp.arange(self.targets.shape[1])
         return jnp.asarray(self.targets)[state, slots].astype(int), real(self.weights)[state, slots]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of states, and the longest row."""
+        return self.targets.shape
+
+    def target(self, state: Array, slot: Array) -> Array:
+        return jnp.asarray(self.targets)[state, slot].astype(int)
+
+    def has(self, state: Numbers) -> Array | np.bool_:
+        return ((state >= 0) & (state < self.shape[0])).all()
+
     def dense_row(self, state: Array) -> Array:
         targets, weights = self(state)
-        return jnp.zeros(self.targets.shape[0], weights.dtype).at[targets].add(weights)
+        return jnp.zeros(self.shape[0], weights.dtype).at[targets].add(weights)
 
     def entry(self, state: Array, target: Array) -> Array:
         targets, weights = self(state)
         return jnp.sum(jnp.where(targets == target, weights, 0))
+
+
+class _RaggedRows(Rows):
+    """The rows one after another. They are padded only as they are read."""
+
+    _static = ("longest",)
+
+    def __init__(self, matrix: scipy.sparse.csr_array):
+        self.longest, self.ends = int(np.diff(matrix.indptr).max()), matrix.indptr.astype(np.int32)
+        self.all_targets, self.all_weights = matrix.indices.astype(np.int32), matrix.data
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.ends) - 1, self.longest
+
+    def __call__(self, state: Array) -> tuple[Array, Array]:
+        slots, ends = jnp.arange(self.longest), jnp.asarray(self.ends)
+        weights = real(self.all_weights).at[ends[state] + slots].get(mode="clip")
+        return self.target(state, slots), jnp.where(
+            slots < ends[state + 1] - ends[state], weights, 0
+        )
+
+    def target(self, state: Array, slot: Array) -> Array:
+        ends = jnp.asarray(self.ends)
+        found = jnp.asarray(self.all_targets).at[ends[state] + slot].get(mode="clip")
+        return jnp.where(slot < ends[state + 1] - ends[state], found, state).astype(int)
+
+
+def rows_of(matrix: scipy.sparse.csr_array) -> Rows:
+    """Padded rows are faster to read, and are used unless a few long ones make them too large."""
+    matrix.eliminate_zeros()
+    padded = matrix.shape[0] * int(np.diff(matrix.indptr).max())
+    return _RaggedRows(matrix) if padded > max(_MOST_PADDED, 4 * matrix.nnz) else Rows(matrix)
 
 
 def _draw_start(key: Array, *, law: Array) -> Array:

@@ -9,7 +9,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, ArrayLike, Node, PyTree, Scalar, real
-from jaxclone._core.tracing.user_functions import accepts, as_node, needs_one_more, optional_node
+from jaxclone._core.tracing.user_functions import (
+    accepts,
+    as_node,
+    needs_one_more,
+    optional_node,
+    warn_if_time_is_not_last,
+)
 
 #: How many arguments each takes before the time.
 _FUNCTIONS = {"per_jump": 2, "per_time": 1, "per_displacement": 1}
@@ -63,6 +69,7 @@ class Observable(Node):
                     f"time_dependent=True, but the function {name} does not take the time; give "
                     "it a last argument t."
                 )
+            warn_if_time_is_not_last(name, function, count)
         self.adapted = None
         if adapted is not None:
             if not isinstance(adapted, tuple | list) or len(adapted) != 2:

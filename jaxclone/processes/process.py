@@ -11,7 +11,7 @@ from typing_extensions import TypeVar
 
 from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Array, ArrayLike, Node, Numbers, PyTree, Scalar, like, real, take
-from jaxclone._core.tracing.identity import cached_by_shape
+from jaxclone._core.tracing.identity import cached_by_shape, varies
 from jaxclone._core.tracing.user_functions import (
     GivenFunction,
     accepts,
@@ -20,6 +20,7 @@ from jaxclone._core.tracing.user_functions import (
     needs_one_more,
     optional_node,
     takes_the_time,
+    warn_if_time_is_not_last,
 )
 from jaxclone.processes.observable import Observable, Observed
 from jaxclone.processes.rate_bound import exit_and_bound
@@ -31,6 +32,8 @@ class Process(Node):
 
     _static: tuple[str, ...] = ("time_dependent",)
     timeline: ClassVar[Timeline] = Timeline()
+    #: Whether a run looks for overflow in a user's functions.
+    is_watched: ClassVar[bool] = True
     rate_bound: Any = None
     time_dependent = False
     period: Any = None
@@ -73,6 +76,8 @@ class Process(Node):
             )
         if not self.time_dependent and needs_one_more(function, count, follow_wrapped=False):
             raise takes_the_time(name)
+        if self.time_dependent:
+            warn_if_time_is_not_last(name, function, count)
         return node
 
     def at(self, time: Scalar) -> Self:
@@ -93,6 +98,15 @@ class Process(Node):
 
     def check_definition(self) -> None:
         """Raise for a fault in the model that takes compiled code to find. Each run calls this."""
+
+    def _warn_of_no_chance(self, reason: str) -> None:
+        """For a model whose moves are certain. From a fixed start it has one path, and no bias."""
+        if varies(start_of, self, streams.example_key()):
+            checks.warn(
+                f"{reason}, so copies of a clone never part, and all soon follow one path. The "
+                "estimate is then too low, by more than its error bar. Add a small noise, and "
+                "check that a smaller one gives the same answer."
+            )
 
     def inspect(
         self, state: PyTree, observables: Sequence[Observable], time: Scalar
@@ -150,7 +164,7 @@ class Process(Node):
         return sum(leaf.size for leaf in jax.tree.leaves(self.state_shape()))
 
     def admits(self, state: PyTree) -> Array | np.bool_:
-        """Whether a starting state keeps the promises that narrow storage relies on."""
+        """Whether it is one of the model's states, as narrow storage and look-up tables need."""
         return np.True_
 
     def named_observables(self) -> dict[str, Observable]:

@@ -20,7 +20,6 @@ from jaxclone._core.pytrees import Array, PyTree, Scalar, length, real, real_dty
 from jaxclone._core.tracing import overflow
 from jaxclone._core.tracing.identity import holds_users_code
 from jaxclone._core.tracing.jitted import Jitted
-from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
 
@@ -44,7 +43,7 @@ class Subject(NamedTuple):
 
 def needs_watching(subject: Subject) -> bool:
     """The built-in models keep within their ranges, or say so themselves. So do diffusions."""
-    return holds_users_code(subject) and not isinstance(subject.model, Diffusion)
+    return holds_users_code(subject) and subject.model.is_watched
 
 
 def out_of_range(subject: Subject, keys: Array, states: PyTree, step: Scalar = 0) -> Array:

@@ -1,9 +1,11 @@
 """Sets of states on the host, such as those that a user passes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, Formula, PyTree, flatten, length, take
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.process import Process
 
 
@@ -40,6 +42,20 @@ def read_state(name: str, template: PyTree, state: PyTree) -> PyTree:
     return take(states, 0)
 
 
+def require_admitted(model: Process, states: PyTree) -> None:
+    """Raise unless the model has each of the states that were passed as ``start``."""
+    for row in np.flatnonzero(~Jitted(model).call(_admitted, states))[:1]:
+        raise ValueError(
+            f"start has the state {in_brief(take(states, row))}, which is outside the lattice's "
+            "levels or the matrix's rows, or has another number of particles; pass states of this "
+            "model. Rows are numbered from 0."
+        )
+
+
+def _admitted(model: Process, states: PyTree) -> Array:
+    return jnp.asarray(jax.vmap(model.admits)(states))
+
+
 def evenly_weighted(states: PyTree, weights: np.ndarray, count: int) -> PyTree:
     """Draw ``count`` states of equal weight from each row, by systematic resampling."""
     marks = (np.arange(count) + 0.5) / count
@@ -54,7 +70,7 @@ def starting_among(model: Process, states: PyTree) -> Process:
 
 def _one_of(key: Array, *, states: PyTree) -> PyTree:
     chosen = jax.random.randint(key, (), 0, length(states))
-    return take(jax.tree.map(jax.numpy.asarray, states), chosen)
+    return take(jax.tree.map(jnp.asarray, states), chosen)
 
 
 def in_brief(state: PyTree) -> str:
@@ -65,4 +81,4 @@ def in_brief(state: PyTree) -> str:
 def _holds(dtype: np.dtype, values: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         held = values.astype(dtype)
-    return bool(np.all(np.isfinite(held) if dtype.kind == "f" else held == values))
+    return bool(np.all(np.isfinite(held) if dtype.kind in "fc" else held == values))

@@ -25,7 +25,7 @@ class Probability(Diagnosed):
             ``value`` underflows.
         reliable, causes: False where a diagnostic fired, and the names of those that did.
         level: the values of A_T / T that were asked for.
-        tilt: the k at which each was estimated.
+        tilt: the k under which each is typical, or 0 if none was needed or found.
         rate: I(a) at this time, as the Legendre transform of log E[exp(k A_T)] / T. It is 0 on the
             typical side of the mean, and inf where no path was found.
         dt_bias: for a ``Diffusion``, the estimated bias of ``log_value`` from the time step.

@@ -54,6 +54,11 @@ class Tabular(archive.Saved):
     def _shown(self) -> Columns:
         return self.columns()
 
+    def _notes(self) -> list[str]:
+        """The lines that are printed below the table."""
+        run = getattr(self, "run", self)
+        return [f"Not checked for {x}." for x in getattr(run, "settings", {}).get("unchecked", ())]
+
     def _cells(self, most: int | None = _MOST_ROWS) -> list[list[str]]:
         columns = {name: np.ravel(values) for name, values in self._shown().items()}
         count, labels = len(next(iter(columns.values()))), self.labels().keys()
@@ -79,15 +84,16 @@ class Tabular(archive.Saved):
         rows = self._cells(most_rows)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
-        return "\n".join([self.title(), *lines])
+        return "\n".join([self.title(), *lines, *self._notes()])
 
     def _repr_html_(self) -> str:
         def line(tag: str, row: list[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
         head, *rows = self._cells()
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         body = "".join(line("td", row) for row in rows)
-        return f"<p>{html.escape(self.title())}</p><table>{line('th', head)}{body}</table>"
+        return f"<p>{html.escape(self.title())}</p><table>{line('th', head)}{body}</table>{notes}"
 
     def to_csv(self, path: writing.Path | None = None) -> str:
         """The table as CSV text, at full precision; also written to ``path`` if one is given.

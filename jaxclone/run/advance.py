@@ -52,6 +52,8 @@ def _call(batch: Batch, limits: tuple[float, float, float]) -> tuple[Batch, Call
     summary = taken, records, population.clock, population.growth, population.fault
     taken, records, clock, growth, fault = fetch(summary)
     records = take(records, (slice(None), slice(max(taken.max(), 1))))
+    if units := compiled.units:
+        records = records._replace(line_covariance=records.line_covariance / np.outer(units, units))
     logs = growth.astype(np.float64).sum(axis=-1)
     batch = dataclasses.replace(batch.with_population(population), fault=fault, log_normalizer=logs)
     return batch, Call(limits[0], taken, records, clock, max(wall.monotonic() - began, 1e-6))

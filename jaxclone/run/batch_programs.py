@@ -49,6 +49,7 @@ class BatchPrograms:
     def __init__(self, problems: Problems, engine: Engine, kernel: Kernel, placement: Placement):
         self.problems, self.placement = problems, placement
         self.engine, self.kernel = engine, kernel
+        self.units = () if problems.problem(0).keeps_totals else problems.units
         method = "rate" if engine.by_events else "ancestors"
         self._selection = audited(kernel, method, placement.layout.clones)
         self._built: dict[Hashable, Callable[..., PyTree]] = {}
@@ -62,7 +63,7 @@ class BatchPrograms:
         # No digest covers the code of a kind from elsewhere, so it counts as an object, and its
         # programs are not kept on disk.
         foreign = None if is_ours(type(kind)) else Unshared(kind)
-        return self.engine, self._selection, self.placement, foreign
+        return self.engine, self._selection, self.placement, foreign, self.units
 
     def inputs(self, points: np.ndarray, problems: Problems | None = None) -> Inputs:
         """Other ``problems`` must have the structure of this run's own."""
@@ -76,9 +77,8 @@ class BatchPrograms:
     def _stepper(self, arrays: PyTree) -> Stepper:
         (leaves, kernel), place = arrays, self.placement
         kernel = jax.tree.unflatten(jax.tree.structure(self.kernel), kernel)
-        return Stepper(
-            self.problems.build(leaves), self.engine, kernel, place.layout, place.coverage
-        )
+        problem = self.problems.build(leaves)
+        return Stepper(problem, self.engine, kernel, place.layout, place.coverage, self.units)
 
     @property
     def _kernel_leaves(self) -> list[np.ndarray]:

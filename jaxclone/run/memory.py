@@ -8,6 +8,9 @@ from jaxclone._core.devices import agree, default_devices
 from jaxclone._core.pytrees import PyTree, real_dtype
 from jaxclone.simulate.problem import Problem
 
+#: A population's series at its coarsest, with the copies that are made to summarise it.
+_LEAST_RECORD = 2**13
+
 
 def usable(device: jax.Device | None = None) -> float:
     """The bytes that a run may use on a device, or on the host.
@@ -32,6 +35,13 @@ def require(need: float, available: float, what: str, fix: str) -> None:
         raise checks.TooLargeError(
             f"{what} about {need / 1e9:.3g} GB of memory, of {available / 1e9:.3g} GB; {fix}."
         )
+
+
+def require_room_for_records(points: int, replicas: int = 1) -> None:
+    """Raise if the host cannot hold even the shortest series of so many populations."""
+    what = f"{points:,} value(s) of k and the parameters, with replicas={replicas}, need"
+    fix = "pass fewer values or replicas at a time"
+    require(_LEAST_RECORD * points * replicas, usable(), what, fix)
 
 
 def for_measures(

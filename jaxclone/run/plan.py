@@ -11,16 +11,19 @@ from jaxclone._core import checks, streams
 from jaxclone._core.pytrees import Formula, Node, PyTree, real_dtype
 from jaxclone._core.storage import archive
 from jaxclone._core.storage.archive import Settings
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone._core.tracing.user_functions import UserFunction
 from jaxclone.run import memory
 from jaxclone.run.compiled_steps import CompiledSteps
+from jaxclone.run.driving import with_a_true_period
 from jaxclone.run.options import Options
 from jaxclone.run.placement import Placement, place
 from jaxclone.run.timetable import Timetable, find_periods, read_times
-from jaxclone.simulate.kinds.interface import time_step_of
+from jaxclone.simulate.kinds.interface import kind_of, time_step_of
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.support import choose_engine
+from jaxclone.simulate.survey.point import Point
 
 if TYPE_CHECKING:
     from jaxclone.run.batch import Batch
@@ -64,13 +67,17 @@ class Plan:
         problem = problems.problem(0)
         clones = checks.integer("clones", options.clones, 2)
         replicas = checks.integer("replicas", options.replicas, 1)
-        read_times(problem, options)
+        memory.require_room_for_records(problems.count, replicas)
+        time = read_times(problem, options)[1]
         seed, populations = np.asarray(streams.seed_of(options.key)), problems.count * replicas
         engine, kernel = choose_engine(problem, options.engine, options.selection)
         for name in ("progress", "batched", "shard_clones"):
             checks.choice(name, getattr(options, name), (None, True, False))
         problem.model.check_definition()
         problems.vet()
+        kind_of(problem.model).checks.warn_of_slips(Point(Jitted(), problems.buildable(0)))
+        problems = with_a_true_period(problems, time)
+        problem = problems.problem(0)
         period = options.period or float(find_periods(problems, options)[0])
         timetable = Timetable.of(problem, options, populations, period)
         limit = None if options.memory is None else checks.positive("memory", options.memory)
@@ -148,9 +155,11 @@ class Plan:
         named = zip(self.problems.names, self.problems.given, strict=True)
         parameters = {n: x.tolist() for n, x in named if n.startswith("model") and x.size <= 64}
         dt, period = time_step_of(self.problem.model), self.timetable.period
-        own: dict[str, float | None] = {"dt": dt} if dt else {}
+        own: Settings = {"dt": dt} if dt else {}
         if self.problem.timed:
             own["period"] = period if period < np.inf else None
+        if unchecked := kind_of(self.problem.model).checks.unchecked(self.problem):
+            own["unchecked"] = unchecked
         return {
             "model": type(self.problem.model).__name__,
             "parameters": parameters,

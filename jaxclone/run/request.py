@@ -2,12 +2,14 @@
 
 import dataclasses
 import hashlib
+import operator
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import ArrayLike, PyTree, length, take
+from jaxclone._core import checks
+from jaxclone._core.pytrees import ArrayLike, PyTree, length, real_dtype, take
 from jaxclone._core.tracing.identity import tracer
 from jaxclone.guides.guide import Guide, GuideLike, as_guide, starting
 from jaxclone.processes.observable import Measured, Observable, Observed, read_tilts
@@ -15,6 +17,7 @@ from jaxclone.processes.process import Process, require_model
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result
 from jaxclone.results.statistics.summary import Run, summarise
+from jaxclone.run import memory
 from jaxclone.run.options import Options
 from jaxclone.run.plan import Plan
 from jaxclone.run.starts import read_start
@@ -46,6 +49,8 @@ class Request:
         start: PyTree = None,
     ) -> "Request":
         observables = require_model(model).resolve(observable)
+        # A range or a broadcast array takes no memory until it is read.
+        memory.require_room_for_records(getattr(k, "size", 0) or operator.length_hint(k))
         shape, tilts = read_tilts(observable, len(observables), k)
         vector = isinstance(observable, list | tuple)
         given = observable if isinstance(observable, list | tuple) else [observable]
@@ -123,6 +128,8 @@ class Request:
         settings["problem"] = {"digest": self._quick_digest(plan), "tracer": tracer()}
         asked = self.shape, self.tilts, self.vector
         fields, by_factor = summarise(run, *asked, settings, self.floor(), plan.may_oscillate)
+        if not (plan.compiled.units or plan.problem.keeps_totals):
+            _warn_if_squares_are_lost(np.abs(fields["mean"]) * plan.time)
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def with_time_step(self, dt: float) -> "Request":
@@ -131,3 +138,13 @@ class Request:
         A ``dt`` of 0 changes nothing.
         """
         return dataclasses.replace(self, model=self.model.replace(dt=dt)) if dt else self
+
+
+def _warn_if_squares_are_lost(totals: np.ndarray) -> None:
+    """With no k that shows the size of A, it is squared in the user's own units."""
+    size = np.max(totals, where=np.isfinite(totals), initial=0)
+    if real_dtype() == np.float32 and size and not 1e-17 < size < 1e19:
+        checks.warn(
+            f"A is about {size:.0e}, whose square float32 cannot hold, so variance may be wrong. "
+            "Add a k of the size of 1 / A, rescale the observable, or switch on float64."
+        )

@@ -8,10 +8,12 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxclone._core.batching import joined
 from jaxclone._core.pytrees import Array, PyTree, take, to_numpy
+from jaxclone.guides.guide import PHASE_STATES
 from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.statistics.series import estimate
 from jaxclone.run.advance import Call, advance
@@ -19,7 +21,7 @@ from jaxclone.run.batch import Batch, Live
 from jaxclone.run.checkpoints.fingerprint import digest
 from jaxclone.run.checkpoints.slots import Journal
 from jaxclone.run.options import Options
-from jaxclone.run.plan import Plan
+from jaxclone.run.plan import Plan, Reader
 from jaxclone.run.scheduler import Task, in_threads, schedule
 from jaxclone.simulate.engines.population import Fault
 from jaxclone.simulate.kinds.interface import TimeScale
@@ -176,3 +178,13 @@ def with_samplers(
         in_threads(operator.call, both, 2)
         schedule(list(map(task, waiting)), plan.placement.threads, watch=keep)
     return joined((found[number] for number in range(len(batches))), plan.populations)
+
+
+def final_states(time: float) -> Reader:
+    """Notes the leaves of a few states of equal weight, for each population at that time."""
+
+    def read(batch: Batch) -> list[PyTree]:
+        leaves = jax.tree.leaves(evenly_weighted(*batch.sample(), PHASE_STATES))
+        return [take(leaves, row) for row in range(batch.members.size)]
+
+    return Reader("final states", np.array([float(time)]), read)

@@ -1,13 +1,11 @@
 """``start=``: the states among which a run's clones begin."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, PyTree, take
-from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.pytrees import PyTree, take
 from jaxclone.processes.process import Process
-from jaxclone.processes.states import evenly_weighted, in_brief, read_states
+from jaxclone.processes.states import evenly_weighted, read_states, require_admitted
 from jaxclone.results.scgf import Result
 
 #: The states that stand for a population.
@@ -19,17 +17,9 @@ def read_start(start: PyTree, model: Process, tilts: np.ndarray) -> PyTree:
     states, ...)."""
     given = _from_result(start, tilts) if isinstance(start, Result) else start
     shape, states = read_states("start", model.state_shape(), given)
-    for row in np.flatnonzero(~Jitted(model).call(_admitted, states))[:1]:
-        raise ValueError(
-            f"start has the state {in_brief(take(states, row))}, which is outside the lattice's "
-            "levels or has another number of particles; pass states of this model."
-        )
+    require_admitted(model, states)
     sets = shape[0] if isinstance(start, Result) else 1
     return jax.tree.map(lambda leaf: leaf.reshape(sets, -1, *leaf.shape[1:]), states)
-
-
-def _admitted(model: Process, states: PyTree) -> Array:
-    return jnp.asarray(jax.vmap(model.admits)(states))
 
 
 def _from_result(result: Result, tilts: np.ndarray) -> PyTree:

@@ -21,6 +21,8 @@ from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.problem import Buildable, Problem, exercise
 
+_MOST_POWER = 40
+
 
 @dataclasses.dataclass(frozen=True)
 class Varying:
@@ -45,11 +47,12 @@ def guiding(guide: Guide, tilts: np.ndarray) -> Guiding | None:
 
 def _canonical(name: str, value: object) -> np.ndarray:
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufc":
         raise TypeError(f"{name}={value!r} is not a number or an array.")
     with np.errstate(over="ignore"):
         narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-    lost = np.isfinite(array) & ~np.isfinite(narrow) if array.dtype.kind == "f" else array != narrow
+    rounds = array.dtype.kind in "fc"
+    lost = np.isfinite(array) & ~np.isfinite(narrow) if rounds else array != narrow
     if lost.any():
         raise ValueError(
             f"{name}={value!r} overflows {narrow.dtype}; rescale it, or switch on float64."
@@ -90,6 +93,23 @@ class Problems:
 
     def buildable(self, index: int) -> Buildable[Any]:
         return self.structure.unflatten(self.select(index))
+
+    def whole(self) -> Problem:
+        """The problem from which these were made, with its ``Varying`` leaves."""
+        pairs = zip(self.given, self.varies, strict=True)
+        return self.structure.unflatten([Varying(x) if varies else x for x, varies in pairs])
+
+    @functools.cached_property
+    def units(self) -> tuple[float, ...]:
+        """What each observable is multiplied by before it is squared; empty if all can stay.
+
+        In joules, say, the square leaves float32's range. The largest k shows the size of A.
+        """
+        sizes = np.abs(self.tilts.astype(float)).max(axis=0)
+        powers = np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+        odd = (np.abs(powers) > _MOST_POWER) & (self.tilts.dtype == np.float32)
+        # A tiny k may just be meant as nearly 0, so the square of a usual A must still fit.
+        return tuple(2.0 ** (np.clip(powers, -48, 100) * odd)) if odd.any() else ()
 
     def model_key(self, index: int) -> bytes:
         """A key that is equal for points that differ only in k and its guide."""

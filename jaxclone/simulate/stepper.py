@@ -18,6 +18,7 @@ from jaxclone.simulate.engines.population import (
     Engine,
     Fault,
     Info,
+    Move,
     Population,
     Replay,
     reweigh,
@@ -61,8 +62,13 @@ class Stepper:
         kernel: Kernel,
         layout: Layout,
         coverage: Coverage | None = None,
+        units: tuple[float, ...] = (),
     ):
-        """With a ``coverage``, a native loop moves the clones."""
+        """With a ``coverage``, a native loop moves the clones.
+
+        With ``units``, a step's record has the covariance of the observables times those.
+        """
+        self.units = units
         self.problem, self.engine, self.kernel, self.layout = problem, engine, kernel, layout
         self.dynamics = dynamics_on(coverage, problem, engine.name)
 
@@ -136,7 +142,26 @@ class Stepper:
         unguided = self._unguided(move.clones, advanced.weights)[0]
         return advanced, info._replace(final_mean=jnp.mean(values * unguided, axis=-1)), move.replay
 
-    def _settle(self, *arguments: Any) -> tuple[Population, Info]:
+    def _settle(self, population: Population, move: Move, *rest: Any) -> tuple[Population, Info]:
+        if not self.units:
+            return self._settle_as_it_is(population, move, *rest)
+        lines, count = population.lineage, len(self.units)
+        units = real(np.append(self.units, np.ones(len(move.increments) - count)))[:, None]
+        sums = lines.sums * units
+        # A population is kept in the user's units, in which the covariance is lost.
+        squares = sums[:, :count, None] * sums[:, None, :count] * population.weights
+        lines = lines._replace(sums=sums, covariance=squares.mean(axis=-1))
+        scaled = (
+            population._replace(lineage=lines),
+            move._replace(increments=move.increments * units),
+        )
+        advanced, info = self._settle_as_it_is(*scaled, *rest)
+        lines = advanced.lineage._replace(sums=advanced.lineage.sums / units)
+        return advanced._replace(lineage=lines), info._replace(
+            line_mean=info.line_mean / units[:, 0]
+        )
+
+    def _settle_as_it_is(self, *arguments: Any) -> tuple[Population, Info]:
         if not self.layout.native:
             return settle(*arguments)
         from jaxclone.simulate.engines.native import stages

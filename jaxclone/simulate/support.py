@@ -100,11 +100,11 @@ def choose_loop(
         if loop is None:
             checks.warn(covered.shortfall())
     if lacking is None and (trouble := trouble_with_llvm()):
-        lacking = f"a working llvmlite ({trouble})"
+        lacking = f"machine code that could not be loaded ({trouble})"
         if loop is None:
             checks.warn(
                 f"The native loop needs {lacking}, so the much slower array program runs. "
-                "Reinstall llvmlite, or pass loop='array'."
+                "Reinstall llvmlite or upgrade jaxclone, or pass loop='array'."
             )
     if lacking and loop == "native":
         _refuse_native(lacking)

@@ -39,7 +39,7 @@ def lower_bound(
             "JumpProcess, or a MarkovChain with moves= and no adapted pair."
         )
     problem = request.problem().replace(selects=False)
-    if problem.timed:
+    if problem.time_dependent:
         raise ValueError("time_dependent=True rules out a lower bound; use scgf.")
     if problem.guide is None:
         problem = problem.replace(guide=Guiding(Function(flat), None))

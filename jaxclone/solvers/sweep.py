@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -16,13 +17,15 @@ from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
 from jaxclone.results.scgf import Result, merge
 from jaxclone.results.table import under_a_free_name
+from jaxclone.run import memory
 from jaxclone.run.batch import Batch, collect
 from jaxclone.run.checkpoints.slots import file_at
+from jaxclone.run.driving import with_a_true_period
 from jaxclone.run.execution import handing_back
 from jaxclone.run.options import Options
 from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
-from jaxclone.run.timetable import find_periods
+from jaxclone.run.timetable import find_periods, read_times
 from jaxclone.simulate.kinds.interface import time_step_of
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems, Varying
@@ -103,6 +106,7 @@ def sweep(
                 f"parameters[{name!r}]={parameters[name]!r} cannot be an axis; pass one or more "
                 "numbers or strings."
             )
+    memory.require_room_for_records(math.prod(map(len, axes.values())))
     rows = itertools.product(*(values.tolist() for values in axes.values()))
     grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
     checks.choice("self_check", self_check, (True, False))
@@ -114,6 +118,8 @@ def sweep(
     first, count = requests[0], len(requests[0].tilts)
     if len(first.shape) > 1:
         raise ValueError(f"k has shape {first.shape}; in a sweep, pass a number or a flat list.")
+    replicas = checks.integer("replicas", options.get("replicas", 1), 1)
+    memory.require_room_for_records(len(grid) * count, replicas)
     for request in requests:
         request.model.check_definition()
 
@@ -126,7 +132,7 @@ def sweep(
         return FactoryCall(model, fixed, *asked, values, Varying(tilts), *rest)
 
     common = Options.read(time=time, **options)
-    populations = len(grid) * count * int(common.replicas)
+    populations = len(grid) * count * replicas
     common = dataclasses.replace(
         common,
         checkpoint=file_at(checkpoint),
@@ -226,7 +232,8 @@ def _of_one_period(
     alike: list[tuple[list[int], Problems]], options: Options
 ) -> Iterator[tuple[list[int], Problems, float]]:
     """A plan's windows hold whole periods, so each period needs a plan, though no new program."""
-    for members, problems in alike:
+    for members, declared in alike:
+        problems = with_a_true_period(declared, read_times(declared.problem(0), options)[1])
         periods = find_periods(problems, options)
         for period in dict.fromkeys(periods):
             own = np.compress(periods[:: problems.count // len(members)] == period, members)

@@ -1,6 +1,9 @@
 """The limits of a container or a batch job."""
 
+import os
+
 import numpy as np
+import psutil
 import pytest
 from support import triangle
 
@@ -44,3 +47,17 @@ def test_the_tightest_of_nested_limits_applies(files, tmp_path, monkeypatch):
     assert (limits.memory(), limits.cpu_quota(), cores.cores()) == (5e6, 0.5, 1)
     with pytest.raises(MemoryError, match=r"of 0.004 GB"):
         jc.scgf(triangle, "activity", 0.1, clones=10**6)
+
+
+def test_a_machine_with_no_control_groups_has_all_its_memory(tmp_path, monkeypatch):
+    """Windows has none, and no ``os.sysconf`` either."""
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert limits.memory() == psutil.virtual_memory().total
+    assert np.isfinite(jc.scgf(triangle, "activity", 0.1).value)
+
+
+def test_a_billion_k_are_refused_before_they_are_read():
+    for k in range(10**9), np.broadcast_to(0.1, 10**9):
+        with pytest.raises(MemoryError, match=r"1,000,000,000 value\(s\) of k"):
+            jc.scgf(triangle, "activity", k)

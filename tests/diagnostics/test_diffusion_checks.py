@@ -157,3 +157,13 @@ def test_trajectories_are_those_of_the_tilted_process():
     )
     means = paths.states[:, :16].mean(axis=1)
     assert_within(means.mean(), 0.5, means.std(ddof=1) / 8, precise_to=0.04)
+
+
+@slow
+@pytest.mark.unreliable
+def test_the_mean_of_an_infinite_scgf_has_the_sign_of_k():
+    negative = jc.Observable(per_time=lambda x: -jnp.sum(x**2))
+    assert jc.scgf(OU(dt=0.1), negative, -0.6, clones=64).mean == -np.inf
+    with pytest.warns(UserWarning, match="burn_in=0 is not used"):
+        result = jc.scgf(OU(dt=0.1), negative, -0.6, tolerance=0.1, burn_in=0)
+    assert (result.value, result.mean) == (np.inf, -np.inf)

@@ -66,3 +66,13 @@ def test_the_plots_mark_the_transition_and_the_coexistence():
     (band,) = result.rate_function().plot().patches
     assert band.get_label() == "coexistence" and band.get_width() == pytest.approx(4.8)
     plt.close("all")
+
+
+def test_the_typical_phase_passes_through_zero_and_the_error_sets_the_digits():
+    """The tangents alone would cross at k = 0.28, on the wrong side of 0."""
+    found = sampled([-0.5, 1.5]).transitions()
+    assert abs(found.k + 0.25) <= found.k_error < 0.03
+    assert str(found).splitlines()[2].split()[:2] == [
+        f"{found.k[0]:.3f}",
+        f"{found.k_error[0]:.3f}",
+    ]

@@ -68,7 +68,7 @@ def test_pilots_trials_and_estimates_of_a_probability_have_one_shape(runs, loop,
         request.getfixturevalue("stand_in")
     flips, counts = jc.JumpProcess.from_matrix([[0, 1], [1, 0]]), np.array([15.5, 25.5, 40.5])
     asked = {"above": counts / 10, "time": 10, "tolerance": 0.05, "batched": True, "loop": loop}
-    tail = jc.probability(flips, "activity", **asked)
+    tail = jc.probability(flips, "activity", self_check=False, **asked)
     truth = scipy.stats.poisson.logsf(counts, 10)
     assert_within(tail.log_value, truth, tail.relative_stderr, precise_to=0.05)
     assert len(runs) > 3 and {each[1::2] for each in runs} == {(1024, 16)}, runs

@@ -23,7 +23,7 @@ from jaxclone._core.storage.npz import Members
 from jaxclone._core.storage.writing import Path, as_path, replacing
 
 FORMAT = "jaxclone"
-VERSION = 5
+VERSION = 6
 
 #: What a result records of its call: numbers, strings, and lists and dicts of them.
 Settings = dict[str, Any]

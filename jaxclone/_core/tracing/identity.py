@@ -65,10 +65,10 @@ def cached_by_shape(
     """
     shapes, form = shapes_of(tree), outline(tree)
     if _mentions_users(form) and users_code is None:
-        with explained():
+        with explained(), settings.broadcasting():
             return function(shapes, *static)
     key = function, form, tuple(jax.tree.leaves(shapes)), static, settings.of_a_trace(), users_code
-    with explained():
+    with explained(), settings.broadcasting():
         return cached(key, lambda: function(shapes, *static))
 
 

@@ -11,9 +11,10 @@ from typing import Any, Self, TypeAlias
 
 import jax
 
+from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, Node, PyTree, real, shapes_of
 
-_LIBRARIES = ("jaxclone", "jax", "jaxlib", "numpy", "scipy", "optax", "contextlib")
+_LIBRARIES = ("jaxclone", "jax", "jaxlib", "numpy", "scipy", "optax", "numba", "contextlib")
 _NUMPY = "passes a traced value to NumPy, or to a list as its index; use jax.numpy (jnp) instead"
 _ADVICE = {
     jax.errors.TracerBoolConversionError: (
@@ -100,6 +101,18 @@ def needs_one_more(function: GivenFunction, count: int, follow_wrapped: bool = T
     return more and not fewer
 
 
+def warn_if_time_is_not_last(name: str, function: GivenFunction, count: int) -> None:
+    """SciPy's solvers take f(t, y). Here the time follows the other ``count`` arguments."""
+    function = function.function if isinstance(function, UserFunction) else function
+    with contextlib.suppress(TypeError, ValueError):  # It may have no signature.
+        names = list(inspect.signature(function).parameters)[: count + 1]
+        if (early := {"t", "time"} & set(names[:count])) and names[-1] not in ("t", "time"):
+            checks.warn(
+                f"The function {name} takes ({', '.join(names)}), but gets the time as its last "
+                f"argument; move {early.pop()} to the end, or rename it if it is not the time."
+            )
+
+
 def takes_the_time(name: str) -> TypeError:
     owner = "Observable" if name.startswith("per_") else "model"
     return TypeError(
@@ -145,7 +158,7 @@ def explained(name: str | None = None) -> Iterator[None]:
     """Say which function cannot be traced, and why. By default its name is the Python one."""
     try:
         yield
-    except (TypeError, ValueError, IndexError, OverflowError) as error:
+    except Exception as error:
         advice, place = _advice(error), _last_line_of_a_user(error)
         if advice is None or not (name := name or (place.name if place else None)):
             raise
@@ -155,6 +168,8 @@ def explained(name: str | None = None) -> Iterator[None]:
 
 
 def _advice(error: BaseException) -> str | None:
+    if type(error).__module__.startswith("numba."):
+        return "is compiled by Numba, which JAX cannot trace; write it with jax.numpy (jnp) alone"
     if isinstance(error, OverflowError) and "int32" in str(error):
         return (
             f"holds a number that int32 cannot ({str(error).splitlines()[0]}); write it as a "

@@ -46,6 +46,10 @@ ADVICE = {
         "no path was found beyond the level, so the estimate is 0 (check that it can be reached in "
         "this time)"
     ),
+    "route": (
+        "another phase may offer a likelier route to the level, which could not be sampled, so the "
+        "estimate may be far too low (use more clones or budget, or a smaller system)"
+    ),
     "uneven": "a few clones or replicas carry the estimate (use more clones, or a guide)",
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",

@@ -71,7 +71,7 @@ class Checkpoint:
         population = joined((blank if part is None else part for part in parts), count)
         if self._fingerprint is None:
             states = take(started[0].clones, (0, np.arange(PROBES) % plan.clones))
-            self._fingerprint = Fingerprint.of(plan.problems, self.identity, states)
+            self._fingerprint = Fingerprint.of(plan.problems, self.identity, states, plan.time)
             began = wall.monotonic()
         fields = {name: x for name, x in population._asdict().items() if x is not None}
         fields |= {"clones": jax.tree.leaves(population.clones)}

@@ -2,20 +2,25 @@
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import PyTree
+from jaxclone._core.pytrees import PyTree, real_dtype
 from jaxclone._core.storage import archive
 from jaxclone._core.tracing.identity import tracer
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems
 
 #: How many states a model is compared on.
 PROBES = 16
+#: The shares of a run at which it is compared too, if it depends on time. They fit no period.
+_LATER = np.sqrt([0.0002, 0.03, 0.17, 0.43, 0.93])
+_MAY_BE_RENAMED = re.compile(r"\.per_jump\.|\.((all_)?(targets|weights)|ends)$")
 #: The argument that gives each value of ``Problem.inspect``, where that is not the model.
 _OWNERS = dict.fromkeys(("g", "h", "per_displacement"), "observable")
 _OWNERS |= {"log_r": "guide", "measures": "measure"}
@@ -32,16 +37,23 @@ class Fingerprint:
     probe_values: dict[str, list[np.ndarray]]  # what the functions say about those states
 
     @staticmethod
-    def of(problems: Problems, identity: dict[str, object], states: PyTree) -> "Fingerprint":
-        leaves = jax.tree.leaves(states)
-        values = _inspect(problems.problem(0), leaves)
+    def of(
+        problems: Problems, identity: dict[str, object], states: PyTree, time: float = 0
+    ) -> "Fingerprint":
+        leaves, problem = jax.tree.leaves(states), problems.problem(0)
+        values = _inspect(problem, leaves)
+        if problem.time_dependent and time:
+            # Two steps in a row show a drive that alternates.
+            times = time * _LATER if problem.timed else np.add.outer(time * _LATER, [0, 1]).ravel()
+            times = times.astype(real_dtype() if problem.timed else np.int32)
+            values |= {"times": [times], "later": _later(problem, leaves, times)}
         return Fingerprint(identity, problems.definition.digest, tracer(), leaves, values)
 
     def difference(self, problems: Problems, identity: Mapping[str, object]) -> str | None:
         """How those problems and arguments differ from the stored ones, if they do."""
         old, same_versions = self.identity, self.tracer == tracer()
-        # Another release may build the same observable from other numbers; the probes judge that.
-        renamed = {name for name in identity.keys() ^ old.keys() if ".per_jump." in name}
+        # Another release may hold an observable or a matrix in other numbers. The probes tell.
+        renamed = set(filter(_MAY_BE_RENAMED.search, identity.keys() ^ old.keys()))
         names = (name for name in {**identity, **old} if same_versions or name not in renamed)
         if changed := [name for name in names if identity.get(name) != old.get(name)]:
             return "; ".join(f"{n} was {old.get(n)} and is {identity.get(n)}" for n in changed[:4])
@@ -58,12 +70,41 @@ class Fingerprint:
                 return f"the {_OWNERS.get(name, 'model')} differs, in its {name}"
         if same_versions and self.code != problems.definition.digest:
             return "the code of the model, observable, guide or measure differs"
+        if not same_versions and self._differs_later(problems.problem(0)):
+            return "the model or the observable depends on time in another way"
         return None
 
+    def _differs_later(self, problem: Problem) -> bool:
+        if "times" not in self.probe_values:
+            return False
+        (times,), stored = self.probe_values["times"], self.probe_values["later"]
+        found = nudged = _later(problem, self.probe_states, times)
+        if problem.timed:  # Another compiler may round a multiple of the time differently.
+            nudged = _later(problem, self.probe_states, times * (1 + 8 * np.finfo(times.dtype).eps))
+        return not all(
+            np.all(abs(new - old) <= abs(other - new) + 1e-4 * abs(old).max(axis=0))
+            for old, new, other in zip(stored, found, nudged, strict=True)
+        )
 
-def _inspect(problem: Problem, leaves: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
+
+def _later(problem: Problem, leaves: list[np.ndarray], times: np.ndarray) -> list[np.ndarray]:
+    """All that ``_inspect`` gives, as finite numbers with a first axis over the times."""
+    jitted, rows = Jitted(problem), []
+    for time in times:
+        found = _inspect(problem, leaves, time, jitted)
+        if "g" in found:
+            found["g"] = [np.where(found["rates"][0][..., None] > 0, found["g"][0], 0)]
+        found.pop("targets", None)
+        rows.append([np.nan_to_num(1.0 * x, posinf=1, neginf=-1) for x in jax.tree.leaves(found)])
+    return list(map(np.stack, zip(*rows, strict=True)))
+
+
+def _inspect(
+    problem: Problem, leaves: list[np.ndarray], time: float = 0, jitted: Jitted | None = None
+) -> dict[str, list[np.ndarray]]:
     states = jax.tree.unflatten(jax.tree.structure(problem.state_shape()), leaves)
-    found = problem.inspect_all(streams.as_key(np.zeros((PROBES, 2), np.uint32)), states)
+    keys = streams.as_key(np.zeros((PROBES, 2), np.uint32))
+    found = problem.inspect_all(keys, states, time, jitted)
     # Random draws may change between versions of JAX, so they are no evidence.
     drawn = () if problem.model.has_moves else ("g", "targets")
     return {name: jax.tree.leaves(part) for name, part in found.items() if name not in drawn}

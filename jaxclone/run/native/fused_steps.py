@@ -74,7 +74,7 @@ class FusedSteps(NativeSteps):
             return self._steps_around(None, None, True)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), loops)
         key = loops.routine.number, loops.code.scratch_rows, *(x.shape for x in one.tables)
-        return self._steps_around(one, self._specs_of(loops), False, key)
+        return self._steps_around(one, self._specs_of(loops), self.table.beyond, key)
 
     def _specs_of(self, loops: Loop) -> Loop:
         return jax.tree.map(lambda _: self.placement.by_population, loops)
@@ -95,5 +95,5 @@ class FusedSteps(NativeSteps):
             return self._placed(loops, self._specs_of(loops)) if self._loads(loops) else None
 
         batch = inputs.problems, inputs.points.tobytes()
-        loops = None if self.table.beyond else self._on_the_devices.get(batch, place_loops)
+        loops = self._on_the_devices.get(batch, place_loops) if self._loaded else None
         return jax.block_until_ready(self.steps_with(loops)(inputs, (populations, loops), controls))

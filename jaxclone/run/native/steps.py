@@ -191,7 +191,7 @@ class NativeSteps(CompiledSteps):
         and handles."""
         layout, beyond = self.placement.layout, self.table.beyond
         plain = self.engine is LOCKSTEP and layout.devices == 1 and not self.problem.measures
-        if plain and layout.selects_natively(self.kernel) and not beyond:
+        if plain and layout.selects_natively(self.kernel) and not (beyond or self.units):
             return self._whole_steps
         handle = jax.ShapeDtypeStruct((2,), np.uint32)
         return self._steps_around(handle, self.placement.by_lane(1), beyond)
@@ -199,16 +199,24 @@ class NativeSteps(CompiledSteps):
     def _steps_around(
         self, handle: PyTree, specs: PyTree, beyond: bool, key: Hashable = None
     ) -> Callable[..., PyTree]:
-        """XLA runs the steps. ``handle`` is the shape of what one population's dynamics ``use``."""
+        """XLA runs the steps. ``handle`` is the shape of what one population's dynamics ``use``.
+
+        With None, the array program moves the clones from the start.
+        """
         by_arrays = beyond and self.coverage.by_arrays
         sizes = self.most_steps, self.placement.batched
 
         def steps(stepper: Stepper, argument: tuple[Population, Any], controls: Array) -> Advanced:
             population, handle = argument
-            if not by_arrays:
-                stepper.dynamics.use(handle, beyond)
+            if handle is not None:
+                stepper.dynamics.use(handle, beyond and not by_arrays)
+                if by_arrays:
+                    stepper.dynamics.successor = dynamics_on(None, stepper.problem)
+                    stepper.dynamics.compiles_fast = False
                 return take_steps(stepper, population, controls, *sizes)
-            other = Stepper(stepper.problem, stepper.engine, stepper.kernel, stepper.layout)
+            other = Stepper(
+                stepper.problem, self.engine, stepper.kernel, stepper.layout, None, self.units
+            )
             population = other.adopt(population, stepper)
             count, ended, records = take_steps(other, population, controls, *sizes)
             return count, stepper.adopt(ended, other), records

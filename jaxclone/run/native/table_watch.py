@@ -13,7 +13,7 @@ class TableWatch:
     """A clone that leaves the table shows as a bad number.
 
     The call is then made again, with the program that can go beyond the table, which most runs
-    never need to compile.
+    never need to compile. Up to the table's edge it draws the same numbers, so nothing is biased.
     """
 
     def __init__(self, coverage: Coverage):

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
@@ -21,6 +22,7 @@ _TILE_NUMBERS = 2**13
 _MOST_DIRECTIONS = 32
 #: Rounding then adds under 0.04% to a step's variance.
 _LEAST_ROUNDINGS_A_STEP = 16
+_DITHERED_ROUNDINGS = 1024
 
 
 class Walker(NamedTuple):
@@ -44,6 +46,21 @@ def _functions(problem: Problem, state: PyTree) -> PyTree:
 
 def _times(h: Array, span: Array) -> Array:
     return jnp.where(span > 0, h * span, 0)
+
+
+def _dithered(step: Array, position: Array, normal: Array) -> Array:
+    """A step of a few roundings, plus a uniform part of one, which makes the rounding unbiased.
+
+    Without that, a slow coordinate with no noise would not move at all. The digits of the
+    ``normal`` are the source of chance. Currents count the step as it was.
+    """
+    if step.dtype != np.float32:
+        return step
+    bits = lax.bitcast_convert_type(normal, np.uint32) * np.uint32(0x9E3779B1)
+    exponent = lax.bitcast_convert_type(position, np.uint32) & np.uint32(0x7F800000)
+    spacing = lax.bitcast_convert_type(exponent, np.float32) * np.finfo(np.float32).eps
+    small = (jnp.abs(step) < _DITHERED_ROUNDINGS * spacing) & (step != 0)
+    return jnp.where(small, step + (streams.uniform(bits) - 0.5) * spacing, step)
 
 
 class Diffusive(Dynamics[Diffusion]):
@@ -112,7 +129,9 @@ class Diffusive(Dynamics[Diffusion]):
         killed &= any(each.per_time is not None for each in observables)
         taken = jnp.where(killed, 0, jnp.asarray(walker.displacement))
         # So does a coordinate that meets a bad number, for the error to name its state.
-        state = model.after(self.state_of(walker), jnp.where(jnp.isfinite(taken), taken, 0))
+        moved = jnp.where(jnp.isfinite(taken), taken, 0)
+        moved = _dithered(moved, jnp.asarray(walker.position), normals[0])
+        state = model.after(self.state_of(walker), moved)
         log_ratio, fields = walker.log_ratio + total(0 * taken), self._fields(state, time)
         gains = [
             (0 if g is None else total((jnp.asarray(earlier) + g) * taken) / 2)

@@ -60,6 +60,8 @@ class Dynamics(Generic[Model]):
     clone_axis, working_axis = -1, -1
     #: Whether it has an ``advance`` for a whole interval, in place of the methods for one tick.
     native = False
+    #: For a native loop, the dynamics in JAX that go on with a clone that reaches its table's edge.
+    successor: "Dynamics | None" = None
     #: Whether an interval is a small program.
     compiles_fast = False
     #: About the most ticks that a clone should make between selections.

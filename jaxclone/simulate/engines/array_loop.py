@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, anywhere, take
 from jaxclone.simulate.dynamics.protocol import Dynamics, Lanes
 from jaxclone.simulate.engines.layout import Layout, pick_clones
@@ -24,7 +25,8 @@ def advance(
     """Advance this device's lanes to their ends, or until they have made ``limit`` ticks."""
     numbers, zeros = layout.lane_numbers(), jnp.zeros_like(remaining)
     if dynamics.native:
-        return dynamics.advance(clones, remaining, numbers[0], seed, limit)
+        lanes = dynamics.advance(clones, remaining, numbers[0], seed, limit)
+        return _handed_on(dynamics, layout, lanes, seed, limit)
     # XLA would make equal zeros once, and then spend a kernel on each copy.
     increments = [0 * (remaining + n) for n in range(dynamics.k.size)]
     none = jnp.zeros_like(numbers)
@@ -41,6 +43,30 @@ def advance(
             default=lambda: _on_an_accelerator(dynamics, tile, seed, limit, layout),
         )
     return lanes._replace(clones=dynamics.end(lanes.clones))
+
+
+def _handed_on(
+    dynamics: Dynamics, layout: Layout, lanes: Lanes, seed: Array, limit: Array
+) -> Lanes:
+    """Finish the lanes that a native loop left at the edge of its table.
+
+    Waits have no memory, so they are drawn anew. To draw the whole interval anew would keep only
+    those of the first draws that stay in the table, and so bias the normaliser.
+    """
+    if (other := dynamics.successor) is None:
+        return lanes
+    waiting, clones = jnp.where(lanes.running(limit), lanes.remaining, 0), lanes.clones
+    seed = streams.derive(seed, 0, 1)[0]
+    more = advance(other, layout, other.pack(dynamics.unpack(clones)), waiting, seed, limit)
+
+    def added(first: Array, second: Array) -> Array:
+        return jnp.where(waiting > 0, first + second, first)
+
+    return Lanes(
+        dynamics.pack(other.unpack(more.clones)),
+        jnp.where(waiting > 0, more.remaining, lanes.remaining),
+        *jax.tree.map(added, lanes[2:5], more[2:5]),
+    )
 
 
 def _in_blocks(

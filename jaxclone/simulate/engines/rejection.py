@@ -6,11 +6,12 @@ one in O(log N). Waiting times are true exponentials, where the paper takes thei
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, where
+from jaxclone._core.pytrees import Array, like, where
 from jaxclone._core.weighted_search import draw_row
 from jaxclone.selection.kernel import Kernel
 from jaxclone.simulate.dynamics.protocol import Dynamics
@@ -61,7 +62,9 @@ def _natively(dynamics: Any, population: Population, seed: Array, horizon: Array
     totals = Totals.start(horizon)._replace(
         remaining=left, elapsed=passed, log_growth=growth, jumps=jumps, selections=selections
     )
-    ended = Ended(events.clones, events.parents, events.increments, jnp.isfinite(events.rates))
+    # The step ends when a clone reaches the table's edge. A successor can take the next one.
+    sound = jnp.isfinite(events.rates) | ((dynamics.successor is not None) & (jumps > 0))
+    ended = Ended(events.clones, events.parents, events.increments, sound)
     totals = totals.fail(proportional <= 0, Fault.NOT_PROPORTIONAL)
     return totals.as_move(ended, population, horizon)
 
@@ -75,7 +78,17 @@ def rejection(
     horizon: Array,
 ) -> Move:
     if dynamics.native:
-        return _natively(dynamics, population, seeds[1], horizon)
+        move = _natively(dynamics, population, seeds[1], horizon)
+        if (other := dynamics.successor) is None:
+            return move
+
+        def by_arrays() -> Move:
+            plain = population._replace(clones=other.pack(dynamics.unpack(population.clones)))
+            made = rejection(other, kernel, layout, plain, seeds, horizon)
+            return like(move, made._replace(clones=dynamics.pack(other.unpack(made.clones))))
+
+        move = jax.tree.map(jnp.asarray, move)
+        return lax.cond(jnp.isnan(move.log_weights).any(), by_arrays, lambda: move)
     count = layout.clones
     rows = to_rows(dynamics, population.clones, jnp.arange(count, dtype=jnp.int32))
     # V / (tilted exit rate) = 1 - 1 / Q. Events come at max(1, 1 / Q) times the tilted rates.

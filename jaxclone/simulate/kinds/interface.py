@@ -59,9 +59,28 @@ class Checks(Generic[Own]):
     #: Whether ``diverges`` is worth asking.
     may_diverge = False
 
+    def warn_of_slips(self, point: Point[Own]) -> None:
+        """Before a run, point out what the model and the observables are unlikely to mean."""
+
     def rival_states(self, point: Point[Own]) -> PyTree | None:
         """Where there are no walks: states from which a short run may find a higher SCGF."""
         return None
+
+    def ways_in(self, point: Point[Own], state: PyTree) -> tuple[np.ndarray, np.ndarray] | None:
+        """Some ways from the start to that state: minus the log of each one's chance, and its time.
+
+        None if the kind cannot tell.
+        """
+        return None
+
+    def unchecked(self, problem: Problem[Own]) -> list[str]:
+        """What this problem cannot be checked for, in words that a result can print."""
+        if problem.time_dependent:
+            return ["other phases, as there is a dependence on time"]
+        if self.walks and not problem.model.has_moves:
+            return ["phases that a short run does not find, as the moves cannot be listed"]
+        searches = self.walks or type(self).rival_states is not Checks.rival_states
+        return [] if searches else ["other phases, as this kind of model offers no search"]
 
     def diverges(self, point: Point[Own], multiples: np.ndarray, time: float) -> np.ndarray:
         """Whether the SCGF is infinite at each of those positive multiples of the point's k."""

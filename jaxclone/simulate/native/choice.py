@@ -34,7 +34,7 @@ def trouble_with_llvm() -> str | None:
     """Why no native code can run, if that is so."""
     try:
         importlib.import_module("jaxclone.simulate.native.compiler.handler")
-    except (ImportError, OSError) as error:
+    except (ImportError, OSError, RuntimeError) as error:  # The last is XLA's refusal.
         return str(error)
     return None
 
@@ -120,7 +120,7 @@ class LatticeLoops(NativeLoops[Lattice]):
 class MatrixLoop(NativeLoops[MatrixProcess]):
     @property
     def _entries(self) -> int:
-        states, longest = self.model.rows.targets.shape
+        states, longest = self.model.rows.shape
         return states * max(longest, 8)
 
     def lacks(self) -> str | None:

@@ -110,6 +110,7 @@ class NativeDynamics(Dynamics[Listed]):
         for observable, integral in zip(self.timed, sums[len(increments) :], strict=True):
             increments[observable] += integral
             log_weights += self.k[observable] * integral
+        stuck &= self.successor is None
         log_weights = jnp.where(stuck, jnp.nan, log_weights)
         if not self.problem.selects:
             increments, log_weights = [log_weights] * len(increments), 0 * log_weights

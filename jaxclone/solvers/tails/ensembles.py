@@ -5,6 +5,7 @@ with the level.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -104,19 +105,22 @@ class Ensembles:
         """The populations of every batch on an accelerator, which so compiles once; else 0."""
         return min(-(-free_lanes(self.request.model, self.options) // clones), _WIDEST_BATCH)
 
-    def plan(self, tilts: np.ndarray, clones: int, replicas: int, options: Options) -> Plan:
-        asked = dataclasses.replace(self.request, shape=tilts.shape, tilts=tilts[:, None])
-        problem = asked.problem().replace(keeps_totals=True)
+    def at(self, tilts: np.ndarray) -> Request:
+        return dataclasses.replace(self.request, shape=tilts.shape, tilts=tilts[:, None])
+
+    def sized(self, clones: int, replicas: int) -> Options:
+        width = self.width(clones)
+        return dataclasses.replace(self.options, clones=clones, replicas=replicas, width=width)
+
+    def plan(self, tilts: np.ndarray, options: Options) -> Plan:
+        problem = self.at(tilts).problem().replace(keeps_totals=True)
         if self.lookahead is not None:
             problem = problem.replace(guide=Guiding(self.lookahead, Varying(tilts)))
-        sized = dataclasses.replace(
-            options, clones=clones, replicas=replicas, width=self.width(clones)
-        )
-        return Plan.of(Problems(problem), sized)
+        return Plan.of(Problems(problem), options)
 
-    def _next_options(self) -> Options:
+    def next_options(self, clones: int, replicas: int) -> Options:
         self.done.runs += 1
-        return self.options.for_run(self.done.runs)
+        return self.sized(clones, replicas).for_run(self.done.runs)
 
     def looking_ahead(self, first: Plan) -> "Ensembles | None":
         """The same runs under a guide that knows the time left, if the kind of model has one."""
@@ -136,14 +140,24 @@ class Ensembles:
         most_jumps: float | None = None,
     ) -> list[AtTilt]:
         """Make one run at each tilt. With ``most_jumps``, a fault is no error."""
-        plan = self.plan(tilts, clones, replicas, self._next_options())
+        plan = self.plan(tilts, self.next_options(clones, replicas))
+        # A lookahead ends with r = 1, so only the user's guide has a factor to undo.
+        ends = functools.partial(_ends, guided=plan.guided and self.lookahead is None)
+        return self.run_plan(plan, ends, keep, most_jumps)
+
+    def run_plan(
+        self,
+        plan: Plan,
+        ends: Callable[[Batch], list[Ends]],
+        keep: Keeping,
+        most_jumps: float | None,
+    ) -> list[AtTilt]:
+        clones, replicas = plan.clones, plan.replicas
         if most_jumps is not None:
             plan = dataclasses.replace(plan, excused=~plan.excused, most_jumps=most_jumps)
 
         def read(batch: Batch) -> list[PyTree]:
-            # A lookahead ends with r = 1, so only the user's guide has a factor to undo.
-            ends = _ends(batch, plan.guided and self.lookahead is None)
-            return list(map(keep.function, batch.points, ends))
+            return list(map(keep.function, batch.points, ends(batch)))
 
         reader = Reader(keep.name, np.array([float(plan.time)]), read)
         run = run_to_the_end(dataclasses.replace(plan, reader=reader))

@@ -9,10 +9,13 @@ from jaxclone.results.statistics.series import across_replicas
 from jaxclone.run.checkpoints.fingerprint import digest
 from jaxclone.run.sizing import Size
 from jaxclone.solvers.tails.ensembles import Ends, Ensembles, Event, Keeping
+from jaxclone.solvers.tails.routes.steered import Steering, run_steered
 
-REPLICAS = 32
+REPLICAS, TRIAL_REPLICAS = 32, 16
 #: From this relative variance of one replica, a mean is too skewed for its error bar.
 SKEWED_VARIANCE = 2.0
+#: That at which the sizes aim.
+AIMED_VARIANCE = 0.5
 _LEAST_HITS = 30
 
 
@@ -25,10 +28,24 @@ class Group(NamedTuple):
     tolerances: np.ndarray
     size: Size
     short_of_budget: bool = False
+    #: Whether a level is next to a value of A that many paths have exactly.
+    at_an_atom: bool = False
+    #: If there is one, it takes the place of the tilt, and the group has one event.
+    steering: Steering | None = None
 
     @property
     def replicas(self) -> int:
         return int(self.size.length)
+
+    @property
+    def is_steered(self) -> bool:
+        return self.steering is not None
+
+    def without(self, places: set[int]) -> "Group | None":
+        kept = [n for n, place in enumerate(self.places) if place not in places]
+        events, own = [self.events[n] for n in kept], [self.places[n] for n in kept]
+        rest = self._replace(events=events, places=own, tolerances=self.tolerances[kept])
+        return rest if kept else None
 
     def most_replicas(self, budget: float) -> int:
         return max(int(self.size.affordable_length(budget) / REPLICAS), 1) * REPLICAS
@@ -57,7 +74,7 @@ class Estimate(NamedTuple):
 
 
 def _sums(events: list[Event], ends: Ends) -> np.ndarray:
-    """For each event, the logs of the sum of its terms and of their squares; then ``_bound``'s."""
+    """For each event, the logs of the sum of its terms and of their squares; then the bound's."""
     terms, found = ends.log_weights - ends.tilt * ends.totals, np.full((3, len(events)), -np.inf)
     for sign in {event.sign for event in events} if terms.size else ():
         own = [place for place, event in enumerate(events) if event.sign == sign]
@@ -66,11 +83,11 @@ def _sums(events: list[Event], ends: Ends) -> np.ndarray:
         for power in (1, 2):
             running = np.append(-np.inf, np.logaddexp.accumulate(power * terms[order]))
             found[power - 1, own] = running[hits]
-        found[2, own] = _bound(ends, sign, bounds)
+        found[2, own] = chernoff_bound(ends, sign, bounds)
     return found
 
 
-def _bound(ends: Ends, sign: int, bounds: np.ndarray) -> np.ndarray:
+def chernoff_bound(ends: Ends, sign: int, bounds: np.ndarray) -> np.ndarray:
     """The least of log E[exp(k A)] - k a T over the nearby k, as for a Gaussian A."""
     log_normalizer = logsumexp(ends.log_weights)
     weights = np.exp(ends.log_weights - log_normalizer)
@@ -113,15 +130,19 @@ def measure(
 
     If one ``may_break`` and does, it gives NaN.
     """
-    found = {}
-    for clones in {group.size.clones for group in groups}:
-        alike = [number for number, group in enumerate(groups) if group.size.clones == clones]
+    found, forms = {}, [(x.size.clones, x.steering and x.steering.route.sign) for x in groups]
+    for clones, side in dict.fromkeys(forms):
+        alike = [number for number, form in enumerate(forms) if form == (clones, side)]
         counts = [replicas or groups[number].replicas for number in alike]
         each = int(np.gcd.reduce(counts))
         owners = np.repeat(alike, np.array(counts) // each)
         tilts = np.array([groups[number].tilt for number in owners])
         keep = _keeping_sums([groups[number].events for number in owners])
-        outcomes = ensembles.run(tilts, clones, each, keep, np.inf if may_break else None)
+        sizes = clones, each, keep, np.inf if may_break else None
+        if steerings := [x for number in owners if (x := groups[number].steering)]:
+            outcomes = run_steered(ensembles, steerings, *sizes)
+        else:
+            outcomes = ensembles.run(tilts, *sizes)
         for number in alike:
             own = [outcomes[point] for point in np.flatnonzero(owners == number)]
             found[number] = _combine(np.array([sums for x in own for sums in x.replicas]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import ArrayLike, PyTree, concatenated
+from jaxclone._core.pytrees import ArrayLike, PyTree, concatenated, real_dtype
 from jaxclone._core.storage import writing
 from jaxclone._core.storage.archive import Settings
 from jaxclone._core.streams import Key
@@ -26,6 +26,7 @@ from jaxclone.solvers.pipeline import with_a_stable_step
 from jaxclone.solvers.tails.design import CLONES, Design, Tails, design
 from jaxclone.solvers.tails.ensembles import Ensembles, WorkDone
 from jaxclone.solvers.tails.estimates import REPLICAS, Estimate
+from jaxclone.solvers.tails.routes import choice
 from jaxclone.solvers.tails.time_step import with_step_bias
 
 _TOLERANCE = 0.025
@@ -46,6 +47,7 @@ def probability(
     guide: GuideLike | None = None,
     start: PyTree = None,
     checkpoint: writing.Path | None = None,
+    self_check: bool = True,
     **options: Any,
 ) -> Probability:
     """P(A_T / T > above), or P(A_T / T < below), at T = ``time``, without bias.
@@ -53,6 +55,7 @@ def probability(
     Small runs find a tilt k under which the level is typical. In fresh populations at that k, each
     clone beyond the level then counts with exp(-k A_T) times its weight and the normaliser, as in
     Del Moral and Garnier, Ann. Appl. Probab. 15 (2005). The error is the spread of the replicas.
+    A model with few states, or with another phase, is steered by the odds of reaching the level.
 
     Args:
         model, key, guide, start: as for ``scgf``.
@@ -65,6 +68,8 @@ def probability(
         budget: with ``tolerance``, the most jumps for the last run at each tilt. Default: a quarter
             of that of ``scgf``.
         checkpoint: a file that holds all the runs, from which the same call resumes.
+        self_check: whether to look for routes to the level that tilted clones would miss, and to
+            steer the clones along them.
         options: as for ``scgf``: selection, engine, progress, loop, memory, ...
 
     Example:
@@ -88,15 +93,16 @@ def probability(
         raise ValueError(f"budget={budget!r} does not limit fixed sizes; pass tolerance too.")
     request = Request.read(model, observable, 0.0, guide, start=start)
     budget = read_budget(budget, model) / (4 if budget is None else 1)
-    clones = checks.integer("clones", CLONES if clones is None else clones, 2)
+    sizes = (CLONES, choice.CLONES) if clones is None else [checks.integer("clones", clones, 2)] * 2
+    clones, steered = sizes[0], sizes[1] * checks.choice("self_check", self_check, (True, False))
     replicas = checks.integer("replicas", REPLICAS if replicas is None else replicas, 2)
     given = Options.read(time=time, key=key, clones=clones, **options | {"burn_in": 0})
     ensembles = Ensembles(request, dataclasses.replace(given, needs_series=False), WorkDone())
-    first = ensembles.plan(np.zeros(1), clones, replicas, ensembles.options)
-    asked = Tails(1 if side == "above" else -1, levels.ravel() * first.time)
+    first = ensembles.plan(np.zeros(1), ensembles.sized(clones, replicas))
+    asked = Tails(1 if side == "above" else -1, levels.ravel() * first.time, steered)
     settings = first.settings() | {"observable": request.name, "side": side, "tolerance": tolerance}
     nothing = np.zeros(levels.size)
-    so_far = [(Design(ensembles, [], nothing > 0, nothing), list[Estimate]())]
+    so_far = [(Design(ensembles, [], nothing > 0, nothing, nothing > 0), list[Estimate]())]
 
     def unfinished(_: None) -> Probability:
         designed, trials = so_far[-1]
@@ -146,10 +152,15 @@ def _result(
     fields = _judged(
         found, bias, designed, settings["tolerance"], by_level("short_of_budget", False)
     )
-    fields["rate"] = np.where(designed.opposite, 0, -found.log_bound / settings["time"]) + 0.0
-    fields["tilt"] = by_level("tilt", 0.0)
+    # Steered clones are not tilted, so the pilots give the bound. They may have missed a route.
+    steered = by_level("is_steered", False)
+    bounds = np.where(steered, np.maximum(designed.log_bounds, found.log_value), found.log_bound)
+    fields["rate"] = np.where(designed.opposite, 0, -bounds / settings["time"]) + 0.0
+    missed = steered & (designed.log_bounds < found.log_value)
+    fields["tilt"] = np.where(missed, 0.0, by_level("tilt", 0.0))
     shaped = {name: values.reshape(levels.shape)[()] for name, values in fields.items()}
     sizes = {"clones": by_level("size.clones", 0), "replicas": by_level("replicas", 0)}
+    sizes["steered"] = steered
     settings = settings | {name: x.reshape(levels.shape).tolist() for name, x in sizes.items()}
     if ensembles.dt:
         settings |= {"dt": ensembles.dt, "guided": settings["guided"] or bool(ensembles.lookahead)}
@@ -168,7 +179,7 @@ def _judged(
     short: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The estimates of the events that were asked for, and their causes."""
-    opposite, log_bounds = designed.opposite, designed.log_bounds
+    opposite, log_bounds = designed.opposite, np.fmax(designed.log_bounds, found.log_value)
     log_value, error, reached = found.log_value, found.relative_stderr, found.log_value > -np.inf
     verdicts = {"uneven": found.verdicts()["uneven"] & reached, "unreached": ~reached}
     verdicts["timestep"] = bias.exceeds(error if tolerance is None else np.fmax(error, tolerance))
@@ -178,10 +189,16 @@ def _judged(
     rounding = np.zeros_like(error)
     for group in designed.groups:
         rounding[group.places] = [abs(group.tilt) * event.rounding for event in group.events]
+        if group.is_steered and reached[place := group.places[0]]:
+            # No tilt was used, and the odds fall about evenly on the way to the level.
+            moved = group.events[0].rounding
+            share = moved / max(abs(group.events[0].bound), 1e4 * moved, 1e-300)
+            rounding[place] = (share + 32 * np.finfo(real_dtype()).eps) * abs(log_value[place])
     error = np.hypot(error, rounding)
     # Where the opposite event is doubtful but surely tiny, its bound serves as the error.
     doubtful = np.any(list(verdicts.values()), axis=0)
-    bounded = opposite & doubtful & (log_bounds < np.log(1e-3))
+    bounded = opposite & doubtful & (log_bounds < np.log(1e-3)) & ~designed.doubted
+    verdicts["route"] = designed.doubted
     chance = np.exp(np.minimum(log_value, 0))
     failing = np.where(opposite, np.minimum(chance, 0.5), 0)
     lever = np.where(opposite, -failing / (1 - failing), 1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxclone.solvers.tails.ensembles import AtTilt, Ends, Ensembles, Event, Keeping
+from jaxclone.solvers.tails.estimates import chernoff_bound
 
 _PILOT_CLONES = 2048
 _AT_ONCE = 8
@@ -64,7 +65,13 @@ class Pilot(NamedTuple):
 
     def log_bound(self, event: Event) -> float:
         """Chernoff's, on the event's probability."""
-        return self.log_normalizer - abs(self.tilt) * event.bound if self.totals.size else 0.0
+        if not (self.tilt and self.totals.size):
+            return 0.0
+        if not self.suits(event):
+            return self.log_normalizer - abs(self.tilt) * event.bound
+        with np.errstate(divide="ignore"):
+            ends = Ends(self.tilt, self.totals, self.log_normalizer + np.log(self.weights))
+        return float(chernoff_bound(ends, event.sign, np.array(event.bound)))
 
 
 class TiltSearch:
@@ -122,6 +129,15 @@ class TiltSearch:
     def _nearest(self, event: Event) -> Pilot | None:
         hitting = (pilot for pilot in self.along(event) if pilot.share(event) > 0)
         return min(hitting, key=lambda pilot: abs(pilot.share(event) - 0.5), default=None)
+
+    def is_at_an_atom(self, event: Event, pilot: Pilot) -> bool:
+        """Whether many clones have the same A, close to the level of an event of that pilot."""
+        totals = np.concatenate([self.pilots[0].totals, pilot.totals])
+        values, counts = np.unique(totals, return_counts=True)
+        atom, others = values[counts.argmax()], np.delete(values, counts.argmax())
+        if counts.max() < COMMON / 4 * totals.size or not others.size:
+            return False
+        return bool(abs(event.sign * event.bound - atom) < 0.1 * np.abs(others - atom).mean())
 
     def log_bound(self, event: Event) -> float:
         return min(pilot.log_bound(event) for pilot in self.along(event))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxclone._core.pytrees import concatenated
-from jaxclone.diagnostics.time_step import StepBias, shortening, step_bias, step_order
+from jaxclone.diagnostics.time_step import Order, StepBias, shortening, step_bias, step_order
+from jaxclone.run.driving import unresolved
 from jaxclone.simulate.problems import Problems
 from jaxclone.solvers.tails.design import Design
 from jaxclone.solvers.tails.ensembles import Ensembles
@@ -22,7 +23,9 @@ def with_step_bias(designed: Design, budget: float | None) -> tuple[Design, Esti
     if not ensembles.dt:
         no_bias = StepBias(*np.zeros((2, tolerances.size)))
         return designed, concatenated(measure(ensembles, groups)), no_bias
-    order = step_order(Problems(ensembles.request.problem()))
+    # To ask whether a region was entered at all is like a wall, which a step can leap over.
+    touching = np.concatenate([[group.at_an_atom] * len(group.events) for group in groups])
+    order = np.where(touching, 0.5, step_order(Problems(ensembles.request.problem())))
     for shortened in range(_MOST_SHORTENINGS + 1):
         estimate = concatenated(measure(ensembles, groups))
         bias = _bias(ensembles, groups, estimate, order)
@@ -38,7 +41,7 @@ def with_step_bias(designed: Design, budget: float | None) -> tuple[Design, Esti
     return designed._replace(ensembles=ensembles, groups=groups), estimate, bias
 
 
-def _bias(ensembles: Ensembles, groups: list[Group], estimate: Estimate, order: float) -> StepBias:
+def _bias(ensembles: Ensembles, groups: list[Group], estimate: Estimate, order: Order) -> StepBias:
     owners = np.repeat(np.arange(len(groups)), [len(group.events) for group in groups])
 
     def coarser(factor: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,4 +51,6 @@ def _bias(ensembles: Ensembles, groups: list[Group], estimate: Estimate, order: 
         return found.log_value[places], found.relative_stderr[places]
 
     rows = np.flatnonzero(np.isfinite(estimate.log_value))
-    return step_bias(estimate.log_value, estimate.relative_stderr, rows, coarser, order)
+    bias = step_bias(estimate.log_value, estimate.relative_stderr, rows, coarser, order)
+    too_fast = unresolved(Problems(ensembles.request.problem()), float(ensembles.options.time))
+    return bias.unknown_where(too_fast.any())

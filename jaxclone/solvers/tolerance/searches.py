@@ -9,21 +9,18 @@ import jax
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import PyTree, concatenated, take
+from jaxclone._core.pytrees import concatenated, take
 from jaxclone._core.storage import writing
 from jaxclone.diagnostics.domain import Domain, as_infinite, domain_of
 from jaxclone.diagnostics.self_check import SelfCheck, across_k
 from jaxclone.diagnostics.time_step import step_order
 from jaxclone.guides.guide import PHASE_STATES
-from jaxclone.processes.states import evenly_weighted
 from jaxclone.results.scgf import Result
-from jaxclone.run.batch import Batch
 from jaxclone.run.checkpoints.slots import journal_at
 from jaxclone.run.execution import handing_back
 from jaxclone.run.options import Options
-from jaxclone.run.plan import Reader
 from jaxclone.run.request import Request
-from jaxclone.run.sampler import GrowthRate
+from jaxclone.run.sampler import GrowthRate, final_states
 from jaxclone.run.sizing import Size, free_lanes, read_budget
 from jaxclone.simulate.kinds.interface import kind_of, time_step_of
 from jaxclone.simulate.problems import Problems, guiding
@@ -74,6 +71,8 @@ def meet_tolerance(
             f"burn_in={options.burn_in!r} needs one run with fixed settings, and tolerance makes "
             "several; leave one of them out."
         )
+    if options.burn_in is not None:
+        checks.warn("burn_in=0 is not used, since tolerance chooses each run's own; leave it out.")
     problem = request.problem()
     domain = domain_of(Problems(problem), _USUAL_STEPS * time_step_of(request.model))
     # Where the SCGF is infinite, a search at k = 0 gives the result its form.
@@ -140,7 +139,7 @@ class Searches:
             self.slowdown = _SLOWER_OFF_NATIVE if native else _SLOWER_ELSEWHERE
         self.training_cost = _TRAINING_JUMPS * min(self.slowdown, _SLOWER_ARRAYS)
         self.may_learn = request.guide is None and self.guides.worth_learning(model)
-        self.may_learn &= options.engine != "event" and not self.problem.timed
+        self.may_learn &= options.engine != "event" and not self.problem.time_dependent
         self.may_solve = self.guides.prefers_tables and not request.measure
         self.wants_check = wishes.self_check
         self.check: SelfCheck | None = None
@@ -221,7 +220,7 @@ class Searches:
             self.check, self.wants_check = SelfCheck.of(plan, longest, thorough=True), False
             meanwhile = self.check.prepare if self.check else None
         starts = {row: each.start for row, each in enumerate(members) if each.start is not None}
-        reader = Reader("final states", np.array([float(plan.time)]), _read_some_states)
+        reader = final_states(plan.time)
         needs_states = bool(self.check or self.may_learn)
         plan = dataclasses.replace(plan, starts=starts, reader=reader if needs_states else None)
         domain = Domain(np.zeros(len(points), bool), self.edge[points])
@@ -320,11 +319,6 @@ class Searches:
             search.note_training(self.training_cost, take(phase.states, row), floor)
             if trapped[row] or (helps[row] and (pays or "edge" in search.causes)):
                 search.take_learned_guide(guide, self.slowdown, clones, self.first_size.length)
-
-
-def _read_some_states(batch: Batch) -> list[PyTree]:
-    leaves = jax.tree.leaves(evenly_weighted(*batch.sample(), PHASE_STATES))
-    return [take(leaves, row) for row in range(batch.members.size)]
 
 
 def _as_scouted(search: Search) -> Scouted:

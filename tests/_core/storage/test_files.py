@@ -35,7 +35,7 @@ def without_additions(new, old):
         return {name: without_additions(part, old[name]) for name, part in new.items()}
     if not isinstance(new, list):
         return new
-    added = [[name, None] for name in ("floor", "rival", "dt_bias", "dt_bias_stderr")]
+    added = [[name, None] for name in ("floor", "rival", "dt_bias", "dt_bias_stderr", "k_error")]
     kept = [part for part in new if part in old or part not in added]
     return [without_additions(*pair) for pair in zip(kept, old, strict=True)]
 
@@ -118,7 +118,9 @@ def test_a_format_5_checkpoint_of_many_runs_resumes(tmp_path):
     """It was stored after Ctrl-C. A run that another release would not choose is made anew."""
     path = shutil.copy(ROOT / "tests" / "format_5" / "many_runs.checkpoint", tmp_path)
     walk = jc.models.random_walk(0.5)
-    tail = jc.probability(walk, "displacement", above=0.5, time=40, clones=64, checkpoint=path)
+    tail = jc.probability(
+        walk, "displacement", above=0.5, time=40, clones=64, checkpoint=path, self_check=False
+    )
     truth = scipy.stats.binom.logsf(30, 40, 0.5)
     assert_within(tail.log_value, truth, tail.relative_stderr, precise_to=0.06)
 

@@ -87,6 +87,7 @@ CALLS = {
     "lower_bound": lambda: jc.lower_bound(spins, observable, 0.1, guide, **SMALL),
     "compare": lambda: jc.compare(chain, observable, 0.1, {"usual": {}}, **SMALL),
     "convergence": lambda: jc.convergence(chain, observable, 0.1, clones=[8], times=[4], truth=0.0),
+    "probability": lambda: jc.probability(spins, observable, above=9.0, time=2.0, clones=8),
     "tolerance": lambda: jc.scgf(chain, observable, 0.1, tolerance=1.0, clones=8),
     "learn_guide": lambda: jc.learn_guide(
         spins, observable, 0.1, family=Linear(), clones=16, rounds=1
@@ -109,7 +110,9 @@ def test_every_program_of_an_entry_point(call, monkeypatch):
     cache.clear()
     monkeypatch.setenv("JAXCLONE_CACHE", "off")
     monkeypatch.setattr(jax.stages.Lowered, "compile", watched)
-    CALLS[call]()
+    # This is also the one test that calls every entry point.
+    with jax.numpy_rank_promotion("raise"):
+        CALLS[call]()
     assert_full_precision(programs)
 
 

@@ -94,7 +94,7 @@ def test_a_sweep_over_the_frequency_and_a_checkpoint_that_grows(tmp_path):
 def test_what_cannot_be_right_is_refused():
     with pytest.raises(ValueError, match=r"rate_bound is 3 in the state 0, whose exit rate is 3\."):
         jc.scgf(pump(rate_bound=3.0), pumped, 0.5)
-    with pytest.raises(ValueError, match=r"period=3, but the model and the observable do not"):
+    with pytest.raises(ValueError, match=r"period=3, but the model does not repeat"):
         jc.scgf(pump(period=3), pumped, 0.5)
     with pytest.raises(ValueError, match=r"too long for float32 .* period="):
         jc.scgf(pump(), pumped, 0.5, time=1e7)

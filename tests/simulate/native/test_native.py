@@ -212,3 +212,28 @@ def test_a_format_2_checkpoint_of_wide_integers_extends(tmp_path):
     assert result.selections.sum() == 0
     stderr = result.weights.std(ddof=1) / result.weights.mean() / 32**0.5
     assert_within(result.log_normalizer, truth, stderr, precise_to=0.02)
+
+
+@slow
+@pytest.mark.unreliable
+@pytest.mark.filterwarnings("ignore:Some values have left the table's range, -22 to 67")
+@pytest.mark.parametrize("way", ["guide", "rejection"])
+def test_runs_that_leave_the_table_are_as_likely_as_they_should_be(way, monkeypatch):
+    """Four counts of rate 1. To draw a run anew once it has left would square that chance."""
+    rise = jc.Rule([0, 1], lambda n, _: 1.0, lambda n, other: (n + 1, other))
+    model = jc.Lattice(2, [rise], lambda key: jnp.full(2, 63), levels=None)
+    options = {"engine": "event", "selection": jc.selection.Rejection()}
+    if way == "guide":
+        family = jc.guides.Occupations()
+        options = {"guide": jc.Guide(family, family.init(model, jax.random.key(0)))}
+    options |= {"clones": 2, "time": 2.0, "burn_in": 0, "keep_population": True, "loop": "native"}
+
+    def ends(key):
+        return jc.scgf(model, "activity", 1e-6, key=key, self_check=False, **options).population
+
+    found = np.array(list(map(ends, range(120))))
+    stays = np.exp(-2) * (1 + 2 + 2 + 4 / 3)
+    assert_unbiased(1.0 * (found.max(axis=(1, 2, 3)) >= 67), 1 - stays**4, precise_to=0.05)
+    assert_unbiased(found.ravel() - 63, 2, precise_to=0.07)
+    monkeypatch.setattr("jaxclone.run.advance._CALL_SECONDS", 0)
+    np.testing.assert_array_equal(list(map(ends, range(6))), found[:6])

@@ -1,5 +1,7 @@
 """Probabilities at a finite time, against closed forms and a chain that counts."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,8 @@ from support import assert_unbiased, assert_within
 import jaxclone as jc
 
 slow = pytest.mark.slow
+#: A small model is steered by default; see test_routes.py.
+tilted = functools.partial(jc.probability, self_check=False)
 
 
 def assert_right(tail, log_truth, precise_to=0.05):
@@ -20,9 +24,10 @@ def assert_right(tail, log_truth, precise_to=0.05):
 
 @slow
 @pytest.mark.every_stack
-def test_poisson_tails_from_the_certain_to_the_tiny():
+@pytest.mark.parametrize("steer", [False, True])
+def test_poisson_tails_from_the_certain_to_the_tiny(steer):
     counts = np.array([[-10, 2, 10], [15, 52, 400]])
-    tail = jc.probability(poisson(1.0), "activity", above=counts / 10, time=10)
+    tail = jc.probability(poisson(1.0), "activity", above=counts / 10, time=10, self_check=steer)
     truth = stats.poisson.logsf(counts, 10)
     truth[1, 2] = np.logaddexp.reduce(stats.poisson.logpmf(np.arange(401, 500), 10))
     assert_right(tail, truth)
@@ -52,7 +57,7 @@ def test_lower_tails_and_a_level_that_cannot_be_reached(tmp_path):
 def test_a_tasep_against_the_chain_that_counts(engine):
     counts, sizes = [25, 60], {"clones": 256, "replicas": 64} if engine == "event" else {}
     model, levels = jc.models.exclusion(6, 3, 1.0), np.divide(counts, 10)
-    tail = jc.probability(model, "current", above=levels, time=10, engine=engine, **sizes)
+    tail = tilted(model, "current", above=levels, time=10, engine=engine, **sizes)
     assert_right(tail, np.log(tasep_tail(6, 3, 10, counts)), precise_to=0.08)
 
 
@@ -99,13 +104,13 @@ def test_other_kinds_of_model(x64):
 def test_a_tie_at_zero_is_on_neither_side():
     walk = jc.JumpProcess(lambda key: 0, lambda _: jnp.array([0.7, 0.3]), lambda x, _: x)
     steps = jc.Observable(lambda x, event: (1 - 2 * event) * np.log(0.7 / 0.3))
-    assert_right(jc.probability(walk, steps, below=0, time=40), stats.skellam.logcdf(-1, 28, 12))
+    assert_right(tilted(walk, steps, below=0, time=40), stats.skellam.logcdf(-1, 28, 12))
     assert_right(jc.probability(walk, steps, above=0, time=40), stats.skellam.logsf(0, 28, 12))
 
 
 @slow
 def test_an_event_that_no_untilted_clone_sees():
-    tail = jc.probability(poisson(1e-12), "activity", above=[0, 3], time=1)
+    tail = tilted(poisson(1e-12), "activity", above=[0, 3], time=1)
     assert_right(tail, stats.poisson.logpmf([1, 4], 1e-12))
 
 
@@ -113,7 +118,7 @@ def test_an_event_that_no_untilted_clone_sees():
 @pytest.mark.unreliable
 def test_the_end_of_a_bounded_range_with_a_guide():
     model, away = jc.JumpProcess.from_matrix([[0, 1], [1, 0]]), jc.Observable(per_time=lambda x: x)
-    tail = jc.probability(model, away, below=[1e-5, 0, -1], time=20, guide=lambda x: -0.5 * x)
+    tail = tilted(model, away, below=[1e-5, 0, -1], time=20, guide=lambda x: -0.5 * x)
     assert tail.causes.tolist() == ["", "unreached", "unreached"]
     assert_within(tail.log_value[0], -20 + 4e-3, tail.relative_stderr[0], precise_to=0.05)
 
@@ -122,11 +127,9 @@ def test_the_end_of_a_bounded_range_with_a_guide():
 @pytest.mark.unreliable
 def test_it_is_unbiased_with_few_clones_and_its_intervals_cover():
     model, truth = jc.models.exclusion(6, 3, 1.0), tasep_tail(6, 3, 3, [15])[0]
-    few = jc.probability(model, "current", above=5, time=3, clones=4, replicas=20000)
+    few = tilted(model, "current", above=5, time=3, clones=4, replicas=20000)
     assert_within(few.value, truth, few.stderr, precise_to=0.03 * truth)
-    tails = [
-        jc.probability(model, "current", above=5, time=3, clones=256, key=n) for n in range(200)
-    ]
+    tails = [tilted(model, "current", above=5, time=3, clones=256, key=n) for n in range(200)]
     assert 0.9 <= np.mean([abs(x.value - truth) <= 1.96 * x.stderr for x in tails]) <= 0.99
     assert_unbiased(np.array([x.value for x in tails]), truth, precise_to=0.005 * truth)
 

@@ -10,7 +10,9 @@ from types import MappingProxyType
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import Array, PyTree, real_dtype, take
+from jaxclone._core import streams
+from jaxclone._core.pytrees import Array, PyTree, flat, real_dtype, take
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.exact.states import in_the_state
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.guides.smooth import Smooth
@@ -19,7 +21,10 @@ from jaxclone.simulate.dynamics.diffusive import Diffusive
 from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.stepped import STEPPED
 from jaxclone.simulate.kinds.diffusions import divergence, paths
-from jaxclone.simulate.kinds.diffusions.coordinates import smooth_family
+from jaxclone.simulate.kinds.diffusions.coordinates import (
+    smooth_family,
+    warn_if_a_function_does_not_wrap,
+)
 from jaxclone.simulate.kinds.diffusions.lookahead import fit_lookahead
 from jaxclone.simulate.kinds.interface import BlownUpError, Checks, Guides, Kind, TimeScale
 from jaxclone.simulate.problem import Problem
@@ -29,12 +34,26 @@ from jaxclone.simulate.survey.point import Point
 _MOST_GUIDED_COORDINATES = 16
 
 
+def _at_some_starts(model: Diffusion) -> tuple[PyTree, dict[str, Array]]:
+    def of(key: Array) -> tuple[PyTree, dict[str, Array]]:
+        state = model.start(key)
+        return state, {"drift": model.drift_at(state), "noise": flat(model.noise_at(state))}
+
+    return jax.vmap(of)(jax.random.split(streams.example_key(), 256))
+
+
 class _DiffusionChecks(Checks[Diffusion]):
     may_diverge = True
+
+    def warn_of_slips(self, point: Point[Diffusion]) -> None:
+        warn_if_a_function_does_not_wrap(point)
 
     def rival_states(self, point: Point[Diffusion]) -> PyTree | None:
         states, sound = point.call(paths.pushed_and_settled)
         return take(states, sound) if sound.any() else None
+
+    def ways_in(self, point: Point[Diffusion], state: PyTree) -> tuple[np.ndarray, np.ndarray]:
+        return point.call(paths.straight_to, state)
 
     def diverges(self, point: Point[Diffusion], multiples: np.ndarray, time: float) -> np.ndarray:
         return divergence.diverges(point, multiples, time)
@@ -51,6 +70,14 @@ class _DiffusionChecks(Checks[Diffusion]):
                 axis=1
             )
 
+        starts, at_the_start = Jitted(model).call(_at_some_starts)
+        for name, values in at_the_start.items():
+            for row in np.flatnonzero(~np.isfinite(largest(values)))[:1]:
+                raise ValueError(
+                    f"{name} is NaN or infinite at the start, {in_the_state(starts, row)}, so no "
+                    f"dt can help; start elsewhere, or make {name} finite there. The gradient of "
+                    "a norm or a root is NaN at 0."
+                )
         # A power of such a coordinate, which a drift may well hold, would overflow.
         for row in np.flatnonzero(~(largest(states) < np.finfo(real_dtype()).max ** 0.2))[:1]:
             raise BlownUpError(

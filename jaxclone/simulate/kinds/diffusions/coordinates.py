@@ -1,4 +1,4 @@
-"""What a guide for a diffusion may depend on.
+"""Along which coordinates a diffusion repeats, and so what a guide may depend on.
 
 A log r that grows along a coordinate on which the clones wander off is no longer a factor at the
 ends of a path: it would change the SCGF.
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core import periods
+from jaxclone._core import checks, periods, streams
 from jaxclone._core.pytrees import Array, PyTree, dot, flat, real_dtype
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides import Smooth
@@ -40,6 +40,41 @@ def smooth_family(family: Smooth, problem: Problem[Diffusion], states: PyTree) -
         elif found := periods.find_period(signal, span, float(np.finfo(real).eps)):
             lengths[axis] = found
     return family.fitted_to(points.astype(float), lengths)
+
+
+def warn_if_a_function_does_not_wrap(point: Point[Diffusion]) -> None:
+    if point.problem.model.wrap is None:
+        return
+    for name, (here, there) in point.call(_a_turn_apart).items():
+        gaps, sizes = np.nan_to_num(np.abs(here - there)), np.nan_to_num(np.abs(here))
+        # A wall or a step may fall between the two by rounding, but not for many.
+        if np.mean(np.any(gaps > 0.01 * sizes.max(axis=0), axis=1)) > 0.05:
+            checks.warn(
+                f"{name} does not repeat after wrap, and gets coordinates from 0 to wrap, so an "
+                "angle just below 0 counts as nearly a whole turn. For one about 0, use "
+                "(x + wrap / 2) % wrap - wrap / 2; if this is as meant, use x % wrap."
+            )
+
+
+def _a_turn_apart(problem: Problem[Diffusion]) -> dict[str, tuple[Array, Array]]:
+    model, lengths = problem.model, _lengths(problem)
+    turns = jnp.where(lengths < jnp.inf, lengths, 0)
+
+    def values(state: PyTree) -> dict[str, Array]:
+        fields = [each.field(state) for each in problem.observables if each.per_displacement]
+        own = {"drift": model.drift_at(state), "noise": flat(model.noise_at(state))}
+        return own | {"the observable": flat([all_h(problem.observables, state), fields])}
+
+    def of(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        (x, unravel), draws = (
+            ravel_pytree(model.start(key)),
+            jax.random.uniform(key, (2, turns.size)),
+        )
+        x = jnp.where(turns > 0, turns * draws[0], x)
+        return values(unravel(x)), values(unravel(x - turns * (draws[1] < 0.5)))
+
+    here, there = jax.vmap(of)(jax.random.split(streams.example_key(), 64))
+    return {name: (here[name], there[name]) for name in here}
 
 
 def _lengths(problem: Problem[Diffusion]) -> Array:

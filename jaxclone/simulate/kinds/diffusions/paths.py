@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, flat, real, where
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, dot, flat, real, where
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.simulate.problem import Problem
@@ -89,3 +90,30 @@ def steps_to_relax(model: Diffusion) -> int:
             break
         earlier, steps = later, 2 * steps
     return steps
+
+
+def straight_to(problem: Problem[Diffusion], state: PyTree) -> tuple[Array, Array]:
+    """The Freidlin-Wentzell action and the time of a straight path from the start, at some speeds.
+
+    Each speed is the cheapest for its time. A direction that has no noise is taken to be free.
+    """
+    model = problem.model
+    start, unravel = ravel_pytree(model.start(streams.example_key()))
+    shares = (real(np.arange(_PATHS)) + 0.5) / _PATHS
+    step = (flat(state) - start) / _PATHS
+
+    def in_kicks(share: Array) -> tuple[Array, Array]:
+        here = unravel(start + share * _PATHS * step)
+        amplitudes, wanted = model.noise_at(here).amplitudes, [step, model.drift_at(here)]
+        if amplitudes.ndim == 1:
+            ahead, drift = (jnp.where(amplitudes != 0, x / amplitudes, 0) for x in wanted)
+        else:
+            ahead, drift = (dot(jnp.linalg.pinv(amplitudes), x) for x in wanted)
+        return ahead, drift
+
+    ahead, drift = jax.vmap(in_kicks)(shares)
+    lengths, pulls = (jnp.sum(x**2, axis=1) for x in (ahead, drift))
+    hurry = real(np.geomspace(1e-14, 1, 43))[:, None] * (lengths.max() / model.dt / model.dt)
+    times = jnp.sqrt(lengths / (pulls + hurry))
+    actions = (lengths / times + pulls * times) / 2 - jnp.sum(ahead * drift, axis=1)
+    return actions.sum(axis=1), times.sum(axis=1)

@@ -2,10 +2,12 @@
 
 Fields are counted in 8-byte words of the structs in ``xla/ffi/api/c_api.h``, which JAX ships under
 ``jax.ffi.include_dir()``. That interface grows only at the ends of its structs, and XLA refuses a
-handler whose version it no longer serves.
+handler that declares an old version. So ours declare that of the header.
 """
 
 import ctypes
+import pathlib
+import re
 from collections.abc import Callable, Sequence
 
 import jax
@@ -29,7 +31,7 @@ _EXTENSION, API, CONTEXT = 1, 2, 3  # in XLA_FFI_CallFrame
 ARGUMENT_COUNT, ARGUMENTS, RESULT_COUNT, RESULTS, ATTRIBUTES = 7, 9, 12, 14, 20
 DATA, RANK, DIMENSIONS = 3, 4, 5  # in XLA_FFI_Buffer
 _CREATE_ERROR, DESTROY_ERROR, GET_STREAM, SCHEDULE = 6, 8, 10, 17  # in XLA_FFI_Api
-_METADATA, _VERSION_0_1, _INTERNAL_ERROR = 1, 1 << 32, 13
+_METADATA, _INTERNAL_ERROR = 1, 13
 _DIRECTORY_ROWS = 2**13
 
 
@@ -97,10 +99,20 @@ def fail(frame: Number, message: Number) -> None:
     give_back(ask_xla(frame, _CREATE_ERROR, request(message, _INTERNAL_ERROR)))
 
 
+def installed_version() -> int:
+    """The version of the installed header, as the word that a handler declares."""
+    header = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")
+    found = dict(re.findall(rb"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header.read_bytes()))
+    # Another major version may move the fields, which are counted here for version 0.
+    if found.get(b"MAJOR") != b"0" or b"MINOR" not in found:
+        raise OSError(f"JAX {jax.__version__} has a foreign function interface that is too new")
+    return int(found[b"MINOR"]) << 32
+
+
 def return_if_asked_for_the_version(frame: Number) -> None:
     extension = get(frame, _EXTENSION)
     with when(~(extension == 0)), when(get(extension, 1) & 0xFFFFFFFF == _METADATA):
-        put(get(extension, 3), 3, _VERSION_0_1)
+        put(get(extension, 3), 3, installed_version())
         give_back(0)
 
 
