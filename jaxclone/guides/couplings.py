@@ -19,14 +19,14 @@ _NEAR = 3
 _WAVES = 10
 
 
-def _translation_invariant(model: Lattice) -> bool:
+def translation_invariant(model: Lattice) -> bool:
     uniform = all(rule.at is None for rule in model.rules) and not model.has_factors
     return model.grid.periodic and uniform
 
 
 def parameter_shapes(lattice: Lattice) -> dict[str, tuple[int, ...]]:
     shape, sites = lattice.grid.shape, lattice.sites
-    if _translation_invariant(lattice):
+    if translation_invariant(lattice):
         return {"field": (), "couplings": shape, "tails": (4,)}
     shapes = {"field": (sites,), "by_gap": tuple(2 * size - 1 for size in shape)}
     if len(shape) > 1:
@@ -42,7 +42,7 @@ def parameter_shapes(lattice: Lattice) -> dict[str, tuple[int, ...]]:
 
 def spreads(lattice: Lattice) -> dict[str, Array]:
     """Far couplings should follow the shared shapes. Left free, they would fill with noise."""
-    if not _translation_invariant(lattice):
+    if not translation_invariant(lattice):
         return {}
     shape, places = lattice.grid.shape, lattice.grid.coordinates()
     distances = np.minimum(places, shape - places).sum(axis=1).reshape(shape)
@@ -107,11 +107,11 @@ def fields_and_couplings(
     lattice: Lattice, parameters: dict[str, Array]
 ) -> tuple[Array, Dense | Circulant]:
     grid = lattice.grid
-    if not _translation_invariant(lattice):
+    if not translation_invariant(lattice):
         field, matrix = _by_site(lattice, parameters)
         return field, Dense((matrix + matrix.T) / 2)
     profile = require_shape(parameters["couplings"], grid.shape) / 4
-    profile += dot(_periodic_tails(grid.shape), parameters["tails"])
+    profile += dot(periodic_tails(grid.shape), parameters["tails"])
     mirrored = jnp.roll(jnp.flip(profile), 1, tuple(range(profile.ndim)))
     return jnp.full(grid.size, real(parameters["field"])), Circulant((profile + mirrored) / 2)
 
@@ -151,7 +151,7 @@ def _tails(stiffness: np.ndarray) -> np.ndarray:
     return np.stack([*screened, longest**0.25 / squares], axis=-1)
 
 
-def _periodic_tails(shape: tuple[int, ...]) -> np.ndarray:
+def periodic_tails(shape: tuple[int, ...]) -> np.ndarray:
     """The shapes as functions of the displacement."""
     waves = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(size) for size in shape), indexing="ij")
     spectra = _tails(np.sum(2 - 2 * np.cos(waves), axis=0))

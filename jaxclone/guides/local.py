@@ -1,7 +1,7 @@
-"""Families that are sums of tables over nearby sites of a chain."""
+"""Families that are sums of tables over nearby sites of a lattice."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,22 +12,43 @@ from jaxclone._core.pytrees import Array, PyTree
 from jaxclone.guides.family import Family
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Rule
+from jaxclone.processes.rule import Point, Rule
 
 
 class Term(NamedTuple):
     """Adds, for each site x, ``table[n(x + offsets[0]) + levels * n(x + offsets[1]) + ...]``.
 
-    Offsets start at 0 and rise. They wrap round, on any chain.
+    The index is the *code* of the *window* at x. Offsets start at 0 and rise. They wrap round, even
+    at an open edge.
     """
 
-    offsets: tuple[int, ...]
+    offsets: tuple[Point, ...]
     levels: int
     table: Array
 
-    def look_up(self, value: Callable[[int], Array]) -> Array:
-        """The entries, given the values at each offset."""
+    @property
+    def length(self) -> int:
+        """On a chain, the distance from a window's first site to its last."""
+        return self.offsets[-1][0]
 
+    def windows(self, writes: Sequence[Point], shape: Point) -> dict[Point, np.ndarray]:
+        """The windows that an event changes, by where they start from the event's site.
+
+        With each comes the worth, in its code, of the value at each of the ``writes``.
+        """
+        offsets, worths = np.array(self.offsets), self.levels ** np.arange(len(self.offsets))
+        starts = {tuple((at - j) % shape): at - j for at in writes for j in offsets}
+
+        def worth(start: np.ndarray, at: Point) -> int:
+            return worths[np.all((start + offsets - at) % shape == 0, axis=1)].sum()
+
+        return {
+            tuple(start.tolist()): np.array([worth(start, at) for at in writes])
+            for start in starts.values()
+        }
+
+    def look_up(self, value: Callable[[Point], Array]) -> Array:
+        """The entries, given the values at each offset."""
         code = sum(
             jnp.clip(value(j), 0, self.levels - 1) * self.levels**place
             for place, j in enumerate(self.offsets)
@@ -36,7 +57,7 @@ class Term(NamedTuple):
 
 
 class Local(Family[Lattice]):
-    """Clones carry the ratio of every event, and a jump renews only those near it.
+    """On a chain, clones carry the ratio of every event, and a jump renews only those near it.
 
     Each rule's ratios have a margin at both ends. A run of new ones that wraps round the ring is
     then two whole slices, which are much faster to write than scattered entries.
@@ -48,9 +69,11 @@ class Local(Family[Lattice]):
 
     def log_r(self, model: Process, parameters: PyTree, state: PyTree) -> Array:
         terms = self.terms(model, parameters)
-        return jnp.sum(sum(term.look_up(lambda offset: jnp.roll(state, -offset)) for term in terms))
+        return jnp.sum(sum(term.look_up(functools.partial(_rolled, state)) for term in terms))
 
     def remember(self, model: Lattice, parameters: PyTree, state: PyTree) -> list[Array]:
+        if len(model.grid.shape) > 1:
+            return []
         terms = self.terms(model, parameters)
         reach = _reach(model, terms)
         places = np.arange(-reach, model.sites + reach)
@@ -60,6 +83,8 @@ class Local(Family[Lattice]):
     def update(
         self, model: Lattice, parameters: PyTree, memory: list[Array], state: PyTree, event: Array
     ) -> list[Array]:
+        if len(model.grid.shape) > 1:
+            return []
         terms, sites = self.terms(model, parameters), model.sites
         reach, count = _reach(model, terms), _renewed(model, terms)
         first = (jnp.asarray(event).astype(np.int32) - count // 2) % sites
@@ -77,8 +102,42 @@ class Local(Family[Lattice]):
     def log_ratios(
         self, model: Lattice, parameters: PyTree, memory: list[Array], state: PyTree, events: PyTree
     ) -> Array:
+        if len(model.grid.shape) > 1:
+            return _grid_ratios(model, self.terms(model, parameters), state)
         margin = (memory[0].size - model.sites) // 2
         return jnp.concatenate([each[margin:-margin] for each in memory])
+
+
+def _rolled(values: Array, offset: Any) -> Array:
+    """At each site, the value at that offset from it."""
+    return jnp.roll(values, tuple(np.negative(offset)), tuple(range(values.ndim)))
+
+
+def _grid_ratios(model: Lattice, terms: list[Term], state: Array) -> Array:
+    """The log ratios of all the events, made anew."""
+    shape = model.grid.shape
+
+    def of(rule: Rule, increments: list[Array]) -> Array:
+        # On a small torus two offsets may meet.
+        steps: dict[Point, Any] = {}
+        writes = sorted(rule.written())
+        for offset in writes:
+            place, step = tuple(np.mod(offset, shape)), increments[rule.offsets.index(offset)]
+            steps[place] = steps.get(place, 0) + step.reshape(shape)
+
+        def change(term: Term, before: Array, start: Point) -> Array:
+            def value(j: Point) -> Array:
+                at = np.add(start, j)
+                return _rolled(state, at) + steps.get(tuple(at % shape), 0)
+
+            return term.look_up(value) - _rolled(before, start)
+
+        windows = ((x, old, start) for x, old in olds for start in x.windows(writes, shape))
+        return sum((change(*window) for window in windows), jnp.zeros(shape)).ravel()
+
+    olds = [(term, term.look_up(functools.partial(_rolled, state))) for term in terms]
+    changes = zip(model.rules, model.all_changes(state), strict=True)
+    return jnp.concatenate([of(rule, increments) for rule, (_, increments) in changes])
 
 
 def _wrap(sites: Array, size: int) -> Array:
@@ -93,13 +152,13 @@ def _span(model: Lattice) -> tuple[int, int]:
 
 def _reach(model: Lattice, terms: list[Term]) -> int:
     """How far from its own site an event's ratio reads."""
-    return max(map(abs, _span(model))) + max(term.offsets[-1] for term in terms)
+    return max(map(abs, _span(model))) + max(term.length for term in terms)
 
 
 def _renewed(model: Lattice, terms: list[Term]) -> int:
     """The sites whose ratios a jump can change."""
     low, high = _span(model)
-    return min(2 * (max(term.offsets[-1] for term in terms) + high - low) + 1, model.sites)
+    return min(2 * (max(term.length for term in terms) + high - low) + 1, model.sites)
 
 
 def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list[Any]:
@@ -128,13 +187,13 @@ def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list
         return steps
 
     def change(rule: Rule, term: Term, before: Array, start: int) -> Array:
-        def value(j: int) -> Array:
-            return shifted(line, start + j) + steps[rule].get((start + j) % size, 0)
+        def value(j: Point) -> Array:
+            return shifted(line, start + j[0]) + steps[rule].get((start + j[0]) % size, 0)
 
         return term.look_up(value) - shifted(before, start)
 
     def unchanged(term: Term) -> Array:
-        return term.look_up(lambda j: line[j : line.size - term.offsets[-1] + j])
+        return term.look_up(lambda j: line[j[0] : line.size - term.length + j[0]])
 
     steps = {rule: increments(rule) for rule in model.rules}
     olds = [unchanged(term) for term in terms]
@@ -142,9 +201,7 @@ def _ratios(model: Lattice, terms: list[Term], places: Any, line: Array) -> list
         sum(
             change(rule, term, before, start)
             for term, before in zip(terms, olds, strict=True)
-            for start in {
-                (o - j) % size: o - j for (o,) in rule.offsets for j in term.offsets
-            }.values()
+            for (start,) in term.windows(rule.offsets, (size,))
         )
         for rule in model.rules
     ]

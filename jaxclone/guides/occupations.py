@@ -65,4 +65,4 @@ class Occupations(Local):
 
     def terms(self, model: Process, parameters: list[Array]) -> list[Term]:
         levels = self._levels(model)
-        return [Term((0, distance), levels, table) for distance, table in enumerate(parameters, 1)]
+        return [Term(((0,), (gap,)), levels, table) for gap, table in enumerate(parameters, 1)]

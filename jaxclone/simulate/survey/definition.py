@@ -12,7 +12,7 @@ from jaxclone._core.pytrees import Array, PyTree, length, take, where
 from jaxclone.guides.table import draw_multipliers, hashes_of
 from jaxclone.processes.observable import all_g, all_h
 from jaxclone.simulate.native.choice import trouble_with_llvm
-from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.native.lattices.pattern_table import PatternTable, PatternTables
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.support import lacks, native_loops
@@ -47,16 +47,20 @@ class Seen(NamedTuple):
     exponents: np.ndarray
 
 
-def table_for(tables: PatternTables, problems: Problems, point: int) -> SiteTable | None:
+def patterns_for(tables: PatternTables, problems: Problems, point: int) -> PatternTable | None:
     """The table of a lattice whose patterns all fit in one, which serves all k; or else None."""
     problem = problems.problem(point).replace(guide=None)
     loops = native_loops(problem)
-    if not (loops and loops.has_patterns) or lacks(problem) or trouble_with_llvm():
+    if not (loops and loops.has_patterns) or lacks(problem):
         return None
     covered = loops.coverage("lockstep", 0)
-    if not covered.complete:
-        return None
-    return SiteTable(tables.at(problems, point, covered.low, covered.base))
+    return tables.at(problems, point, covered.low, covered.base) if covered.complete else None
+
+
+def table_for(tables: PatternTables, problems: Problems, point: int) -> SiteTable | None:
+    """The same table by site, if native routines can read it."""
+    patterns = None if trouble_with_llvm() else patterns_for(tables, problems, point)
+    return None if patterns is None else SiteTable(patterns)
 
 
 def _most_moves(width: int) -> int:

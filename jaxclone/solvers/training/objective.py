@@ -29,8 +29,8 @@ from jaxclone.simulate.problem import Problem
 
 #: States that are evaluated at once, which bounds the memory of a gradient.
 _CHUNK = 256
-_EXPLORERS = slice(7, None, 8)
-_EXPLORER_WEIGHT = 1 / 8
+EXPLORERS = slice(7, None, 8)
+EXPLORER_WEIGHT = 1 / 8
 
 
 class Units(NamedTuple):
@@ -91,18 +91,18 @@ class Objective(NamedTuple):
             event = take(events, jax.random.categorical(key, jnp.log(rates)))
             return where(rates.sum() > 0, self.model.after(state, event), state)
 
-        explorers = take(sample.states, _EXPLORERS)
+        explorers = take(sample.states, EXPLORERS)
         moved = jax.vmap(successor)(
             jax.random.split(jax.random.key(1), length(explorers)), explorers
         )
-        states = jax.tree.map(lambda old, new: old.at[_EXPLORERS].set(new), sample.states, moved)
-        return Sample(states, sample.weights.at[_EXPLORERS].multiply(_EXPLORER_WEIGHT))
+        states = jax.tree.map(lambda old, new: old.at[EXPLORERS].set(new), sample.states, moved)
+        return Sample(states, sample.weights.at[EXPLORERS].multiply(EXPLORER_WEIGHT))
 
     def assess(self, k: Array, parameters: PyTree, sample: Sample) -> Assessment:
         states, weights = self.explored(sample)
         potentials, log_r = self.evaluate(k, parameters, states)
         weights = jnp.where(potentials == -jnp.inf, 0, weights)
-        loss = variance(potentials, weights.at[_EXPLORERS].set(0))
+        loss = variance(potentials, weights.at[EXPLORERS].set(0))
         # Even at no weight, a state that overflows would make the gradient NaN.
         usable = jnp.abs(potentials) < 1e15
         weights = jnp.where(usable, weights, 0)

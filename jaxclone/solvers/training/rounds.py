@@ -11,26 +11,23 @@ import jax
 import numpy as np
 import optax
 
-from jaxclone._core.pytrees import PyTree, real_dtype, take, where_rows
-from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.pytrees import PyTree, real_dtype, where_rows
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.run.sampler import GrowthRate, Sample, Sampler
-from jaxclone.run.scheduler import Task, in_threads
+from jaxclone.run.scheduler import Task
 from jaxclone.simulate.engines.population import Fault
 from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Varying
-from jaxclone.solvers.training.fitting import Fit, fit
+from jaxclone.solvers.training.descent import GradientFits
+from jaxclone.solvers.training.newton.steps import NewtonFits, table_for_newton
 from jaxclone.solvers.training.objective import Assessment, Objective, Units
-from jaxclone.solvers.training.whitening import Whitening, blank_whitening, sketch, whitening
 
 USUAL_ROUNDS = 10
 MOST_ROUNDS = 40
 _SNAPSHOTS = 8
 #: The longest Euler step, in units of 1 / (the spread of the potential).
 _LONGEST_STEP = 30
-#: The most rounds that share one whitening.
-_MOST_USES = 3
 
 
 class Method(NamedTuple):
@@ -63,30 +60,24 @@ class _Round(NamedTuple):
     growth: np.ndarray
 
 
-class _Coordinates(NamedTuple):
-    whitening: Whitening | None
-    units: Units  # in which it was made
-    uses: int = 1
-
-
 def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTree) -> Problem:
     guide = Guiding(family, jax.tree.map(Varying, parameters))
     return problem.replace(k=Varying(tilts), guide=guide)
 
 
 class Trainer:
-    """Holds what all batches share. Each compiled function is batched over a batch's k."""
+    """Holds what all batches share."""
 
     def __init__(self, problem: Problem, family: Family, method: Method, mixing_jumps: float):
         self.problem, self.family, self.method = problem, family, method
         self.mixing_jumps = mixing_jumps
-        objective = Objective(problem.model, problem.observables, family)
-        # An optimiser is a pair of functions, which may capture values as any others do.
-        optimizer = method.optimizer and tuple(map(jax.tree_util.Partial, method.optimizer))
-        self.assess = Jitted(objective).mapped(Objective.assess)
-        self.sketch = Jitted(objective).mapped(sketch)
-        self.fit = Jitted((objective, optimizer)).mapped(_fit, steps=method.steps)
-        self.first_state = Jitted(optimizer).mapped(_first_state)
+        table = None if method.optimizer else table_for_newton(problem, family)
+        self.fits: Any
+        if table is None:
+            objective = Objective(problem.model, problem.observables, family)
+            self.fits = GradientFits(objective, method.optimizer, method.steps)
+        else:
+            self.fits = NewtonFits(table, family)
 
     def train(
         self,
@@ -102,8 +93,8 @@ class Trainer:
         The first round goes straight to ``solved``, if any.
         """
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
-        state, misfit = self.first_state(parameters), np.full(len(k), np.inf)
-        failures, history, coordinates = np.zeros(len(k)), list[_Round](), None
+        memory, misfit = None, np.full(len(k), np.inf)
+        failures, history = np.zeros(len(k)), list[_Round]()
         sampler.restart(states)
         for number in range((limit or MOST_ROUNDS) + 1):
             sampler.steer(guided(self.problem, self.family, k, parameters))
@@ -112,7 +103,7 @@ class Trainer:
             sample, growth = yield from _draw(sampler, jumps)
             if not history:
                 sampler.batch.raise_faults()
-            seen = self.assess(k, parameters, sample)
+            seen = self.fits.assess(k, parameters, sample)
             broken = ~sampler.sound | ~np.isfinite(seen.loss)
             failures += broken & (sampler.batch.fault != Fault.EXTINCT)
             latest = _Round(
@@ -134,10 +125,7 @@ class Trainer:
                 parameters = solved
             elif not (frozen := diverged | broken | _perfect(history)).all():
                 units = _units(seen, misfit)
-                coordinates = self._coordinates(k, parameters, seen.sample, units, coordinates)
-                fitted, state, last, misfit = self.fit(
-                    k, parameters, state, coordinates.whitening, seen.sample, units, seen.log_r
-                )
+                fitted, last, misfit, memory = self.fits.fit(k, parameters, seen, units, memory)
                 parameters = where_rows(frozen, parameters, fitted)
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
@@ -154,11 +142,11 @@ class Trainer:
         sampler.steer(guided(self.problem, self.family, k, parameters))
         yield from sampler.advance(2 * self.mixing_jumps)
         may_run_off = kind_of(self.problem.model).guides.may_run_off
-        before = may_run_off and self.assess(k, parameters, _repeated(sampler.sample())).log_r
+        before = may_run_off and self.fits.assess(k, parameters, _repeated(sampler.sample())).log_r
         trial = yield from sampler.measure(16 * self.mixing_jumps)
         wandering = np.zeros(len(k), bool)
         if may_run_off:
-            after = self.assess(k, parameters, _repeated(sampler.sample())).log_r
+            after = self.fits.assess(k, parameters, _repeated(sampler.sample())).log_r
             wandering = _has_run_off(before, after)
         states = where_rows(sampler.sound, sampler.states(), states)
         losses = np.full((len(k), (limit or MOST_ROUNDS) + 1), np.nan)
@@ -170,35 +158,7 @@ class Trainer:
         """Side by side, where each would otherwise wait for the results of the one before."""
         states = jax.tree.map(lambda leaf: leaf.repeat(_SNAPSHOTS, axis=1), states)
         weights: Any = np.zeros(jax.tree.leaves(states)[0].shape[:2], real_dtype())
-        sample, state = Sample(states, weights), self.first_state(parameters)
-        size = sum(x[0].size for x in jax.tree.leaves(parameters))
-        units, coordinates = Units(weights[:, 0], weights[:, 0]), None
-        calls: list[Any] = [(self.assess, k, parameters, sample)]
-        if fits and self.method.optimizer is None:
-            coordinates = take(take(blank_whitening(size, weights.shape[1]), None), [0] * len(k))
-            calls.append((self.sketch, k, parameters, sample, units))
-        if fits:
-            calls.insert(0, (self.fit, k, parameters, state, coordinates, sample, units, weights))
-        in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
-
-    def _coordinates(
-        self, k: np.ndarray, parameters: PyTree, sample: Sample, units: Units, last: Any
-    ) -> _Coordinates:
-        """Whitened coordinates.
-
-        They cost more than the fit, so are reused once the loss has levelled off.
-        """
-        if self.method.optimizer is not None:
-            return _Coordinates(None, units)
-        if (
-            last
-            and last.uses < _MOST_USES
-            and np.allclose(np.array(units), np.array(last.units), 0.15, 0)
-        ):
-            return last._replace(uses=last.uses + 1)
-        sketches = self.sketch(k, parameters, sample, units)
-        each = [whitening(rows, sample.weights.shape[1]) for rows in sketches]
-        return _Coordinates(jax.tree.map(lambda *parts: np.stack(parts), *each), units)
+        self.fits.compile(k, parameters, Sample(states, weights), fits)
 
 
 def _units(seen: Assessment, misfit: np.ndarray) -> Units:
@@ -206,16 +166,6 @@ def _units(seen: Assessment, misfit: np.ndarray) -> Units:
     # Only what the family cannot fit makes a long step unsafe.
     rate = np.maximum(np.fmin(misfit, spread), spread / _LONGEST_STEP)
     return Units(spread, rate.astype(spread.dtype))
-
-
-def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
-    objective, own = parts
-    optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
-    return fit(objective, optimizer, steps, *arguments)
-
-
-def _first_state(optimizer: Any, parameters: PyTree) -> PyTree:
-    return optimizer and optimizer[0](parameters)
 
 
 def _draw(sampler: Sampler, jumps: float) -> Task[tuple[Sample, np.ndarray]]:

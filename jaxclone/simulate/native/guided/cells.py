@@ -17,11 +17,16 @@ from jaxclone.simulate.native.compiler.numbers import WIDTH
 from jaxclone.simulate.native.lattices.pieces import Piece, Pieces
 
 
+class Window(NamedTuple):
+    term: int
+    reads: np.ndarray  # the offset of each digit from the event's site
+    worths: np.ndarray  # of each of the event's writes, in the window's code
+
+
 class Reader(NamedTuple):
     pieces: list[Piece]
     writes: list[Point]
-    #: The terms of the guide that an event changes: each one's number, and where it starts.
-    windows: list[tuple[int, int]]
+    windows: list[Window]  # of the guide's terms, that an event changes
     reads: list[Point]  # all that its rate and its ratio depend on
 
     @property
@@ -70,9 +75,9 @@ class Cells:
         rule, windows, reads = pieces[0].rule, [], list(pieces[0].rule.offsets)
         writes = [at for at in rule.offsets if at in rule.written()]
         for number, term in enumerate(self.terms):
-            starts = {(w - j) % self.grid.size: w - j for (w,) in writes for j in term.offsets}
-            windows += [(number, start) for start in starts.values()]
-            reads += [(start + j,) for start in starts.values() for j in term.offsets]
+            for start, worths in term.windows(writes, self.grid.shape).items():
+                windows.append(Window(number, np.add(start, term.offsets), worths))
+                reads += map(tuple, windows[-1].reads.tolist())
         return Reader(pieces, writes, windows, reads)
 
     def _gaps(self, reader: Reader) -> np.ndarray:

@@ -96,15 +96,14 @@ class GuidedLattice(LatticeRows):
         return records
 
     def _windows(self) -> np.ndarray:
-        terms, counts, sites, found = self.cells.terms, self.counts, self.model.sites, []
+        terms, counts, found = self.cells.terms, self.counts, []
         starts = np.cumsum([0, *(term.table.size for term in terms)])
         for reader in self.cells.rules:
-            for number, start in reader.windows:
-                offsets, levels = start + np.array(terms[number].offsets), terms[number].levels
-                worths = levels ** np.arange(offsets.size)
-                written = [worths @ ((offsets - at) % sites == 0) for (at,) in reader.writes]
-                found += [starts[number], levels - 1, *_padded(list(offsets), counts.digits)]
-                found += _padded(list(worths), counts.digits) + _padded(written, counts.writes)
+            for number, reads, written in reader.windows:
+                steps, levels = list(map(self.cells.step, reads)), terms[number].levels
+                worths = levels ** np.arange(len(steps))
+                found += [starts[number], levels - 1, *_padded(steps, counts.digits)]
+                found += _padded(list(worths), counts.digits) + _padded(list(written), counts.writes)
         return np.array(found, int)
 
     def _table(self) -> tuple[np.ndarray, Array, Array]:
