@@ -1,15 +1,13 @@
 """Small clusters of neighbouring sites, for constrained spins and for hard cores."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, PyTree
+from jaxclone._core.pytrees import Array, PyTree, real_dtype
 from jaxclone._core.storage import archive
 from jaxclone.guides.family import require_lattice, require_shape
 from jaxclone.guides.local import Local, Term
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Point
 
 
 @archive.storable("clusters_family")
@@ -30,8 +28,8 @@ class Clusters(Local):
         self.width = None if width is None else checks.integer("width", width, 1)
         self.levels = None if levels is None else checks.integer("levels", levels, 2)
 
-    def _form(self, model: Process) -> tuple[tuple[Point, ...], int]:
-        """The offsets of a cluster's sites, and the levels."""
+    def _form(self, model: Process) -> Term:
+        """The family's one term, with a table of zeros."""
         lattice = require_lattice(self, model)
         levels, shape = self.levels or lattice.levels or 8, lattice.grid.shape
         width = self.width or min(*shape, max(2, int((5 / np.log2(levels)) ** (1 / len(shape)))))
@@ -41,15 +39,14 @@ class Clusters(Local):
                 f"{shape}; it needs at least width sites along each axis, and a table of at most "
                 "2**20 entries."
             )
-        return tuple(np.ndindex(*[width] * len(shape))), levels
+        offsets = tuple(np.ndindex(*[width] * len(shape)))
+        return Term(offsets, levels, np.zeros(levels ** len(offsets), real_dtype()))
 
     def init(self, model: Process, key: Array) -> PyTree:
-        offsets, levels = self._form(model)
-        return jnp.zeros(levels ** len(offsets))
+        return self._form(model).table
 
     def prepare(self, model: Process, parameters: PyTree) -> Array:
-        offsets, levels = self._form(model)
-        return require_shape(parameters, (levels ** len(offsets),))
+        return require_shape(parameters, self._form(model).table.shape)
 
     def terms(self, model: Process, parameters: Array) -> list[Term]:
-        return [Term(*self._form(model), parameters)]
+        return [self._form(model)._replace(table=parameters)]

@@ -24,7 +24,7 @@ class Term(NamedTuple):
 
     offsets: tuple[Point, ...]
     levels: int
-    table: Array
+    table: Any
 
     @property
     def length(self) -> int:

@@ -150,7 +150,8 @@ class Batch:
 
     def on_host(self) -> PyTree:
         """The ``Population`` in NumPy's arrays, with plain states."""
-        return fetch(self.population._replace(clones=()))._replace(clones=self.look().states)
+        states = self.plan.compiled.states(*self.on_devices)
+        return fetch(self.population._replace(clones=()))._replace(clones=states)
 
     def sample(self) -> tuple[PyTree, np.ndarray]:
         """States and their weights. Each clone of no weight is a copy of one that has some."""

@@ -53,10 +53,7 @@ class CompiledSteps(BatchPrograms):
         in_threads(operator.call, jobs, max(self.placement.threads, 2))
 
     def _jobs(self, snapshots: bool) -> list[Callable[[], object]]:
-        return [lambda: self.steps, *self._jobs_beside_steps(snapshots)]
-
-    def _jobs_beside_steps(self, snapshots: bool) -> list[Callable[[], object]]:
-        jobs = [lambda: self._start, lambda: self._out_of_range]
+        jobs = [lambda: self.steps, lambda: self._start, lambda: self._out_of_range]
         return jobs + [lambda: self._snapshot(_glance)] * snapshots
 
     @property
@@ -178,6 +175,10 @@ class CompiledSteps(BatchPrograms):
         return snapshot._replace(
             states=take(snapshot.states, np.s_[:, : snapshot.weights.shape[1]])
         )
+
+    def states(self, inputs: Inputs, populations: Population) -> PyTree:
+        """The clones as plain states, on the host."""
+        return self.look(inputs, populations, True, False).states
 
     def pack(self, inputs: Inputs, states: PyTree) -> PyTree:
         """Clones on the devices, from the host's plain states for every lane."""

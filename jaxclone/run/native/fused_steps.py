@@ -58,7 +58,7 @@ class FusedSteps(NativeSteps):
             first = self.loops_of(self.problems, np.zeros(1, int))
             self.steps_with(first if self._loads(first) else None)
 
-        return [steps, *([] if self._starts_on_the_host else self._jobs_beside_steps(snapshots))]
+        return [steps]
 
     def loops_of(self, problems: Problems, points: np.ndarray) -> Loop:
         """The loop on the host, with a row of each table for each of the points."""

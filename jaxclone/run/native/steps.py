@@ -14,11 +14,12 @@ from jax.sharding import PartitionSpec
 
 from jaxclone._core import streams
 from jaxclone._core.devices import fetch
-from jaxclone._core.pytrees import Array, PyTree, real_dtype, take
+from jaxclone._core.pytrees import Array, PyTree, real_dtype
 from jaxclone._core.tracing.cache import Cache
 from jaxclone.processes import ranges
 from jaxclone.run.batch_programs import Inputs
 from jaxclone.run.compiled_steps import Advanced, CompiledSteps
+from jaxclone.run.native import guide_weights
 from jaxclone.run.native.starts import Started, Starts
 from jaxclone.run.native.table_watch import TableWatch
 from jaxclone.simulate.engines import lineage
@@ -66,14 +67,7 @@ class NativeSteps(CompiledSteps):
             if self.coverage.base:
                 self._loops.at(self.problems, 0).routine.address()
 
-        if not self._starts_on_the_host:
-            return [loop, *super()._jobs(snapshots)]
         return [lambda: self.steps, loop]
-
-    @property
-    def _starts_on_the_host(self) -> bool:
-        """A guide weighs the first clones by its r, which takes a program of the model's."""
-        return self.problem.guide is None
 
     def _stored_shape(self) -> PyTree:
         state = self.problem.state_shape()
@@ -97,8 +91,6 @@ class NativeSteps(CompiledSteps):
         return found
 
     def start(self, inputs: Inputs, seeds: np.ndarray) -> Population:
-        if not self._starts_on_the_host:
-            return super().start(inputs, seeds)
         layout = self.placement.layout
         clones, admitted = self._first_clones(inputs, seeds, layout.clones)
         if idle := layout.lanes * layout.devices - layout.clones:
@@ -107,7 +99,16 @@ class NativeSteps(CompiledSteps):
         one = unstarted(self.problem, layout.clones)[0]
         populations = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(seeds), axis=0), one)
         populations = populations._replace(clones=clones, seed=_derived(seeds, 1), fault=fault)
+        if self.problem.guide is not None and self.problem.selects:
+            log_r = self._log_r(inputs, self._unpacked(clones[:, : layout.clones]))
+            weights, populations.growth[:, 0] = guide_weights.reweighed(populations.weights, log_r)
+            fault[~np.isfinite(populations.growth[:, 0])] = Fault.BAD_NUMBER
+            populations = populations._replace(weights=weights)
         return self._placed(populations, self.population_specs)
+
+    def _log_r(self, inputs: Inputs, states: np.ndarray) -> np.ndarray:
+        problems = map(inputs.problems.problem, inputs.points)
+        return np.stack(list(map(functools.partial(guide_weights.log_r, self.jitted), problems, states)))
 
     def _unpacked(self, clones: np.ndarray) -> np.ndarray:
         states = self.dynamics.unpack(clones.reshape(-1, clones.shape[-1]))
@@ -118,19 +119,23 @@ class NativeSteps(CompiledSteps):
         return self._placed(clones.reshape(*states.shape[:2], -1), self.population_specs.clones)
 
     def first_states(self, inputs: Inputs, seeds: np.ndarray) -> PyTree:
-        if not self._starts_on_the_host:
-            return super().first_states(inputs, seeds)
         return self._unpacked(self._first_clones(inputs, seeds, FEW_CLONES).clones)
 
     def look(
         self, inputs: Inputs, populations: Population, states: bool, potentials: bool
     ) -> Snapshot:
-        if potentials or self.problem.guide is not None or self.problem.measures:
+        if potentials or self.problem.measures:
             return super().look(inputs, populations, states, potentials)
         weights, zeros = fetch(populations.weights), np.zeros(len(inputs.points), real_dtype())
-        plain = self._unpacked(fetch(populations.clones)[:, : weights.shape[1]]) if states else None
-        none = take(weights, np.s_[:, :0])
-        return Snapshot._make([plain, weights, zeros, np.zeros_like(weights), none, none, zeros])
+        guided, log_end_factor, none = self.problem.guide is not None, zeros, weights[:, :0]
+        plain = self.states(inputs, populations) if states or guided else None
+        if guided:
+            weights, log_end_factor = guide_weights.reweighed(weights, -self._log_r(inputs, plain))
+        seen = plain if states else None, weights, log_end_factor, np.zeros_like(weights)
+        return Snapshot._make([*seen, none, none, zeros])
+
+    def states(self, inputs: Inputs, populations: Population) -> PyTree:
+        return self._unpacked(fetch(populations.clones)[:, : self.placement.layout.clones])
 
     def can_move(self, inputs: Inputs, populations: Population) -> np.ndarray:
         if not self._has_all_patterns:
@@ -161,7 +166,7 @@ class NativeSteps(CompiledSteps):
 
         keyed = ((inputs.problems.model_key(x), x) for x in np.unique(inputs.points))
         verdicts = (self._sound_models.get(key, functools.partial(is_sound, x)) for key, x in keyed)
-        if not (tabled and self._starts_on_the_host and all(verdicts)):
+        if not (tabled and all(verdicts)):
             super().check_ranges(inputs, populations)
 
     def advance(self, inputs: Inputs, populations: Population, controls: Array) -> Advanced:

@@ -35,7 +35,7 @@ class _LatticeGuides(Guides[Lattice]):
     def family(self, problem: Problem[Lattice], asked: Family | None, states: np.ndarray) -> Family:
         model = problem.model
         if asked is not None or _has_spins(model):
-            return asked or Clusters()
+            return asked or _wide_clusters(model)
         if len(model.grid.shape) > 1 or model.levels == 2 or states.min() < 0:
             return Pairs()
         # In a condensate, terms that are quadratic in the occupations give wild rates.
@@ -52,17 +52,18 @@ class _LatticeGuides(Guides[Lattice]):
         occupations, pairs, switch = parameters
         return occupations, pairs, switch * ~_condensed(states)
 
-    def for_holding_a_phase(self, model: Lattice) -> Family | None:
-        """Wide clusters tell the empty stretch round a localised phase from the gaps within it."""
-        if not (model.levels and _has_spins(model)):
-            return None
-        width = min(model.sites // 2, int(np.log2(_MOST_CLUSTER_ENTRIES) / np.log2(model.levels)))
-        return Clusters(width) if width > 5 / np.log2(model.levels) else None
 
 
 def _has_spins(model: Lattice) -> bool:
-    """Whether it is a chain along which nothing flows."""
-    return len(model.grid.shape) == 1 and "current" not in model.named_observables()
+    return "current" not in model.named_observables()
+
+
+def _wide_clusters(model: Lattice) -> Family:
+    shape = model.grid.shape
+    if not model.levels: return Clusters()
+    if len(shape) > 1: return Clusters(3)
+    width = min(model.sites // 2, int(np.log2(_MOST_CLUSTER_ENTRIES) / np.log2(model.levels)))
+    return Clusters(width) if width > 5 / np.log2(model.levels) else Clusters()
 
 
 def _condensed(states: np.ndarray) -> np.ndarray:

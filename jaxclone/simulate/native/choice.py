@@ -91,11 +91,15 @@ class LatticeLoops(NativeLoops[Lattice]):
     def dynamics(self, covered: Coverage, engine: str) -> Dynamics:
         from jaxclone.simulate.native.guided.dynamics import GuidedLattice
         from jaxclone.simulate.native.lattices.dynamics import NativeLattice
+        from jaxclone.simulate.native.lattices.folded import FoldedLattice
         from jaxclone.simulate.native.lattices.rejection import NativeRejection
 
         if engine == "rejection":
             return NativeRejection(self.problem, covered)
-        return (NativeLattice if self.family is None else GuidedLattice)(self.problem, covered)
+        if self.family is None:
+            return NativeLattice(self.problem, covered)
+        folds = FoldedLattice.suits(self.problem, covered)
+        return (FoldedLattice if folds else GuidedLattice)(self.problem, covered)
 
     def coverage(self, engine: str, clones: int) -> Coverage:
         pieces, plain = Pieces(self.problem), self.family is None and engine == "lockstep"

@@ -47,6 +47,12 @@ def lattice_terms(model: Process, guide: Any) -> tuple[PairTerms | None, list[Te
     return pairs, terms
 
 
+def cluster_form(model: Process, guide: Guiding | None) -> Term | None:
+    """The term of a guide that has clusters and nothing else, without its table."""
+    family = guide and (guide.family.family if type(guide.family) is Switched else guide.family)
+    return family._form(model) if type(family) is Clusters else None
+
+
 def is_table(family: Family) -> bool:
     return _kinds(family) == [Table]
 

@@ -45,4 +45,6 @@ class Loops:
             return dynamics.loop_maker(table, self._clones)
 
         k = np.asarray(problems.tilts[point], float)
-        return self._makers.get(problems.model_key(point), maker)(k)
+        guide = dynamics.problem.guide and buildable.build().guide
+        with on_the_host():
+            return self._makers.get(problems.model_key(point), maker)(k, guide)

@@ -305,10 +305,8 @@ class Searches:
         options = self._next_options(learn_guide.CLONES)
         method = learn_guide.read_method()._replace(enough=_ENOUGH * self.tolerance)
         asked, scouted = self._unmeasured(hard), concatenated(map(_as_scouted, hard))
-        held = any(search.trapped and search.slopes is not None for search in hard)
-        family = self.guides.for_holding_a_phase(asked.model) if held else None
         learned, phase, gains = learn_guide.learn(
-            asked, options, family, method, self.scale, scouted
+            asked, options, None, method, self.scale, scouted
         )
         trapped, helps = [search.trapped for search in hard], learned.helps
         guide = learned._with(phase=None, helps=helps | trapped)

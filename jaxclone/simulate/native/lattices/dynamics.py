@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, Numbers, PyTree
+from jaxclone.guides.family import Guiding
 from jaxclone.processes.lattice import Lattice
 from jaxclone.simulate.dynamics.bits import pack_bits, unpack_bits
 from jaxclone.simulate.dynamics.blocks import narrowest
@@ -23,8 +24,8 @@ from jaxclone.simulate.native.lattices.tabled import Tabled
 from jaxclone.simulate.native.lattices.untabled import Untabled
 from jaxclone.simulate.problem import Problem
 
-#: A function from k to the loop at that k.
-LoopMaker = Callable[[np.ndarray], Loop]
+#: A function from k, and the guide at that k, to the loop.
+LoopMaker = Callable[[np.ndarray, Guiding | None], Loop]
 
 
 class LatticeRows(NativeDynamics[Lattice]):
@@ -61,9 +62,9 @@ class NativeLattice(LatticeRows):
         self.most_ticks = int(np.clip(self.model.sites, 256, 2048))
 
     def loop_maker(self, table: PatternTable, clones: int) -> LoopMaker:
-        if self.coverage.one_word:
-            return OneWord(table, self.coverage.fused).loop
-        return Tabled(table, self.stored, self.lanes).loop
+        one_word, fused = self.coverage.one_word, self.coverage.fused
+        tables = OneWord(table, fused) if one_word else Tabled(table, self.stored, self.lanes)
+        return lambda k, _: tables.loop(k)
 
     def use(self, handle: PyTree, beyond: bool) -> None:
         super().use(handle, beyond)

@@ -41,10 +41,10 @@ class TabledPiece(NamedTuple):
     gains: np.ndarray  # (patterns, observables)
     steps: np.ndarray  # (patterns, offsets): what a jump adds
 
-    def tilted(self, k: np.ndarray) -> np.ndarray:
-        """For each pattern: its rate times exp(k g), and the excess of that over the rate."""
+    def tilted(self, k: np.ndarray, log_ratios: np.ndarray | float = 0.0) -> np.ndarray:
+        """For each pattern: its tilted and guided rate, and the excess of that over the rate."""
         with np.errstate(all="ignore"):
-            exponent = np.einsum("po,o", self.gains, k)
+            exponent = np.einsum("po,o", self.gains, k) + log_ratios
             rates = np.where(self.rates < 0, np.nan, np.abs(self.rates))
             factors = np.array([np.exp(exponent), np.expm1(exponent)], real_dtype())
             return np.where(rates == 0, 0, rates * factors).T

@@ -74,7 +74,7 @@ class NativeRejection(LatticeRows):
         made = _Made(self.stored, integer, real, real, real, integer, np.dtype(np.uint32))
         # It takes one event at a time, so all the clones are one task.
         code = Code(_run, Given, made, tabled.counts, tuple(rows), clones)
-        return lambda k: Loop(code, tabled.tables(k))
+        return lambda k, _: Loop(code, tabled.tables(k))
 
     def events(self, clones: Array, seed: Array, horizon: Array) -> Events[Any]:
         """Run events until the horizon, or until there have been enough to pay for making the

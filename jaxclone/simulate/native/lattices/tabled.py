@@ -1,5 +1,6 @@
 """The tables of ``tabled_loop``, made from a lattice's pattern table."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ from jaxclone.simulate.native.lattices.tabled_memory import (
     scratch_rows,
     tree_shape,
 )
+
+#: A function from a piece to what a guide adds to the log of its rate, for each pattern.
+LogRatios = Callable[[TabledPiece], np.ndarray | float]
+
+
+def _unguided(piece: TabledPiece) -> float:
+    return 0.0
 
 
 class Tabled:
@@ -71,21 +79,21 @@ class Tabled:
         self.by_slot = self._by_slot(links)
         self.outcomes = self._by_code(list(map(self._outcomes, stencils, links.weights)))
 
-    def tables(self, k: np.ndarray) -> list[np.ndarray]:
+    def tables(self, k: np.ndarray, log_ratios: LogRatios = _unguided) -> list[np.ndarray]:
         """The tables at that k, in the order of ``Given``."""
 
         def pairs(stencil: Stencil) -> list[np.ndarray]:
             if stencil.moves:
-                return [piece.tilted(k) for piece in stencil.pieces]
+                return [piece.tilted(k, log_ratios(piece)) for piece in stencil.pieces]
             return [np.pad(stencil.pieces[0].rates[:, None], ((0, 0), (0, 1)))]
 
         rows = self._rows(self._by_code(list(map(pairs, self.stencils))))
         return [*self.geometry, rows.view(np.uint32), self.outcomes, *self.by_slot]
 
-    def loop(self, k: np.ndarray) -> Loop:
+    def loop(self, k: np.ndarray, log_ratios: LogRatios = _unguided) -> Loop:
         rows = tuple(scratch_rows(self.sizes, self.shape, self.counts))
         code = Code(tabled_loop.advance, Given, Made.dtypes(self.stored), self.counts, rows, WIDTH)
-        return Loop(code, self.tables(k))
+        return Loop(code, self.tables(k, log_ratios))
 
     def _by_slot(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The factors on the rates, and the weights of the terms."""

@@ -13,12 +13,15 @@ from typing import Protocol
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.sparse
 
 from jaxclone._core.pytrees import PyTree
 from jaxclone.guides import Clusters, Pairs
 from jaxclone.guides.couplings import periodic_tails, translation_invariant
 from jaxclone.guides.family import Family, Sum
+from jaxclone.guides.local import Term
 from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.rule import Grid
 from jaxclone.solvers.training.newton.moves import Moves, wrapped
 
 _MOST_ENTRIES = 1024
@@ -45,52 +48,58 @@ class Features(Protocol):
         """The parameters, after that change of the features' weights."""
 
 
+def _window_codes(
+    term: Term, grid: Grid, sample: np.ndarray, codes: np.ndarray, moves: Moves
+) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the windows that each event changes, before it and after: (events, windows)."""
+    windows = term.windows(moves.writes, grid.shape)
+    starts = np.array([wrapped(grid, start) for start in windows], int).reshape(-1, grid.size)
+    # Each site's row has all the windows round it, so an event reads them in one piece.
+    around = np.take(codes, starts.T, axis=1).reshape(sample.size, -1)
+    before = np.take(around, moves.states * grid.size + moves.sites, axis=0)
+    after, worths = before.copy(), np.array(list(windows.values()), np.int32)
+    for offset, steps, worth in zip(moves.writes, moves.steps, worths.T, strict=True):
+        old = sample.ravel()[moves.places(grid, offset)]
+        change = np.clip(old + steps, 0, term.levels - 1) - np.clip(old, 0, term.levels - 1)
+        after += change[:, None] * worth
+    return before, after
+
+
 class _ClusterFeatures:
     """How many windows have each pattern."""
 
     def __init__(self, family: Clusters, model: Lattice, sample: np.ndarray, moves: list[Moves]):
-        (term,), grid = family.terms(model, np.zeros(0)), model.grid
+        term, grid = family._form(model), model.grid
         digits, codes = np.clip(sample, 0, term.levels - 1), np.zeros(sample.shape, np.int32)
         for offset in reversed(term.offsets):
             codes *= term.levels
             codes += np.take(digits, wrapped(grid, offset), axis=1)
-        self.moves, self.shape = moves, (len(sample), term.levels ** len(term.offsets))
-        self.values = self._totals(np.arange(len(sample))[:, None], codes, None)
+        self.shape = len(sample), term.table.size
+        self.values = self._totals(codes, np.ones(codes.size), np.arange(len(sample) + 1))
         one_site = np.linalg.cholesky(_LIKENESS + (1 - _LIKENESS) * np.eye(term.levels))
         self.prior = functools.reduce(np.kron, [one_site] * len(term.offsets))
-        #: For each of the moves, the code of each window before an event and after it.
-        self.codes: list[list[tuple[np.ndarray, np.ndarray]]] = []
-        for each in moves:
-            olds = [sample.ravel()[each.places(grid, offset)] for offset in each.writes]
-            changes = [
-                np.clip(old + step, 0, term.levels - 1) - np.clip(old, 0, term.levels - 1)
-                for old, step in zip(olds, each.steps, strict=True)
-            ]
-            self.codes.append([])
-            for start, worths in term.windows(each.writes, grid.shape).items():
-                before = codes.ravel()[each.places(grid, start)]
-                added = sum(x * change for x, change in zip(worths.tolist(), changes, strict=True))
-                self.codes[-1].append((before, before + added))
+        self.codes = [_window_codes(term, grid, sample, codes, each) for each in moves]
+        self.firsts = [np.searchsorted(x.states, np.arange(len(sample) + 1)) for x in moves]
 
-    def _totals(self, states: np.ndarray, codes: np.ndarray, rates: np.ndarray | None) -> np.ndarray:
-        places = np.ravel(states * self.shape[1] + codes)
-        return np.bincount(places, rates, self.shape[0] * self.shape[1]).reshape(self.shape)
+    def _totals(self, codes: np.ndarray, amounts: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+        """For each state, the amounts by code. Its rows of ``codes`` begin at its ``firsts``."""
+        starts = (firsts * codes.shape[1]).astype(np.int32)
+        return scipy.sparse.csr_array((amounts, codes.ravel(), starts), self.shape).toarray()
 
     def log_ratios(self, parameters: PyTree) -> list[np.ndarray]:
-        table = parameters.astype(float)
-        return [
-            sum((table[new] - table[old] for old, new in codes), np.zeros(each.sites.size))
-            for each, codes in zip(self.moves, self.codes, strict=True)
-        ]
+        def sums(codes: np.ndarray) -> np.ndarray:
+            starts = np.arange(len(codes) + 1, dtype=np.int32) * codes.shape[1]
+            entries = np.ones(codes.size, parameters.dtype), codes.ravel(), starts
+            return scipy.sparse.csr_array(entries, (len(codes), parameters.size)) @ parameters
+
+        return [sums(after) - sums(before) for before, after in self.codes]
 
     def flows(self, rates: Sequence[np.ndarray]) -> np.ndarray:
-        flows = np.zeros(self.values.size)
-        for each, codes, own in zip(self.moves, self.codes, rates, strict=True):
-            rows, lost = each.states * self.shape[1], -own
-            for old, new in codes:
-                np.add.at(flows, rows + new, own)
-                np.add.at(flows, rows + old, lost)
-        return flows.reshape(self.shape)
+        flows = np.zeros(self.shape)
+        for (before, after), firsts, own in zip(self.codes, self.firsts, rates, strict=True):
+            amounts = own.astype(np.float32).repeat(before.shape[1])
+            flows += self._totals(after, amounts, firsts) - self._totals(before, amounts, firsts)
+        return flows
 
     def changed(self, parameters: PyTree, change: np.ndarray) -> PyTree:
         return (parameters + change).astype(parameters.dtype)
@@ -121,7 +130,7 @@ def _shapes(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     kept = np.unique(even.reshape(-1, even.shape[-1]).round(9), return_index=True, axis=1)[1]
     distance = functools.reduce(np.add.outer, distances).ravel()[kept]
     tails = periodic_tails(shape)
-    sizes = np.append(0.75 / np.maximum(distance, 3), np.full(tails.shape[-1], 4.0))
+    sizes = np.append(0.75 / np.maximum(distance, 3), [4.0, 4.0, 4.0, 8 / np.abs(np.fft.fftn(tails[..., -1])).max()])
     return np.concatenate([even[..., kept], tails], axis=-1).reshape(-1, sizes.size), sizes
 
 
@@ -212,8 +221,7 @@ def has_features(family: Family, model: Lattice) -> bool:
     if type(family) is Sum:
         return all(has_features(part, model) for part in family.families)
     if type(family) is Clusters:
-        (term,) = family.terms(model, np.zeros(0))
-        return term.levels ** len(term.offsets) <= _MOST_ENTRIES
+        return family._form(model).table.size <= _MOST_ENTRIES
     return type(family) is Pairs and translation_invariant(model)
 
 

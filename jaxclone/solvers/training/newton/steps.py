@@ -26,9 +26,9 @@ _MOST_ITERATIONS = 4
 _MOST_HALVINGS = 8
 #: A sample is thinned to about this many sites in all, which bounds the time and the memory.
 _MOST_SITES, _LEAST_STATES = 2**21, 256
-A = float(os.environ.get("A", 0))
-B = float(os.environ.get("B", 1))
-R = float(os.environ.get("R", 1))
+A = float(os.environ.get("A", 2))
+B = float(os.environ.get("B", .3))
+R = float(os.environ.get("R", 10))
 
 
 def _variance(values: np.ndarray, shares: np.ndarray) -> float:
@@ -94,13 +94,15 @@ class _Equations:
         features, prior = self.features, self.features.prior
         rate, spread, states = B * float(units.rate), float(units.spread), 1 / np.sum(self.shares**2)
         values = self._centred(features.values)
+        event_rate = np.median(np.concatenate(self.start.rates))
         point, position, loss = self.start, np.zeros(len(prior)), self.explored_loss
         residuals = self._centred(point.potentials[:, None])[:, 0]
         for _ in range(_MOST_ITERATIONS):
+            largest = np.sum(residuals**4 / np.maximum(self.shares, 1e-300)) / loss
             slopes = rate * values - self._centred(features.flows(point.rates))
-            tests = slopes + A * values if A else slopes
+            tests = slopes + A * event_rate * values
             matrix = prior.T @ (tests.T @ slopes) @ prior
-            ridge = R * loss / states + 1e-12 * np.abs(matrix).max()
+            ridge = R * largest / states + 1e-12 * np.abs(matrix).max()
             pull = prior.T @ (residuals @ tests) - ridge * position
             if not (np.isfinite(pull).all() and ridge > 0):
                 break
