@@ -49,6 +49,24 @@ def spreads(lattice: Lattice) -> dict[str, Array]:
     return {"couplings": real(_NEAR / np.maximum(distances, _NEAR)), "tails": jnp.full(4, 4.0)}
 
 
+def resized(
+    parameters: dict[str, np.ndarray], like: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The parameters with each coupling by displacement in its place on a lattice of another size.
+
+    Displacements that are new take the coupling of the furthest old one.
+    """
+    name = "by_gap" if "by_gap" in like else "couplings"
+    old, shape = parameters[name], like[name].shape
+    if old.ndim != len(shape):
+        return parameters
+    gaps = [np.arange(size) - size * (np.arange(size) > size // 2) for size in shape]
+    places = [
+        np.clip(x, -(size // 2), size // 2) % size for x, size in zip(gaps, old.shape, strict=True)
+    ]
+    return parameters | {name: old[np.ix_(*places)]}
+
+
 class Dense(NamedTuple):
     """Symmetric couplings, shaped (sites, sites)."""
 

@@ -35,6 +35,12 @@ class Family(Node, Generic[Suited]):
         """By how much training should expect each parameter to change."""
         return jax.tree.map(jnp.ones_like, parameters)
 
+    def _carried(self, parameters: PyTree, start: PyTree) -> PyTree:
+        """Parameters that were learned for another model, in the shapes of this one's ``start``."""
+        return jax.tree.map(
+            lambda old, new: old if old.shape == new.shape else new, parameters, start
+        )
+
     def log_r(self, model: Suited, parameters: PyTree, state: PyTree) -> Array:
         raise NotImplementedError
 
@@ -137,6 +143,10 @@ class Sum(Family):
 
     def _spreads(self, model: Process, parameters: PyTree) -> PyTree:
         return (*self._both("_spreads", model, (parameters,)), real(1.0))
+
+    def _carried(self, parameters: PyTree, start: PyTree) -> PyTree:
+        parts = zip(self.families, parameters, start, strict=False)
+        return (*(family._carried(old, new) for family, old, new in parts), parameters[2])
 
     def prepare(self, model: Process, parameters: PyTree) -> PyTree:
         first, second, switch = parameters

@@ -12,6 +12,7 @@ from jaxclone.guides.couplings import (
     Dense,
     fields_and_couplings,
     parameter_shapes,
+    resized,
     spreads,
 )
 from jaxclone.guides.family import Family, require_lattice
@@ -41,6 +42,11 @@ class Pairs(Family[Lattice]):
 
     def _spreads(self, model: Lattice, parameters: PyTree) -> PyTree:
         return super()._spreads(model, parameters) | spreads(model)
+
+    def _carried(self, parameters: PyTree, start: PyTree) -> PyTree:
+        if parameters.keys() != start.keys():
+            return start
+        return super()._carried(resized(parameters, start), start)
 
     def prepare(self, model: Process, parameters: PyTree) -> PairTerms:
         lattice = require_lattice(self, model)

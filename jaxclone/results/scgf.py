@@ -124,7 +124,8 @@ class Result(Diagnosed):
         return dataclasses.replace(self, causes=flags.with_more(self.causes, verdicts))
 
     def _warn(self) -> None:
-        flags.warn(self.labels(), self.causes, floor=self.floor)
+        budgets = self.settings.get("budget_needed")
+        flags.warn(self.labels(), self.causes, floor=self.floor, budgets=budgets)
 
     def _require_one_model(self) -> None:
         if any(np.size(values) > 1 for name, values in (self.axes or {}).items() if name != "k"):

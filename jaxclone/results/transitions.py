@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
+import scipy
 
 from jaxclone._core.storage import archive
 from jaxclone.results.rate_function import exchanges, legendre
@@ -84,8 +84,10 @@ class _Branch(NamedTuple):
 def _branch(phase: _Phase, end: float, rival: tuple[float, float] | None, typical: bool) -> _Branch:
     """Continue a phase to the k at the other ``end``, where it may be known as the ``rival``."""
 
-    def through(value: float, slope: float) -> CubicHermiteSpline:
-        return CubicHermiteSpline(*np.transpose(sorted([phase[:3], (end, value, slope)])))
+    def through(value: float, slope: float) -> scipy.interpolate.CubicHermiteSpline:
+        return scipy.interpolate.CubicHermiteSpline(
+            *np.transpose(sorted([phase[:3], (end, value, slope)]))
+        )
 
     width = end - phase.k
     if rival is not None:

@@ -90,7 +90,7 @@ def _to_the_end(runs: Sequence[Execution], meanwhile: Callable[[], object] | Non
         return batch.recording.now.min()
 
     total = sum(run.plan.populations * plan.time for run in runs)
-    with progress_bar(plan.options.progress, total, "cloning") as bar:
+    with progress_bar(plan.options.progress, total, "cloning", plan.options.stages) as bar:
         ends_with_a_glance = plan.guided and not plan.options.keep_population
         # Where no second thread may share the devices, it overlaps with the compilation instead.
         early, late = (None, meanwhile) if place.threads > 1 else (meanwhile, None)

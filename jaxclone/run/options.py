@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from jaxclone._core import streams
+from jaxclone._core.progress import Stages
 from jaxclone._core.streams import Key
 from jaxclone.selection.kernel import Selection
 
@@ -37,6 +38,8 @@ class Options:
     width: int = 0
     #: If not, only the end of the run matters, and its steps may be as long as they like.
     needs_series: bool = True
+    #: The progress bar of a call that makes many runs.
+    stages: Stages | None = None
 
     @staticmethod
     def read(**given: Any) -> "Options":

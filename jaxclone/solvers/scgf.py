@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from jaxclone._core import checks
 from jaxclone._core.pytrees import ArrayLike, PyTree
 from jaxclone._core.storage import writing
 from jaxclone._core.streams import Key
@@ -10,12 +9,12 @@ from jaxclone.guides.guide import GuideLike
 from jaxclone.processes.observable import Measured, Observed
 from jaxclone.processes.process import Process
 from jaxclone.results.scgf import Result
-from jaxclone.run.checkpoints.slots import file_at
+from jaxclone.run.checkpoints.slots import file_at, journal_at
 from jaxclone.run.options import Options
 from jaxclone.run.request import Request
 from jaxclone.selection.kernel import Selection
 from jaxclone.solvers.pipeline import answer, concluded
-from jaxclone.solvers.tolerance.searches import Wishes, meet_tolerance
+from jaxclone.solvers.tolerance.searches import meet_tolerance, read_wishes
 
 
 def scgf(
@@ -95,7 +94,7 @@ def scgf(
         array([-0.9,  0.5])
     """
     request = Request.read(model, observable, k, guide, measure, start)
-    checks.choice("self_check", self_check, (True, False))
+    wishes = read_wishes(tolerance, budget, clones, time, self_check)
     options = Options(
         clones=Options.clones if clones is None else clones,
         time=Options.time if time is None else time,
@@ -103,12 +102,12 @@ def scgf(
         progress=progress, batched=batched, shard_clones=shard_clones, memory=memory, loop=loop,
         keep_population=keep_population,
     )  # fmt: skip
-    if tolerance is not None:
-        wishes = Wishes(checks.positive("tolerance", tolerance), budget, clones, time, self_check)
-        return meet_tolerance(request, options, wishes, checkpoint)
-    if budget is not None:
-        raise ValueError(
-            f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
-        )
+    if wishes:
+        with journal_at(checkpoint, "scgf", request.problem(), key) as journal:
+            result = meet_tolerance(
+                request, dataclasses.replace(options, checkpoint=journal), wishes
+            )
+        result._warn()
+        return result
     plan = request.plan(dataclasses.replace(options, checkpoint=file_at(checkpoint)))
     return concluded(answer(request, plan, self_check).result, plan, self_check)

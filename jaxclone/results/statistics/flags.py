@@ -184,10 +184,11 @@ def warn(
     found: PyTree,
     advice: dict[str, str] = ADVICE,
     floor: Shaped | None = None,
+    budgets: npt.ArrayLike | None = None,
 ) -> None:
     """Give one warning for all the points that have a cause.
 
-    ``labels`` are columns that name them.
+    ``labels`` are columns that name them. ``budgets`` are those that would do, or None.
     """
     places: dict[str, list[str]] = {}
     for row in np.flatnonzero(np.ravel(found) != ""):
@@ -197,6 +198,8 @@ def warn(
             better = ""
             if name == "trapped" and floor is not None:
                 better = f" (at least {np.ravel(floor)[row]:.6g})"
+            if name == "budget" and budgets is not None and (needed := np.ravel(budgets)[row]):
+                better = f" (about budget={needed:.2g} would do)"
             places.setdefault(name, []).append(label + better)
     if not places or jax.process_index() != 0:
         return

@@ -23,7 +23,10 @@ def _log_r(_: None, problem: Problem, states: Array) -> Array:
 def log_r(jitted: Jitted, problem: Problem, states: np.ndarray) -> np.ndarray:
     group = int(np.clip(_NUMBERS_IN_A_PROGRAM // states[0].size, 1, _MOST_IN_A_PROGRAM))
     # What does not matter here must not make the program differ.
-    problem, groups = Problem(problem.model, (), None, problem.guide), padded_batches(len(states), group)
+    problem, groups = (
+        Problem(problem.model, (), None, problem.guide),
+        padded_batches(len(states), group),
+    )
     with on_the_host():
         return joined((jitted.call(_log_r, problem, states[rows]) for rows in groups), len(states))
 

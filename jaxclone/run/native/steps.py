@@ -108,7 +108,9 @@ class NativeSteps(CompiledSteps):
 
     def _log_r(self, inputs: Inputs, states: np.ndarray) -> np.ndarray:
         problems = map(inputs.problems.problem, inputs.points)
-        return np.stack(list(map(functools.partial(guide_weights.log_r, self.jitted), problems, states)))
+        return np.stack(
+            list(map(functools.partial(guide_weights.log_r, self.jitted), problems, states))
+        )
 
     def _unpacked(self, clones: np.ndarray) -> np.ndarray:
         states = self.dynamics.unpack(clones.reshape(-1, clones.shape[-1]))

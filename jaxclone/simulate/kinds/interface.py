@@ -125,6 +125,10 @@ class Guides(Generic[Own]):
         """The parameters from which to train the default family, given those of its ``init``."""
         return parameters
 
+    def for_holding_a_phase(self, model: Own) -> Family | None:
+        """A family for a phase from which clones stray, or None if the default serves."""
+        return None
+
     def lookahead(self, problem: Problem[Own], time: float, seed: np.ndarray) -> Family | None:
         """A guide for paths that end at that ``time``. Its one parameter is k."""
         return None

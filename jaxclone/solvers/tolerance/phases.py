@@ -6,6 +6,7 @@ dropped, and the rest share one budget.
 
 import dataclasses
 import itertools
+import math
 
 import jax
 import numpy as np
@@ -26,7 +27,9 @@ _WORTH_RESOLVING = 0.75
 #: states too rare to train on, which leaves a bias that the run's own scatter does not show.
 _LEAST_GUIDED_ERROR = 1 / 8
 #: The settings in which the points of a result may differ.
-_OWN_SETTINGS = {"clones", "time", "burn_in", "guided", "warm_start", "dt"}
+_OWN_SETTINGS = {"clones", "time", "burn_in", "guided", "warm_start", "dt", "budget_needed"}
+#: What a run is expected to cost is seldom enough, as a further one may have to confirm it.
+_SPARE = 1.5
 
 
 class Phases:
@@ -34,10 +37,12 @@ class Phases:
 
     def __init__(self, first: Search, tolerance: float):
         self.first, self.tolerance, self.first_size = first, tolerance, first.size
-        self.searches = {"start": first}
+        self.searches, self.budget = {"start": first}, first.budget
         #: The highest rigorous or probed bound, and whether a restricted one was left undecided.
         self.floor, self.undecided = -np.inf, False
         self.out_of_reach = False
+        #: Whether all that has been run has also been checked, and left nothing to do.
+        self.is_settled = False
 
     def _begun(self) -> list[Search]:
         return [search for search in self.searches.values() if search.runs]
@@ -87,6 +92,9 @@ class Phases:
             self.share_budget()
             waiting[0].fit_budget()
             fitted.append(waiting[0])
+
+    def settle(self) -> None:
+        self.is_settled = not self.active()
 
     def open(self, source: str, states: PyTree, slopes: tuple[float, float] | None = None) -> None:
         """Follow those states from now on, unless that source has a search already."""
@@ -145,7 +153,14 @@ class Phases:
         sound = (s for s in unlike if s.met and are_distinct(s.slope, best.slope))
         return max(sound, key=lambda search: search.value, default=None)
 
-    def answer(self) -> Result:
+    def _budget_needed(self) -> float | None:
+        """About what budget would meet the tolerance, if that is what the search lacked."""
+        best = self.best()
+        if best.met or not 0 < best.wanted_cost < np.inf:
+            return None
+        return float(f"{best.widening * _SPARE * (self.budget + best.wanted_cost):.1e}")
+
+    def answer(self, interrupted: bool = False) -> Result:
         best, rival, searches = self.best(), self.rival(), self.searches.values()
         result = best.result
         unresolved = [s for s in self._begun() if not (s.met or s.strayed) and s is not best]
@@ -153,8 +168,14 @@ class Phases:
         close = any(are_distinct(s.slope, best.slope) for s in higher)
         close |= self.out_of_reach or (self.undecided and not rival)
         floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
-        verdicts = {"budget": np.array([not best.met]), "transition": np.array([close])}
+        cut_short = interrupted and not self.is_settled
+        starved = not (best.met or cut_short)
+        verdicts = {"budget": [starved], "transition": [close], "interrupted": [cut_short]}
         result = result._with_evidence(np.array([floor]), **verdicts)
+        settings = result.settings | {"budget_needed": self._budget_needed() if starved else None}
+        result = dataclasses.replace(result, settings=settings)
+        if interrupted:  # An unfinished run has kept no population, and the points must be alike.
+            result = dataclasses.replace(result, population=None, weights=None, potentials=None)
         if best.guided and not best.guide_is_exact:
             least = np.maximum(result.stderr, _LEAST_GUIDED_ERROR * self.tolerance)
             result = dataclasses.replace(result, stderr=least)
@@ -182,21 +203,21 @@ def _thinned(result: Result) -> Result:
     )
 
 
-def merged(points: list[Phases], request: Request, **settings: object) -> Result:
-    parts = [phases.answer() for phases in points]
+def side_by_side(parts: list[Result], shape: tuple[int, ...], **settings: object) -> Result:
+    """One result from those of searches, in their order. Each has a single axis."""
     for name in parts[0].settings.keys() & _OWN_SETTINGS:
-        each = [part.settings[name] for part in parts]
-        settings[name] = np.reshape(each, request.shape).tolist()
-    places = list(np.arange(len(parts))[:, None])
-    return merge(parts, places, request.shape, settings=parts[0].settings | settings)
+        each = (np.broadcast_to(np.array(x.settings[name], object), x.value.shape) for x in parts)
+        settings[name] = np.concatenate(list(each)).reshape(shape).tolist()
+    places = np.split(np.arange(math.prod(shape)), len(parts))
+    return merge(parts, places, shape, settings=parts[0].settings | settings)
 
 
 def follow_along_k(points: list[Phases], request: Request) -> bool:
     """Take each phase to the k where it may be higher, or nearly. Whether any was taken."""
     if len(points) < 2:
         return False
-    flat = dataclasses.replace(request, shape=(len(points),))
-    result, tilts = across_k(merged(points, flat)), request.tilts
+    answers, tilts = [phases.answer() for phases in points], request.tilts
+    result = across_k(side_by_side(answers, (len(points),)))
     best, means = [phases.best() for phases in points], result.mean.reshape(tilts.shape)
     for point in np.flatnonzero(flags.has(result.causes, "trapped")):
         tangents = result.value + np.sum((tilts[point] - tilts) * means, axis=1)

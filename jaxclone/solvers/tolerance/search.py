@@ -25,6 +25,8 @@ _LEAST_JUMPS_EACH = 1000
 #: In tolerances: the bias of a time step that is too large, and that at which the next one aims.
 _MOST_STEP_BIAS, _AIMED_STEP_BIAS = 1 / 5, 1 / 7
 _MOST_HALVINGS = 6
+#: A guide is trained again if a run under it has this many times the noise of its trial.
+_OUTGROWN, _MOST_TRAININGS = 4, 3
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
@@ -55,6 +57,9 @@ class Search:
     guide: Guide | None = None
     guide_is_exact: bool = False
     trained_states: PyTree = None  # where the guide's training ended
+    trainings: int = 0
+    trial_noise: float = np.inf  # of one clone, in the trial of its learned guide
+    wanted_cost: float = 0.0  # of the next run, had there been the budget
     was_probed: bool = False
     was_only_too_short: bool = False  # whether nothing else could be learnt from the last run
     next_is_comparable: bool = False  # whether the next run has the last one's guide and start
@@ -81,6 +86,11 @@ class Search:
     @property
     def stderr(self) -> float:
         return self.result.stderr[0]
+
+    @property
+    def error(self) -> float:
+        """What must be within the tolerance."""
+        return 2.2 * np.hypot(self.stderr, _step_bias(self.result)) + 2 * abs(self.result.bias[0])
 
     @property
     def ceiling(self) -> float:
@@ -113,6 +123,17 @@ class Search:
         """Whether the last run was not in the phase, or was too low for it."""
         return bool(not self.runs or self.strayed or self.ceiling < self.floor)
 
+    @property
+    def noise(self) -> float:
+        """The variance that the log of one clone's weight gained in unit time, in the last run."""
+        return -2 * self.result.bias[0] * self.result.settings["clones"]
+
+    @property
+    def has_outgrown_its_guide(self) -> bool:
+        """Whether the last run came to states that the guide's training had not seen."""
+        judged = self.next_is_comparable and self.trainings < _MOST_TRAININGS
+        return judged and self.noise > _OUTGROWN * self.trial_noise
+
     def allow(self, budget: float) -> None:
         self.budget = budget
 
@@ -135,14 +156,20 @@ class Search:
 
     def note_training(self, cost: float, states: PyTree, floor: float) -> None:
         self.budget, self.trained_states = self.budget - cost, states
+        self.trainings, self.trial_noise = self.trainings + 1, np.inf
         # A floor that was found with a longer time step need not hold.
         self.floor = self.floor if self.size.dt else max(self.floor, floor)
 
-    def take_learned_guide(self, guide: Guide, slowdown: float, clones: int, time: float) -> None:
-        """Start again under that guide, whose training has compiled for these clones."""
-        self.guide, self.next_is_comparable = guide, False
-        self.start = None if self.start is None else self.trained_states
-        size = self.size._replace(clones=clones, unit_cost=self.size.unit_cost * slowdown)
+    def take_learned_guide(
+        self, guide: Guide, noise: float, slowdown: float, clones: int, time: float
+    ) -> None:
+        """Go on under that guide, from where its training ended and with the same clones."""
+        unit_cost = self.size.unit_cost * (1 if self.guided else slowdown)
+        self.guide, self.trial_noise, self.next_is_comparable = guide, noise, False
+        self.start, size = (
+            self.trained_states,
+            self.size._replace(clones=clones, unit_cost=unit_cost),
+        )
         # What a good guide leaves of the noise is rare events, which a brief run would miss.
         least = size.affordable_length(_LEAST_GUIDED_JUMPS * slowdown)
         self.size = size._replace(length=max(time, least))
@@ -174,21 +201,28 @@ class Search:
             + 2 * _step_bias(earlier)
         )
         causes, trained = self.causes - {"timestep"}, self.trained_states is not None
-        error = 2.2 * np.hypot(self.stderr, _step_bias(result)) + 2 * abs(result.bias[0])
-        self.met = bool(agrees and not causes and error <= tolerance and not self.trapped)
+        self.met = bool(agrees and not causes and self.error <= tolerance and not self.trapped)
         cheap = _LONGER * self.size.cost < _CHEAP_COST
         self.was_only_too_short = bool(causes & {"short", "drift"}) and cheap
         if self.met and self._is_hasty():
             self.met, self.was_only_too_short = False, True
         self.stopped = self.runs >= _MOST_RUNS or (trained and (self.strayed or "edge" in causes))
-        if self.trapped and self.guided and self.start is None and trained:
-            self.start, self.next_is_comparable = self.trained_states, False
-        elif self.was_only_too_short:
+        if self.guided and not (self.guide_is_exact or self.trapped):
+            # The slowest modes of a large system relax over all the runs together.
+            self.start = states
+        if self.was_only_too_short:
             # Such a run's error says little about the next one's, and time is cheap.
             self.resize(clones, time * _LONGER)
         else:
             slow = self.trapped or causes & _TOO_SHORT or (earlier is not None and not agrees)
             self._grow(bool(slow), tolerance, compiling)
+        self.wanted_cost = 0.0 if self.stopped or self.met else self.size.cost
+
+    def take_unfinished(self, result: Result) -> None:
+        """Keep what an interrupted run had found, if that is the best so far."""
+        self.jumps += result.jumps
+        if not self.runs or result.stderr[0] < self.stderr:
+            self.results, self.runs, self.met = (result,), self.runs + 1, False
 
     def _grow(self, slow: bool, tolerance: float, compiling: float) -> None:
         """Size the next run from the last one's error and bias.

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from jaxclone._core import checks, streams
+from jaxclone._core.progress import in_stages
 from jaxclone._core.pytrees import concatenated, take
-from jaxclone._core.storage import writing
 from jaxclone.diagnostics.domain import Domain, as_infinite, domain_of
 from jaxclone.diagnostics.self_check import SelfCheck, across_k
 from jaxclone.diagnostics.time_step import step_order
-from jaxclone.guides.guide import PHASE_STATES
+from jaxclone.guides.guide import PHASE_STATES, Guide
 from jaxclone.results.scgf import Result
-from jaxclone.run.checkpoints.slots import journal_at
+from jaxclone.run.batch import Batch, collect
 from jaxclone.run.execution import handing_back
 from jaxclone.run.options import Options
+from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
 from jaxclone.run.sampler import GrowthRate, final_states
 from jaxclone.run.sizing import Size, free_lanes, read_budget
@@ -27,7 +28,7 @@ from jaxclone.simulate.problems import Problems, guiding
 from jaxclone.simulate.support import has_cheap_jumps, lacks, runs_natively
 from jaxclone.solvers.pipeline import Outcome, estimate, with_a_stable_step
 from jaxclone.solvers.tolerance.batches import FIRST_CLONES, alike, together, widening
-from jaxclone.solvers.tolerance.phases import Phases, follow_along_k, merged
+from jaxclone.solvers.tolerance.phases import Phases, follow_along_k, side_by_side
 from jaxclone.solvers.tolerance.search import Search
 from jaxclone.solvers.training import learn_guide
 from jaxclone.solvers.training.exact_guide import exact_guide
@@ -63,9 +64,26 @@ class Wishes(NamedTuple):
     self_check: bool
 
 
-def meet_tolerance(
-    request: Request, options: Options, wishes: Wishes, checkpoint: writing.Path | None
-) -> Result:
+def read_wishes(
+    tolerance: float | None,
+    budget: float | None,
+    clones: int | None,
+    time: float | None,
+    self_check: bool,
+) -> Wishes | None:
+    """None if the sizes of the run are fixed."""
+    checks.choice("self_check", self_check, (True, False))
+    if tolerance is not None:
+        return Wishes(checks.positive("tolerance", tolerance), budget, clones, time, self_check)
+    if budget is not None:
+        raise ValueError(
+            f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
+        )
+    return None
+
+
+def meet_tolerance(request: Request, options: Options, wishes: Wishes) -> Result:
+    """The result, without warnings about it. The options' checkpoint must be a journal."""
     if options.burn_in:
         raise ValueError(
             f"burn_in={options.burn_in!r} needs one run with fixed settings, and tolerance makes "
@@ -73,8 +91,8 @@ def meet_tolerance(
         )
     if options.burn_in is not None:
         checks.warn("burn_in=0 is not used, since tolerance chooses each run's own; leave it out.")
-    problem = request.problem()
-    domain = domain_of(Problems(problem), _USUAL_STEPS * time_step_of(request.model))
+    progress = checks.choice("progress", options.progress, (None, True, False))
+    domain = domain_of(Problems(request.problem()), _USUAL_STEPS * time_step_of(request.model))
     # Where the SCGF is infinite, a search at k = 0 gives the result its form.
     finite = dataclasses.replace(request, tilts=request.tilts * ~domain.infinite[:, None])
 
@@ -84,21 +102,15 @@ def meet_tolerance(
         return as_infinite(result, domain.infinite, *unrun)
 
     def solve(asked: Request) -> Result:
-        searches = Searches(asked, options, wishes, domain.edge & ~domain.infinite)
-
-        def so_far(partial: Result | None) -> Result | None:
-            begun = all(phases.first.runs for phases in searches.all)
-            return restored(searches.answer())._with_causes(interrupted=True) if begun else partial
-
-        with handing_back(so_far):
-            searches.to_the_end()
+        with in_stages(progress) as stages:
+            shown = dataclasses.replace(options, stages=stages)
+            searches = Searches(asked, shown, wishes, domain.edge & ~domain.infinite)
+            with handing_back(lambda partial: restored(searches.so_far(partial))):
+                searches.to_the_end()
+            stages.end(searches.reached())
         return restored(searches.answer())
 
-    with journal_at(checkpoint, "scgf", problem, options.key) as journal:
-        options = dataclasses.replace(options, checkpoint=journal)
-        result = with_a_stable_step(finite, solve)
-    result._warn()
-    return result
+    return with_a_stable_step(finite, solve)
 
 
 class Searches:
@@ -143,6 +155,7 @@ class Searches:
         self.may_solve = self.guides.prefers_tables and not request.measure
         self.wants_check = wishes.self_check
         self.check: SelfCheck | None = None
+        self.running = [phases.first for phases in self.all]
 
     def to_the_end(self) -> None:
         self._try_exact_guide()
@@ -154,14 +167,40 @@ class Searches:
             self._consider_guides()
             for phases in self.all:
                 phases.fit_budget()
+                phases.settle()
             if not (self._active() or (self.check and follow_along_k(self.all, self.request))):
                 return
 
-    def answer(self) -> Result:
+    def answer(self, interrupted: bool = False) -> Result:
         seed = np.asarray(streams.seed_of(self.options.key)).tolist()
         asked = {"tolerance": float(self.tolerance), "budget": self.budget, "seed": seed}
-        result = merged(self.all, self.request, **asked)
+        parts = [phases.answer(interrupted) for phases in self.all]
+        result = side_by_side(parts, self.request.shape, **asked)
         return across_k(result) if self.check else result
+
+    def so_far(self, partial: object) -> Result:
+        """The answer after Ctrl-C, given what the run or the training in hand had found."""
+        if not isinstance(partial, Result) and not self.all[-1].first.runs:
+            asked, plan = self._planned(self.running)
+            partial = asked.summarise(plan, collect(Batch.all_of(plan)))
+        for row, search in enumerate(self.running) if isinstance(partial, Result) else ():
+            single = _point_of(partial, row, search, partial.jumps // len(self.running))
+            if search.size.dt and single.dt_bias is None:
+                unknown = np.array([np.nan])
+                single = dataclasses.replace(single, dt_bias=unknown, dt_bias_stderr=unknown)
+            search.take_unfinished(single)
+        return self.answer(interrupted=True)
+
+    def reached(self) -> str:
+        """How far the search has come, for the progress bar."""
+        if not (begun := [phases.best() for phases in self.all if phases.first.runs]):
+            return f"tolerance {self.tolerance:.2g}"
+        met = f", {sum(x.met for x in begun)} of {len(self.all)} k met" * (len(self.all) > 1)
+        return f"error {max(x.error for x in begun):.2g}, tolerance {self.tolerance:.2g}{met}"
+
+    def _begin(self, stage: str) -> None:
+        if self.options.stages:
+            self.options.stages.begin(stage, self.reached())
 
     def _try_exact_guide(self) -> None:
         """Use the exact guide of a small model.
@@ -199,7 +238,7 @@ class Searches:
         """The request for just those searches, with no measures."""
         return dataclasses.replace(self.request.part([x.point for x in members]), measure=None)
 
-    def _run(self, members: list[Search]) -> None:
+    def _planned(self, members: list[Search]) -> tuple[Request, Plan]:
         first, points = members[0], [search.point for search in members]
         time = min(search.size.length for search in members)
         if self.request.model.timeline.discrete:
@@ -213,34 +252,38 @@ class Searches:
             merged_populations=len(self.all) * self.replicas,
             width=self._width(members),
         )
-        plan, meanwhile = asked.plan(options), None
+        return asked, asked.plan(options)
+
+    def _run(self, members: list[Search]) -> None:
+        self.running, first = members, members[0]
+        self._begin(f"run {first.runs + 1}, {first.size.clones} {'guided ' * first.guided}clones")
+        (asked, plan), meanwhile = self._planned(members), None
         if self.wants_check:
             # The first run is of all the points, in their order.
-            longest = max(time, _PROBED_JUMPS * self.scale.jump_time)
+            longest = max(plan.time, _PROBED_JUMPS * self.scale.jump_time)
             self.check, self.wants_check = SelfCheck.of(plan, longest, thorough=True), False
             meanwhile = self.check.prepare if self.check else None
         starts = {row: each.start for row, each in enumerate(members) if each.start is not None}
         reader = final_states(plan.time)
         needs_states = bool(self.check or self.may_learn)
         plan = dataclasses.replace(plan, starts=starts, reader=reader if needs_states else None)
-        domain = Domain(np.zeros(len(points), bool), self.edge[points])
+        domain = Domain(np.zeros(len(members), bool), self.edge[[x.point for x in members]])
         self._review(members, estimate(asked, plan, domain, True, meanwhile))
 
     def _review(self, members: list[Search], outcome: Outcome) -> None:
         plan, run, result, jumps = outcome
         structure = jax.tree.structure(self.problem.state_shape())
         for row, search in enumerate(members):
-            single = result.map_points(
-                operator.itemgetter(slice(row, row + 1)), jumps=int(jumps[row])
+            single, leaves = (
+                _point_of(result, row, search, jumps[row]),
+                run.notes[row * plan.replicas],
             )
-            warm = single.settings["warm_start"] or search.start is not None
-            single = dataclasses.replace(single, settings=single.settings | {"warm_start": warm})
-            leaves = run.notes[row * plan.replicas]
             states = leaves and jax.tree.unflatten(structure, leaves)
             slowdown = min(self.slowdown, _SLOWER_ARRAYS if search.guide_is_exact else np.inf)
             search.review(single, states, self.tolerance, slowdown, _COMPILING_JUMPS)
             search.shorten_step(self.tolerance, self.step_order)
         if self.check:
+            self._begin("checking for other phases")
             due = np.array(list(map(self._is_due_for_a_probe, members)))
             sizes = np.maximum(
                 run.jumps(plan.replicas), _PROBED_JUMPS * plan.clones * plan.replicas
@@ -265,6 +308,7 @@ class Searches:
         options = self._next_options(FIRST_CLONES)
         cost = FIRST_CLONES * scouting_jumps(self.problem, options, self.scale)
         if members := [phases.first for phases in self.all if phases.first.budget > 10 * cost]:
+            self._begin("scouting for other phases")
             states, growth = scout(self._unmeasured(members).problem(), options, self.scale)
             floors = growth.value - 6 * growth.stderr - 2 / growth.time - self.tolerance
             kept = np.arange(PHASE_STATES) * FIRST_CLONES // PHASE_STATES
@@ -274,7 +318,9 @@ class Searches:
 
     def _needs_guide(self, search: Search) -> bool:
         """Whether it is trapped, or its next run would take longer than the training."""
-        if not self.may_learn or not search.runs or search.trained_states is not None:
+        if not self.may_learn or not search.runs:
+            return False
+        if search.trained_states is not None and not search.has_outgrown_its_guide:
             return False
         at_edge = "edge" in search.causes
         if search.was_only_too_short and not (search.strayed or at_edge):
@@ -288,8 +334,10 @@ class Searches:
             phases.share_budget()
         # A guide has room for one phase at each k.
         while hard := {each.point: each for each in filter(self._needs_guide, self._active())}:
-            if not self._solve(list(hard.values())):
-                self._train(list(hard.values()))
+            guide = next(iter(hard.values())).guide
+            members = [search for search in hard.values() if search.guide is guide]
+            if guide or not self._solve(members):
+                self._train(members, guide)
 
     def _solve(self, hard: list[Search]) -> bool:
         """Off a lattice, diagonalising many more states still beats a guide that is learned."""
@@ -301,29 +349,50 @@ class Searches:
                 search.resize(self.widening * FIRST_CLONES, self.first_size.length)
         return self.may_solve
 
-    def _train(self, hard: list[Search]) -> None:
+    def _train(self, hard: list[Search], earlier: Guide | None) -> None:
+        """Learn a guide, or improve on the ``earlier`` one that these searches have."""
+        self._begin("learning a guide")
         options = self._next_options(learn_guide.CLONES)
         method = learn_guide.read_method()._replace(enough=_ENOUGH * self.tolerance)
         asked, scouted = self._unmeasured(hard), concatenated(map(_as_scouted, hard))
-        learned, phase, gains = learn_guide.learn(
-            asked, options, None, method, self.scale, scouted
+        held = any(search.trapped and search.slopes is not None for search in hard)
+        family = self.guides.for_holding_a_phase(asked.model) if held else None
+        learned, phase, gains, noises = learn_guide.learn(
+            asked,
+            options,
+            earlier.family if earlier else family,
+            method,
+            self.scale,
+            scouted,
+            earlier,
         )
         trapped, helps = [search.trapped for search in hard], learned.helps
         guide = learned._with(phase=None, helps=helps | trapped)
         clones = max(learn_guide.CLONES, self.widening * FIRST_CLONES)
         for row, search in enumerate(hard):
-            pays = gains[row] > self.slowdown or search.value < phase.floor[row]
+            pays = earlier or gains[row] > self.slowdown or search.value < phase.floor[row]
             floor = phase.floor[row] - self.tolerance if helps[row] else -np.inf
             search.note_training(self.training_cost, take(phase.states, row), floor)
             if trapped[row] or (helps[row] and (pays or "edge" in search.causes)):
-                search.take_learned_guide(guide, self.slowdown, clones, self.first_size.length)
+                search.take_learned_guide(
+                    guide, noises[row], self.slowdown, clones, self.first_size.length
+                )
+
+
+def _point_of(result: Result, row: int, search: Search, jumps: int) -> Result:
+    """One search's part of the result of a run."""
+    settings = result.settings | {
+        "warm_start": result.settings["warm_start"] or search.start is not None
+    }
+    own = operator.itemgetter(slice(row, row + 1))
+    return result.map_points(own, jumps=int(jumps), settings=settings)
 
 
 def _as_scouted(search: Search) -> Scouted:
     """Where to train, and the plain growth to compare with, as for one point."""
     result, settings = search.result, search.result.settings
     states = search.start if search.trapped and search.start is not None else search.final_states
-    noise = -2 * result.bias * settings["clones"] / learn_guide.CLONES
+    noise = np.array([search.noise / learn_guide.CLONES])
     time = np.array([float(settings["time"])])
     jump_rate = result.jumps / settings["clones"] / settings["replicas"] / time
     growth = GrowthRate(result.value, result.stderr, noise, time, jump_rate)

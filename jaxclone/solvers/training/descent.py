@@ -10,8 +10,8 @@ from jaxclone._core.pytrees import PyTree, take
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.run.sampler import Sample
 from jaxclone.run.scheduler import in_threads
-from jaxclone.solvers.training.fitting import Fit, fit
-from jaxclone.solvers.training.objective import Assessment, Objective, Units
+from jaxclone.solvers.training.fitting import fit
+from jaxclone.solvers.training.objective import Assessment, Fitted, Objective, Units
 from jaxclone.solvers.training.whitening import Whitening, blank_whitening, sketch, whitening
 
 #: The most rounds that share one whitening.
@@ -30,11 +30,13 @@ class GradientFits:
     With no ``optimizer`` it uses L-BFGS, in whitened coordinates.
     """
 
+    patience = 5
+
     def __init__(self, objective: Objective, optimizer: Any, steps: int):
         self.whitens = optimizer is None
         # An optimiser is a pair of functions, which may capture values as any others do.
         optimizer = optimizer and tuple(map(jax.tree_util.Partial, optimizer))
-        self.assess = Jitted(objective).mapped(Objective.assess)
+        self._assess = Jitted(objective).mapped(Objective.assess)
         self._sketch = Jitted(objective).mapped(sketch)
         self._fit = Jitted((objective, optimizer)).mapped(_fit, steps=steps)
         self._first_state = Jitted(optimizer).mapped(_first_state)
@@ -44,7 +46,7 @@ class GradientFits:
         weights, state = sample.weights, self._first_state(parameters)
         size = sum(x[0].size for x in jax.tree.leaves(parameters))
         units, coordinates = Units(weights[:, 0], weights[:, 0]), None
-        calls: list[Any] = [(self.assess, k, parameters, sample)]
+        calls: list[Any] = [(self._assess, k, parameters, sample)]
         if fits and self.whitens:
             coordinates = take(take(blank_whitening(size, weights.shape[1]), None), [0] * len(k))
             calls.append((self._sketch, k, parameters, sample, units))
@@ -52,15 +54,18 @@ class GradientFits:
             calls.insert(0, (self._fit, k, parameters, state, coordinates, sample, units, weights))
         in_threads(lambda call: call[0](*call[1:], run=False), calls, len(calls))
 
+    def assess(self, k: np.ndarray, parameters: PyTree, sample: Sample) -> Assessment:
+        return self._assess(k, parameters, sample)
+
     def fit(
         self, k: np.ndarray, parameters: PyTree, seen: Assessment, units: Units, memory: Any
-    ) -> tuple[PyTree, np.ndarray, np.ndarray, Any]:
+    ) -> Fitted:
         state, coordinates = memory or (self._first_state(parameters), None)
         coordinates = self._coordinates(k, parameters, seen.sample, units, coordinates)
-        fitted, state, last, misfit = self._fit(
+        fitted = self._fit(
             k, parameters, state, coordinates.whitening, seen.sample, units, seen.log_r
         )
-        return fitted, last, misfit, (state, coordinates)
+        return fitted._replace(memory=(fitted.memory, coordinates))
 
     def _coordinates(
         self, k: np.ndarray, parameters: PyTree, sample: Sample, units: Units, last: Any
@@ -82,7 +87,7 @@ class GradientFits:
         return _Coordinates(jax.tree.map(lambda *parts: np.stack(parts), *each), units)
 
 
-def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fit:
+def _fit(parts: tuple[Objective, Any], *arguments: PyTree, steps: int) -> Fitted:
     objective, own = parts
     optimizer = optax.GradientTransformationExtraArgs(*own) if own else optax.lbfgs(linesearch=None)
     return fit(objective, optimizer, steps, *arguments)

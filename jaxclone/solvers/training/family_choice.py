@@ -23,11 +23,25 @@ _NAMED = {
 }
 
 
+def as_learned(family: object) -> Guide | None:
+    """The ``family`` argument, if it is a guide that was made for some k."""
+    return family if isinstance(family, Guide) and family.tilts is not None else None
+
+
+def carried(guide: Guide, tilts: np.ndarray, start: PyTree) -> PyTree:
+    """For each of the tilts, the guide's parameters at its nearest k, shaped like ``start``."""
+    blank, rows = take(start, 0), guide.nearest(tilts)
+    each = (guide.family._carried(take(guide.parameters, row), blank) for row in rows)
+    return jax.tree.map(lambda like, *leaves: np.array(leaves, like.dtype), blank, *each)
+
+
 def read_family(model: Process, family: str | Family | Guide | None) -> Family | None:
     """The one that the user asked for, if any."""
     if family is None or isinstance(family, Family):
         return family
-    if isinstance(family, Guide) and isinstance(family.family, Function) and family.tilts is None:
+    if learned := as_learned(family):
+        return learned.family
+    if isinstance(family, Guide) and isinstance(family.family, Function):
         return family.family.replace(start=family.parameters)
     name = checks.choice("family", family, ("table", *_NAMED))
     return Table(explore(model, (), MAX_STATES).states) if name == "table" else _NAMED[name]()

@@ -7,17 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core.pytrees import Array, Numbers, PyTree, Scalar, real, where
+from jaxclone._core.pytrees import Array, PyTree, Scalar, real, where
 from jaxclone.run.sampler import Sample
-from jaxclone.solvers.training.objective import Objective, Units, variance
+from jaxclone.solvers.training.objective import Fitted, Objective, Units, variance
 from jaxclone.solvers.training.whitening import Whitening
-
-
-class Fit(NamedTuple):
-    parameters: PyTree
-    optimizer_state: PyTree
-    last_loss: Numbers  # where the optimiser ended; NaN if it broke down
-    misfit: Numbers  # the spread of the held-out residuals, in the units of the potential
 
 
 class _Search(NamedTuple):
@@ -41,7 +34,7 @@ def fit(
     sample: Sample,
     units: Units,
     old_log_r: Array,
-) -> Fit:
+) -> Fitted:
     """The last quarter of the sample is held out, and the step that does best there is returned.
 
     With ``whitening`` the optimiser starts afresh in those coordinates. Otherwise it goes on from
@@ -101,7 +94,7 @@ def fit(
         goes_on, step, _Search(zero, zero, origin, state, real(0.5), unrated, unrated)
     )
     sound = jnp.all(jnp.isfinite(ravel_pytree(end.position)[0])) | (end.best[1] < 1e-6)
-    return Fit(
+    return Fitted(
         decoded(end.best[0])[0],
         end.state if whitening is None else None,
         jnp.where(sound, 2 * end.loss * units.spread**2, jnp.nan),

@@ -27,11 +27,18 @@ from jaxclone.simulate.kinds.interface import TimeScale, kind_of
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.support import require_learnable
-from jaxclone.solvers.training.family_choice import exact_table, read_family, starting_parameters
-from jaxclone.solvers.training.rounds import USUAL_ROUNDS, Method, Trained, Trainer, guided
+from jaxclone.solvers.training.family_choice import (
+    as_learned,
+    carried,
+    exact_table,
+    read_family,
+    starting_parameters,
+)
+from jaxclone.solvers.training.rounds import Method, Trained, Trainer, guided
 from jaxclone.solvers.training.scouting import Scouted, scout
 
 CLONES = 512
+_USUAL_ROUNDS = 10
 
 
 def learn_guide(
@@ -59,11 +66,12 @@ def learn_guide(
         model, observable, k, key, progress, start: as for ``scgf``.
         family: "table", "pairs", "occupations", "clusters", "network", "smooth", one of
             ``jaxclone.guides``, or ``Guide(log_r, parameters)`` to train one's own. Default: what
-            suits the model.
-        optimizer: an optax optimiser. Default: L-BFGS, which has no step size to tune.
+            suits the model. A learned guide is trained on from its nearest k, also on a lattice of
+            another size.
+        optimizer: an optax optimiser. Default: Newton's method or L-BFGS, with no step to tune.
         clones: the size of each training population.
-        rounds: how many times to draw new populations. Default: 10, and up to 40 while the guide
-            still improves.
+        rounds: how many times to draw new populations. Default: 6 or 10, and up to 40 while the
+            guide still improves.
         steps: the most steps of the optimiser in a round. Default: 30, or 200 with ``optimizer``.
         checkpoint: a file that keeps the scouting and the training of each k as they end, so that
             the same call need not repeat them. With ``optimizer`` it keeps only the scouting.
@@ -72,9 +80,8 @@ def learn_guide(
     require_learnable(request.problem(), family)
     asked = read_family(request.started_model, family), read_method(optimizer, steps, rounds)
     with journal_at(checkpoint, "learn_guide", request.problem(), key) as journal:
-        guide = learn(
-            request, Options(clones, key=key, progress=progress, checkpoint=journal), *asked
-        ).guide
+        options = Options(clones, key=key, progress=progress, checkpoint=journal)
+        guide = learn(request, options, *asked, earlier=as_learned(family)).guide
     _report(guide, request.tilts)
     return guide
 
@@ -102,6 +109,7 @@ class Learned(NamedTuple):
     guide: Guide
     phase: Phase
     gains: np.ndarray
+    noises: np.ndarray  # the variance that one guided clone's weight gains in unit time
 
 
 def learn(
@@ -111,8 +119,12 @@ def learn(
     method: Method,
     scale: TimeScale | None = None,
     scouted: Scouted | None = None,
+    earlier: Guide | None = None,
 ) -> Learned:
-    """The guide, without warnings about it. The caller may have found the last two already."""
+    """The guide, without warnings about it. Training goes on from an ``earlier`` one.
+
+    The caller may have found the ``scale`` and ``scouted`` already.
+    """
     model, tilts, problem = request.started_model, request.tilts, request.problem()
     seed, guides = np.asarray(streams.seed_of(options.key)), kind_of(model).guides
     scale, key = scale or kind_of(model).time_scale(model), streams.as_key(seed)
@@ -121,8 +133,8 @@ def learn(
         _refuse_infinite(request, scale)
     if asked is not None:  # A family that does not suit the model is refused before any run.
         starting_parameters(asked, model, key, len(tilts))
-    stages = 2 + (method.rounds or USUAL_ROUNDS)
-    with progress_bar(options.progress, stages * len(tilts), "learning a guide") as bar:
+    stages = (2 + (method.rounds or _USUAL_ROUNDS)) * len(tilts)
+    with progress_bar(options.progress, stages, "learning a guide", options.stages) as bar:
 
         def tick(points: int) -> None:
             # The number of rounds is not known in advance.
@@ -136,6 +148,7 @@ def learn(
         start = starting_parameters(family, model, key, len(tilts))
         start = start if asked else guides.default_start(family, start, states)
         trainer = Trainer(problem, family, method, scale.mixing_jumps)
+        ahead = carried(earlier, tilts, start) if earlier and solved is None else solved
         latest = jax.tree.map(np.array, start)
 
         def train(sampler: Sampler) -> Task[Trained]:
@@ -144,8 +157,8 @@ def learn(
                     whole[sampler.points] = own
                 tick(sampler.batch.size)
 
-            k, parameters, own, exact = take((tilts, start, states, solved), sampler.points)
-            return trainer.train(sampler, k, parameters, own, exact, end_of_round)
+            own = take((tilts, start, states, ahead), sampler.points)
+            return trainer.train(sampler, *own, end_of_round)
 
         def compile_fits(points: np.ndarray) -> None:
             k, parameters, own = take((tilts, start, states), points)
@@ -160,7 +173,7 @@ def learn(
         # Nothing tells whether a user's optimiser is the one that an earlier call had.
         blank = np.zeros(1)
         form = Trained(start, blank, blank, blank, states, GROWTH_FORM, blank)
-        stage = None if method.optimizer else Stage(f"training {method}", (states, solved), form)
+        stage = None if method.optimizer else Stage(f"training {method}", (states, ahead), form)
         with handing_back(lambda _: guide_with(latest)):
             own_problem = guided(problem, family, tilts, start)
             trained = with_samplers(own_problem, options, scale, train, stage, compile_fits)
@@ -211,7 +224,8 @@ def _judged(
     digest = dataclasses.replace(request, model=request.started_model, starts=None).digest()
     phase = Phase(take(states, (slice(None), kept)), np.where(helps, *floors), digest)
     found = {"helps": helps, "gain": gain, "loss": losses, "diverged": trained.diverged}
-    return Learned(guide._with(phase=phase, **jax.tree.map(shaped, found)), phase, gain)
+    guide = guide._with(phase=phase, **jax.tree.map(shaped, found))
+    return Learned(guide, phase, gain, steered.noise * clones)
 
 
 def _floor(growth: GrowthRate, loss: np.ndarray, jump_time: float) -> np.ndarray:

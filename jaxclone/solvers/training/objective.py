@@ -13,10 +13,11 @@ its phase.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core.pytrees import Array, Numbers, PyTree, length, take, where
@@ -39,10 +40,32 @@ class Units(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    loss: Array  # the variance of the potential over the population
-    explored_loss: Array  # the same, with the states just outside it
-    sample: Sample  # what to fit
-    log_r: Array
+    loss: Numbers  # the variance of the potential over the population
+    explored_loss: Numbers  # the same, with the states just outside it
+    sample: Any  # what to fit
+    log_r: Any
+
+
+class Fitted(NamedTuple):
+    parameters: PyTree
+    memory: Any  # for the next round's fit
+    last_loss: Numbers  # where the fit ended; NaN if it broke down
+    misfit: Numbers  # the spread of the residuals, in the units of the potential
+
+
+class Fits(Protocol):
+    """A way to take a round's step. All arguments have a first axis over a batch's k."""
+
+    #: The rounds over which progress is judged. Training takes at least twice as many.
+    patience: int
+
+    def compile(self, k: np.ndarray, parameters: PyTree, sample: Sample, fits: bool) -> None: ...
+
+    def assess(self, k: np.ndarray, parameters: PyTree, sample: Sample) -> Assessment: ...
+
+    def fit(
+        self, k: np.ndarray, parameters: PyTree, seen: Assessment, units: Units, memory: Any
+    ) -> Fitted: ...
 
 
 def variance(values: Numbers, weights: Array) -> Array:

@@ -12,18 +12,21 @@ import numpy as np
 import optax
 
 from jaxclone._core.pytrees import PyTree, real_dtype, where_rows
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.guides.family import Family, Guiding
 from jaxclone.run.sampler import GrowthRate, Sample, Sampler
 from jaxclone.run.scheduler import Task
 from jaxclone.simulate.engines.population import Fault
 from jaxclone.simulate.kinds.interface import kind_of
+from jaxclone.simulate.native.lattices.pattern_table import PatternTables
 from jaxclone.simulate.problem import Problem
-from jaxclone.simulate.problems import Varying
+from jaxclone.simulate.problems import Problems, Varying
+from jaxclone.simulate.survey.definition import patterns_for
 from jaxclone.solvers.training.descent import GradientFits
-from jaxclone.solvers.training.newton.steps import NewtonFits, table_for_newton
-from jaxclone.solvers.training.objective import Assessment, Objective, Units
+from jaxclone.solvers.training.newton.features import has_features
+from jaxclone.solvers.training.newton.steps import NewtonFits
+from jaxclone.solvers.training.objective import Assessment, Fits, Objective, Units
 
-USUAL_ROUNDS = 10
 MOST_ROUNDS = 40
 _SNAPSHOTS = 8
 #: The longest Euler step, in units of 1 / (the spread of the potential).
@@ -65,19 +68,22 @@ def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTr
     return problem.replace(k=Varying(tilts), guide=guide)
 
 
+def _fits_for(problem: Problem, family: Family, method: Method) -> Fits:
+    if not method.optimizer and has_features(family, problem.model):
+        table = patterns_for(PatternTables(Jitted()), Problems(problem), 0)
+        if table is not None:
+            return NewtonFits(table, family, method.steps)
+    objective = Objective(problem.model, problem.observables, family)
+    return GradientFits(objective, method.optimizer, method.steps)
+
+
 class Trainer:
     """Holds what all batches share."""
 
     def __init__(self, problem: Problem, family: Family, method: Method, mixing_jumps: float):
         self.problem, self.family, self.method = problem, family, method
         self.mixing_jumps = mixing_jumps
-        table = None if method.optimizer else table_for_newton(problem, family)
-        self.fits: Any
-        if table is None:
-            objective = Objective(problem.model, problem.observables, family)
-            self.fits = GradientFits(objective, method.optimizer, method.steps)
-        else:
-            self.fits = NewtonFits(table, family)
+        self.fits = _fits_for(problem, family, method)
 
     def train(
         self,
@@ -85,12 +91,12 @@ class Trainer:
         k: np.ndarray,
         parameters: PyTree,
         states: PyTree,
-        solved: PyTree,
+        ahead: PyTree,
         end_of_round: Callable[[PyTree], None],
     ) -> Task[Trained]:
         """Train from those parameters and states.
 
-        The first round goes straight to ``solved``, if any.
+        The first round goes straight to the parameters ``ahead``, if there are any.
         """
         own_optimizer, limit = self.method.optimizer is not None, self.method.rounds
         memory, misfit = None, np.full(len(k), np.inf)
@@ -116,16 +122,17 @@ class Trainer:
                 sampler.restart(states)
             # The default optimiser starts afresh in each round, so it may recover.
             diverged = failures >= (1 if own_optimizer else 3)
-            leaps = solved is not None and number == 0
-            unsettled = ~diverged & (limit is not None or leaps or _improving(history))
+            leaps = ahead is not None and number == 0
+            improving = _improving(history, self.fits.patience)
+            unsettled = ~diverged & (limit is not None or leaps or improving)
             unsettled &= ~np.all([r.explored_loss < self.method.enough**2 for r in history[-2:]], 0)
             if number == (limit or MOST_ROUNDS) or not unsettled.any():
                 break
             if leaps:
-                parameters = solved
+                parameters = ahead
             elif not (frozen := diverged | broken | _perfect(history)).all():
                 units = _units(seen, misfit)
-                fitted, last, misfit, memory = self.fits.fit(k, parameters, seen, units, memory)
+                fitted, memory, last, misfit = self.fits.fit(k, parameters, seen, units, memory)
                 parameters = where_rows(frozen, parameters, fitted)
                 # A fixed step jitters about a good guide, so only losing all the gain is a failure.
                 worst = np.maximum(history[0].explored_loss, seen.explored_loss)
@@ -197,18 +204,20 @@ def _perfect(history: list[_Round]) -> np.ndarray:
     return last.explored_loss <= np.maximum(1e-8 * first.explored_loss, (3e-6 * last.growth) ** 2)
 
 
-def _improving(history: list[_Round]) -> np.ndarray:
+def _improving(history: list[_Round], patience: int) -> np.ndarray:
     """For each k, whether the last rounds still raised the growth rate or cut the loss."""
     losses = np.array([each.explored_loss for each in history])
     growths = np.array([each.growth for each in history])
     imperfect = ~_perfect(history)
-    if len(history) <= USUAL_ROUNDS:
+    if len(history) <= 2 * patience:
         return imperfect
     noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
     # Slow modes make the growth wander by more than that noise, but little against the spread.
     least = np.maximum(1.5 * noise, 0.1 * np.sqrt(losses[-1]))
-    climbing = growths[-5:].mean(axis=0) - growths[-10:-5].mean(axis=0) > least
-    falling = np.median(losses[-3:], axis=0) < 0.6 * np.median(losses[-7:-4], axis=0)
+    before, after = growths[-2 * patience :].reshape(2, patience, -1).mean(axis=1)
+    few = patience - 2
+    earlier, latest = (np.median(x[-few:], axis=0) for x in (losses[: -few - 1], losses))
+    climbing, falling = after - before > least, latest < 0.6 * earlier
     return imperfect & (climbing | falling)
 
 

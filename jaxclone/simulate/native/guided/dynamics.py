@@ -103,7 +103,9 @@ class GuidedLattice(LatticeRows):
                 steps, levels = list(map(self.cells.step, reads)), terms[number].levels
                 worths = levels ** np.arange(len(steps))
                 found += [starts[number], levels - 1, *_padded(steps, counts.digits)]
-                found += _padded(list(worths), counts.digits) + _padded(list(written), counts.writes)
+                found += _padded(list(worths), counts.digits) + _padded(
+                    list(written), counts.writes
+                )
         return np.array(found, int)
 
     def _table(self) -> tuple[np.ndarray, Array, Array]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 import scipy.sparse
-import scipy.stats
 
 from jaxclone._core.pytrees import Array, Node, Numbers, real
 from jaxclone.processes.timeline import Timeline

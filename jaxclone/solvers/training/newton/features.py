@@ -11,9 +11,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
-import scipy.sparse
+import scipy
 
 from jaxclone._core.pytrees import PyTree
 from jaxclone.guides import Clusters, Pairs
@@ -21,13 +19,14 @@ from jaxclone.guides.couplings import periodic_tails, translation_invariant
 from jaxclone.guides.family import Family, Sum
 from jaxclone.guides.local import Term
 from jaxclone.processes.lattice import Lattice
+from jaxclone.processes.process import Process
 from jaxclone.processes.rule import Grid
 from jaxclone.solvers.training.newton.moves import Moves, wrapped
 
 _MOST_ENTRIES = 1024
 #: Before any data, how alike the entries are of two patterns that differ at one site. A pattern
 #: that is too rare to be seen so takes after those that resemble it.
-_LIKENESS = float(__import__("os").environ.get("LIKE", 0.8))
+_LIKENESS = 0.8
 #: Couplings are free up to this distance. Beyond it they follow splines, with knots ever wider.
 _FREE_DISTANCE, _KNOT_RATIO = 4, 1.45
 
@@ -107,16 +106,14 @@ class _ClusterFeatures:
 
 def _splines(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Smooth bumps round a ring, shaped (displacements, bumps); and the distance of each."""
-    from scipy.interpolate import CubicSpline
-
     knots = list(range(min(_FREE_DISTANCE, size // 2) + 1))
     while knots[-1] < size // 2:
         further = round(knots[-1] * _KNOT_RATIO)
         knots.append(further if further * np.sqrt(_KNOT_RATIO) < size // 2 else size // 2)
     places = np.unique(np.mod([*knots, *np.negative(knots)], size))
     ones = np.eye(places.size)[np.arange(places.size + 1) % places.size]
-    bumps = CubicSpline(np.append(places, size), ones, bc_type="periodic")(np.arange(size))
-    return bumps, np.minimum(places, size - places)
+    bumps = scipy.interpolate.CubicSpline(np.append(places, size), ones, bc_type="periodic")
+    return bumps(np.arange(size)), np.minimum(places, size - places)
 
 
 @functools.lru_cache(2)
@@ -130,7 +127,9 @@ def _shapes(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     kept = np.unique(even.reshape(-1, even.shape[-1]).round(9), return_index=True, axis=1)[1]
     distance = functools.reduce(np.add.outer, distances).ravel()[kept]
     tails = periodic_tails(shape)
-    sizes = np.append(0.75 / np.maximum(distance, 3), [4.0, 4.0, 4.0, 8 / np.abs(np.fft.fftn(tails[..., -1])).max()])
+    # The steepest tail acts on the longest waves alone, which a sample says least about.
+    steepest = 8 / np.abs(np.fft.fftn(tails[..., -1])).max()
+    sizes = np.concatenate([0.75 / np.maximum(distance, 3), [4.0, 4.0, 4.0, steepest]])
     return np.concatenate([even[..., kept], tails], axis=-1).reshape(-1, sizes.size), sizes
 
 
@@ -216,8 +215,10 @@ class _SumFeatures:
         return (*(part.changed(own, step) for part, own, step in parts), parameters[2])
 
 
-def has_features(family: Family, model: Lattice) -> bool:
+def has_features(family: Family, model: Process) -> bool:
     """A subclass may change log r, so it has none."""
+    if not isinstance(model, Lattice):
+        return False
     if type(family) is Sum:
         return all(has_features(part, model) for part in family.families)
     if type(family) is Clusters:

@@ -2,9 +2,12 @@
 
 ``objective.py`` defines the step. Its residual is nearly linear in the features' weights, so a few
 linear solves find it.
+
+Least squares would make the residual orthogonal to the features' flows. It hardly feels an error in
+a slow mode, such as a long wave of the density, though that is what biases cloning. So a multiple
+of the features themselves is added to those test functions, as in Galerkin's method.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -12,23 +15,30 @@ import numpy as np
 from jaxclone._core.pytrees import PyTree, concatenated, take
 from jaxclone.guides.family import Family
 from jaxclone.run.sampler import Sample
-from jaxclone.simulate.native.lattices.pattern_table import PatternTable, PatternTables
-from jaxclone.simulate.problem import Problem
-from jaxclone.simulate.problems import Problems
-from jaxclone.simulate.survey.definition import patterns_for
-from jaxclone._core.tracing.jitted import Jitted
-from jaxclone.processes.lattice import Lattice
-from jaxclone.solvers.training.newton.features import features_of, has_features
+from jaxclone.simulate.native.lattices.pattern_table import PatternTable
+from jaxclone.solvers.training.newton.features import features_of
 from jaxclone.solvers.training.newton.moves import after_one_jump, moves_of, tilts_per_time
-from jaxclone.solvers.training.objective import EXPLORER_WEIGHT, EXPLORERS, Assessment, Units
+from jaxclone.solvers.training.objective import (
+    EXPLORER_WEIGHT,
+    EXPLORERS,
+    Assessment,
+    Fitted,
+    Units,
+)
 
-_MOST_ITERATIONS = 4
-_MOST_HALVINGS = 8
+_MOST_ITERATIONS, _MOST_HALVINGS = 4, 8
 #: A sample is thinned to about this many sites in all, which bounds the time and the memory.
 _MOST_SITES, _LEAST_STATES = 2**21, 256
-A = float(os.environ.get("A", 2))
-B = float(os.environ.get("B", .3))
-R = float(os.environ.get("R", 10))
+#: Galerkin's method takes over for modes that are slower than this many times a usual event.
+_GALERKIN_RATE = 2
+#: A step may be this many times as long as one by gradients. Longer ones let the sample's noise
+#: make a slow mode unstable.
+_LONGER = 3
+#: How many times the prior counts. A rare pattern is fitted from a few states, and one that gets a
+#: wild rate traps the clones.
+_CAUTION = 10
+#: A step is kept unless it raises the loss by this factor, and is the last unless it cuts it so.
+_WORSE, _BETTER = 1.5, 0.6
 
 
 def _variance(values: np.ndarray, shares: np.ndarray) -> float:
@@ -89,67 +99,64 @@ class _Equations:
         columns *= np.sqrt(self.shares)[:, None]
         return columns
 
-    def solve(self, units: Units) -> tuple[PyTree, float]:
-        """The parameters after the step, and the variance of the residuals that they leave."""
+    def solve(self, rate: float, iterations: int) -> tuple[PyTree, float]:
+        """The parameters after a step of length 1 / ``rate``, and the variance of its residuals."""
         features, prior = self.features, self.features.prior
-        rate, spread, states = B * float(units.rate), float(units.spread), 1 / np.sum(self.shares**2)
-        values = self._centred(features.values)
-        event_rate = np.median(np.concatenate(self.start.rates))
+        values, states = self._centred(features.values), 1 / np.sum(self.shares**2)
+        rates = np.concatenate([np.zeros(0), *self.start.rates])
+        galerkin = _GALERKIN_RATE * np.median(rates) * values if rates.size else 0
         point, position, loss = self.start, np.zeros(len(prior)), self.explored_loss
         residuals = self._centred(point.potentials[:, None])[:, 0]
-        for _ in range(_MOST_ITERATIONS):
-            largest = np.sum(residuals**4 / np.maximum(self.shares, 1e-300)) / loss
+        for _ in range(iterations):
             slopes = rate * values - self._centred(features.flows(point.rates))
-            tests = slopes + A * event_rate * values
+            tests = slopes + galerkin
             matrix = prior.T @ (tests.T @ slopes) @ prior
-            ridge = R * largest / states + 1e-12 * np.abs(matrix).max()
+            # The square of those residuals that make up the loss, which rare states may do.
+            square = np.sum(residuals**4 / np.maximum(self.shares, 1e-300)) / loss
+            ridge = _CAUTION * square / states + 1e-12 * np.abs(matrix).max()
             pull = prior.T @ (residuals @ tests) - ridge * position
-            if not (np.isfinite(pull).all() and ridge > 0):
+            if not (np.isfinite(pull).all() and 0 < ridge < np.inf):
                 break
             step = np.linalg.solve(matrix + ridge * np.eye(len(matrix)), pull)
             for halvings in range(_MOST_HALVINGS):
                 moved = position + step / 2**halvings
-                change = prior @ moved
-                trial = self._at(features.changed(self.start.parameters, change))
-                left = self._centred(trial.potentials[:, None])[:, 0] - rate * (values @ change)
-                if left @ left < (1.5 if A else 1) * loss:
+                trial = self._at(features.changed(self.start.parameters, prior @ moved))
+                left = self._centred(trial.potentials[:, None])[:, 0]
+                left -= rate * (values @ (prior @ moved))
+                if left @ left < _WORSE * loss:
                     break
             else:
                 break
-            settled = left @ left > 0.6 * loss and not halvings
+            settled = left @ left > _BETTER * loss and not halvings
             point, position, residuals, loss = trial, moved, left, float(left @ left)
             if settled:
                 break
         return point.parameters, loss
 
 
-def table_for_newton(problem: Problem, family: Family) -> PatternTable | None:
-    """The model's pattern table, if it has a whole one and the family has features."""
-    if not (isinstance(problem.model, Lattice) and has_features(family, problem.model)):
-        return None
-    return patterns_for(PatternTables(Jitted()), Problems(problem), 0)
-
-
 class NewtonFits:
     """Fits the families that ``has_features`` accepts."""
 
-    def __init__(self, table: PatternTable, family: Family):
-        self.table, self.family = table, family
+    patience = 3
+
+    def __init__(self, table: PatternTable, family: Family, steps: int):
+        self.table, self.family, self.iterations = table, family, min(steps, _MOST_ITERATIONS)
 
     def compile(self, k: np.ndarray, parameters: PyTree, sample: Sample, fits: bool) -> None:
-        pass
+        """There is nothing to compile."""
 
     @np.errstate(all="ignore")
     def assess(self, k: np.ndarray, parameters: PyTree, sample: Sample) -> Assessment:
         rows = (take((k.astype(float), parameters, sample), row) for row in range(len(k)))
         each = [_Equations(self.table, self.family, *row) for row in rows]
         losses = np.array([(x.loss, x.explored_loss) for x in each])
-        return Assessment(*losses.T, each, None)
+        return Assessment(losses[:, 0], losses[:, 1], each, None)
 
     @np.errstate(all="ignore")
     def fit(
         self, k: np.ndarray, parameters: PyTree, seen: Assessment, units: Units, memory: None
-    ) -> tuple[PyTree, np.ndarray, np.ndarray, None]:
-        solved = [each.solve(take(units, row)) for row, each in enumerate(seen.sample)]
+    ) -> Fitted:
+        pairs = zip(seen.sample, units.rate / _LONGER, strict=True)
+        solved = (each.solve(rate, self.iterations) for each, rate in pairs)
         fitted, losses = concatenated(take((x, np.array(loss)), None) for x, loss in solved)
-        return fitted, losses, np.sqrt(losses), None
+        return Fitted(fitted, None, losses, np.sqrt(losses))
