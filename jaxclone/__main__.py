@@ -50,9 +50,11 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("run").add_argument
     add("--k", type=_numbers, nargs="+", required=True, help=_VALUES)
     add("--observable", help="default: the model's current, or else its activity")
-    add("--clones", type=int, default=1024)
-    add("--time", type=float, default=100.0, help="with the burn-in")
+    add("--tolerance", type=float, help="a target absolute error, which chooses the next three")
+    add("--clones", type=int, help="default: 1024")
+    add("--time", type=float, help="with the burn-in; default: 100")
     add("--burn-in", type=float, help="default: a fifth of the time")
+    add("--budget", type=float, help="with --tolerance, the most jumps for each k; default: 2e9")
     add("--replicas", type=int, default=1)
     add("--key", type=int, default=0, help="the seed")
     add("--engine", choices=ENGINES, default="lockstep")
@@ -120,7 +122,8 @@ def _run(arguments: argparse.Namespace) -> Any:
     default = next(
         (name for name in ("current", "activity", "position") if name in offered), offered[0]
     )
-    same = "clones", "time", "burn_in", "replicas", "key", "engine", "loop", "checkpoint"
+    same = ["tolerance", "budget", "clones", "time", "burn_in", "replicas", "key", "engine"]
+    same += ["loop", "checkpoint"]
     return jc.sweep(
         build,
         arguments.observable or default,
@@ -129,7 +132,7 @@ def _run(arguments: argparse.Namespace) -> Any:
         selection=arguments.selection and _KERNELS[arguments.selection](),
         self_check=not arguments.no_self_check,
         progress=False if arguments.quiet else None,
-        **{name: getattr(arguments, name) for name in same},
+        **{name: getattr(arguments, name) for name in same if getattr(arguments, name) is not None},
     )
 
 
@@ -172,8 +175,9 @@ def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
                 writing.require_writable(f"--{name}", path)
         _hand_over(_run(arguments), arguments)
     except jc.Interrupted as interrupted:
-        _show(interrupted.result)
-        print("Interrupted: this table is partial.", file=sys.stderr)
+        if partial := interrupted.result is not None:
+            _show(interrupted.result)
+        print("Interrupted: this table is partial." if partial else "Interrupted.", file=sys.stderr)
         return signals.INTERRUPTED
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

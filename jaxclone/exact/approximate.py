@@ -9,6 +9,9 @@ from scipy.sparse import csgraph, linalg
 
 from jaxclone.exact.generator import Generator, Matrix
 
+#: Factors cost far more than to solve with them.
+_FURTHER_SOLVES = 7
+
 
 def rescaled(matrix: Matrix, log_vector: np.ndarray) -> Matrix:
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -28,20 +31,49 @@ def _symmetrising(matrix: Matrix) -> np.ndarray:
     return np.array(scale)
 
 
-def factorises_cheaply(matrix: Matrix) -> bool:
+def _reaches(matrix: Matrix) -> np.ndarray:
+    """How far each row reaches from the diagonal, in an order that keeps those short."""
     size = matrix.shape[0]
     pattern = sparse.coo_array(abs(matrix) + abs(matrix).T + sparse.eye_array(size))
     place = np.argsort(csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern), True))
     reach = np.zeros(size)
     np.maximum.at(reach, pattern.row, place[pattern.row] - place[pattern.col])
-    return bool(np.sum(reach**2) < 2e7)
+    return reach
+
+
+def factorises_cheaply(matrix: Matrix) -> bool:
+    return bool(np.sum(_reaches(matrix) ** 2) < 2e7)
+
+
+def is_flat(matrix: Matrix) -> bool:
+    """Whether the states form a sheet, as those of two species do.
+
+    Its factors are sparse, while Krylov's methods take many steps to cross it.
+    """
+    reach = _reaches(matrix)
+    return bool(np.mean(reach**2) < 4 * reach.size and reach.sum() < 2e8)
+
+
+def _factorised(matrix: Matrix, shift: float) -> linalg.SuperLU:
+    """The factors of shift - matrix, with no pivoting, which keeps small entries accurate."""
+    system = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
+    return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 def resolvent(matrix: Matrix, shift: float, vector: np.ndarray) -> np.ndarray:
-    """Solve for (shift - matrix)^-1 vector with no pivoting, which keeps small entries accurate."""
-    system = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
-    options = {"SymmetricMode": True}
-    return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options=options).solve(vector)
+    """(shift - matrix)^-1 vector."""
+    return _factorised(matrix, shift).solve(vector)
+
+
+def _iterated(factors: linalg.SuperLU) -> np.ndarray:
+    """The inverse applied to ones, and a few times more while that stays positive and in range."""
+    solution = factors.solve(np.ones(factors.shape[0]))
+    for _ in range(_FURTHER_SOLVES if np.all(solution > 0) else 0):
+        further = factors.solve(solution / solution.max())
+        if not further.min() > 1e-200 * further.max() > 0:
+            break
+        solution = further
+    return solution
 
 
 def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray, slack: float) -> np.ndarray:
@@ -56,7 +88,7 @@ def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray, slack: float) 
             break
         shift = high - step_share * max(high - low, 0) + rounding
         try:
-            solution = resolvent(scaled, shift, ones)
+            solution = _iterated(_factorised(scaled, shift))
         except RuntimeError:
             solution = -ones
         if np.all(solution > 0) and np.all(np.isfinite(solution)):
@@ -113,7 +145,7 @@ def likely_states(rates: Matrix) -> np.ndarray:
     """Roughly the stationary law of the chain with these rates, up to a factor."""
     exits, law = rates.sum(axis=1), np.ones(rates.shape[0])
     forward, scale = Matrix(rates.T - sparse.diags_array(exits)), exits.max() or 1.0
-    if factorises_cheaply(forward):
+    if factorises_cheaply(forward) or is_flat(forward):
         return np.abs(resolvent(forward, 1e-12 * scale, law))
     shifted = forward + 1.05 * scale * sparse.eye_array(law.size)
     try:
@@ -122,9 +154,18 @@ def likely_states(rates: Matrix) -> np.ndarray:
         return law
 
 
-def poisson(rates: Matrix, values: np.ndarray, tolerance: float) -> np.ndarray:
+def _poisson_by_factors(rates: Matrix, exits: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A slight leak makes Q invertible. The values lose their mean, which it would magnify."""
+    factors = _factorised(Matrix(rates - sparse.diags_array(exits)), 1e-13 * exits.max())
+    law = factors.solve(np.ones(exits.size), "T")
+    return factors.solve(values - law @ values / law.sum())
+
+
+def poisson(rates: Matrix, values: np.ndarray, tolerance: float, factorise: bool) -> np.ndarray:
     """The x for which Q x + values is constant, where Q has these rates and zero row sums."""
     exits = rates.sum(axis=1)
+    if factorise:
+        return _poisson_by_factors(rates, exits, values)
     jumps, border = Matrix(rates / exits[:, None]), (1 / exits) / np.mean(1 / exits)
     size = np.abs(values / exits).max() or 1
 

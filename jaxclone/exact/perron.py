@@ -20,6 +20,8 @@ from jaxclone.exact.generator import EPS, Generator
 
 #: Work stops at these relative errors, of the eigenvalue and of the vectors' entries.
 _VALUE_GOAL, _VECTOR_GOAL = 1e-10, 1e-6
+#: On so many states an elimination takes seconds, which an eigenvalue this good is not worth.
+_MANY_STATES, _LESSER_GOAL = 5000, 1e-8
 _MOST_ELIMINATIONS, _MOST_NEWTON_STEPS = 30, 12
 
 
@@ -65,20 +67,24 @@ def solve(generator: Generator, vectors: bool, negligible: float) -> Solution:
             best = (
                 found.within(best.low, best.high) if better else best.within(found.low, found.high)
             )
-            wanted = max(_VALUE_GOAL * abs(best.high), 1e-3 * negligible)
+            only_elimination_is_left = best.error < np.inf and generator.size > _MANY_STATES
+            goal = _LESSER_GOAL if only_elimination_is_left else _VALUE_GOAL
+            wanted = max(goal * abs(best.high), 1e-3 * negligible)
             if best.width <= wanted and (best.error <= _VECTOR_GOAL or not vectors):
                 break
     return best
 
 
 def _attempts(generator: Generator) -> Iterator[Solution]:
-    small = approximate.factorises_cheaply(generator.matrix())
-    scaled = _approximated(generator, small)
+    matrix = generator.matrix()
+    small = approximate.factorises_cheaply(matrix)
+    factorise = small or approximate.is_flat(matrix)
+    scaled = _approximated(generator, factorise)
     yield Solution.of(scaled)
     if not small:
-        scaled = _by_newton(scaled)
+        scaled = _by_newton(scaled, factorise)
         yield Solution.of(scaled)
-        yield _with_law_by_krylov(scaled)
+        yield _with_law_by_drift(scaled, factorise)
     # The approximation's own rounding can hide a decay or a gap that the plain rates still show.
     with contextlib.suppress(TooHard):
         for start in (scaled, generator):
@@ -89,19 +95,20 @@ def _is_level(scaled: Generator) -> bool:
     return bool(np.max(scaled.sums - scaled.rounding) <= np.min(scaled.sums + scaled.rounding))
 
 
-def _approximated(generator: Generator, small: bool) -> Generator:
+def _approximated(generator: Generator, factorise: bool) -> Generator:
     if _is_level(generator):
         return generator
-    return generator.rescaled(approximate.log_eigenvector(generator, small))
+    return generator.rescaled(approximate.log_eigenvector(generator, factorise))
 
 
-def _by_newton(scaled: Generator) -> Generator:
+def _by_newton(scaled: Generator, factorise: bool) -> Generator:
     """The row sums are accurate, so a rough linear solver gains digits at each step."""
     best, idle = scaled, 0
     for _ in range(_MOST_NEWTON_STEPS):
         if np.ptp(best.sums) <= 2 * best.rounding.max() or idle > 2:
             break
-        step = approximate.poisson(scaled.off_diagonal(), scaled.sums - scaled.sums.mean(), 1e-6)
+        uneven = scaled.sums - scaled.sums.mean()
+        step = approximate.poisson(scaled.off_diagonal(), uneven, 1e-6, factorise)
         scaled = scaled.rescaled((step - np.median(step)) / max(1, np.ptp(step) / 3))
         idle = 0 if np.ptp(scaled.sums) < np.ptp(best.sums) / 2 else idle + 1
         best = scaled if np.ptp(scaled.sums) < np.ptp(best.sums) else best
@@ -156,20 +163,21 @@ def _rounding(logs: np.ndarray) -> float:
     return float(16 * EPS * (np.ptp(logs) + np.sqrt(logs.size)))
 
 
-def _with_law_by_krylov(scaled: Generator) -> Solution:
-    backward = _by_newton(_approximated(scaled.transposed(), False))
+def _with_law_by_drift(scaled: Generator, factorise: bool) -> Solution:
+    backward = _by_newton(_approximated(scaled.transposed(), factorise), factorise)
     log_law = backward.log_scale - logsumexp(backward.log_scale)
-    error = sum(_drift(each, log_law.argmax()) for each in (scaled, backward))
+    error = sum(_drift(each, log_law.argmax(), factorise) for each in (scaled, backward))
     return dataclasses.replace(Solution.of(scaled), log_law=log_law, error=error)
 
 
-def _drift(scaled: Generator, root: Any) -> float:
+def _drift(scaled: Generator, root: Any, factorise: bool) -> float:
     """Any t with Q t <= -1 off the root bounds the time to reach it, however t was found."""
     low, high = scaled.bracket
     if low == high:
         return 0.0
     edges, at_root = scaled.edges, np.arange(scaled.size) == root
-    times = approximate.poisson(scaled.off_diagonal(), -1.0 * at_root, 1e-3 / scaled.size**1.5)
+    tolerance = 1e-3 / scaled.size**1.5
+    times = approximate.poisson(scaled.off_diagonal(), -1.0 * at_root, tolerance, factorise)
     falls = scaled.by_row(edges.entries * (times[edges.sources] - times[edges.targets]))
     least = falls[~at_root].min()
     return 2 * (high - low) * np.ptp(times) / least if least > 0 else np.inf

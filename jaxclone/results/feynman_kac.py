@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+#: The setting that marks measures which are a run's long-time averages.
+LONG_TIME = "long_time_measures"
+
+
 @archive.storable("measures")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Measures(Tabular):
@@ -107,6 +111,17 @@ class FeynmanKac(Measures):
     population = property(lambda self: self.run.population)
     weights = property(lambda self: self.run.weights)
     settings = property(lambda self: self.run.settings)
+
+    @property
+    def mu_stderr(self) -> dict[str, np.ndarray]:
+        if not self.settings.get(LONG_TIME):
+            return super().mu_stderr
+        return {name: np.asarray(error)[None] for name, error in self.run.final_stderr.items()}
+
+    def _nu(self, part: int) -> dict[str, np.ndarray]:
+        if self.settings.get(LONG_TIME):
+            raise ValueError("nu has no limit for long times; pass time to feynman_kac, or use mu.")
+        return super()._nu(part)
 
     def title(self) -> str:
         died = f"; {self.extinct.sum()} extinct" * bool(self.extinct.any())

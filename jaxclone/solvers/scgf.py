@@ -14,7 +14,7 @@ from jaxclone.run.options import Options
 from jaxclone.run.request import Request
 from jaxclone.selection.kernel import Selection
 from jaxclone.solvers.pipeline import answer, concluded
-from jaxclone.solvers.tolerance.searches import meet_tolerance, read_wishes
+from jaxclone.solvers.tolerance.meeting import meet_tolerance, read_wishes
 
 
 def scgf(

@@ -30,6 +30,8 @@ from jaxclone.simulate.kinds.interface import time_step_of
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.problems import Problems, Varying
 from jaxclone.solvers.pipeline import answer, concluded
+from jaxclone.solvers.tolerance.meeting import meet_tolerance_for_each, read_wishes
+from jaxclone.solvers.tolerance.phases import side_by_side
 
 
 class FactoryCall(Node):
@@ -65,7 +67,9 @@ def sweep(
     k: ArrayLike,
     parameters: Mapping[str, PyTree],
     *,
-    time: float = 100,
+    time: float | None = None,
+    tolerance: float | None = None,
+    budget: float | None = None,
     measure: Measured | None = None,
     checkpoint: writing.Path | None = None,
     keep_population: bool = False,
@@ -82,8 +86,10 @@ def sweep(
         model: a function that makes the model from keywords, such as ``jaxclone.models.inclusion``.
         observable, k: as for ``scgf``; k is a number or a list.
         time, measure, keep_population, self_check: as for ``scgf``.
+        tolerance, budget: as for ``scgf``. The models are then solved one after another.
         parameters: its keywords. Each list is an axis of the result; a single value stays fixed.
-        checkpoint: as for ``scgf``. Further shapes go to this path with ``.1``, ``.2``, ... added.
+        checkpoint: as for ``scgf``. Further shapes, or with ``tolerance`` further models, go to
+            this path with ``.1``, ``.2``, ... added.
         start: as for ``scgf``. Each model takes its own part of an earlier sweep's population.
         options: as for ``scgf``: clones, burn_in, key, replicas, selection, engine, memory, ...
 
@@ -109,7 +115,7 @@ def sweep(
     memory.require_room_for_records(math.prod(map(len, axes.values())))
     rows = itertools.product(*(values.tolist() for values in axes.values()))
     grid = [dict(parameters) | dict(zip(axes, row, strict=True)) for row in rows]
-    checks.choice("self_check", self_check, (True, False))
+    wishes = read_wishes(tolerance, budget, options.get("clones"), time, self_check)
 
     def ask(point: dict[str, PyTree]) -> Request:
         return Request.read(model(**point), observable, k, None, measure, _part_of(start, point))
@@ -131,19 +137,28 @@ def sweep(
         rest = _starts(requests, members), 1.0 if time_step_of(first.model) else None
         return FactoryCall(model, fixed, *asked, values, Varying(tilts), *rest)
 
-    common = Options.read(time=time, **options)
-    populations = len(grid) * count * replicas
-    common = dataclasses.replace(
-        common,
-        checkpoint=file_at(checkpoint),
-        keep_population=keep_population,
-        merged_populations=populations,
-    )
+    common = Options.read(time=Options.time if time is None else time, **options)
+    common = dataclasses.replace(common, keep_population=keep_population)
     if keep_population and len({str(each.model.state_shape()) for each in requests}) > 1:
         raise ValueError(
             "keep_population=True needs states of one shape, but these models' differ; sweep one "
             "size at a time."
         )
+    labels, named = _labels(axes, first), _named(model, parameters)
+    shape = tuple(len(values) for values in labels.values())
+    if wishes:
+
+        def on_the_grid(flat: Result) -> Result:
+            shaped = side_by_side([flat], shape, **named)
+            return dataclasses.replace(shaped, axes=labels)
+
+        with handing_back(lambda partial: partial and on_the_grid(partial)):
+            result = on_the_grid(meet_tolerance_for_each(requests, common, wishes, checkpoint))
+        result._warn()
+        return result
+    common = dataclasses.replace(
+        common, checkpoint=file_at(checkpoint), merged_populations=len(grid) * count * replicas
+    )
     runs, places, periods = [], [], list[Any]([None] * len(grid))
     alike = _of_one_shape(requests, grid, factory_call)
     for number, (members, problems, period) in enumerate(_of_one_period(alike, common)):
@@ -159,15 +174,7 @@ def sweep(
             periods[member] = period
 
     def merged(parts: list[Result]) -> Result:
-        # The tilt keeps the name k.
-        other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
-        labels = {name if name != "k" else other_k: x for name, x in axes.items()}
-        if first.shape:
-            labels["k"] = first.tilts if first.vector else first.tilts[:, 0]
-        given = {n: np.asarray(x).tolist() for n, x in parameters.items() if not callable(x)}
-        name = getattr(model, "__name__", "model")
-        settings = parts[0].settings | {"model": name, "parameters": given}
-        shape = tuple(len(values) for values in labels.values())
+        settings = parts[0].settings | named
         own = {"dt": [time_step_of(each.model) for each in requests], "period": periods}
         for each in settings.keys() & own.keys():
             found = np.repeat(np.array(own[each], object), count).reshape(shape)
@@ -185,6 +192,21 @@ def sweep(
         for request, plan in runs:
             parts.append(answer(request, plan, self_check).result)
     return concluded(merged(parts), runs[0][1], self_check)
+
+
+def _labels(axes: dict[str, np.ndarray], first: Request) -> dict[str, np.ndarray]:
+    """The result's axes. The tilt keeps the name k."""
+    other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
+    labels = {name if name != "k" else other_k: x for name, x in axes.items()}
+    if first.shape:
+        labels["k"] = first.tilts if first.vector else first.tilts[:, 0]
+    return labels
+
+
+def _named(model: Callable[..., Process], parameters: Mapping[str, PyTree]) -> dict[str, Any]:
+    """The settings that say what was swept."""
+    given = {name: np.asarray(x).tolist() for name, x in parameters.items() if not callable(x)}
+    return {"model": getattr(model, "__name__", "model"), "parameters": given}
 
 
 def _part_of(start: PyTree, point: dict[str, PyTree]) -> PyTree:

@@ -166,7 +166,7 @@ class Phases:
         unresolved = [s for s in self._begun() if not (s.met or s.strayed) and s is not best]
         higher = [s for s in unresolved if s.reach > best.value + self.tolerance]
         close = any(are_distinct(s.slope, best.slope) for s in higher)
-        close |= self.out_of_reach or (self.undecided and not rival)
+        close |= self.out_of_reach or best.may_separate or (self.undecided and not rival)
         floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
         cut_short = interrupted and not self.is_settled
         starved = not (best.met or cut_short)

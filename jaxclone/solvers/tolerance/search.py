@@ -27,6 +27,9 @@ _MOST_STEP_BIAS, _AIMED_STEP_BIAS = 1 / 5, 1 / 7
 _MOST_HALVINGS = 6
 #: A guide is trained again if a run under it has this many times the noise of its trial.
 _OUTGROWN, _MOST_TRAININGS = 4, 3
+#: An ``instability`` is rough. Above the first of these it is worth a training, and above the
+#: second it shows that a training has not yet reached the phase.
+_SUSPECT, _UNSTABLE = 0.7, 1.1
 _TOO_SHORT = {"quiet", "periodic", "drift", "short", "replicas"}
 
 
@@ -60,6 +63,7 @@ class Search:
     trainings: int = 0
     trial_noise: float = np.inf  # of one clone, in the trial of its learned guide
     wanted_cost: float = 0.0  # of the next run, had there been the budget
+    instability: float = 0.0  # of the longest waves in the last run; see ``long_waves.py``
     was_probed: bool = False
     was_only_too_short: bool = False  # whether nothing else could be learnt from the last run
     next_is_comparable: bool = False  # whether the next run has the last one's guide and start
@@ -134,6 +138,12 @@ class Search:
         judged = self.next_is_comparable and self.trainings < _MOST_TRAININGS
         return judged and self.noise > _OUTGROWN * self.trial_noise
 
+    @property
+    def may_separate(self) -> bool:
+        """Whether the last run was uniform, where a guide may yet find a separated phase."""
+        limit = _UNSTABLE if self.trainings else _SUSPECT
+        return self.instability > limit and self.trainings < _MOST_TRAININGS
+
     def allow(self, budget: float) -> None:
         self.budget = budget
 
@@ -151,12 +161,17 @@ class Search:
     def note_probe(self) -> None:
         self.was_probed = True
 
+    def note_instability(self, instability: float, training_cost: float) -> None:
+        self.instability = instability
+        self.met &= not (self.may_separate and self.budget > training_cost)
+
     def note_scouting(self, cost: float, states: PyTree) -> None:
         self.budget, self.final_states = self.budget - cost, states
 
     def note_training(self, cost: float, states: PyTree, floor: float) -> None:
         self.budget, self.trained_states = self.budget - cost, states
         self.trainings, self.trial_noise = self.trainings + 1, np.inf
+        self.instability = 0.0
         # A floor that was found with a longer time step need not hold.
         self.floor = self.floor if self.size.dt else max(self.floor, floor)
 

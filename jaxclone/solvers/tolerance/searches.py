@@ -9,15 +9,13 @@ import jax
 import numpy as np
 
 from jaxclone._core import checks, streams
-from jaxclone._core.progress import in_stages
 from jaxclone._core.pytrees import concatenated, take
-from jaxclone.diagnostics.domain import Domain, as_infinite, domain_of
+from jaxclone.diagnostics.domain import Domain
 from jaxclone.diagnostics.self_check import SelfCheck, across_k
 from jaxclone.diagnostics.time_step import step_order
 from jaxclone.guides.guide import PHASE_STATES, Guide
 from jaxclone.results.scgf import Result
 from jaxclone.run.batch import Batch, collect
-from jaxclone.run.execution import handing_back
 from jaxclone.run.options import Options
 from jaxclone.run.plan import Plan
 from jaxclone.run.request import Request
@@ -26,8 +24,10 @@ from jaxclone.run.sizing import Size, free_lanes, read_budget
 from jaxclone.simulate.kinds.interface import kind_of, time_step_of
 from jaxclone.simulate.problems import Problems, guiding
 from jaxclone.simulate.support import has_cheap_jumps, lacks, runs_natively
-from jaxclone.solvers.pipeline import Outcome, estimate, with_a_stable_step
+from jaxclone.simulate.survey.definition import patterns_for
+from jaxclone.solvers.pipeline import Outcome, estimate
 from jaxclone.solvers.tolerance.batches import FIRST_CLONES, alike, together, widening
+from jaxclone.solvers.tolerance.long_waves import instability, is_a_closed_gas
 from jaxclone.solvers.tolerance.phases import Phases, follow_along_k, side_by_side
 from jaxclone.solvers.tolerance.search import Search
 from jaxclone.solvers.training import learn_guide
@@ -40,6 +40,8 @@ _PROBED_JUMPS = 2e4
 _TRAINING_JUMPS = 2e7
 #: With its fits and compilations, it takes about this many times as long as those jumps.
 _TRAINING_OVERHEAD = 5
+#: A training is begun only with this many times its cost in hand.
+_SPARE = 1.2
 #: About this many unguided jumps take as long as compiling a program for other clones.
 _COMPILING_JUMPS = 3e8
 #: Training ends when the potential's spread is below this many tolerances.
@@ -47,8 +49,6 @@ _ENOUGH = 2
 _MOST_SOLVED_STATES = 100_000
 #: A smaller lattice has no barriers that the runs themselves would not cross.
 _LEAST_SCOUTED_SITES = 16
-#: In time steps, this stands for the length of the runs before that is known.
-_USUAL_STEPS = 2**16
 #: The cost of a guided jump in unguided ones: on a lattice's native loop and in its array program;
 #: where the guide takes a network or a matrix off the native loop; and for any other model.
 _SLOWER_NATIVE, _SLOWER_ARRAYS, _SLOWER_OFF_NATIVE, _SLOWER_ELSEWHERE = 8, 20, 100, 4
@@ -62,55 +62,6 @@ class Wishes(NamedTuple):
     clones: int | None  # of the first run, and its time
     time: float | None
     self_check: bool
-
-
-def read_wishes(
-    tolerance: float | None,
-    budget: float | None,
-    clones: int | None,
-    time: float | None,
-    self_check: bool,
-) -> Wishes | None:
-    """None if the sizes of the run are fixed."""
-    checks.choice("self_check", self_check, (True, False))
-    if tolerance is not None:
-        return Wishes(checks.positive("tolerance", tolerance), budget, clones, time, self_check)
-    if budget is not None:
-        raise ValueError(
-            f"budget={budget!r} limits the search for a tolerance; pass tolerance too."
-        )
-    return None
-
-
-def meet_tolerance(request: Request, options: Options, wishes: Wishes) -> Result:
-    """The result, without warnings about it. The options' checkpoint must be a journal."""
-    if options.burn_in:
-        raise ValueError(
-            f"burn_in={options.burn_in!r} needs one run with fixed settings, and tolerance makes "
-            "several; leave one of them out."
-        )
-    if options.burn_in is not None:
-        checks.warn("burn_in=0 is not used, since tolerance chooses each run's own; leave it out.")
-    progress = checks.choice("progress", options.progress, (None, True, False))
-    domain = domain_of(Problems(request.problem()), _USUAL_STEPS * time_step_of(request.model))
-    # Where the SCGF is infinite, a search at k = 0 gives the result its form.
-    finite = dataclasses.replace(request, tilts=request.tilts * ~domain.infinite[:, None])
-
-    def restored(result: Result) -> Result:
-        result = dataclasses.replace(result, k=request.tilts.reshape(np.shape(result.k))[()])
-        unrun = "log_normalizer", "replica_values", "replica_stderr", "series"
-        return as_infinite(result, domain.infinite, *unrun)
-
-    def solve(asked: Request) -> Result:
-        with in_stages(progress) as stages:
-            shown = dataclasses.replace(options, stages=stages)
-            searches = Searches(asked, shown, wishes, domain.edge & ~domain.infinite)
-            with handing_back(lambda partial: restored(searches.so_far(partial))):
-                searches.to_the_end()
-            stages.end(searches.reached())
-        return restored(searches.answer())
-
-    return with_a_stable_step(finite, solve)
 
 
 class Searches:
@@ -282,6 +233,7 @@ class Searches:
             slowdown = min(self.slowdown, _SLOWER_ARRAYS if search.guide_is_exact else np.inf)
             search.review(single, states, self.tolerance, slowdown, _COMPILING_JUMPS)
             search.shorten_step(self.tolerance, self.step_order)
+            self._look_at_long_waves(search, plan, row)
         if self.check:
             self._begin("checking for other phases")
             due = np.array(list(map(self._is_due_for_a_probe, members)))
@@ -293,6 +245,15 @@ class Searches:
                 if probed:
                     search.note_probe()
                 self.all[search.point].weigh(search, evidence)
+
+    def _look_at_long_waves(self, search: Search, plan: Plan, row: int) -> None:
+        if not (self.check and self.may_learn and self.request.model.size >= _LEAST_SCOUTED_SITES):
+            return
+        table = patterns_for(plan.compiled.pattern_tables, plan.problems, row)
+        if table and is_a_closed_gas(table) and self.all[search.point].leads(search):
+            k = self.request.tilts[search.point]
+            found = instability(table, k, search.final_states, self.tolerance)
+            search.note_instability(found, _SPARE * self.training_cost)
 
     def _is_due_for_a_probe(self, search: Search) -> bool:
         """A probe waits for an estimate that is good, or that is about to cost a training."""
@@ -320,6 +281,9 @@ class Searches:
         """Whether it is trapped, or its next run would take longer than the training."""
         if not self.may_learn or not search.runs:
             return False
+        affordable = search.budget > _SPARE * self.training_cost
+        if search.may_separate:
+            return affordable
         if search.trained_states is not None and not search.has_outgrown_its_guide:
             return False
         at_edge = "edge" in search.causes
@@ -327,7 +291,7 @@ class Searches:
             return False
         slow = search.size.cost > min(_TRAINING_OVERHEAD * self.training_cost, search.budget / 2)
         slow = (slow or at_edge) and self.all[search.point].leads(search)
-        return search.budget > 1.2 * self.training_cost and (search.trapped or slow)
+        return affordable and (search.trapped or slow)
 
     def _consider_guides(self) -> None:
         for phases in self.all:
@@ -370,7 +334,8 @@ class Searches:
         guide = learned._with(phase=None, helps=helps | trapped)
         clones = max(learn_guide.CLONES, self.widening * FIRST_CLONES)
         for row, search in enumerate(hard):
-            pays = earlier or gains[row] > self.slowdown or search.value < phase.floor[row]
+            pays = gains[row] > self.slowdown or search.value < phase.floor[row]
+            pays |= search.guided or search.may_separate
             floor = phase.floor[row] - self.tolerance if helps[row] else -np.inf
             search.note_training(self.training_cost, take(phase.states, row), floor)
             if trapped[row] or (helps[row] and (pays or "edge" in search.causes)):
