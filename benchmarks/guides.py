@@ -72,24 +72,6 @@ def tasep() -> None:
         )
 
 
-def large_tasep() -> None:
-    """The same at k = 1, from a warm start. Run it in a new process, to count all compilation."""
-    header("sites", "time", "seconds", "relative error", "its stderr", "flags")
-    for case, time in zip(REFERENCE["bethe"][2:], (100.0, 200.0), strict=True):
-        request, truth = (jc.models.exclusion(**case["params"]), "current", 1.0), case["scgf"][-1]
-        guide, training = timed(learn, *request)
-        options = {"clones": 512, "time": time, "replicas": 2, "guide": guide.warm_start()}
-        result, running = timed(scgf, *request, **options)
-        errors = result.value / truth - 1, result.stderr / truth
-        row(
-            request[0].sites,
-            time,
-            f"{training:.0f} training + {running:.0f}",
-            *errors,
-            result.causes,
-        )
-
-
 def other_models() -> None:
     """Each pair of k is one sweep. The unguided one has the same time, and the same seconds."""
     header(

@@ -30,6 +30,17 @@ cycle = jc.Rule([-2, 0], lambda a, b: 0.5 + a, lambda a, b: (a, (b + 1) % 3), at
 trade = jc.Rule([0, 1], lambda a, b: 1.0 * (a > b), lambda a, b: (b, a), counts={"swaps": 1.0})
 
 
+def constrained_grid(side, c, unit=1.0):
+    """The East model on a torus."""
+    rate = jax.tree_util.Partial(_facilitated, c, unit)
+    flip = jc.Rule([(0, 0), (-1, 0), (0, -1)], rate, lambda spin, *near: (1 - spin, *near))
+    return jc.Lattice((side, side), [flip], lambda key: jnp.ones((side, side), int))
+
+
+def _facilitated(c, unit, spin, *near):
+    return unit * jnp.where(spin == 0, c, 1 - c) * sum(near)
+
+
 CASES = {
     "inclusion": ("AttractingGas", m.inclusion(16, 30, 0.37, 0.7), "current"),
     "inclusion on two sites": ("AttractingGas", m.inclusion(2, 255, 1.0, 1.0), "current"),

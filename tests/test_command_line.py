@@ -127,3 +127,12 @@ def test_absurd_sizes_are_refused_with_little_memory_and_time():
     output, errors = python("-c", TOO_LARGE, *refused).communicate()
     assert output.split() == ["2"] * len(refused), errors
     assert all(cause in errors for cause in refused.values()), errors
+
+
+def test_a_tolerance_on_the_command_line(tmp_path, capsys):
+    words = shlex.split("ring_walk --sites 5 --p 0.7 --observable occupation --k 0.2 0.5")
+    files = [f"--{name}={tmp_path / name}" for name in ("csv", "save", "checkpoint")]
+    assert main([*words, "--tolerance", "1e-4", *files]) == 0
+    truth = jc.exact.scgf(jc.models.ring_walk(5, 0.7), "occupation", [0.2, 0.5])
+    assert jc.load(tmp_path / "save").value == pytest.approx(truth, abs=1e-4)
+    assert main([*words, "--budget", "1e6"]) == 2 and "tolerance" in capsys.readouterr().err

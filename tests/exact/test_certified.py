@@ -236,3 +236,18 @@ def test_finite_times_on_a_path_of_tiny_probability(dense_states, monkeypatch):
 def test_a_chain_whose_eigenvalue_is_tiny_near_one_or_huge(h):
     flip = jc.MarkovChain.from_matrix([[0, 1], [1, 0]])
     assert jc.exact.scgf(flip, at(h), 1.0) == pytest.approx(np.mean(h), rel=1e-9, abs=0)
+
+
+@pytest.mark.slow
+def test_the_toggle_switch_needs_no_elimination(monkeypatch):
+    """Its decay rate is 1 / the mean time to switch, less the short time to relax."""
+
+    def rates(n):
+        made = 100 / (1 + (n[::-1] / 40) ** 3) * (n < 180)
+        return jnp.concatenate([made, n])
+
+    steps = jnp.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    switch = jc.JumpProcess(lambda key: jnp.array([100, 0]), rates, lambda n, e: n + steps[e])
+    survival = jc.Observable(per_time=lambda n: jnp.where(n[1] - n[0] >= 80, -jnp.inf, 0.0))
+    monkeypatch.delattr(Elimination, "__init__")
+    assert -1 / jc.exact.scgf(switch, survival, 1.0) == pytest.approx(2.028344e7, rel=2e-6)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from lattices import CASES
 from support import (
     REFERENCE,
     ROOT,
@@ -118,6 +119,8 @@ def open_grid():
             g.Clusters(width=3, levels=3), m.zero_range(4, 9, 1.0, 0.7), marks=pytest.mark.slow
         ),
         (g.Clusters(width=2), reservoirs(11)),
+        (g.Clusters(), open_grid()),
+        pytest.param(g.Clusters(3), CASES["grid of bits"][1], marks=pytest.mark.slow),
         pytest.param(g.Occupations(), m.inclusion(3, 9, 1.0, 0.7), marks=pytest.mark.slow),
         (Sum(g.Occupations(levels=4), g.Pairs()), m.zero_range(14, 30, 1.0, 0.7)),
     ],

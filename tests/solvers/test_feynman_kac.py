@@ -168,3 +168,64 @@ def test_convergence_orders():
         ring, "occupation", 2.0, clones=[2048], times=[10, 20, 40], replicas=20
     )
     assert by_time.orders["bias_vs_time"] == pytest.approx(-1, abs=0.1)
+
+
+V = np.array([0.0, 0.6, -0.5])
+
+
+@pytest.mark.slow
+def test_a_tolerance_with_no_time_gives_the_limit(tmp_path):
+    values, vectors = np.linalg.eig((GENERATOR + np.diag(V)).T)
+    law = np.abs(vectors[:, values.real.argmax()])
+    found = jc.feynman_kac(triangle, table(V), tolerance=1e-3, measure=INDICATORS, replicas=2)
+    found.save(tmp_path / "limit")
+    for each in (found, jc.load(tmp_path / "limit")):
+        assert each.reliable and each.value == pytest.approx(values.real.max(), abs=1e-3)
+        mu, stderr = each.mu["state"][-1], each.mu_stderr["state"][-1]
+        assert_within(mu, law / law.sum(), stderr, precise_to=1e-3)
+        assert "eigenvalue" in str(each)
+    with pytest.raises(ValueError, match="pass time"):
+        _ = found.nu
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growing", [False, True])
+@pytest.mark.unreliable
+def test_a_tolerance_holds_for_the_measures_at_fixed_times(growing):
+    potential = (lambda x, t: t * jnp.asarray(V)[x]) if growing else table(V)
+    asked = {"time": 2.0, "times": [0.5, 2.0], "measure": INDICATORS, "time_dependent": growing}
+    found = jc.feynman_kac(triangle, potential, tolerance=3e-3, start=0, **asked)
+    nu, laws = np.eye(3)[0], []
+    for time in np.arange(0.005, 2, 0.01):
+        nu = nu @ scipy.linalg.expm(0.01 * (GENERATOR + np.diag(V) * (time if growing else 1)))
+        laws.append(nu / nu.sum())
+    truth = np.array(laws)[[49, -1]]
+    assert_within(found.mu["state"], truth, found.mu_stderr["state"], precise_to=3e-3 / 2.2)
+    if not growing:
+        assert found.reliable
+        assert found.value == pytest.approx(principal(GENERATOR + np.diag(V)), abs=3e-3)
+    starved = jc.feynman_kac(triangle, potential, tolerance=1e-4, budget=1e6, **asked)
+    assert "budget" in starved.causes and starved.settings["budget_needed"] > 1e8
+
+
+@pytest.mark.slow
+def test_measures_that_miss_the_phase_of_the_eigenvalue_are_flagged():
+    steep = jc.JumpProcess.from_matrix(np.diag(np.full(29, 0.1), 1) + np.diag(np.ones(29), -1))
+    reward = table(2.0 * (np.arange(30) == 29) + 0.1 * (np.arange(30) == 0))
+    with pytest.warns(jc.ReliabilityWarning, match="the SCGF is higher"):
+        assert jc.feynman_kac(steep, reward, time=300.0, tolerance=0.01).value > 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "time=None"),
+        ({"tolerance": 0.1, "times": [1.0]}, "time=None"),
+        ({"tolerance": 0.1, "time": 1.0, "times": [2.0]}, r"times=\[2.0\]"),
+        ({"tolerance": -1.0}, "tolerance=-1.0"),
+        ({"time": 1.0, "budget": 1e6}, "pass tolerance too"),
+    ],
+)
+def test_bad_wishes(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jc.feynman_kac(triangle, table(V), **options)

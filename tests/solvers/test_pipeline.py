@@ -48,6 +48,21 @@ QUESTIONS = {
         lambda **more: jc.scgf(triangle, winding, [-0.4, 0.5], tolerance=5e-3, **_flat, **more),
         ("value", "stderr", "jumps"),
     ),
+    "a tolerance that learns a guide": (
+        lambda **more: jc.scgf(jc.models.east(30, 0.3), "activity", 0.3, tolerance=2e-5, **more),
+        ("value", "stderr", "jumps"),
+    ),
+    "a sweep to a tolerance": (
+        lambda **more: jc.sweep(
+            jc.models.ring_walk,
+            "occupation",
+            0.5,
+            {"sites": 5, "p": [0.5, 0.7]},
+            tolerance=1e-3,
+            **more,
+        ),
+        ("value", "jumps"),
+    ),
     "the tolerance of a diffusion": (
         lambda **more: jc.scgf(ou, square, [-1.0, 0.6], tolerance=1e-2, **more),
         ("value", "dt_bias"),
@@ -97,6 +112,32 @@ def test_ctrl_c_hands_back_the_work_and_a_checkpoint_resumes_it(question, calls,
             jax.tree.map(np.testing.assert_array_equal, getattr(result, name), getattr(whole, name))
     with pytest.raises(ValueError, match="is a checkpoint, not a result"):
         jc.load(path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.0, 0.02, 0.5, 0.97])
+def test_ctrl_c_under_a_tolerance_returns_every_k(share, calls):
+    k = np.array([[-0.4, 0.1], [0.3, 0.5]])
+    asked = {"tolerance": 4e-3, "keep_population": True, **_flat}
+    jc.scgf(triangle, winding, k, **asked)
+    calls.stop_at = calls.made + 1 + int(share * calls.made)
+    with pytest.raises(jc.Interrupted) as stopped:
+        jc.scgf(triangle, winding, k, **asked)
+    so_far = stopped.value.result
+    np.testing.assert_allclose(so_far.k, k, rtol=1e-6)
+    assert "interrupted" in str(so_far) and "budget" not in str(so_far)
+    if share >= 0.5:
+        truth = jc.exact.scgf(triangle, winding, k)
+        assert_within(so_far.value, truth, so_far.stderr, precise_to=0.02)
+
+
+def test_ctrl_c_in_a_sweep_to_a_tolerance_returns_every_model(calls):
+    calls.stop_at, grid = 1, {"sites": 5, "p": [0.5, 0.7]}
+    with pytest.raises(jc.Interrupted) as stopped:
+        jc.sweep(jc.models.ring_walk, "occupation", [0.2, 0.5], grid, tolerance=1e-3)
+    so_far = stopped.value.result
+    assert so_far.causes.tolist() == [["interrupted"] * 2] * 2 and np.isnan(so_far.value[1]).all()
+    assert so_far.sel(p=0.7).k == pytest.approx([0.2, 0.5])
 
 
 @pytest.mark.slow

@@ -92,3 +92,14 @@ def test_a_run_is_not_the_last_while_a_shorter_one_disagrees():
 def test_time_is_preferred_to_clones_where_those_need_compiling():
     free, dear = (searched(FakeRunner(), 1e-3, compiling=x)[1][-1] for x in (0.0, 3e8))
     assert dear[0] < free[0] and dear[1] > free[1]
+
+
+def test_guided_runs_follow_on_and_a_guide_that_they_outgrow_is_trained_again():
+    search = Search(0, 1e15, Size(256, 100.0))
+    search.review(FakeRunner()(256, 100.0), "plain", 1e-4, 1.0, 0.0)
+    search.note_training(0.0, "trained", -np.inf)
+    search.take_learned_guide("guide", 0.01, 1.0, 256, 100.0)
+    assert search.start == "trained" and not search.has_outgrown_its_guide
+    for noise, outgrown in ((0.02, False), (0.1, True)):
+        search.review(FakeRunner(noise)(256, 100.0), f"after {noise}", 1e-4, 1.0, 0.0)
+        assert search.start == f"after {noise}" and search.has_outgrown_its_guide == outgrown

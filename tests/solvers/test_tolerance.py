@@ -1,16 +1,24 @@
 """``tolerance=``."""
 
+import re
 from unittest.mock import Mock
 
+import jax
 import numpy as np
 import pytest
-from support import assert_within, queue, served, small_inclusion
+from support import REFERENCE, assert_within, queue, served, small_inclusion, triangle, winding
+from tqdm import tqdm
 
 import jaxclone as jc
+from jaxclone._core import progress
+from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.diagnostics import self_check
 from jaxclone.run.request import Request
 from jaxclone.simulate.kinds.interface import kind_of
-from jaxclone.solvers.tolerance import searches
+from jaxclone.simulate.native.lattices.pattern_table import PatternTables
+from jaxclone.simulate.problems import Problems
+from jaxclone.simulate.survey.definition import patterns_for
+from jaxclone.solvers.tolerance import long_waves, searches
 from jaxclone.solvers.training import scouting
 
 
@@ -146,3 +154,81 @@ def test_a_rounded_transition_is_a_mixture_of_its_phases():
     assert result.reliable
     truth = jc.exact.scgf(model, "activity", -0.02)
     assert_within(result.value, truth, result.stderr, precise_to=1e-3)
+
+
+@pytest.mark.slow
+def test_the_budget_that_the_warning_names_is_enough_and_not_lavish():
+    asked = {"tolerance": 1e-3, "guide": lambda x: 0.0 * x}
+    with pytest.warns(jc.ReliabilityWarning, match=r"k=0.5 \(about budget=.* would do\)") as caught:
+        starved = jc.scgf(triangle, winding, [0.0, 0.5], budget=1e6, **asked)
+    none, needed = starved.settings["budget_needed"]
+    assert none is None and f"{needed:.2g}" in str(caught[0].message)
+    enough = jc.scgf(triangle, winding, 0.5, budget=needed, **asked)
+    assert enough.reliable and needed < 10 * enough.jumps
+
+
+def test_the_progress_bar_names_the_stage_and_the_error(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "tqdm", lambda **given: tqdm(**given | {"mininterval": 0}))
+    jc.scgf(queue, served, [0.1, 1.0], tolerance=1e-4, progress=True)
+    shown = capsys.readouterr().err
+    assert re.search(r"run 2, 256 guided clones.*error [\d.e-]+, tolerance 0.0001, 0 of 2", shown)
+    assert "2 of 2 k met" in shown and shown.count("\n") == 1
+
+
+def test_a_sweep_meets_a_tolerance_for_each_model():
+    grid, k = {"sites": 5, "p": [0.5, 0.7]}, [0.2, 0.5]
+    result = jc.sweep(jc.models.ring_walk, "occupation", k, grid, tolerance=1e-4)
+    assert result.reliable.all() and np.shape(result.settings["clones"]) == (2, 2)
+    for p in grid["p"]:
+        truth = jc.exact.scgf(jc.models.ring_walk(5, p), "occupation", k)
+        np.testing.assert_allclose(result.sel(p=p).value, truth, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_long_ring_is_solved_from_a_warm_start():
+    row = REFERENCE["bethe"][2]
+    result = jc.scgf(jc.models.exclusion(**row["params"]), "current", 1.0, tolerance=0.01)
+    assert result.reliable and result.settings["guided"] and result.settings["warm_start"]
+    assert_within(result.value, row["scgf"][-1], result.stderr, precise_to=4e-3)
+
+
+def weakly_driven(sites, field):
+    return jc.models.exclusion(sites, sites // 2, 1 / (1 + np.exp(-2 * field / sites)))
+
+
+def test_the_forecast_of_long_waves_has_the_hydrodynamic_threshold():
+    """Bodineau and Derrida: at half filling, a wave forms once -q (2 E + q) exceeds 4 pi^2."""
+    sites, field, generator = 400, 10.0, np.random.default_rng(0)
+    request = Request.read(weakly_driven(sites, field), "current", 0.0)
+    table = patterns_for(PatternTables(Jitted()), Problems(request.problem()), 0)
+    uniform = generator.permuted(np.tile(np.arange(sites) % 2, (64, 1)), axis=1)
+
+    def forecast(q, states=uniform):
+        return long_waves.instability(table, np.array([q / sites]), states, 0.0)
+
+    assert long_waves.is_a_closed_gas(table)
+    for q in (-1.0, -4.0):
+        assert forecast(q) == pytest.approx(-q * (2 * field + q) / (4 * np.pi**2), rel=0.03)
+    assert forecast(4.0) == forecast(-4.0, np.sort(uniform)) == 0
+
+
+@pytest.mark.slow
+def test_a_band_is_found_where_plain_clones_stay_uniform():
+    def hop(step, rate):
+        exclusion = jax.tree_util.Partial(lambda rate, a, b: rate * a * (1 - b), rate)
+        return jc.Rule([(0, 0), step], exclusion, lambda a, b: (b, a), counts={"current": step[1]})
+
+    side, field, k = 12, 10 / 12, -0.5
+    hops = [hop((0, way), np.exp(way * field) / 2) for way in (1, -1)]
+    hops += [hop((way, 0), 0.5) for way in (1, -1)]
+    gas = jc.Lattice(
+        (side, side),
+        hops,
+        lambda key: jax.random.permutation(key, np.arange(144) < 43).reshape(12, 12),
+    )
+    # A uniform state has about this potential, and a loose tolerance would accept it at once.
+    uniform = 43 * 101 / 143 * (np.cosh(field + k) - np.cosh(field))
+    result = jc.scgf(gas, "current", k, tolerance=0.3)
+    assert result.reliable and result.settings["guided"] and result.value > uniform + 1
+    with pytest.warns(jc.ReliabilityWarning):
+        assert not jc.scgf(gas, "current", k, tolerance=0.3, budget=5e7).reliable

@@ -32,6 +32,10 @@ _OWN_SETTINGS = {"clones", "time", "burn_in", "guided", "warm_start", "dt", "bud
 _SPARE = 1.5
 
 
+def advised_budget(expected: float) -> float:
+    return float(f"{_SPARE * expected:.1e}")
+
+
 class Phases:
     """One ``Search`` from the model's start, and at most one for each other source of states."""
 
@@ -158,7 +162,7 @@ class Phases:
         best = self.best()
         if best.met or not 0 < best.wanted_cost < np.inf:
             return None
-        return float(f"{best.widening * _SPARE * (self.budget + best.wanted_cost):.1e}")
+        return advised_budget(best.widening * (self.budget + best.wanted_cost))
 
     def answer(self, interrupted: bool = False) -> Result:
         best, rival, searches = self.best(), self.rival(), self.searches.values()

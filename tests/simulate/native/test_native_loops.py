@@ -154,6 +154,11 @@ PROBLEMS |= {
     "pairs on an open grid": (*PROBLEMS["open grid of bits"], g.Pairs()),
     "pairs, terms and disorder": (*PROBLEMS["terms and disorder on a grid"], g.Pairs()),
     "clusters": (m.glauber_ising(200, 0.5), ["activity", "energy"], g.Clusters()),
+    "clusters too wide to fold": (m.east(40, 0.4), "activity", g.Clusters(9)),
+    "folded clusters, switched": (m.exclusion(21, 9, 0.7), "current", Switched(g.Clusters(3))),
+    "folded clusters on a grid": (*PROBLEMS["terms and disorder on a grid"], g.Clusters(1)),
+    "clusters on a grid": (*PROBLEMS["grid of bits"], g.Clusters(3)),
+    "clusters on an open grid": (*PROBLEMS["open grid of bits"], g.Clusters(2)),
     "clusters on an open chain": (*PROBLEMS["open chain of three levels"], g.Clusters(3, 2)),
     "clusters round a small ring": (m.fredrickson_andersen(3, 0.4), "activity", g.Clusters()),
     "clusters of one site": (

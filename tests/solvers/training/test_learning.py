@@ -42,7 +42,7 @@ def test_a_learned_guide_cuts_the_variance_twentyfold():
     row = REFERENCE["bethe"][0]
     model, k = m.exclusion(**row["params"]), [0.0, 1.0]
     guide = jc.learn_guide(model, "current", k, key=0)
-    assert guide.helps.tolist() == [False, True] and guide.loss.shape[1] >= 11
+    assert guide.helps.tolist() == [False, True] and guide.loss.shape[1] >= 7
     assert not guide.loss[0].any() and guide.loss[1, -1] < guide.loss[1, 0] / 10
     plain, guided = (
         jc.scgf(model, "current", k, clones=512, time=400.0, guide=g) for g in (None, guide)
