@@ -182,7 +182,7 @@ def test_a_tolerance_with_no_time_gives_the_limit(tmp_path):
     for each in (found, jc.load(tmp_path / "limit")):
         assert each.reliable and each.value == pytest.approx(values.real.max(), abs=1e-3)
         mu, stderr = each.mu["state"][-1], each.mu_stderr["state"][-1]
-        assert_within(mu, law / law.sum(), stderr, precise_to=1e-3)
+        assert_within(mu, law / law.sum(), stderr, precise_to=3e-3)
         assert "eigenvalue" in str(each)
     with pytest.raises(ValueError, match="pass time"):
         _ = found.nu

@@ -70,7 +70,8 @@ class Searches:
     def __init__(self, request: Request, options: Options, wishes: Wishes, edge: np.ndarray):
         """``edge`` marks the points that are close to where the SCGF turns infinite."""
         self.request, self.options, self.tolerance = request, options, wishes.tolerance
-        model, self.problem, self.edge = request.model, request.problem(), edge
+        model, problems, self.edge = request.model, Problems(request.problem()), edge
+        self.problem = problems.problem(0)
         self.guides, self.replicas = (
             kind_of(model).guides,
             checks.integer("replicas", options.replicas, 1),
@@ -93,7 +94,7 @@ class Searches:
         self.all = [Phases(search, self.tolerance) for search in firsts]
         #: On an accelerator, the points for which a batch of each number of clones has room.
         self.widths: dict[int, int] = {}
-        self.runs, self.step_order = itertools.count(), step_order(Problems(self.problem))
+        self.runs, self.step_order = itertools.count(), step_order(problems)
         self.cheap_jumps = has_cheap_jumps(self.problem, options.loop)
         native = runs_natively(self.problem, options.loop, options.engine)
         if self.cheap_jumps:

@@ -69,11 +69,12 @@ def guided(problem: Problem, family: Family, tilts: np.ndarray, parameters: PyTr
 
 
 def _fits_for(problem: Problem, family: Family, method: Method) -> Fits:
+    problems = Problems(problem)
     if not method.optimizer and has_features(family, problem.model):
-        table = patterns_for(PatternTables(Jitted()), Problems(problem), 0)
+        table = patterns_for(PatternTables(Jitted()), problems, 0)
         if table is not None:
             return NewtonFits(table, family, method.steps)
-    objective = Objective(problem.model, problem.observables, family)
+    objective = Objective(problems.problem(0).model, problem.observables, family)
     return GradientFits(objective, method.optimizer, method.steps)
 
 

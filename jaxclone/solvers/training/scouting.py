@@ -11,7 +11,7 @@ from jaxclone.run.sampler import GROWTH_FORM, GrowthRate, Sampler, Stage, with_s
 from jaxclone.run.scheduler import Task
 from jaxclone.simulate.kinds.interface import TimeScale
 from jaxclone.simulate.problem import Problem
-from jaxclone.simulate.problems import Varying
+from jaxclone.simulate.problems import Problems, Varying
 from jaxclone.simulate.support import has_cheap_jumps
 
 #: Multiples of k to pass through. A weak tilt lets a glassy phase coarsen, and a strong one
@@ -66,5 +66,7 @@ def scout(
         done(sampler.batch.size)
         return best
 
-    kept = Stage("scouting", (stage, measured), Scouted(problem.state_shape(), GROWTH_FORM))
-    return with_samplers(problem, options, scale, search, kept)
+    form = Scouted(Problems(problem).problem(0).state_shape(), GROWTH_FORM)
+    return with_samplers(
+        problem, options, scale, search, Stage("scouting", (stage, measured), form)
+    )

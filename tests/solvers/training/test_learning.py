@@ -223,3 +223,9 @@ def test_the_condensate_of_the_inclusion_process():
     result = jc.scgf(model, "current", 0.1, clones=512, time=8.0, guide=guide)
     # The limit of the bounds in benchmarks/truncation.py, which is good to 0.02.
     assert_within(result.value, 132.35, np.hypot(result.stderr, 0.02), precise_to=0.06)
+
+
+@pytest.mark.slow
+def test_training_at_a_single_k_from_a_given_start():
+    own = jc.Guide(lambda table, x: table[x], np.zeros(3))
+    assert jc.learn_guide(triangle, winding, 0.6, family=own, start=1, clones=64).gain > 100
