@@ -106,7 +106,7 @@ class NativeSteps(CompiledSteps):
             populations = populations._replace(weights=weights)
         return self._placed(populations, self.population_specs)
 
-    def _log_r(self, inputs: Inputs, states: np.ndarray) -> np.ndarray:
+    def _log_r(self, inputs: Inputs, states: PyTree) -> np.ndarray:
         problems = map(inputs.problems.problem, inputs.points)
         return np.stack(
             list(map(functools.partial(guide_weights.log_r, self.jitted), problems, states))

@@ -142,7 +142,7 @@ class Phases:
     def best(self) -> Search:
         """The highest; or of those that agree with it, the one that is known best."""
         held = [search for search in self._begun() if not search.strayed]
-        top = max(held, key=lambda s: s.value - 2 * np.nan_to_num(s.stderr))
+        top = max(held, key=lambda s: s.value - 2 * np.nan_to_num(s.stderr, posinf=np.inf))
 
         def agrees(search: Search) -> bool:
             return top.value <= search.ceiling and not are_distinct(search.slope, top.slope)
@@ -174,8 +174,8 @@ class Phases:
         floor = max([self.floor, *(s.floor for s in searches if s.floor > best.ceiling)])
         cut_short = interrupted and not self.is_settled
         starved = not (best.met or cut_short)
-        verdicts = {"budget": [starved], "transition": [close], "interrupted": [cut_short]}
-        result = result._with_evidence(np.array([floor]), **verdicts)
+        verdicts = {"budget": starved, "transition": close, "interrupted": cut_short}
+        result = result._with_evidence(np.array([floor]), **jax.tree.map(np.atleast_1d, verdicts))
         settings = result.settings | {"budget_needed": self._budget_needed() if starved else None}
         result = dataclasses.replace(result, settings=settings)
         if interrupted:  # An unfinished run has kept no population, and the points must be alike.
@@ -187,9 +187,12 @@ class Phases:
             whole = np.hypot(result.stderr, result.dt_bias)
             causes = flags.without(result.causes, {"timestep"})
             result = dataclasses.replace(result, stderr=whole, causes=causes)
-        other = (rival or best).result
-        second = {name: getattr(other, name) * bool(rival) for name in ("stderr", "mean")}
-        second = {"value": other.value if rival else np.array([-np.inf]), **second}
+        none = {
+            "value": np.array([-np.inf]),
+            "stderr": np.zeros(1),
+            "mean": np.zeros_like(result.mean),
+        }
+        second = {name: getattr(rival.result, name) for name in none} if rival else none
         jumps, times = sum(search.jumps for search in searches), result.times[None]
         return dataclasses.replace(_thinned(result), jumps=jumps, times=times, rival=second)
 

@@ -135,7 +135,9 @@ class Searches:
         if not isinstance(partial, Result) and not self.all[-1].first.runs:
             asked, plan = self._planned(self.running)
             partial = asked.summarise(plan, collect(Batch.all_of(plan)))
-        for row, search in enumerate(self.running) if isinstance(partial, Result) else ():
+        if not isinstance(partial, Result):
+            return self.answer(interrupted=True)
+        for row, search in enumerate(self.running):
             single = _point_of(partial, row, search, partial.jumps // len(self.running))
             if search.size.dt and single.dt_bias is None:
                 unknown = np.array([np.nan])

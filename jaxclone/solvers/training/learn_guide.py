@@ -157,8 +157,8 @@ def learn(
                     whole[sampler.points] = own
                 tick(sampler.batch.size)
 
-            own = take((tilts, start, states, ahead), sampler.points)
-            return trainer.train(sampler, *own, end_of_round)
+            k, parameters, own, further = take((tilts, start, states, ahead), sampler.points)
+            return trainer.train(sampler, k, parameters, own, further, end_of_round)
 
         def compile_fits(points: np.ndarray) -> None:
             k, parameters, own = take((tilts, start, states), points)

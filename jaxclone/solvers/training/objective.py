@@ -40,8 +40,8 @@ class Units(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    loss: Numbers  # the variance of the potential over the population
-    explored_loss: Numbers  # the same, with the states just outside it
+    loss: Any  # the variance of the potential over the population
+    explored_loss: Any  # the same, with the states just outside it
     sample: Any  # what to fit
     log_r: Any
 
@@ -49,8 +49,8 @@ class Assessment(NamedTuple):
 class Fitted(NamedTuple):
     parameters: PyTree
     memory: Any  # for the next round's fit
-    last_loss: Numbers  # where the fit ended; NaN if it broke down
-    misfit: Numbers  # the spread of the residuals, in the units of the potential
+    last_loss: Any  # where the fit ended; NaN if it broke down
+    misfit: Any  # the spread of the residuals, in the units of the potential
 
 
 class Fits(Protocol):

@@ -173,7 +173,10 @@ class _PairFeatures:
         fields = scipy.fft.irfftn(spectrum * self.waves, self.grid.shape, self.axes).ravel()
         fields += parameters["field"]
         return [
-            sum((fields[at] * step for at, step in zip(places, each.steps, strict=True)), 0.0)
+            sum(
+                (fields[at] * step for at, step in zip(places, each.steps, strict=True)),
+                np.zeros(each.sites.size),
+            )
             + sum(profile[gap] * product for gap, product in self._within(each))
             for each, places in zip(self.moves, self.places, strict=True)
         ]
