@@ -26,7 +26,7 @@ def scgf(k: float, bond: int) -> float:
     terms.add_coupling(1.0, 0, "n", 0, "flip", 1)
     terms.add_onsite_term(1.0, 0, "flip")
     start = MPS.from_lat_product_state(chain, [["up" if k > 0 else "down"]])
-    options = {"trunc_params": {"chi_max": bond}, "max_E_err": 1e-7, "max_trunc_err": None}
+    options = {"trunc_params": {"chi_max": bond}, "max_E_err": 1e-4, "max_trunc_err": None}
     return -dmrg.run(start, MPOModel(chain, terms.calc_H_MPO()), options)["E"]
 
 

@@ -115,13 +115,14 @@ def against_dmrg() -> None:
     if importlib.util.find_spec("tenpy") is None:
         sys.exit("This benchmark needs TeNPy; pip install physics-tenpy.")
     header("k", "ours, on the ring", "CPU seconds", "DMRG, open", "CPU seconds", "ratio")
-    for k in (0.1, -0.1):
+    # These are the smallest bonds that reach 1e-4.
+    for k, bond in ((0.1, 5), (-0.1, 2)):
         seconds = np.zeros((_REPEATS, 2))
         for key, own in enumerate(seconds):
             program = _EAST.format(k=k, rest=f"tolerance=1e-4, key={key}")
             ours, own[0] = _processor_seconds("-c", program)
-            # A bond of 4 is off by 4e-4, and more threads only add to DMRG's CPU seconds.
-            theirs, own[1] = _processor_seconds(HERE / "dmrg.py", k, 8, OMP_NUM_THREADS="1")
+            # More threads only add to DMRG's CPU seconds.
+            theirs, own[1] = _processor_seconds(HERE / "dmrg.py", k, bond, OMP_NUM_THREADS="1")
             row(k, ours, own[0], theirs, own[1], own[0] / own[1])
         medians = np.median(seconds, axis=0)
         row(k, "median", medians[0], "", medians[1], medians[0] / medians[1])

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 #: Takes ``SAMPLES`` points, and gives a row of values for each.
 Signal = Callable[[np.ndarray], np.ndarray]

@@ -10,7 +10,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
