@@ -25,19 +25,19 @@ def _text(result: Any) -> str:
     return f"{result.value:.6f} +- {result.stderr:.6f} {result.causes}".strip()
 
 
-def _tasep(share: float, key: int) -> tuple[Any, ...]:
+def _tasep(share: float, budget: float | None, key: int) -> tuple[Any, ...]:
     case = REFERENCE["bethe"][3]
     model, truth = jc.models.exclusion(**case["params"]), case["scgf"][-1]
-    asked = {"tolerance": share * truth, "key": key, "progress": False}
+    asked = {"tolerance": share * truth, "budget": budget, "key": key, "progress": False}
     result, seconds = timed(jc.scgf, model, "current", 1.0, **asked)
     return result.value / truth - 1, result.stderr / truth, result.causes, seconds
 
 
 def tasep() -> None:
     """The half-full ring TASEP of 1,024 sites at k = 1, against its Bethe solution."""
-    header("relative tolerance", "key", "relative error", "its stderr", "flags", "seconds")
-    for share, key in ((1e-4, 0), (1e-4, 1), (1e-4, 2), (1e-5, 0), (1e-5, 1)):
-        row(share, key, *in_a_new_process(_tasep, share, key))
+    header("relative tolerance", "budget", "key", "relative error", "stderr", "flags", "seconds")
+    for asked in [*((1e-4, None, key) for key in range(3)), (1e-5, None, 0), (1e-5, 2e10, 0)]:
+        row(*asked, *in_a_new_process(_tasep, *asked))
 
 
 def _driven_gas(side: int, particles: int) -> jc.Lattice:

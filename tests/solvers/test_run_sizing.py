@@ -103,3 +103,5 @@ def test_guided_runs_follow_on_and_a_guide_that_they_outgrow_is_trained_again():
     for noise, outgrown in ((0.02, False), (0.1, True)):
         search.review(FakeRunner(noise)(256, 100.0), f"after {noise}", 1e-4, 1.0, 0.0)
         assert search.start == f"after {noise}" and search.has_outgrown_its_guide == outgrown
+    search.review(FakeRunner(0.02, correlation_time=10.0)(256, 100.0), "on", 1e-4, 1.0, 0.0)
+    assert search.has_outgrown_its_guide

@@ -134,9 +134,14 @@ class Search:
 
     @property
     def has_outgrown_its_guide(self) -> bool:
-        """Whether the last run came to states that the guide's training had not seen."""
+        """Whether the last run came to states that the guide's training had not seen.
+
+        It is then far noisier than the guide's trial, or is still on its way somewhere.
+        """
         judged = self.next_is_comparable and self.trainings < _MOST_TRAININGS
-        return judged and self.noise > _OUTGROWN * self.trial_noise
+        if not (judged and self.trial_noise < np.inf):
+            return False
+        return self.noise > _OUTGROWN * self.trial_noise or bool(self.causes & {"short", "drift"})
 
     @property
     def may_separate(self) -> bool:

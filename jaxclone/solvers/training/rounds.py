@@ -31,6 +31,8 @@ MOST_ROUNDS = 40
 _SNAPSHOTS = 8
 #: The longest Euler step, in units of 1 / (the spread of the potential).
 _LONGEST_STEP = 30
+#: A rise of the growth rate by less than this share of that spread is no reason to train on.
+_SLIGHT = 0.1
 
 
 class Method(NamedTuple):
@@ -214,11 +216,14 @@ def _improving(history: list[_Round], patience: int) -> np.ndarray:
         return imperfect
     noise = np.sqrt(np.mean(np.diff(growths[-6:], axis=0) ** 2, axis=0) / 2)
     # Slow modes make the growth wander by more than that noise, but little against the spread.
-    least = np.maximum(1.5 * noise, 0.1 * np.sqrt(losses[-1]))
+    least = np.maximum(1.5 * noise, _SLIGHT * np.sqrt(losses[-1]))
     before, after = growths[-2 * patience :].reshape(2, patience, -1).mean(axis=1)
     few = patience - 2
     earlier, latest = (np.median(x[-few:], axis=0) for x in (losses[: -few - 1], losses))
     climbing, falling = after - before > least, latest < 0.6 * earlier
+    # An early round that overshot would hide a steady climb from those means.
+    rises = np.diff(growths[-patience - 1 :], axis=0)
+    climbing |= (rises.min(axis=0) > 0) & (rises.mean(axis=0) > _SLIGHT * np.sqrt(losses[-1]))
     return imperfect & (climbing | falling)
 
 

@@ -19,6 +19,7 @@ from jaxclone.solvers.training.family_choice import carried, starting_parameters
 from jaxclone.solvers.training.newton.features import features_of, has_features
 from jaxclone.solvers.training.newton.moves import after_one_jump, moves_of, tilts_per_time
 from jaxclone.solvers.training.objective import Objective
+from jaxclone.solvers.training.rounds import _improving, _Round
 
 m, g = jc.models, jc.guides
 uneven_hop = jc.Rule([0, 1], lambda a, b: a * (1 - b), lambda a, b: (b, a), factors=np.arange(9.0))
@@ -125,3 +126,15 @@ def test_clusters_on_a_grid_in_any_unit_of_time(unit):
     result = jc.scgf(model, "activity", k, **asked)
     truth = jc.exact.scgf(constrained_grid(4, 0.3), "activity", k) * unit
     assert_within(result.value, truth, result.stderr, precise_to=2e-4 * unit)
+
+
+def test_training_goes_on_while_the_growth_climbs_after_an_overshoot():
+    def goes_on(*last_growths):
+        losses, growths = [157, 51, 30, 2.9, 1.9, 1.4, 1.5], [507, 517, 540, *last_growths]
+        history = [
+            _Round(None, *np.array([[x], [x], [y]])) for x, y in zip(losses, growths, strict=True)
+        ]
+        return _improving(history, 3)[0]
+
+    assert goes_on(533.4, 533.7, 534.1, 534.3)
+    assert not goes_on(533.4, 533.7, 533.3, 533.5)
