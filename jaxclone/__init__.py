@@ -19,6 +19,7 @@ from jaxclone.solvers.extrapolate import extrapolate
 from jaxclone.solvers.feynman_kac import feynman_kac
 from jaxclone.solvers.load import load
 from jaxclone.solvers.lower_bound import lower_bound
+from jaxclone.solvers.passage.questions import first_passage_time, hitting_probability
 from jaxclone.solvers.pure_steps import init, step
 from jaxclone.solvers.scgf import scgf
 from jaxclone.solvers.studies import compare, convergence
@@ -49,7 +50,9 @@ __all__ = [
     "exact",
     "extrapolate",
     "feynman_kac",
+    "first_passage_time",
     "guides",
+    "hitting_probability",
     "init",
     "learn_guide",
     "load",

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree, real_dtype, take
+from jaxclone._core.pytrees import PyTree, length, real_dtype, take
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.exact.states import in_the_state, refuse_bad_numbers
 from jaxclone.processes.rate_bound import holds
@@ -49,17 +49,8 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
     chosen = np.resize(
         np.flatnonzero(suspects) if suspects.any() else np.arange(suspects.size), 256
     )
-    states, keys = take(population.clones, chosen), jax.random.split(jax.random.key(0), chosen.size)
-    steps: PyTree = [np.int32(max(time - 1, 0) if time < 2**31 else 0)]
-    if problem.timed:
-        # The bad number was met at some moment of the last interval.
-        steps = (time - population.timing.duration * np.linspace(1, 0, 257)).astype(real_dtype())
-    inspect = Jitted(problem)
-    for step in steps:
-        found = problem.inspect_all(keys, states, step, inspect)
-        at = f"{tilt} and time {step:.6g}" if problem.timed else where
-        kind_of(problem.model).checks.explain(problem.model, at, states, found)
-        _refuse_what_was_found(problem, at, states, found)
+    states, span = take(population.clones, chosen), float(population.timing.duration)
+    refuse_bad_states(problem, states, time, span, f"{tilt} and")
     culprit = "exp(k g) or the potential"
     if problem.guide is not None:
         culprit = "the guide's log_r is NaN or infinite, or its ratio r(y) / r(x) or " + culprit
@@ -67,6 +58,23 @@ def explain(problem: Problem, fault: int, population: Population) -> None:
     if problem.timed and problem.model.rate_bound is not None:
         culprit = "the rates are briefly bad or above rate_bound, or " + culprit
     raise ValueError(f"{where}, {culprit} overflows {real_dtype()} or is NaN; {fix}.")
+
+
+def refuse_bad_states(problem: Problem, states: PyTree, time: float, span: float, at: str) -> None:
+    """Raise if the functions show why clones broke down in those states, in the span up to a time.
+
+    ``at`` are the message's first words, which the time follows.
+    """
+    keys = jax.random.split(jax.random.key(0), length(states))
+    steps: PyTree = [np.int32(max(time - 1, 0) if time < 2**31 else 0)]
+    if problem.timed:
+        steps = (time - span * np.linspace(1, 0, 257)).astype(real_dtype())
+    inspect = Jitted(problem)
+    for step in steps:
+        found = problem.inspect_all(keys, states, step, inspect)
+        when = f"{at} time {step if problem.timed else time:.6g}"
+        kind_of(problem.model).checks.explain(problem.model, when, states, found)
+        _refuse_what_was_found(problem, when, states, found)
 
 
 def _refuse_what_was_found(

@@ -51,6 +51,18 @@ ADVICE = {
         "estimate may be far too low (use more clones or budget, or a smaller system)"
     ),
     "uneven": "a few clones or replicas carry the estimate (use more clones, or a guide)",
+    "coordinates": (
+        "runs with two different coordinates disagree, so each may miss a route to the target (pass "
+        "a coordinate that rises along every route, and more clones)"
+    ),
+    "unfinished": (
+        "some clones had neither reached the target nor failed when their run was given up, as if "
+        "they were held in a well on the way (raise budget, or start in that well)"
+    ),
+    "absorbed": (
+        "the process can come to a state that it never leaves, so the mean time is infinite (ask for "
+        "hitting_probability instead)"
+    ),
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",
 }
@@ -66,6 +78,14 @@ HORIZON_ADVICE = ADVICE | {
     "short": "the horizon is short against the mixing time (raise horizon)",
     "bias": "the population bias exceeds the error bar (use more clones)",
     "replicas": "the replicas disagree beyond their error bars (raise horizon and clones)",
+}
+#: The advice for first passages.
+PASSAGE_ADVICE = ADVICE | {
+    "unreached": (
+        "no path reached the level (check that it can be reached; settings['highest'] says how far "
+        "the coordinate rose, and it must rise by degrees)"
+    ),
+    "uneven": "a few ancestors or replicas carry the estimate (use more clones, or a better coordinate)",
 }
 
 _FALSE_ALARM = 0.002

@@ -48,7 +48,7 @@ def _times(h: Array, span: Array) -> Array:
     return jnp.where(span > 0, h * span, 0)
 
 
-def _dithered(step: Array, position: Array, normal: Array) -> Array:
+def dithered(step: Array, position: Array, normal: Array) -> Array:
     """A step of a few roundings, plus a uniform part of one, which makes the rounding unbiased.
 
     Without that, a slow coordinate with no noise would not move at all. The digits of the
@@ -130,7 +130,7 @@ class Diffusive(Dynamics[Diffusion]):
         taken = jnp.where(killed, 0, jnp.asarray(walker.displacement))
         # So does a coordinate that meets a bad number, for the error to name its state.
         moved = jnp.where(jnp.isfinite(taken), taken, 0)
-        moved = _dithered(moved, jnp.asarray(walker.position), normals[0])
+        moved = dithered(moved, jnp.asarray(walker.position), normals[0])
         state = model.after(self.state_of(walker), moved)
         log_ratio, fields = walker.log_ratio + total(0 * taken), self._fields(state, time)
         gains = [

@@ -10,6 +10,7 @@ from jaxclone.simulate.dynamics.chain import ChainDynamics
 from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.discrete import DISCRETE
 from jaxclone.simulate.kinds.interface import Guides, Kind, TimeScale, WalkChecks
+from jaxclone.simulate.passage.steps import ChainLegs
 from jaxclone.simulate.problem import Problem
 
 
@@ -20,7 +21,7 @@ class _ChainGuides(Guides[MarkovChain]):
 
 class Chains(Kind[MarkovChain]):
     engines = MappingProxyType({"lockstep": DISCRETE})
-    checks, guides = WalkChecks(), _ChainGuides()
+    checks, guides, legs = WalkChecks(), _ChainGuides(), ChainLegs
 
     def dynamics(self, problem: Problem[MarkovChain]) -> Dynamics:
         return ChainDynamics(problem)

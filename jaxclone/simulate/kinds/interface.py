@@ -23,6 +23,7 @@ from jaxclone.processes.process import Process
 from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.population import Engine
 from jaxclone.simulate.native.choice import NativeLoops
+from jaxclone.simulate.passage.legs import Legs
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.survey.point import Point
 
@@ -179,6 +180,8 @@ class Kind(Generic[Own]):
     engines: Mapping[str, Engine]
     checks: Checks[Own] = Checks()
     guides: Guides[Own] = Guides()
+    #: What moves its clones towards a target. Without it, first passages are refused.
+    legs: type[Legs[Any]] | None = None
 
     def dynamics(self, problem: Problem[Own]) -> Dynamics:
         """The fastest tilted dynamics in plain JAX that are exact for this problem."""

@@ -19,16 +19,22 @@ from jaxclone.simulate.dynamics.timed import TimedJumps, TimedMarks, timed_dynam
 from jaxclone.simulate.engines.event import EVENT
 from jaxclone.simulate.engines.lockstep import LOCKSTEP
 from jaxclone.simulate.engines.uniformized import UNIFORMIZED
-from jaxclone.simulate.kinds.interface import Kind, Own, TimeScale, WalkChecks
+from jaxclone.simulate.kinds.interface import Kind, Own, TimeScale, WalkChecks, kind_of
 from jaxclone.simulate.native.choice import MatrixLoop, NativeLoops, NetworkLoop
+from jaxclone.simulate.passage.jumps import JumpLegs
 from jaxclone.simulate.problem import Problem
 
 Jumper = TypeVar("Jumper", bound=JumpProcess)
 
 
+class _Legs(JumpLegs):
+    def dynamics(self, problem: Problem) -> Dynamics:
+        return kind_of(problem.model).dynamics(problem)
+
+
 class _Jumping(Kind[Own]):
     engines = MappingProxyType({each.name: each for each in (LOCKSTEP, UNIFORMIZED, EVENT)})
-    checks = WalkChecks()
+    checks, legs = WalkChecks(), _Legs
 
     def time_scale(self, model: Own) -> TimeScale:
         found = Jitted(model).call(_starting_rates).astype(np.float64)

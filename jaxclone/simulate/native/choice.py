@@ -19,6 +19,7 @@ from jaxclone.simulate.native.coverage import COMPLETE, Coverage, coverage, entr
 from jaxclone.simulate.native.guide_forms import has_lattice_terms, is_table
 from jaxclone.simulate.native.lattices.patterns import Stencil
 from jaxclone.simulate.native.lattices.pieces import Pieces
+from jaxclone.simulate.passage import followers
 from jaxclone.simulate.problem import Problem
 
 #: A compiled call may have to tabulate a matrix anew, in far less than its half second.
@@ -56,6 +57,10 @@ class NativeLoops(Generic[Model]):
 
     def dynamics(self, covered: Coverage, engine: str) -> Dynamics:
         raise NotImplementedError
+
+    def follower(self, probe: followers.Probe) -> followers.Follower | None:
+        """A function of the state as an observable of this loop, if it has such a form."""
+        return None
 
     def pays_with(self, clones: int) -> bool:
         """Whether a run of so many clones gains more than it takes to make the tables."""
@@ -101,6 +106,10 @@ class LatticeLoops(NativeLoops[Lattice]):
         folds = FoldedLattice.suits(self.problem, covered)
         return (FoldedLattice if folds else GuidedLattice)(self.problem, covered)
 
+    def follower(self, probe: followers.Probe) -> followers.Follower | None:
+        largest = self.model.largest_value
+        return None if largest is None else followers.on_a_lattice(self.model, largest + 1, probe)
+
     def coverage(self, engine: str, clones: int) -> Coverage:
         pieces, plain = Pieces(self.problem), self.family is None and engine == "lockstep"
         if plain and fits_one_word(pieces):
@@ -136,6 +145,9 @@ class MatrixLoop(NativeLoops[MatrixProcess]):
 
         return NativeMatrix(self.problem, covered)
 
+    def follower(self, probe: followers.Probe) -> followers.Follower | None:
+        return followers.on_a_matrix(probe)
+
     def pays_with(self, clones: int) -> bool:
         return self._entries <= _ENTRIES_PER_CLONE * clones
 
@@ -157,6 +169,9 @@ class NetworkLoop(NativeLoops[JumpProcess]):
         if self.family and not (is_table(self.family) and small):
             return f"no guide, or a table guide and at most {_MOST_GUIDED_REACTIONS} reactions"
         return None
+
+    def follower(self, probe: followers.Probe) -> followers.Follower | None:
+        return followers.on_a_network(self._kinetics, probe)
 
     def _counts_reactions(self, observable: Observable) -> bool:
         if observable.per_time is not None and counted_species(observable) is None:

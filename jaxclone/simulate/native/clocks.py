@@ -42,10 +42,16 @@ _REMAINING, LOG_WEIGHT, _FIRST_GAIN = 3, 4, 5
 
 class Tally(NamedTuple):
     """The rows that follow: each observable's sum of g; then, for each that has an h, its
-    integral; and then each h itself, which the loop keeps up to date."""
+    integral; and then each h itself, which the loop keeps up to date.
+
+    If the loop ``stops``, a bound for each observable comes last. A clone that has jumped stands
+    still once an h has reached its bound; or if there is no h, a sum of g. The row of the log
+    weight then holds the time for which the clone has run.
+    """
 
     observables: int
     timed: int
+    stops: bool = False
 
     def gain(self, observable: int) -> int:
         return _FIRST_GAIN + observable
@@ -58,9 +64,12 @@ class Tally(NamedTuple):
         """How many rows, from the time left on, a loop reports."""
         return 2 + self.observables + self.timed
 
+    def bound(self, observable: int) -> int:
+        return self.flow(self.timed) + observable
+
     @property
     def rows(self) -> int:
-        return self.flow(self.timed)
+        return self.bound(self.observables * self.stops)
 
 
 def would_be_narrow(lanes: int, precision: np.dtype) -> bool:
@@ -144,6 +153,15 @@ def start(
         put(clocks, row, lane, time if row == _REMAINING else 0.0)
 
 
+def set_bounds(clocks: Buffer, tally: Tally, lane: Index, given: PyTree, clone: Index) -> None:
+    """Give a clone that has started its bounds, which follow the two counts of the ``controls``."""
+    for observable in range(tally.observables * tally.stops):
+        bounds = given.controls.part(2, given.controls.size - 2).view(given.remaining.dtype)
+        put(
+            clocks, tally.bound(observable), lane, bounds[observable * given.remaining.size + clone]
+        )
+
+
 def report(made: PyTree, clocks: Buffer, tally: Tally, lane: Index | None, clone: Index) -> None:
     """Fill in a clone's ``Outcome``; with no lane, those of all lanes from that clone on."""
     for place in range(tally.sums):
@@ -201,6 +219,10 @@ def tick(clocks: Buffer, tally: Tally, draw: Number, rate: Number, excess: Numbe
     left, made = counters.row(_JUMPS_LEFT), counters.row(_JUMPS_MADE)
     flows = {row - tally.timed: _read(clocks, row) for row in map(tally.flow, range(tally.timed))}
     runs = (left > 0) & (0 * sum(flows.values(), rate + excess) == 0)
+    for number in range(tally.observables * tally.stops):
+        followed = _read(clocks, tally.flow(number) if tally.timed else tally.gain(number))
+        runs &= (made == 0) | (followed < _read(clocks, tally.bound(number)))
+    excess = 0 * rate + 1 if tally.stops else excess
     jumps = runs & (wait < remaining)
     held = where(jumps, wait, where(runs, remaining, 0))
     counters.set_row(_JUMPS_LEFT, where(jumps, left - 1, 0))

@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
+from jaxclone._core.cores import cores
 from jaxclone._core.pytrees import Array, Node, real_dtype
 from jaxclone.simulate.native.compiler import bridge, jobs
 from jaxclone.simulate.native.compiler.buffers import Buffer, Held
@@ -40,6 +41,10 @@ class Code(NamedTuple):
     clones_a_task: int  # fewer are not worth waking a thread for
     lanes: int = WIDTH
 
+    def scratch_words(self, workers: int) -> Any:
+        """One more vector than the threads need leaves room to align the others."""
+        return (workers * sum(self.scratch_rows) + 1) * self.lanes
+
 
 class Loop(Node):
     """The loop for one k of one model. Its tables may be made in a trace, or on the host."""
@@ -55,6 +60,14 @@ class Loop(Node):
         given = code.given(*orders, *(each.dtype for each in self.tables))
         return Routine(code.body, given, code.made, code.counts)
 
+    def stopping(self) -> "Loop":
+        """The same loop, in which each clone stops at bounds of its own; see ``clocks.Tally``."""
+        counts = self.code.counts
+        # A loop has at most two groups of lanes, each with its own clocks.
+        rows = (*self.code.scratch_rows, 2 * counts.tally.observables)
+        counts = counts._replace(tally=counts.tally._replace(stops=True))
+        return Loop(self.code._replace(counts=counts, scratch_rows=rows), self.tables)
+
 
 class Handle:
     """The address and the scratch of a loop, for one call at a time on that many clones.
@@ -65,9 +78,7 @@ class Handle:
     def __init__(self, loop: Loop, clones: int, cores: int):
         code = loop.code
         workers = bridge.workers(clones // code.clones_a_task, cores)
-        # One more vector leaves room to align the others.
-        words = (workers * sum(code.scratch_rows) + 1) * code.lanes
-        self._scratch = scratch = np.empty(words, np.uint64).view(np.uint32)
+        self._scratch = scratch = np.empty(code.scratch_words(workers), np.uint64).view(np.uint32)
         self._tables = list(map(np.ascontiguousarray, loop.tables))
         own = loop.routine.address(), workers, scratch.ctypes.data, scratch.size
         given = as_listed([scratch] * len(Orders._fields) + self._tables)
@@ -106,3 +117,12 @@ def _pass_on(call: Call) -> None:
 def call_loop(handle: Array, orders: Orders, made: bridge.Made) -> bridge.Made:
     """Run a loop from a JAX program. ``made`` is as for ``bridge.call``."""
     return bridge.call(_pass_on, _Given(handle, *orders), made, untyped=dtypes_of(made)._fields)
+
+
+def call_directly(loop: Loop, orders: Orders, made: bridge.Made) -> bridge.Made:
+    """Run a loop whose tables are arrays of the JAX program itself, and so need no handle."""
+    code = loop.code
+    tasks = len(orders.remaining) // code.clones_a_task
+    room = bridge.room(int(code.scratch_words(bridge.workers(tasks, cores()))))
+    given, results = code.given(*orders, *loop.tables), type(code.made)(*made, room)
+    return type(made)(*bridge.call(code.body, given, results, tasks, code.counts)[:-1])

@@ -124,6 +124,7 @@ def _admit(
     clocks.start(
         space.clocks, counts.tally, lane, given.seed, number, jumps, given.remaining[clone]
     )
+    clocks.set_bounds(space.clocks, counts.tally, lane, given, clone)
 
 
 def _tick(given: _Given, made: Made, space: _Space, counts: _Counts) -> Number:

@@ -216,6 +216,7 @@ def _admit(
         sum_trees.sum_up(space.trees, lane, first, first + _reactions(given) - 1)
     stream, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
     clocks.start(space.clocks, counts.tally, lane, given.seed, stream, jumps, time)
+    clocks.set_bounds(space.clocks, counts.tally, lane, given, clone)
 
 
 def _discharge(given: Given, made: Made, space: _Space, counts: Counts, lane: Index) -> None:

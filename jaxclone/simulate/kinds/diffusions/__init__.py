@@ -27,6 +27,7 @@ from jaxclone.simulate.kinds.diffusions.coordinates import (
 )
 from jaxclone.simulate.kinds.diffusions.lookahead import fit_lookahead
 from jaxclone.simulate.kinds.interface import BlownUpError, Checks, Guides, Kind, TimeScale
+from jaxclone.simulate.passage.diffusions import DiffusionLegs
 from jaxclone.simulate.problem import Problem
 from jaxclone.simulate.survey.point import Point
 
@@ -119,7 +120,7 @@ class _DiffusionGuides(Guides[Diffusion]):
 
 class Diffusions(Kind[Diffusion]):
     engines = MappingProxyType({"lockstep": STEPPED})
-    checks, guides = _DiffusionChecks(), _DiffusionGuides()
+    checks, guides, legs = _DiffusionChecks(), _DiffusionGuides(), DiffusionLegs
 
     def dynamics(self, problem: Problem[Diffusion]) -> Dynamics:
         return Diffusive(problem)

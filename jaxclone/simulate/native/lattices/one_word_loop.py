@@ -148,6 +148,7 @@ def _admit(
     group.owners[lane], group.words[lane] = clone, made.clones[clone]
     number, jumps, time = given.controls[0] + clone, given.controls[1], given.remaining[clone]
     clocks.start(group.clocks, counts.tally, lane, given.seed, number, jumps, time)
+    clocks.set_bounds(group.clocks, counts.tally, lane, given, clone)
 
 
 def _discharge(given: Given, made: Made, groups: _Groups, counts: Counts, lane: Index) -> None:

@@ -147,6 +147,7 @@ def _admit(
     space.owners[lane] = where(covered, clone, ~clone)
     number, jumps = given.controls[0] + clone, where(covered, given.controls[1], 0)
     clocks.start(space.clocks, tally, lane, given.seed, number, jumps, given.remaining[clone])
+    clocks.set_bounds(space.clocks, tally, lane, given, clone)
     for slot in each(end, given.weights.size // tally.timed) if tally.timed else ():
         value = _term(given, counts, codes[slot]).to(space.clocks.element)
         for timed, part in enumerate(_weighted(given, counts, slot, value)):

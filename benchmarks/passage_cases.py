@@ -1,0 +1,104 @@
+"""First-passage problems whose answers are known. None of those comes from splitting here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxclone as jc
+
+
+class Case(NamedTuple):
+    model: Any
+    coordinate: Callable[[Any], Any]
+    level: float
+    ends: dict[str, Any]  # ``time`` or ``before``; neither for a mean time
+    truth: float
+
+    def solve(self, **options: Any) -> Any:
+        function = jc.hitting_probability if self.ends else jc.first_passage_time
+        return function(self.model, self.coordinate, self.level, **self.ends, **options)
+
+
+def birth_and_death() -> Case:
+    model = jc.models.reaction_network([[1], [-1]], [1.0, 0.025], [40])
+    return Case(model, lambda n: n[0], 80, {"time": 100.0}, 2.985961e-7)
+
+
+def futile_cycle() -> Case:
+    binding, release = [-1, -1, 1, 0, 0, 0], [1, 0, -1, 0, 1, 0]
+    half = np.array([binding, np.negative(binding), release])
+    reactions = np.vstack([half, np.roll(half, 3, axis=1)])
+    model = jc.models.reaction_network(reactions, [1, 1, 0.1] * 2, [1, 50, 0] * 2)
+    return Case(model, lambda n: -n[4], -25, {"time": 100.0}, 1.738153e-7)
+
+
+def queues_in_series() -> Case:
+    steps = jnp.array([[1, 0], [-1, 1], [0, -1]])
+    model = jc.JumpProcess(
+        lambda key: jnp.array([1, 0]),
+        lambda n: jnp.array([0.1, 0.45 * (n[0] > 0), 0.45 * (n[1] > 0)]),
+        lambda n, event: n + steps[event],
+    )
+    return Case(model, jnp.sum, 50, {"before": lambda n: n.sum() == 0}, 3.801225e-31)
+
+
+def _toggle(b: int, threshold: float, truth: float) -> Case:
+    steps = jnp.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    model = jc.JumpProcess(
+        lambda key: jnp.array([b, 0]),
+        lambda n: jnp.concatenate([b / (1 + (n[::-1] / threshold) ** 3), n]),
+        lambda n, event: n + steps[event],
+    )
+    return Case(model, lambda n: n[1] - n[0], 0.8 * b, {}, truth)
+
+
+def small_switch() -> Case:
+    return _toggle(50, 20, 11457.64)
+
+
+def large_switch() -> Case:
+    return _toggle(100, 40, 2.028344e7)
+
+
+def epidemic() -> Case:
+    model = jc.JumpProcess(
+        lambda key: jnp.array(100),
+        lambda n: jnp.array([0.02 * n * (100 - n), 1.0 * n]),
+        lambda n, event: n + 1 - 2 * event,
+    )
+    return Case(model, lambda n: -n, 0, {}, 1.280970e8)
+
+
+def _three_holes(point: jax.Array) -> jax.Array:
+    x, y = point
+    upper = 3 * jnp.exp(-(x**2)) * (jnp.exp(-((y - 1 / 3) ** 2)) - jnp.exp(-((y - 5 / 3) ** 2)))
+    wells = 5 * jnp.exp(-(y**2)) * (jnp.exp(-((x - 1) ** 2)) + jnp.exp(-((x + 1) ** 2)))
+    return 0.2 * x**4 + 0.2 * (y - 1 / 3) ** 4 + upper - wells
+
+
+def three_holes() -> Case:
+    """Euler's chain at beta = 4.1. Its answer, good to 0.5%, is from the repository MGIMM/aAMS."""
+
+    def step(key: jax.Array, x: jax.Array) -> jax.Array:
+        kick = np.sqrt(2 * 0.01 / 4.1) * jax.random.normal(key, (2,))
+        return x - 0.01 * jax.grad(_three_holes)(x) + kick
+
+    model, well = jc.MarkovChain(lambda key: jnp.array([-0.75, 0.0]), step), jnp.array([1.0, 0.0])
+    ends = {"before": lambda x: jnp.linalg.norm(x + well) <= 0.2}
+    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.902e-5)
+
+
+def nucleation() -> Case:
+    """Ising spins on 64 x 64 sites. The answer, good to 3%, is from dquigley533/GPU_2DIsing."""
+
+    def rate(own: jax.Array, *around: jax.Array) -> jax.Array:
+        field = 2 * sum(around) - 4 + 0.07
+        return jnp.minimum(1, jnp.exp(-2 * 0.54 * (2 * own - 1) * field))
+
+    offsets = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+    flip = jc.Rule(offsets, rate, lambda own, *around: (1 - own, *around))
+    model = jc.Lattice((64, 64), [flip], lambda key: jnp.zeros((64, 64), int))
+    return Case(model, lambda s: jnp.mean(2 * s - 1), 0.9, {}, 1 / (3.67e-8 * 64**2))

@@ -1,0 +1,70 @@
+"""Paths that reach the target, read off the genealogy of a few more populations."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxclone._core.devices import fetch
+from jaxclone._core.pytrees import PyTree, take
+from jaxclone.results.passage import Path
+from jaxclone.run.batch import Batch
+from jaxclone.run.options import Options
+from jaxclone.run.plan import Reader
+from jaxclone.simulate.engines.population import Fault
+from jaxclone.solvers.passage.runs import Design
+from jaxclone.solvers.pipeline import run_to_the_end
+from jaxclone.solvers.trajectories import path_of, with_frame
+
+_MOST_RUNS = 8
+
+
+def _read_leg(batch: Batch) -> list[PyTree]:
+    """Each population's genealogy, its hits so far, one path of those, and the legs that were read.
+
+    A new hit takes that place with its share of all so far, so the path is drawn by probability.
+    """
+    notes = [note or [[], 0.0, [], -1] for note in batch.notes]
+    steps = fetch(batch.population.steps)
+    if all(note[3] == count for note, count in zip(notes, steps, strict=True)):
+        return notes
+    clones, origins, seeds = fetch(
+        (batch.population.clones.clone, batch.population.lineage.origin, batch.population.seed)
+    )
+    for row, (genealogy, total, path, read) in enumerate(notes):
+        if read == steps[row]:
+            continue
+        own = take(clones, (row, slice(batch.plan.clones)))
+        frame = [own.walker.clocks.sum(axis=1, dtype=float), own.walker.heights]
+        genealogy = with_frame(genealogy, frame + jax.tree.leaves(own.walker.states), origins[row])
+        paid = np.cumsum(own.paid, dtype=float)
+        total, draw = total + paid[-1], np.random.default_rng(seeds[row]).random()
+        if draw * total < paid[-1]:
+            path = path_of(genealogy, int(np.searchsorted(paid, draw * total, "right")))
+        notes[row] = [
+            genealogy if batch.fault[row] == Fault.NONE else [],
+            total,
+            path,
+            int(steps[row]),
+        ]
+    return notes
+
+
+def sample_paths(design: Design, options: Options, count: int, most_ticks: float) -> list[Path]:
+    """Independent paths. With cycles, each is the last cycle of a passage, and its time starts there."""
+    design, paths = design.with_scores(0), list[Path]()
+    structure, first = (
+        jax.tree.structure(design.legs.model.state_shape()),
+        int(np.ceil(design.settling[0])),
+    )
+    for number in range(_MOST_RUNS):
+        if len(paths) >= count:
+            break
+        own = dataclasses.replace(options.for_run(number), replicas=count - len(paths))
+        plan = design.plan(own, most_ticks)
+        reader = Reader("paths", np.arange(plan.time + 1.0), _read_leg, follows_lines=True)
+        for _, _, leaves, _ in run_to_the_end(dataclasses.replace(plan, reader=reader)).notes:
+            if leaves:
+                times, heights, *states = take(list(leaves), slice(first, None))
+                paths.append(Path(times - times[0], heights, jax.tree.unflatten(structure, states)))
+    return paths
