@@ -8,6 +8,7 @@ import numpy as np
 from jaxclone._core import checks
 from jaxclone.results.convergence import Convergence
 from jaxclone.results.feynman_kac import Trajectories
+from jaxclone.results.passage import FirstPassageTime, Passage
 from jaxclone.results.probability import Probability
 from jaxclone.results.rate_function import RateFunction
 from jaxclone.results.scgf import Result
@@ -21,6 +22,7 @@ __all__ = [
     "convergence",
     "eigenfunction",
     "intensities",
+    "passage",
     "probability",
     "rate_function",
     "scgf",
@@ -132,6 +134,31 @@ def rate_function(rate: RateFunction, ax: "Axes | None" = None, **style: Any) ->
         label = "" if hull else label
     for low, high in rate.coexistence:
         ax.axvspan(low, high, color=colour, alpha=0.1, linewidth=0, label=_once(ax, "coexistence"))
+    return _legend(ax)
+
+
+def passage(
+    result: Passage, ax: "Axes | None" = None, *, exact: Any = None, **style: Any
+) -> "Axes":
+    """Hitting probabilities or mean first-passage times against their levels.
+
+    ``exact`` is a function from an array of levels to the true values, which are drawn as a line.
+    """
+    shown = np.flatnonzero(np.isfinite(np.ravel(result.log_value)))
+    if not shown.size:
+        raise ValueError(
+            "result has no value to plot on a log scale; pass a level that is reached."
+        )
+    order = shown[np.argsort(np.ravel(result.level)[shown])]
+    levels, *rest = (
+        np.ravel(x)[order] for x in (result.level, result.value, result.stderr, result.reliable)
+    )
+    is_time = isinstance(result, FirstPassageTime)
+    ax = _axes(ax, "level", "mean first-passage time" if is_time else "hitting probability")
+    ax.set_yscale("log")
+    _points(ax, levels, *rest, {"label": "splitting"} | style)
+    if exact is not None:
+        ax.plot(levels, exact(levels), "k-", linewidth=1, label="exact", zorder=1)
     return _legend(ax)
 
 

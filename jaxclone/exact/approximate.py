@@ -54,7 +54,7 @@ def is_flat(matrix: Matrix) -> bool:
     return bool(np.mean(reach**2) < 4 * reach.size and reach.sum() < 2e8)
 
 
-def _factorised(matrix: Matrix, shift: float) -> linalg.SuperLU:
+def factorised(matrix: Matrix, shift: float) -> linalg.SuperLU:
     """The factors of shift - matrix, with no pivoting, which keeps small entries accurate."""
     system = sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)
     return linalg.splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
@@ -62,7 +62,7 @@ def _factorised(matrix: Matrix, shift: float) -> linalg.SuperLU:
 
 def resolvent(matrix: Matrix, shift: float, vector: np.ndarray) -> np.ndarray:
     """(shift - matrix)^-1 vector."""
-    return _factorised(matrix, shift).solve(vector)
+    return factorised(matrix, shift).solve(vector)
 
 
 def _iterated(factors: linalg.SuperLU) -> np.ndarray:
@@ -88,7 +88,7 @@ def _by_inverse_iteration(matrix: Matrix, log_vector: np.ndarray, slack: float) 
             break
         shift = high - step_share * max(high - low, 0) + rounding
         try:
-            solution = _iterated(_factorised(scaled, shift))
+            solution = _iterated(factorised(scaled, shift))
         except RuntimeError:
             solution = -ones
         if np.all(solution > 0) and np.all(np.isfinite(solution)):
@@ -156,7 +156,7 @@ def likely_states(rates: Matrix) -> np.ndarray:
 
 def _poisson_by_factors(rates: Matrix, exits: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A slight leak makes Q invertible. The values lose their mean, which it would magnify."""
-    factors = _factorised(Matrix(rates - sparse.diags_array(exits)), 1e-13 * exits.max())
+    factors = factorised(Matrix(rates - sparse.diags_array(exits)), 1e-13 * exits.max())
     law = factors.solve(np.ones(exits.size), "T")
     return factors.solve(values - law @ values / law.sum())
 

@@ -27,6 +27,10 @@ MAX_STATES = 500_000
 _START_DRAWS, _MOST_BATCHES = 512, 16
 _SMALL_BATCH = 16
 _RAY_LENGTH = 512
+GOES_ON, IN_THE_TARGET, AT_HOME = range(3)
+
+#: A function from many states to one of those three for each.
+Ends = Callable[[PyTree], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,8 +149,11 @@ def _rays(model: Process, states: PyTree, slots: Array) -> PyTree:
 class _Search:
     """Breadth-first, from whichever states are added to its index."""
 
-    def __init__(self, model: Process, observables: tuple[Observable, ...], index: _Index):
+    def __init__(
+        self, model: Process, observables: tuple[Observable, ...], index: _Index, ends: Ends | None
+    ):
         self.subject, self.index, self.done = ranges.Subject(model, observables), index, 0
+        self.ends = ends
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.expand = functools.partial(Jitted((model, observables)).call, _expand)
         self.rays = functools.partial(Jitted(model).call, _rays)
@@ -167,34 +174,67 @@ class _Search:
             count = length(states)
             batch = min(large, _SMALL_BATCH) if count <= 4 * _SMALL_BATCH else large
             states, count = take(states, slice(batch)), min(count, batch)
+            goes_on = self._goes_on(states, batch)
             rates, targets, g, h = _padded(self.expand, batch, states)
-            try:
-                refuse_bad_numbers(self.subject.model, states, rates, g, h)
-            except ValueError:
-                self.check_ranges(states)
-                raise
-            rows, slots = np.nonzero(rates)
-            numbers = index.add(take(targets, (rows, slots)))
+            rows, slots, numbers = self._follow(states, goes_on, rates, targets, g, h)
             self.parts.append((rows + self.done, numbers, rates[rows, slots], g[rows, slots], h))
             self.done, fresh = self.done + count, np.flatnonzero(numbers >= known)
             # A long thin chain would take one round a state; repeating a move runs ahead of it.
             if len(self.parts) > 100 and 0 < fresh.size <= _SMALL_BATCH:
                 tips = take(targets, (rows[fresh], slots[fresh]))
                 paths = _padded(self.rays, _SMALL_BATCH, tips, slots[fresh])
-                index.add(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths))
+                paths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths)
+                tips_go_on = self._goes_on(tips, _SMALL_BATCH)[:, None]
+                goes_on = self._goes_on(paths, _SMALL_BATCH * _RAY_LENGTH).reshape(fresh.size, -1)
+                index.add(take(paths, np.logical_and.accumulate(goes_on & tips_go_on, 1).ravel()))
         return index.states(0, self.done)
+
+    def _goes_on(self, states: PyTree, batch: int) -> np.ndarray:
+        if self.ends is None:
+            return np.ones(length(states), bool)
+        return _padded(self.ends, batch, states) == GOES_ON
+
+    def _follow(
+        self, states: PyTree, goes_on: np.ndarray, rates: np.ndarray, targets: PyTree, *rest: PyTree
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows and slots of the moves of those states that go on, and their targets' numbers."""
+        try:
+            refuse_bad_numbers(self.subject.model, *take((states, rates, *rest), goes_on))
+        except ValueError:
+            self.check_ranges(states)
+            raise
+        rows, slots = np.nonzero((rates != 0) & goes_on[:, None])
+        return rows, slots, self.index.add(take(targets, (rows, slots)))
+
+    def leave_home(self, starts: np.ndarray) -> None:
+        """Add the moves of the starts that are at home, which ends a path only once it has moved."""
+        assert self.ends is not None
+        everything = self.index.states(0, self.done)
+        for some in np.array_split(starts, -(-starts.size // self.large)):
+            states, batch = take(everything, some), self.large if some.size > 1 else _SMALL_BATCH
+            if (at_home := _padded(self.ends, batch, states) == AT_HOME).any():
+                rates, targets, g, h = _padded(self.expand, batch, states)
+                rows, slots, numbers = self._follow(states, at_home, rates, targets, g, h)
+                self.parts.append((some[rows], numbers, rates[rows, slots], g[rows, slots], h[:0]))
 
 
 def explore(
-    model: Process, observables: tuple[Observable, ...], max_states: int, start: PyTree = None
+    model: Process,
+    observables: tuple[Observable, ...],
+    max_states: int,
+    start: PyTree = None,
+    ends: Ends | None = None,
 ) -> StateSpace:
-    """The states that can be reached from ``start``, or from the model's own."""
+    """The states that can be reached from ``start``, or from the model's own.
+
+    With ``ends``, no move leads on from the target, or from a state at home that is not a start.
+    """
     if model.time_dependent or any(o.time_dependent for o in observables):
         raise ValueError("time_dependent=True has no principal eigenvalue; use feynman_kac.")
     with host_precision():
         template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), model.state_shape())
         index = _Index(template, checks.integer("max_states", max_states, 1))
-        search = _Search(model, observables, index)
+        search = _Search(model, observables, index, ends)
         log_law: np.ndarray | None
         if start is not None:
             start = read_state("start", template, start)
@@ -204,8 +244,12 @@ def explore(
             starts, log_law = _from_law(search, law)
         else:
             starts, log_law = _from_draws(search, model)
+        if ends is not None:
+            search.leave_home(starts)
         states = search.finish()
         search.check_ranges(states)
+    if log_law is not None:
+        log_law = np.pad(log_law, (0, length(states) - log_law.size), constant_values=-np.inf)
     arrays = map(np.concatenate, zip(*search.parts, strict=True))
     return StateSpace(states, starts, log_law, *arrays)
 
