@@ -54,7 +54,7 @@ class _Grid(NamedTuple):
             first, last = np.floor(ends / widths)
             counts = last - first + 1
             if counts.max() <= _MOST_CELLS_A_DIRECTION and rungs * counts.prod() <= most:
-                return _Grid(explored.levels, widths, first, np.append(rungs, counts).astype(int))
+                return _Grid(explored.levels, widths, first, np.array([rungs, *counts]).astype(int))
             widths[np.argmax(counts)] *= 2
 
     def cells(self, places: np.ndarray) -> np.ndarray:
@@ -160,14 +160,14 @@ def fit(explored: Explored, goal: Goal, pace: Pace, has_home: bool) -> Fitted:
     higher = np.searchsorted(
         profile := np.nan_to_num(profile, nan=-1e3, neginf=-1e3), profile + _RISE_A_LEG
     )
-    ceilings = np.append(grid.levels, NEVER)[np.where(goal.has_deadline, 0, higher) - 1]
+    ceilings = np.concatenate([grid.levels, [NEVER]])[np.where(goal.has_deadline, 0, higher) - 1]
     axes = explored.axes._replace(directions=explored.axes.directions / grid.widths[:, None])
     is_finite = goal.has_deadline and legs < left[-1]
     score = Score(
         grid.levels,
         axes,
         grid.first_cells,
-        np.append(len(table), grid.shape).astype(np.int32),
+        np.array([len(table), *grid.shape], np.int32),
         table.ravel().astype(np.float32),
         np.sqrt(left[:-1] * left[1:]) * pace.span,
         np.array(legs * pace.span if is_finite else NEVER),

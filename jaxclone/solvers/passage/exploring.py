@@ -79,7 +79,7 @@ class _Cells:
         cells = np.clip(np.floor(places / self.widths), -(2**19), 2**19).astype(np.int64)
         numbers = cells @ [2**42, 2**21, 1]
         order = np.argsort(numbers)
-        firsts = np.append(True, np.diff(numbers[order]) != 0)
+        firsts = np.diff(numbers[order], prepend=numbers.min() - 1) != 0
         own, masses = np.cumsum(firsts) - 1, masses[order]
         totals = np.bincount(own, masses)
         shares = np.minimum(totals / negligible, 1)

@@ -42,6 +42,8 @@ _SHARE_OF_MEMORY = 1 / 4
 _LIFETIMES, _LEGS_A_LIFETIME = 4, 32
 #: A chain between cells takes about this share of its ``Trials.legs`` to carry a clone to the target.
 _TRANSIT = 0.4
+#: A ceiling ends the legs that would be roughest, so the others may be this much longer than in trials.
+_LONGER = 2
 
 
 class Sizes(NamedTuple):
@@ -136,15 +138,14 @@ class Level:
         if self.legs.goal.has_deadline:
             length = float(self.legs.goal.deadline[0]) / pace.span
             length = length if self.legs.goal.home is None else min(length, 2 * legs)
-            return Design(self.legs, trials.scores, pace, length, ticks, [0] * 3, False)
-        # A ceiling ends the legs that would be roughest, so the others can be longer.
-        longer = 1.5 if self.is_for_time else 2
-        pace = pace if self.is_for_time else Pace(2 * pace.ticks, min(2 * pace.span, NEVER))
-        settling = np.array([1, 2, 1]) * self.is_for_time * max(legs / longer, 8)
-        length = 1.5 * legs / longer + settling[:2].mean()
-        return Design(
-            self.legs, trials.scores, pace, length, longer * ticks, list(settling), self.is_for_time
-        )
+            return Design(self.legs, trials.scores, pace, length, ticks, [0] * 3, 0, False)
+        pace = Pace(_LONGER * pace.ticks, min(_LONGER * pace.span, NEVER))
+        # With cycles, a leg's length is drawn from up to twice that.
+        longer = _LONGER * (1.5 if self.is_for_time else 1)
+        window = self.is_for_time * max(legs / longer, 16) / 2
+        settling, length = [window, 2 * window, window], legs / longer + 2.5 * window
+        sizes = length, longer * ticks, settling, window
+        return Design(self.legs, trials.scores, pace, *sizes, self.is_for_time)
 
     def _plain(self, trials: Trials, mean: float) -> Design:
         """Plain simulation, in which a clone that has hit makes way for a copy of another."""
@@ -154,7 +155,7 @@ class Level:
         pace = Pace(ticks, NEVER if trials.pace.span > NEVER / 2 else span)
         flat = Score.flat(trials.scores[0].axes.centre.size)
         return Design(
-            self.legs, [flat] * 2, pace, _LIFETIMES * lifetime / ticks, ticks, [0] * 2, True
+            self.legs, [flat] * 2, pace, _LIFETIMES * lifetime / ticks, ticks, [0] * 2, 0, True
         )
 
     def _plain_clones(self) -> int:

@@ -5,10 +5,10 @@ scores after and before, so selection copies those that came nearer to the targe
 pays its probability into a *ledger*, with the score taken out again. So the estimate is unbiased
 for any score and any number of clones.
 
-For a mean time, Hill's relation needs cycles that begin in the stationary law at home. The clones
-first *settle*, with no score. Those that are then at home, where the score is about its usual value,
-go on until they are back there or hit. Home is only looked for between legs, which is enough, as
-the states there form a Markov chain too.
+For a mean time, Hill's relation needs cycles that begin in the stationary law at home. Home is
+where the score is about its usual value. The clones first *settle*, with no score. All the cycles
+that begin in a *window* of legs after that are counted, each until it is back at home or hits. Home
+is only looked for between legs, which is enough, as the states there form a Markov chain too.
 """
 
 import enum
@@ -57,6 +57,7 @@ class Clone(NamedTuple):
     walker: Walkers
     log_score: PyTree  # that its weight holds
     rung: PyTree
+    is_counted: PyTree  # whether its hits and its time go into the ledger
     ending: PyTree  # of its last leg
     paid: PyTree  # by that leg, into the row of hits
 
@@ -67,18 +68,18 @@ class Lane(NamedTuple):
 
 
 class Splitting(Process):
-    """``settling`` is the number of legs in which the clones settle; 0 if there are no cycles."""
+    """``settling`` and ``window`` are numbers of legs. Both are 0 if there are no cycles."""
 
     timeline, is_watched = WholeSteps(), False
 
-    def __init__(self, legs: Legs, score: Score, pace: Pace, settling: PyTree):
+    def __init__(self, legs: Legs, score: Score, pace: Pace, settling: PyTree, window: PyTree):
         self.legs, self.score, self.pace, self.settling = legs, score, pace, settling
-        self.observables = {}
+        self.window, self.observables = window, {}
 
     def start(self, key: Array) -> Lane:
         walker, zero = self.legs.start(key), real(0.0)
         rung = self.score.rungs(walker.heights)
-        return Lane(Clone(walker, zero, rung, jnp.int32(0), zero), real(np.zeros((2, len(Row)))))
+        return Lane(Clone(walker, zero, rung, jnp.equal(self.settling, 0), jnp.int32(0), zero), real(np.zeros((2, len(Row)))))
 
     def admits(self, state: Lane) -> Array | np.bool_:
         return self.legs.model.admits(state.clone.walker.states)
@@ -139,10 +140,10 @@ def _split(
     log_masses = jnp.log(weights / layout.clones) + (population.growth.sum() - clones.log_score)
     masses, is_early = jnp.exp(log_masses), number < model.settling
     hit = endings == Ending.HIT
-    paid = jnp.where(hit & ~is_early, jnp.exp(log_masses - score.log_usual), 0)
+    paid = jnp.where(hit & clones.is_counted, jnp.exp(log_masses - score.log_usual), 0)
     ancestors = jnp.pad(population.lineage.origin[chosen.parents], (0, spare))
     times = masses * leg.durations
-    entries = [jnp.zeros_like(paid).at[ancestors].add(paid), times * ~is_early]
+    entries = [jnp.zeros_like(paid).at[ancestors].add(paid), times * clones.is_counted]
     entries += [masses * (hit & is_early), times * is_early, masses * (endings == Ending.EXPIRED)]
     ledger = jax.vmap(compensated.add)(population.clones.ledger, jnp.stack(entries, axis=1))
 
@@ -151,9 +152,10 @@ def _split(
         counted = score.counted_time(walkers.clocks[:, 0], left)
     log_scores = score.log_chance(walkers.states, rungs, counted)
     is_home = has_cycles & (log_scores <= score.log_usual + np.log(_HOME_FACTOR))
-    settles_on = number + 1 < model.settling
-    goes_on = (endings == Ending.GOES_ON) & (settles_on | (is_home == is_early))
-    log_scores = jnp.where(settles_on, 0, log_scores)
+    is_counted = clones.is_counted | (is_home & (number + 1 >= model.settling))
+    is_over = (number + 1 >= model.settling + model.window) & (is_home | ~is_counted)
+    goes_on = (endings == Ending.GOES_ON) & ~is_over
+    log_scores = jnp.where(is_counted, log_scores, score.log_usual)
     log_weights = jnp.where(goes_on, log_scores - clones.log_score, -jnp.inf)
 
     ahead = jnp.exp(log_masses + log_scores - score.log_usual) * (
@@ -165,7 +167,7 @@ def _split(
     log_weights = jnp.where(endings >= Ending.BROKEN, jnp.nan, log_weights)
     return chosen.move(
         population.timing._replace(duration=real(1.0)),
-        clones=Lane(Clone(walkers, log_scores, rungs, endings, paid), ledger),
+        clones=Lane(Clone(walkers, log_scores, rungs, is_counted, endings, paid), ledger),
         log_weights=layout.collect(log_weights),
         increments=jnp.zeros((1, layout.clones)),
         jumps=layout.collect(leg.ticks),
