@@ -30,7 +30,7 @@ _LEAST_CLONES, _MOST_CLONES = 16, 2**16
 _FOR_TRIALS, _FOR_THE_FIRST_RUN = 1 / 8, 1 / 16
 #: The replicas of each score in the first run.
 _FIRST_REPLICAS = 8
-_MOST_RUNS, _MOST_SHORTENINGS = 8, 2
+_MOST_RUNS, _MOST_RUNS_WITH_NO_HIT, _MOST_SHORTENINGS = 8, 2, 2
 _LEAST_ANCESTORS = 30
 #: Estimates that are further apart than this many standard errors disagree.
 _DISAGREEMENT = 3.5
@@ -201,7 +201,7 @@ class Level:
         tolerance, least = self.sizes.tolerance, -(-(self.sizes.replicas or REPLICAS) // 2)
         parts: list[Ledgers] = []
         replicas, began = least if tolerance is None else min(_FIRST_REPLICAS, least), self.ticks
-        for _ in range(_MOST_RUNS):
+        for number in range(_MOST_RUNS):
             parts.append(self._run(design, clones, replicas))
             ledgers = joined(parts)
             found, have = estimate(design, ledgers), len(ledgers.ticks)
@@ -214,6 +214,8 @@ class Level:
                 and not answer.verdicts["uneven"]
             ):
                 return answer
+            if number >= _MOST_RUNS_WITH_NO_HIT and not found.ancestors:
+                break
             # The ancestors tell the variance better than a few replicas do.
             by_ancestors = (
                 2 * have / max(found.ancestors, 1) * (design.has_cycles or not self.is_for_time)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxclone._core.devices import fetch
@@ -67,13 +66,21 @@ class Design(NamedTuple):
             longer = pace.ticks / self.pace.ticks / factor
         settling = [each / longer for each in self.settling]
         sizes = self.length / longer, self.leg_ticks * longer * factor
-        return Design(legs, self.scores, pace, *sizes, settling, self.window / longer, self.is_for_time)
+        return Design(
+            legs, self.scores, pace, *sizes, settling, self.window / longer, self.is_for_time
+        )
 
     def plan(self, options: Options, most_ticks: float) -> Plan:
         """``most_ticks`` are for one clone."""
-        scores = jax.tree.map(lambda *x: Varying(np.stack(x)), *(x.padded() for x in self.scores))
+        scores = Score.for_points(self.scores)
         pace = Pace(np.int32(self.pace.ticks), np.float64(self.pace.span))
-        model = Splitting(self.legs, scores, pace, Varying(np.ceil(self.settling).astype(np.int32)), np.int32(np.ceil(self.window)))
+        model = Splitting(
+            self.legs,
+            scores,
+            pace,
+            Varying(np.ceil(self.settling).astype(np.int32)),
+            np.int32(np.ceil(self.window)),
+        )
         problem = Problem(
             model, (Observable(per_time=nothing),), Varying(np.zeros((len(self.scores), 1)))
         )

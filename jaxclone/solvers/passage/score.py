@@ -5,6 +5,7 @@ cuts into *rungs*. Two more are directions among the state's *features*. With a 
 table for each of a few times that may be left.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,15 @@ import numpy as np
 
 from jaxclone._core.pytrees import Array, PyTree, flat, real
 from jaxclone.processes.goal import NEVER
+from jaxclone.simulate.problems import Varying
 
 DIRECTIONS = 2
-#: A score is padded to these sizes, so that one compiled program serves all.
-MOST_LEVELS, MOST_SLICES, MOST_ENTRIES = 255, 32, 2**19
+MOST_ENTRIES = 2**20
+#: Scores are padded to these sizes, so that few programs are compiled: each list that is searched,
+#: and the tables of a run together.
+MOST_LEVELS, _TABLE_SIZES = 255, (2**16, 2 * MOST_ENTRIES)
+#: A log is stored as a 16-bit number of these steps.
+_LOG_STEP = 1 / 32
 _MOST_PLAIN_FEATURES, _LARGE_ARRAY = 128, 16
 
 
@@ -30,6 +36,18 @@ def features_of(state: PyTree) -> Array:
         elif flat(state).size > _MOST_PLAIN_FEATURES:
             found.append(leaf.ravel())
     return jnp.concatenate(found)
+
+
+def rounded_logs(logs: np.ndarray) -> np.ndarray:
+    return np.round(logs / _LOG_STEP).astype(np.int16)
+
+
+def _rank(rising: Array, values: Array) -> Array:
+    """A binary search, which is written out so that it stays one pass over the clones."""
+    ranks = jnp.zeros(values.shape, jnp.int32)
+    for step in (2 ** np.arange(MOST_LEVELS.bit_length())[::-1]).tolist():
+        ranks += jnp.int32(step) * (values >= rising[ranks + step - 1])
+    return ranks
 
 
 class Axes(NamedTuple):
@@ -51,37 +69,46 @@ class Score(NamedTuple):
     axes: Axes
     first_cells: PyTree  # along each direction
     shape: PyTree  # of the table: slices of time, rungs, and the cells along each direction
-    log_chances: PyTree  # that table, flattened
+    log_chances: PyTree  # that table, flattened and rounded
     slice_ends: PyTree  # the most time left for which each slice but the last serves
     #: The time left beyond which the chance just grows in proportion to it.
     horizon: PyTree
     ceilings: PyTree  # for each rung: the height at which a leg from it ends
     log_usual: PyTree  # about the log of the chance from the start, or from a usual state
+    first_entry: PyTree = 0  # of its own table, where several share ``log_chances``
 
     @staticmethod
     def flat(features: int) -> "Score":
         """The score of plain simulation."""
         none, one, never = np.zeros(0), np.ones(2 + DIRECTIONS, np.int32), np.array(NEVER)
-        table = np.zeros(DIRECTIONS), one, np.zeros(1, np.float32)
+        table = np.zeros(DIRECTIONS), one, rounded_logs(np.zeros(1))
         return Score(none, Axes.none(features), *table, none, never, never[None], np.array(0.0))
 
-    def padded(self) -> "Score":
-        def to(size: int, values: np.ndarray) -> np.ndarray:
-            return np.pad(values, (0, size - values.size), constant_values=2 * NEVER)
+    @staticmethod
+    def for_points(scores: Sequence["Score"]) -> "Score":
+        """One score whose leaves vary between the points of a run. They share one long table."""
 
-        return self._replace(
-            levels=to(MOST_LEVELS, self.levels),
-            log_chances=to(MOST_ENTRIES, self.log_chances),
-            slice_ends=to(MOST_SLICES - 1, self.slice_ends),
-            ceilings=to(MOST_LEVELS + 1, self.ceilings),
+        def padded(size: int, values: np.ndarray) -> np.ndarray:
+            return np.pad(values.astype(float), (0, size - values.size), constant_values=2 * NEVER)
+
+        table = np.concatenate([each.log_chances for each in scores])
+        firsts = np.cumsum([0, *(each.log_chances.size for each in scores)], dtype=np.int32)
+        own = (
+            each._replace(
+                levels=padded(MOST_LEVELS, each.levels),
+                log_chances=None,
+                slice_ends=padded(MOST_LEVELS, each.slice_ends),
+                ceilings=padded(MOST_LEVELS + 1, each.ceilings),
+                first_entry=first,
+            )
+            for each, first in zip(scores, firsts, strict=False)
         )
+        spare = min(size for size in _TABLE_SIZES if size >= table.size) - table.size
+        stacked = jax.tree.map(lambda *leaves: Varying(np.stack(leaves)), *own)
+        return stacked._replace(log_chances=np.pad(table, (0, spare)))
 
     def rungs(self, heights: Array) -> Array:
-        """A binary search, which is written out so that it stays one pass over the clones."""
-        rungs = jnp.zeros(heights.shape, jnp.int32)
-        for step in 2 ** np.arange(MOST_LEVELS.bit_length())[::-1]:
-            rungs += int(step) * (heights >= self.levels[rungs + int(step - 1)])
-        return rungs.astype(jnp.int32)
+        return _rank(self.levels, heights)
 
     def counted_time(self, elapsed: Array, left: Array) -> Array:
         """The time left that a clone is scored for.
@@ -98,7 +125,7 @@ class Score(NamedTuple):
         cells = jnp.clip(jnp.nan_to_num(places), 0, self.shape[2:] - 1).astype(jnp.int32)
         index = rungs
         if left is not None:
-            index += self.shape[1] * jnp.sum(left > self.slice_ends[:, None], axis=0)
+            index += self.shape[1] * _rank(self.slice_ends, left)
         for axis in range(DIRECTIONS):
             index = index * self.shape[2 + axis] + cells[:, axis]
-        return real(self.log_chances[index])
+        return real(self.log_chances[self.first_entry + index]) * _LOG_STEP

@@ -79,7 +79,10 @@ class Splitting(Process):
     def start(self, key: Array) -> Lane:
         walker, zero = self.legs.start(key), real(0.0)
         rung = self.score.rungs(walker.heights)
-        return Lane(Clone(walker, zero, rung, jnp.equal(self.settling, 0), jnp.int32(0), zero), real(np.zeros((2, len(Row)))))
+        return Lane(
+            Clone(walker, zero, rung, jnp.equal(self.settling, 0), jnp.int32(0), zero),
+            real(np.zeros((2, len(Row)))),
+        )
 
     def admits(self, state: Lane) -> Array | np.bool_:
         return self.legs.model.admits(state.clone.walker.states)

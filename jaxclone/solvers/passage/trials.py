@@ -66,12 +66,17 @@ class Explorer:
         has_deadline = self.legs.goal.has_deadline
         is_absorbing = not has_deadline and (explored.transitions.endings == Ending.EXPIRED).any()
         if explored.ticks and (fitted or axes):
-            needed = np.clip(3 * fitted.legs, _FIRST_LEGS, _MOST_LEGS) if fitted else _MOST_LEGS / 2
+            needed = (
+                np.clip(2 * fitted.legs, _FIRST_LEGS, 0.75 * _MOST_LEGS)
+                if fitted
+                else _MOST_LEGS / 2
+            )
             flow = explored.hits[explored.hits.size // 2 :].mean()
             outing = Outing(pace, lambda legs, _: legs >= needed, explored.levels, axes, flow)
             self._begin("exploring other routes" if axes else "exploring again", 2 * needed)
-            pair = in_threads(lambda n: self._explore(outing, n), (1, 2), 2)
-            found = [self._fit(each, pace) or fitted for each in pair]
+            found = in_threads(
+                lambda n: self._fit(self._explore(outing, n), pace) or fitted, (1, 2), 2
+            )
             found = [found[0] or found[1], found[1] or found[0]]
         flat = Fitted(Score.flat(explored.axes.centre.size), 1, 0.0, 0.0, np.nan)
         first, second, own = (each or flat for each in (*found, fitted))
@@ -104,8 +109,7 @@ class Explorer:
         return explored
 
     def _fit(self, explored: Explored, pace: Pace) -> Fitted | None:
-        goal = self.legs.goal
-        return fit(explored, goal, pace, goal.home is not None) if explored.hits.any() else None
+        return fit(explored, self.legs.goal, pace) if explored.hits.any() else None
 
     def _first_pace(self) -> Pace:
         """A leg's own cost grows with the state, so it starts with the ticks to pay for that."""
