@@ -88,17 +88,22 @@ class _Chain:
             yield chances
             chances = self.moves @ chances + self.hits
 
-    def memory(self, has_home: bool, most: float) -> tuple[int, float]:
-        """The legs in which it forgets its start, up to that many; and its flow by then."""
+    def memory(self, has_home: bool, explored: int, most: float) -> tuple[int, float]:
+        """The legs in which it forgets its start, up to the ``most``; and its flow by then.
+
+        A quick route may settle long before a slow one begins to count, so it looks well ahead.
+        """
         laws = np.array([self.start, self.start if has_home else self.usual])
-        pairs = itertools.pairwise(laws @ each for each in self.chances())
+        pairs = itertools.pairwise(np.einsum("ln,n", laws, each) for each in self.chances())
+        power, flows, unsettled = _FINAL_POWER if has_home else _STEADY_POWER, [], 0
         for legs, (earlier, means) in enumerate(pairs, 1):
-            is_steady = (
-                legs * (means - earlier) <= (_FINAL_POWER if has_home else _STEADY_POWER) * means
-            )
-            if legs >= min(most, _MOST_ITERATIONS) or (means.all() and is_steady.all()):
-                return legs, float(means[1] - earlier[1])
-        raise AssertionError
+            flows.append(float(means[1] - earlier[1]))
+            if not (means.all() and np.all(legs * (means - earlier) <= power * means)):
+                unsettled = legs
+            if legs >= min(most, _MOST_ITERATIONS, max(2 * unsettled, 4 * explored)):
+                break
+        legs = min(unsettled + 1, len(flows))
+        return legs, flows[legs - 1]
 
     def log_table(self, chances: np.ndarray) -> np.ndarray:
         """The log of the score in every cell."""
@@ -118,7 +123,9 @@ def fit(explored: Explored, goal: Goal, pace: Pace) -> Fitted:
     most_cells = MOST_ENTRIES // (_NEAR_SLICES + _FAR_SLICES if goal.has_deadline else 4)
     grid = Grid.around(taken.before, explored.levels, most_cells)
     chain, all_legs = _Chain(taken, grid, goal), np.ceil(float(goal.deadline[0]) / pace.span - 0.01)
-    legs, flow = chain.memory(has_home, all_legs if goal.has_deadline else np.inf)
+    legs, flow = chain.memory(
+        has_home, explored.hits.size, all_legs if goal.has_deadline else np.inf
+    )
     left, keeps_growing = np.array([legs]), goal.has_deadline and not has_home and legs < all_legs
     if goal.has_deadline:
         left = np.unique(np.linspace(1, legs, _NEAR_SLICES).round())

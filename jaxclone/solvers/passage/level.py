@@ -35,15 +35,13 @@ _LEAST_ANCESTORS = 30
 #: Estimates that are further apart than this many standard errors disagree.
 _DISAGREEMENT = 3.5
 #: An unbiased estimate is this many times the truth with at most the inverse of that chance.
-_FAR_HIGHER = 100
+_FAR_HIGHER = 30
 #: Cycles are off by about the time to forget the start. It may be this share of the error.
 _SHARE_OF_MEMORY = 1 / 4
 #: Plain simulation lasts about this many mean times, each of about that many legs.
 _LIFETIMES, _LEGS_A_LIFETIME = 4, 32
 #: A chain between cells takes about this share of its ``Trials.legs`` to carry a clone to the target.
 _TRANSIT = 0.4
-#: A ceiling ends the legs that would be roughest, so the others may be this much longer than in trials.
-_LONGER = 2
 
 
 class Sizes(NamedTuple):
@@ -88,6 +86,9 @@ class Level:
         if not trials.is_reached:
             return Answer(np.inf if self.is_for_time else -np.inf, np.inf, {"unreached": True})
         answer = self._first_answer(trials)
+        log_found = -answer.log_value if self.is_for_time else answer.log_value
+        if trials.promise > _FAR_HIGHER * np.exp(min(log_found, 700)) > 0:
+            answer = answer._replace(verdicts=answer.verdicts | {"coordinates": True})
         if time_step_of(self.legs.model) and np.isfinite(answer.log_value):
             answer = self._with_step_bias(answer)
         return answer
@@ -111,8 +112,8 @@ class Level:
         if not self.is_for_time:
             return self._checked(self._design(trials), trials)
         memory = _TRANSIT * float(trials.legs * trials.leg_time)
-        mean = float(trials.leg_time / max(trials.flow, 1e-300)) + memory
-        mean = mean if trials.flow * trials.legs < 0.2 else 4 * memory
+        is_rare = trials.rate * trials.legs * trials.leg_time < 0.2
+        mean = 1 / max(float(trials.rate), 1e-300) + memory if is_rare else 4 * memory
         allowed = _SHARE_OF_MEMORY * (self.sizes.tolerance or 0.02)
 
         def is_plain(mean: float) -> bool:
@@ -139,9 +140,8 @@ class Level:
             length = float(self.legs.goal.deadline[0]) / pace.span
             length = length if self.legs.goal.home is None else min(length, 2 * legs)
             return Design(self.legs, trials.scores, pace, length, ticks, [0] * 3, 0, False)
-        pace = Pace(_LONGER * pace.ticks, min(_LONGER * pace.span, NEVER))
-        # With cycles, a leg's length is drawn from up to twice that.
-        longer = _LONGER * (1.5 if self.is_for_time else 1)
+        # With cycles, a leg's length is drawn from up to twice that of the pace.
+        longer = 1.5 if self.is_for_time else 1
         window = self.is_for_time * max(legs / longer, 16) / 2
         settling, length = [window, 2 * window, window], legs / longer + 2.5 * window
         sizes = length, longer * ticks, settling, window
@@ -226,11 +226,9 @@ class Level:
                 max(0.6 * variance / tolerance**2, least),
                 self.sizes.budget - (self.ticks - began),
             )
-            if (
-                variance > AIMED_VARIANCE
-                and clones < _MOST_CLONES
-                and CLONES_FACTOR * each * least < left
-            ):
+            # Runs of another size are not pooled, so after many it takes more to begin again.
+            is_skewed = variance > (AIMED_VARIANCE / 2 if have < least else SKEWED_VARIANCE)
+            if is_skewed and clones < _MOST_CLONES and CLONES_FACTOR * each * least < left:
                 clones, parts, replicas = clones * CLONES_FACTOR, [], min(_FIRST_REPLICAS, least)
                 continue
             wanted = max(needed - have, have / 4 * (have >= least))

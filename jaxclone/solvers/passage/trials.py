@@ -1,4 +1,9 @@
-"""The trial runs for one level. They choose the length of a leg, the ladder and the scores."""
+"""The trial runs for one level. They choose the length of a leg, the ladder and the scores.
+
+The first follow the user's coordinate alone. A *scout* with much longer legs then spreads out in
+other directions too, where a slow detour may be far likelier. Two last explorations give two
+independent scores.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,38 +18,73 @@ from jaxclone.run.scheduler import in_threads
 from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.passage.legs import Ending, Legs
 from jaxclone.solvers.passage.committor import Fitted, fit
-from jaxclone.solvers.passage.exploring import Explored, Outing, explore, slow_axes
-from jaxclone.solvers.passage.score import Score
-from jaxclone.solvers.passage.walking import Pace, Walking, check_ranges
+from jaxclone.solvers.passage.directions import slow_axes
+from jaxclone.solvers.passage.exploring import Explored, Outing, explore
+from jaxclone.solvers.passage.score import Axes, Score
+from jaxclone.solvers.passage.walking import Pace, Walking
 
-#: The roughness of a leg at which the trials aim, and within what factor they accept it.
-_ROUGHNESS, _LEEWAY = 0.3, 2.5
+#: The best roughness for legs of many ticks, and for those whose own cost is what counts.
+_ROUGHNESS, _ROUGHNESS_OF_SHORT_LEGS = 0.3, 1.2
+#: The factor within which a roughness is accepted.
+_LEEWAY = 2.5
 MOST_TICKS = 2**14
-#: A deadline is at least this many legs away.
+#: A deadline is at least this many legs away, but for the scout's.
 _LEAST_LEGS = 128
-#: The legs of an exploration that has yet to reach the target, at first; and of any.
-_FIRST_LEGS, _MOST_LEGS = 192, 1024
-_MOST_ROUNDS = 12
+#: The usual legs of an exploration, and the most.
+_USUAL_LEGS, _MOST_LEGS = 192, 768
+_MOST_ROUNDS, _MOST_SCOUTS = 12, 3
+#: How many times longer a scout's legs are.
+_SCOUTING = 6
+#: A ceiling ends the legs that would be roughest, so those of the last runs may be this much longer.
+_WITH_CEILINGS = 2
 
 
 class Trials(NamedTuple):
     """What the trials found. A journal keeps it."""
 
-    pace: Pace
+    pace: Pace  # for the last runs
     #: Two independent scores; and that of the user's coordinate alone, if they have more.
     scores: list[Score]
     has_directions: PyTree
     legs: PyTree  # in which a clone forgets its start
     leg_time: PyTree
     leg_ticks: PyTree
-    flow: PyTree
+    rate: PyTree  # of hits, in the long run
+    #: The greatest chance that any exploration's own hits gave; or for a mean time, rate.
+    promise: PyTree
     is_reached: PyTree
     is_absorbing: PyTree  # whether a clone came to a state that cannot be left
     top: PyTree  # the greatest height that was seen
     ticks: PyTree  # that the trials took
 
 
-TRIALS_FORM = Trials(Pace(0, 0), [Score.flat(0)] * 3, *[0] * 9)
+TRIALS_FORM = Trials(Pace(0, 0), [Score.flat(0)] * 3, *[0] * 10)
+
+
+class _Round(NamedTuple):
+    """What is kept of an exploration."""
+
+    pace: Pace
+    levels: np.ndarray
+    axes: Axes | None  # for the next
+    fitted: Fitted | None  # if it reached the target
+    legs: int
+    leg_ticks: float
+    flow: float
+    has_expired: bool
+
+    @property
+    def best_factor(self) -> float:
+        """That by which its legs should be longer."""
+        assert self.fitted is not None
+        if np.isnan(self.fitted.roughness):
+            return max(self.fitted.legs / 32, 1)
+        aim = _ROUGHNESS + (_ROUGHNESS_OF_SHORT_LEGS - _ROUGHNESS) / (1 + self.leg_ticks**2)
+        return aim / max(self.fitted.roughness, 1e-9)
+
+
+def _length(pace: Pace, legs: Legs) -> float:
+    return pace.span if legs.goal.has_deadline else pace.ticks
 
 
 @dataclasses.dataclass
@@ -56,43 +96,51 @@ class Explorer:
     seed: np.ndarray
     budget: float
     stages: Stages
-    ticks: int = 0
     rounds: int = 0
+    ticks: list[int] = dataclasses.field(default_factory=list)
+    tops: list[float] = dataclasses.field(default_factory=list)
+    promises: list[float] = dataclasses.field(default_factory=list)
+    is_absorbing: bool = False
+    features: int = 0
 
     def trials(self) -> Trials:
-        pace, explored, fitted = self._along_the_coordinate()
-        check_ranges(self.legs, explored.states)
-        axes, found = slow_axes(explored), [fitted] * 2
-        has_deadline = self.legs.goal.has_deadline
-        is_absorbing = not has_deadline and (explored.transitions.endings == Ending.EXPIRED).any()
-        if explored.ticks and (fitted or axes):
-            needed = (
-                np.clip(2 * fitted.legs, _FIRST_LEGS, 0.75 * _MOST_LEGS)
-                if fitted
-                else _MOST_LEGS / 2
+        own = self._along_the_coordinate()
+        scouted, pace = self._scouted(own) if sum(self.ticks) else (own, own.pace)
+        last = [scouted] * 2
+        if scouted.fitted:
+            ratio = _length(pace, self.legs) / _length(scouted.pace, self.legs)
+            needed = np.clip(2 * scouted.fitted.legs / ratio, _USUAL_LEGS, _MOST_LEGS)
+            outing = Outing(
+                pace,
+                lambda legs, _: legs >= needed,
+                scouted.levels,
+                scouted.axes,
+                scouted.flow * ratio,
             )
-            flow = explored.hits[explored.hits.size // 2 :].mean()
-            outing = Outing(pace, lambda legs, _: legs >= needed, explored.levels, axes, flow)
-            self._begin("exploring other routes" if axes else "exploring again", 2 * needed)
-            found = in_threads(
-                lambda n: self._fit(self._explore(outing, n), pace) or fitted, (1, 2), 2
-            )
-            found = [found[0] or found[1], found[1] or found[0]]
-        flat = Fitted(Score.flat(explored.axes.centre.size), 1, 0.0, 0.0, np.nan)
-        first, second, own = (each or flat for each in (*found, fitted))
-        hit = (explored.transitions.endings == Ending.HIT).any() or found[0] is not None
+            self._begin("improving the coordinate", 2 * needed)
+            last = in_threads(lambda number: self._explore(outing, number), (1, 2), 2)
+            last = [each if each.fitted else scouted for each in last]
+        flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan)
+        first, second, plain = (each.fitted or flat for each in (*last, own))
+        pace, factor = (
+            last[0].pace,
+            np.clip(last[0].best_factor, 1 / 2, 1.5) if last[0].fitted else 1,
+        )
+        pace = self._scaled(pace, factor * (1 if self.legs.goal.has_deadline else _WITH_CEILINGS))
+        factor = _length(pace, self.legs) / _length(last[0].pace, self.legs)
         return Trials(
             pace,
-            [first.score, second.score, own.score],
-            axes is not None and fitted is not None,
-            max(first.legs, second.legs),
-            first.leg_time,
-            max(explored.ticks / explored.transitions.masses.size, 1),
-            (first.flow + second.flow) / 2,
-            hit,
-            is_absorbing,
-            explored.top,
-            self.ticks,
+            [first.score, second.score, plain.score],
+            bool(first.score.axes.directions.any() and own.fitted),
+            first.legs / factor,
+            first.leg_time * factor,
+            max(last[0].leg_ticks * factor, 1),
+            first.flow / (first.leg_time or 1),
+            max(self.promises),
+            max(self.tops) >= self.legs.goal.bar or scouted.fitted is not None,
+            self.is_absorbing,
+            max(self.tops),
+            sum(self.ticks),
         )
 
     def _begin(self, stage: str, legs: float) -> None:
@@ -100,21 +148,46 @@ class Explorer:
         self.stages.begin(stage, "")
         self.stages.bar.total = legs
 
-    def _explore(self, outing: Outing, number: int = 0) -> Explored:
-        seed, bar = streams.child_seed(self.seed, self.rounds, number), self.stages.bar
-        explored = explore(
-            self.walking, self.legs, outing, seed, lambda: bar.update(bar.n < bar.total)
+    def _explore(self, outing: Outing, number: int = 0) -> _Round:
+        """The last two explorations have a ``number``, and run side by side."""
+        seed, bar, goal = (
+            streams.child_seed(self.seed, self.rounds, number),
+            self.stages.bar,
+            self.legs.goal,
         )
-        self.ticks += explored.ticks
-        return explored
+        explored = explore(
+            self.walking, self.legs, outing, seed, lambda: bar.update(bar.n + 1 < bar.total)
+        )
+        taken, self.features = explored.transitions, explored.axes.centre.size
+        self.ticks.append(explored.ticks)
+        self.tops.append(explored.top)
+        self.promises.append(self._promise(explored))
+        self.is_absorbing |= not goal.has_deadline and bool((taken.endings == Ending.EXPIRED).any())
+        if not number:
+            self.walking.check_ranges(self.legs, explored.states)
+        fitted = fit(explored, goal, outing.pace) if explored.hits.any() else None
+        sizes = explored.hits.size, explored.ticks / taken.masses.size, explored.flow
+        axes = None if number else slow_axes(explored)
+        return _Round(outing.pace, explored.levels, axes, fitted, *sizes, explored.has_expired)
 
-    def _fit(self, explored: Explored, pace: Pace) -> Fitted | None:
-        return fit(explored, self.legs.goal, pace) if explored.hits.any() else None
+    def _promise(self, explored: Explored) -> float:
+        """An estimate that is rough, but seldom far too high."""
+        taken, goal = explored.transitions, self.legs.goal
+        if goal.has_deadline:
+            return explored.hits.sum()
+        if goal.home is not None:
+            return explored.hits.sum() / (1 + taken.masses[taken.endings != Ending.GOES_ON].sum())
+        late = taken.steps >= explored.hits.size // 2
+        leg_time = np.average(taken.durations[late], weights=taken.masses[late])
+        return np.median(explored.hits[explored.hits.size // 2 :]) / (leg_time or 1)
+
+    def _can_afford(self, factor: float) -> bool:
+        """Whether there is the budget for that many times the ticks of the last exploration."""
+        return sum(self.ticks) + factor * self.ticks[-1] < self.budget
 
     def _first_pace(self) -> Pace:
         """A leg's own cost grows with the state, so it starts with the ticks to pay for that."""
-        legs, ticks = self.legs, max(self.legs.model.size // 8, 2)
-        span = NEVER
+        legs, ticks, span = self.legs, max(self.legs.model.size // 8, 2), NEVER
         if legs.model.time_dependent and not legs.tick_time:
             span = 4 * ticks * kind_of(legs.model).time_scale(legs.model).jump_time
         if not legs.goal.has_deadline:
@@ -123,54 +196,76 @@ class Explorer:
         leg = self.walking.take(legs, walkers, Pace(ticks, span), self.seed)[0]
         return self._scaled(Pace(MOST_TICKS, float(np.median(leg.durations)) or NEVER), 1)
 
-    def _scaled(self, pace: Pace, factor: float) -> Pace:
+    def _scaled(self, pace: Pace, factor: float, least_legs: float = _LEAST_LEGS) -> Pace:
         """With a deadline the clones keep in step, so there a leg is a span of time."""
         legs = self.legs
         if not legs.goal.has_deadline:
             ticks = int(np.clip(round(pace.ticks * factor), 1, MOST_TICKS))
             return Pace(ticks, NEVER if pace.span == NEVER else pace.span * ticks / pace.ticks)
-        span = min(pace.span * factor, float(legs.goal.deadline[0]) / _LEAST_LEGS)
+        span = min(pace.span * factor, float(legs.goal.deadline[0]) / least_legs)
         return whole_steps(pace._replace(span=span), legs)
 
-    def _along_the_coordinate(self) -> tuple[Pace, Explored, Fitted | None]:
+    def _along_the_coordinate(self) -> _Round:
         """Explore with legs of several lengths, until the target is reached with a good one."""
-        pace, patience, tops, best = self._first_pace(), _FIRST_LEGS, [-np.inf] * 2, None
-        tried = set()
+        pace, patience, tried, best = self._first_pace(), float(_USUAL_LEGS), set(), None
 
         def is_enough(legs: int, first_hit: int | None) -> bool:
-            return legs >= (patience if first_hit is None else min(2 * first_hit + 128, _MOST_LEGS))
+            return legs >= (
+                patience
+                if first_hit is None
+                else max(min(2 * first_hit, _MOST_LEGS), first_hit) + 128
+            )
 
         for _ in range(_MOST_ROUNDS):
             self._begin("exploring", patience)
-            explored = self._explore(Outing(pace, is_enough))
-            tried.add(pace)
-            if fitted := self._fit(explored, pace):
-                best, factor = (pace, explored, fitted), _ROUGHNESS / max(fitted.roughness, 1e-9)
-                if np.isnan(factor):  # The target is not rare.
-                    factor = max(fitted.legs / 32, 1)
+            latest = self._explore(Outing(pace, is_enough))
+            tried.add((pace, latest.fitted is None and not latest.has_expired and patience))
+            if latest.fitted:
+                best, factor = latest, float(np.clip(latest.best_factor, 1 / 8, 8))
                 if 1 / _LEEWAY < factor < _LEEWAY:
                     break
-            elif explored.top <= tops[-2] or not explored.ticks:
+            elif (
+                best or not self.ticks[-1] or self.tops[-1] <= max(self.tops[:-2], default=-np.inf)
+            ):
                 break
             else:
-                factor = 1 / 4 if explored.has_expired else 4
-                patience = min(patience * (4 if explored.has_expired else 1.25), _MOST_LEGS)
-            tops.append(max(explored.top, tops[-1]))
-            factor = float(np.clip(factor, 1 / 8, 8))
-            following = self._scaled(pace, factor)
-            is_new = following not in tried or (
-                not fitted and explored.hits.size < patience and not explored.has_expired
-            )
-            if not is_new or self.ticks + factor * explored.ticks > self.budget:
+                factor = 1 / 4 if latest.has_expired else 4
+            pace = self._scaled(pace, factor)
+            patience = min(max(1.25 * patience, latest.legs / factor), _MOST_LEGS)
+            if {(pace, False), (pace, patience)} & tried or not self._can_afford(factor):
                 break
-            pace = following
-        return best or (pace, explored, None)
+        return best or latest
+
+    def _scouted(self, own: _Round) -> tuple[_Round, Pace]:
+        """The exploration that knows most of the routes, and a pace that is long enough for them."""
+        best, pace = own, own.pace
+        legs = _USUAL_LEGS * (1 if own.fitted else 2)
+        for _ in range(_MOST_SCOUTS):
+            longer = self._scaled(
+                pace, _SCOUTING if self._can_afford(_SCOUTING) else 1, _LEAST_LEGS / 2
+            )
+            flow = best.flow * _length(longer, self.legs) / _length(best.pace, self.legs)
+            self._begin("looking for other routes", legs)
+            known = max(self.promises)
+            scout = self._explore(
+                Outing(longer, lambda done, _: done >= legs, best.levels, best.axes, flow)
+            )
+            is_new = (scout.axes is None) < (best.axes is None)
+            best = best._replace(levels=scout.levels, axes=scout.axes or best.axes)
+            if scout.fitted and (not best.fitted or self.promises[-1] > known / 3):
+                best = scout._replace(axes=best.axes)
+                # The last explorations must last long enough for the slowest route.
+                factor = max(min(scout.best_factor, 1), 2 * scout.fitted.legs / _MOST_LEGS)
+                shortest = _length(pace, self.legs) / _length(longer, self.legs)
+                pace = self._scaled(longer, np.clip(factor, shortest, 2))
+            if not (is_new or self.promises[-1] > 10 * known) or not self._can_afford(1):
+                break
+        return best, pace
 
 
 def whole_steps(pace: Pace, legs: Legs) -> Pace:
     """The pace, with a span that cuts no time step short."""
     if not legs.tick_time or pace.span >= NEVER:
         return pace
-    return pace._replace(
-        span=np.clip(round(pace.span / legs.tick_time), 1, MOST_TICKS) * legs.tick_time
-    )
+    steps = min(max(round(pace.span / legs.tick_time), 1), MOST_TICKS)
+    return pace._replace(span=steps * legs.tick_time)

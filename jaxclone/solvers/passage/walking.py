@@ -1,5 +1,6 @@
 """Legs that the host takes one at a time, and the errors for those that break down."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -54,6 +55,10 @@ def _take(
     return leg, jax.vmap(features_of)(leg.walkers.states)
 
 
+def _overflows(_: None, subject: ranges.Subject, states: PyTree) -> Array:
+    return ranges.flags_for(subject, states)
+
+
 class Walking:
     """The compiled programs of a call's trials. They serve every level and every time step."""
 
@@ -86,6 +91,11 @@ class Walking:
             explain(legs, leg.walkers, leg.endings, float(leg.durations.max()))
         return leg, features
 
+    def check_ranges(self, legs: Legs, states: PyTree) -> None:
+        """Raise if a number overflows in the model's functions or the goal's, in those states."""
+        if ranges.needs_watching(subject := legs.plain_problem().subject):
+            ranges.check_with(functools.partial(self._jitted.call, _overflows, subject), states)
+
 
 def explain(legs: Legs, walkers: Walkers, endings: np.ndarray, span: float) -> None:
     """Raise for the clones whose legs broke down."""
@@ -103,12 +113,6 @@ def explain(legs: Legs, walkers: Walkers, endings: np.ndarray, span: float) -> N
         f"At time {time:.6g}, a rate or a count overflowed, or was briefly bad or above rate_bound, "
         f"{in_the_state(broken.states, 0)}; keep the rates finite and within any bound."
     )
-
-
-def check_ranges(legs: Legs, states: PyTree) -> None:
-    """Raise if a number overflows in the model's functions or the goal's, in those states."""
-    if ranges.needs_watching(subject := legs.plain_problem().subject):
-        ranges.check(subject, states)
 
 
 def on_the_best_loop(legs: Legs, options: Options, may_follow: bool = True) -> Legs:
