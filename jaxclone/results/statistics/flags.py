@@ -59,6 +59,10 @@ ADVICE = {
         "some clones had neither reached the target nor failed when their run was given up, as if "
         "they were held in a well on the way (raise budget, or start in that well)"
     ),
+    "wells": (
+        "the process can also fall into another long-lived well, so the wait is not exponential; "
+        "this is only the time for leaving the start's own well (ask for each step separately)"
+    ),
     "absorbed": (
         "the process can come to a state that it never leaves, so the mean time is infinite (ask for "
         "hitting_probability instead)"

@@ -1,11 +1,6 @@
-"""From the legs of an exploration to a score, through a Markov chain between the cells.
-
-The chain's chance of a hit within n legs is found by iterating. That adds only positive terms, so
-a chance of 1e-200 keeps its digits. An error in it costs only variance.
-"""
+"""From the legs of an exploration to a score. An error in it costs only variance."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +9,16 @@ import scipy
 from jaxclone._core.pytrees import take
 from jaxclone.processes.goal import NEVER, Goal
 from jaxclone.simulate.passage.legs import Ending
+from jaxclone.solvers.passage.cell_chain import CellChain
 from jaxclone.solvers.passage.exploring import Explored, Transitions
 from jaxclone.solvers.passage.grid import Grid
-from jaxclone.solvers.passage.score import MOST_ENTRIES, Score, rounded_logs
+from jaxclone.solvers.passage.score import HOME_FACTOR, MOST_ENTRIES, Score, rounded_logs
 from jaxclone.solvers.passage.walking import Pace
 
-#: A cell from which fewer legs began takes after the nearest that has enough.
-_LEAST_LEGS = 24
-_MOST_ITERATIONS = 2**13
 #: The slices of time until the chain has forgotten its start, and from there to the deadline.
 _NEAR_SLICES, _FAR_SLICES = 160, 32
 #: A leg ends once the score along the coordinate has risen by this much in its log.
 _RISE_A_LEG = 1.0
-#: The chain has forgotten its start once the chance grows as at most this power of the legs. With a
-#: home it must have all but stopped growing.
-_STEADY_POWER, _FINAL_POWER = 1.6, 0.1
-#: A cell from which the chain cannot hit scores at most this much less, in its log, than the nearest
-#: from which it can. None may score 0, or a path through it would be lost.
-_MOST_PENALTY = 30
 _MOST_JUDGED_LEGS = 2**19
 
 
@@ -41,114 +28,56 @@ class Fitted(NamedTuple):
     legs: float
     leg_time: float  # the mean length of one
     flow: float  # the chance of a hit in a leg, in the long run
-    #: The relative variance that a leg adds to the score, on the paths that matter. It is NaN if the
-    #: target is not rare.
+    #: The relative variance that a leg adds to the score, on the paths that matter. It is NaN if
+    #: the target is not rare.
     roughness: float
+    has_slow_wells: bool
 
 
-class _Chain:
-    """A chain between *nodes*: the cells from which enough legs began."""
-
-    def __init__(self, taken: Transitions, grid: Grid, goal: Goal):
-        self.grid, cells = grid, grid.cells(taken.before)
-        counts = np.bincount(cells, minlength=grid.shape.prod())
-        self.is_node = counts >= min(_LEAST_LEGS, counts.max())
-        self.nodes = (np.cumsum(self.is_node) - 1)[grid.nearest(self.is_node)[0]]
-        before, after, size = (
-            self.nodes[cells],
-            self.nodes[grid.cells(taken.after)],
-            self.is_node.sum(),
-        )
-        weights, hit = np.ones(before.size), taken.endings == Ending.HIT
-        goes_on = taken.endings == Ending.GOES_ON
-        if goal.has_deadline:
-            goes_on |= taken.endings == Ending.EXPIRED
-        else:
-            # A cell's first clones have little mass, as they came too fast to be typical of it.
-            means = np.bincount(before, taken.masses) / np.bincount(before)
-            weights = np.clip(taken.masses / means[before], 1e-3, 1)
-        weights /= np.bincount(before, weights)[before]
-        links = np.bincount(before, hit * weights, size), goes_on * weights
-        self.hits, self.moves = (
-            links[0],
-            scipy.sparse.csr_array((links[1], (before, after)), (size, size)),
-        )
-        self.start = np.bincount(before[taken.steps == 0], minlength=size) / np.sum(
-            taken.steps == 0
-        )
-        late = taken.steps >= taken.steps.max() // 2
-        #: The law in the long run, and the mean length of a leg under it.
-        self.usual = np.bincount(before[late], taken.masses[late], size) / taken.masses[late].sum()
-        self.leg_time = float(np.average(taken.durations[late], weights=taken.masses[late]))
-
-    def chances(self) -> Iterator[np.ndarray]:
-        """Each node's chance of a hit within 0, 1, 2, ... legs."""
-        chances = np.zeros(self.hits.size)
-        while True:
-            yield chances
-            chances = self.moves @ chances + self.hits
-
-    def memory(self, has_home: bool, explored: int, most: float) -> tuple[int, float]:
-        """The legs in which it forgets its start, up to the ``most``; and its flow by then.
-
-        A quick route may settle long before a slow one begins to count, so it looks well ahead.
-        """
-        laws = np.array([self.start, self.start if has_home else self.usual])
-        pairs = itertools.pairwise(np.einsum("ln,n", laws, each) for each in self.chances())
-        power, flows, unsettled = _FINAL_POWER if has_home else _STEADY_POWER, [], 0
-        for legs, (earlier, means) in enumerate(pairs, 1):
-            flows.append(float(means[1] - earlier[1]))
-            if not (means.all() and np.all(legs * (means - earlier) <= power * means)):
-                unsettled = legs
-            if legs >= min(most, _MOST_ITERATIONS, max(2 * unsettled, 4 * explored)):
-                break
-        legs = min(unsettled + 1, len(flows))
-        return legs, flows[legs - 1]
-
-    def log_table(self, chances: np.ndarray) -> np.ndarray:
-        """The log of the score in every cell."""
-        may_hit = chances > 1e-300
-        if may_hit.all() or not may_hit.any():
-            return np.log(chances + ~may_hit)[self.nodes]
-        nearest, distances = self.grid.nearest(self.is_node & may_hit[self.nodes])
-        penalties = np.minimum(distances[self.is_node], _MOST_PENALTY)
-        return (np.log(chances[self.nodes[nearest[self.is_node]]]) - penalties)[self.nodes]
+def _median(values: np.ndarray, law: np.ndarray) -> float:
+    order = np.argsort(values)
+    return values[order[np.searchsorted(law[order].cumsum(), 0.5)]]
 
 
-def fit(explored: Explored, goal: Goal, pace: Pace) -> Fitted:
-    """The exploration must have reached the target."""
+def fit(explored: Explored, goal: Goal, pace: Pace, is_last: bool) -> Fitted:
+    """The exploration must have reached the target. Only the last are checked for wells."""
     taken, has_home = explored.transitions, goal.home is not None
     if not (below := taken.before[:, 0] < goal.bar).all():
         taken = take(taken, below)
     most_cells = MOST_ENTRIES // (_NEAR_SLICES + _FAR_SLICES if goal.has_deadline else 4)
     grid = Grid.around(taken.before, explored.levels, most_cells)
-    chain, all_legs = _Chain(taken, grid, goal), np.ceil(float(goal.deadline[0]) / pace.span - 0.01)
-    legs, flow = chain.memory(
-        has_home, explored.hits.size, all_legs if goal.has_deadline else np.inf
-    )
-    left, keeps_growing = np.array([legs]), goal.has_deadline and not has_home and legs < all_legs
-    if goal.has_deadline:
-        left = np.unique(np.linspace(1, legs, _NEAR_SLICES).round())
+    chain, is_for_time = CellChain(taken, grid, goal), not (has_home or goal.has_deadline)
+    all_legs = np.ceil(float(goal.deadline[0]) / pace.span - 0.01) if goal.has_deadline else np.inf
+    legs, flow = chain.memory(has_home, explored.hits.size, all_legs)
+    # A waiting clone makes one attempt after another, unless home or the deadline ends that.
+    repeats = not has_home and legs < all_legs
+    left = np.unique(np.linspace(legs, 1, _NEAR_SLICES if goal.has_deadline else 1).round())
     kept = [x for n, x in enumerate(itertools.islice(chain.chances(), legs + 1)) if n in left]
-    if keeps_growing:
+    median = _median(kept[-1], chain.usual)
+    is_home = is_for_time & (kept[-1] <= HOME_FACTOR * median)
+    if goal.has_deadline and repeats:
         further = np.geomspace(legs, all_legs, 1 + _FAR_SLICES)[1:]
         kept += [np.minimum(kept[-1] + flow * (n - legs), 1) for n in further]
         left = np.concatenate([left, further])
+    elif legs < all_legs:
+        # A well on the way may hold a clone for far longer than those legs.
+        kept.append(np.maximum(kept[-1], chain.committor(is_home, kept[-1])))
+        kept, left = (
+            (kept, np.concatenate([left, [all_legs]])) if goal.has_deadline else (kept[1:], left)
+        )
     table = np.array(list(map(chain.log_table, kept)))
-    at_nodes = table[np.searchsorted(left, legs), chain.is_node]
-    log_usual = scipy.special.logsumexp(table[-1, chain.is_node], b=chain.start)
-    order = np.argsort(at_nodes)
-    log_median = at_nodes[order[np.searchsorted(chain.usual[order].cumsum(), 0.5)]]
+    log_median = _median(table[np.searchsorted(left, legs), chain.is_node], chain.usual)
+    log_start = scipy.special.logsumexp(table[-1, chain.is_node], b=chain.start)
 
     some = take(taken, slice(None, None, 1 + taken.masses.size // _MOST_JUDGED_LEGS))
-    counted = np.minimum(all_legs - some.steps, legs) if goal.has_deadline else np.full(1, legs)
+    counted = np.minimum(all_legs - some.steps.astype(float), legs)
     log_before = table[np.searchsorted(left, counted), grid.cells(some.before)]
     log_after = table[np.searchsorted(left, counted - 1), grid.cells(some.after)]
     log_after = np.where(some.endings == Ending.GOES_ON, log_after, -np.inf)
     log_after[some.endings == Ending.HIT] = 0
     # Beyond the barrier a leg adds little, and so does one that waits for an attempt to begin.
-    waits = (log_before < log_median + 1) & (keeps_growing or not (has_home or goal.has_deadline))
-    roughness = _roughness(*take((some.masses, log_before, log_after), (log_before < -1) & ~waits))
+    matters = (log_before < -1) & ~(repeats & (log_before < log_median + 1))
+    roughness = _roughness(*take((some.masses, log_before, log_after), matters))
 
     ceilings = _ceilings(grid.levels, some, log_before)
     score = Score(
@@ -158,11 +87,12 @@ def fit(explored: Explored, goal: Goal, pace: Pace) -> Fitted:
         np.array([len(table), *grid.shape], np.int32),
         rounded_logs(table.ravel()),
         (left[:-1] + 0.5) * pace.span,
-        np.array(legs * pace.span if keeps_growing else NEVER),
+        np.array(legs * pace.span if goal.has_deadline and repeats else NEVER),
         np.full_like(ceilings, NEVER) if goal.has_deadline else ceilings,
-        np.array(log_usual if has_home or goal.has_deadline else log_median),
+        np.array(log_median if is_for_time else log_start),
     )
-    return Fitted(score, legs, chain.leg_time, flow, roughness)
+    has_wells = is_last and is_for_time and chain.has_slow_wells(is_home, legs)
+    return Fitted(score, legs, chain.leg_time, flow, roughness, has_wells)
 
 
 def _roughness(masses: np.ndarray, log_before: np.ndarray, log_after: np.ndarray) -> float:

@@ -23,7 +23,8 @@ _CLONES_A_CELL = 6
 #: While the flow is unknown, the ladder goes down only as far as this share of the mass does.
 _SINKING_SHARE = 0.1
 #: A cell whose whole mass is below this share of the flow into the target cannot add much to it.
-_NEGLIGIBLE = 0.3
+#: To a mean time it can add far more, if it leads into a deep well.
+_NEGLIGIBLE, _NEGLIGIBLE_FOR_A_TIME = 0.3, 0.003
 _LEAST_MASS = 1e-300
 #: How many clones of each leg are kept with all their features, and with their states.
 _SAMPLED, _KEPT = 64, 2
@@ -168,7 +169,8 @@ def explore(
         sinking = _SINKING_SHARE * masses.sum()
         if outing.flow is not None:
             flow = min(max(outing.flow, np.median(hits[-16:])), masses.sum() / count)
-            sinking = negligible = max(_NEGLIGIBLE * flow, _LEAST_MASS)
+            share = _NEGLIGIBLE if goal.has_deadline or goal.home else _NEGLIGIBLE_FOR_A_TIME
+            sinking = negligible = max(share * flow, _LEAST_MASS)
         outside = places[:, 0] < goal.bar
         levels = _extended(levels, places[outside, 0], masses[outside], sinking)
         places[:, 0] = np.searchsorted(levels, places[:, 0], "right")

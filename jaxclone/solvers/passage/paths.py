@@ -12,7 +12,7 @@ from jaxclone.run.batch import Batch
 from jaxclone.run.options import Options
 from jaxclone.run.plan import Reader
 from jaxclone.simulate.engines.population import Fault
-from jaxclone.solvers.passage.runs import Design
+from jaxclone.solvers.passage.design import Design
 from jaxclone.solvers.pipeline import run_to_the_end
 from jaxclone.solvers.trajectories import path_of, with_frame
 

@@ -28,8 +28,9 @@ from jaxclone.simulate.kinds.interface import kind_of, time_step_of
 from jaxclone.simulate.passage.legs import Legs, nothing
 from jaxclone.simulate.problems import Problems
 from jaxclone.simulate.support import choose_engine
-from jaxclone.solvers.passage.level import Answer, Level, Sizes
+from jaxclone.solvers.passage.level import Level
 from jaxclone.solvers.passage.paths import sample_paths
+from jaxclone.solvers.passage.sizing import Answer, Runs, Sizes
 from jaxclone.solvers.passage.walking import UnfollowedError, Walking, on_the_best_loop
 from jaxclone.solvers.pipeline import with_a_stable_step
 
@@ -39,8 +40,6 @@ _TOLERANCE = 0.025
 #: The default budget, in those of ``scgf``.
 _BUDGETS = 4
 _OPTIONS = ("selection", "progress", "loop", "batched", "memory")
-#: The clones of a population whose genealogy gives one path.
-_MOST_PATH_CLONES = 1024
 
 
 def hitting_probability(
@@ -191,9 +190,11 @@ def _solve(
     answers: list[Answer] = []
 
     def result(kept: list[Path]) -> Found:
-        unfinished = [x.latest for x in begun[len(answers) :]] + [None] * (levels.size - len(begun))
-        blank = Answer(np.nan, np.nan, {})
-        cut_short = [(x or blank)._replace(verdicts={"interrupted": True}) for x in unfinished]
+        unfinished = [x.runs.latest for x in begun[len(answers) :]] + [None] * (
+            levels.size - len(begun)
+        )
+        blank = Answer(np.nan, np.nan, frozenset())
+        cut_short = [(x or blank)._replace(causes=frozenset({"interrupted"})) for x in unfinished]
         settings = {"time": deadline, "before": goal.home is not None, "tolerance": sizes.tolerance}
         settings |= {"budget": sizes.budget, "seed": np.asarray(options.key).tolist()}
         return _result(
@@ -206,7 +207,7 @@ def _solve(
         answers.clear()
         for number, each in enumerate(levels.ravel()):
             own = legs.replace(goal=goal.at(each, legs.model))
-            begun.append(Level(walking, own, options.for_run(number), sizes, is_for_time))
+            begun.append(Level(walking, own, Runs(options.for_run(number), sizes), is_for_time))
             answers.append(begun[-1].solve())
         return result(_paths(levels, answers, paths, options, sizes))
 
@@ -261,9 +262,7 @@ def _result(
     def listed(values: Any) -> Any:
         return np.array(list(values), object).reshape(levels.shape).tolist()
 
-    verdicts = {
-        name: np.array([x.verdicts.get(name, False) for x in answers]) for name in flags.ADVICE
-    }
+    verdicts = {name: np.array([name in x.causes for x in answers]) for name in flags.ADVICE}
     settings = settings | {
         name: listed(getattr(x, name) for x in answers)
         for name in ("clones", "replicas", "budget_needed")
@@ -283,6 +282,6 @@ def _result(
         by_level(flags.causes(verdicts), str),
         by_level(x.dt_bias for x in answers) if dt else None,
         paths,
-        sum(each.ticks for each in begun),
+        sum(each.runs.ticks for each in begun),
         settings,
     )

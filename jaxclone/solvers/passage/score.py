@@ -17,6 +17,8 @@ from jaxclone.processes.goal import NEVER
 from jaxclone.simulate.problems import Varying
 
 DIRECTIONS = 2
+#: For a mean time, home reaches up to this factor above the usual score.
+HOME_FACTOR = 1.5
 MOST_ENTRIES = 2**20
 #: Scores are padded to these sizes, so that few programs are compiled: each list that is searched,
 #: and the tables of a run together.

@@ -34,13 +34,11 @@ from jaxclone.simulate.engines.population import Engine, Move, Population
 from jaxclone.simulate.kinds import Checks, Kind, register
 from jaxclone.simulate.passage.legs import Ending, Legs, Limits, Walkers
 from jaxclone.simulate.problem import Problem
-from jaxclone.solvers.passage.score import Score
+from jaxclone.solvers.passage.score import HOME_FACTOR, Score
 from jaxclone.solvers.passage.walking import Pace, explain
 
 #: Once what is still to come is below this share of the hits, the population plays Russian roulette.
 _ROULETTE_SHARE = 0.05
-#: Home reaches up to this factor above the usual score.
-_HOME_FACTOR = 1.5
 
 
 class Row(enum.IntEnum):
@@ -154,7 +152,7 @@ def _split(
     if legs.goal.has_deadline:
         counted = score.counted_time(walkers.clocks[:, 0], left)
     log_scores = score.log_chance(walkers.states, rungs, counted)
-    is_home = has_cycles & (log_scores <= score.log_usual + np.log(_HOME_FACTOR))
+    is_home = has_cycles & (log_scores <= score.log_usual + np.log(HOME_FACTOR))
     is_counted = clones.is_counted | (is_home & (number + 1 >= model.settling))
     is_over = (number + 1 >= model.settling + model.window) & (is_home | ~is_counted)
     goes_on = (endings == Ending.GOES_ON) & ~is_over

@@ -6,6 +6,7 @@ independent scores.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ _MOST_ROUNDS, _MOST_SCOUTS = 12, 3
 _SCOUTING = 6
 #: A ceiling ends the legs that would be roughest, so those of the last runs may be this much longer.
 _WITH_CEILINGS = 2
+#: A transit takes about this share of the legs in which a clone forgets its start.
+_TRANSIT = 0.4
 
 
 class Trials(NamedTuple):
@@ -56,9 +59,22 @@ class Trials(NamedTuple):
     is_absorbing: PyTree  # whether a clone came to a state that cannot be left
     top: PyTree  # the greatest height that was seen
     ticks: PyTree  # that the trials took
+    has_slow_wells: PyTree  # whether the rate of hits changes over the mean time
+    is_finished: PyTree  # if not, the scores are only of the user's coordinate
+
+    @property
+    def transit(self) -> float:
+        """About the time in which a successful attempt reaches the target."""
+        return _TRANSIT * float(self.legs * self.leg_time)
+
+    @property
+    def mean_time(self) -> float:
+        """A rough mean first-passage time."""
+        is_rare = self.rate * self.transit < 0.1
+        return self.transit + (1 / max(float(self.rate), 1e-290) if is_rare else 3 * self.transit)
 
 
-TRIALS_FORM = Trials(Pace(0, 0), [Score.flat(0)] * 3, *[0] * 10)
+TRIALS_FORM = Trials(Pace(0, 0), [Score.flat(0)] * 3, *[0] * 12)
 
 
 class _Round(NamedTuple):
@@ -103,24 +119,26 @@ class Explorer:
     is_absorbing: bool = False
     features: int = 0
 
-    def trials(self) -> Trials:
+    def trials(self, are_enough: Callable[[Trials], bool]) -> Trials:
+        """They end early if those along the coordinate ``are_enough``."""
         own = self._along_the_coordinate()
+        if own.fitted and are_enough(first := self._summary([own] * 2, own, is_finished=False)):
+            return first
         scouted, pace = self._scouted(own) if sum(self.ticks) else (own, own.pace)
         last = [scouted] * 2
         if scouted.fitted:
             ratio = _length(pace, self.legs) / _length(scouted.pace, self.legs)
             needed = np.clip(2 * scouted.fitted.legs / ratio, _USUAL_LEGS, _MOST_LEGS)
-            outing = Outing(
-                pace,
-                lambda legs, _: legs >= needed,
-                scouted.levels,
-                scouted.axes,
-                scouted.flow * ratio,
-            )
+            # The scout's ladder has the spacing of its long legs, so each of these extends its own.
+            known = own.levels, scouted.axes, scouted.flow * ratio
+            outing = Outing(pace, lambda legs, _: legs >= needed, *known)
             self._begin("improving the coordinate", 2 * needed)
             last = in_threads(lambda number: self._explore(outing, number), (1, 2), 2)
             last = [each if each.fitted else scouted for each in last]
-        flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan)
+        return self._summary(last, own, is_finished=True)
+
+    def _summary(self, last: list[_Round], own: _Round, is_finished: bool) -> Trials:
+        flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan, False)
         first, second, plain = (each.fitted or flat for each in (*last, own))
         pace, factor = (
             last[0].pace,
@@ -137,10 +155,12 @@ class Explorer:
             max(last[0].leg_ticks * factor, 1),
             first.flow / (first.leg_time or 1),
             max(self.promises),
-            max(self.tops) >= self.legs.goal.bar or scouted.fitted is not None,
+            max(self.tops) >= self.legs.goal.bar,
             self.is_absorbing,
             max(self.tops),
             sum(self.ticks),
+            first.has_slow_wells and second.has_slow_wells,
+            is_finished,
         )
 
     def _begin(self, stage: str, legs: float) -> None:
@@ -165,7 +185,7 @@ class Explorer:
         self.is_absorbing |= not goal.has_deadline and bool((taken.endings == Ending.EXPIRED).any())
         if not number:
             self.walking.check_ranges(self.legs, explored.states)
-        fitted = fit(explored, goal, outing.pace) if explored.hits.any() else None
+        fitted = fit(explored, goal, outing.pace, bool(number)) if explored.hits.any() else None
         sizes = explored.hits.size, explored.ticks / taken.masses.size, explored.flow
         axes = None if number else slow_axes(explored)
         return _Round(outing.pace, explored.levels, axes, fitted, *sizes, explored.has_expired)
@@ -187,7 +207,7 @@ class Explorer:
 
     def _first_pace(self) -> Pace:
         """A leg's own cost grows with the state, so it starts with the ticks to pay for that."""
-        legs, ticks, span = self.legs, max(self.legs.model.size // 8, 2), NEVER
+        legs, ticks, span = self.legs, max(self.legs.model.size // 8, 2) | 1, NEVER
         if legs.model.time_dependent and not legs.tick_time:
             span = 4 * ticks * kind_of(legs.model).time_scale(legs.model).jump_time
         if not legs.goal.has_deadline:
@@ -200,7 +220,8 @@ class Explorer:
         """With a deadline the clones keep in step, so there a leg is a span of time."""
         legs = self.legs
         if not legs.goal.has_deadline:
-            ticks = int(np.clip(round(pace.ticks * factor), 1, MOST_TICKS))
+            # With an even number, a walk would never be seen on its odd states.
+            ticks = int(min(pace.ticks * factor, MOST_TICKS - 1)) | 1
             return Pace(ticks, NEVER if pace.span == NEVER else pace.span * ticks / pace.ticks)
         span = min(pace.span * factor, float(legs.goal.deadline[0]) / least_legs)
         return whole_steps(pace._replace(span=span), legs)

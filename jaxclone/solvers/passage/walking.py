@@ -22,7 +22,7 @@ from jaxclone.simulate.support import choose_loop
 from jaxclone.solvers.passage.score import features_of
 
 #: A trial has about this many numbers in all its states, within these numbers of clones.
-_TRIAL_NUMBERS, _TRIAL_CLONES = 2**20, (512, 4096)
+_TRIAL_NUMBERS, _TRIAL_CLONES = 2**20, (256, 4096)
 #: On a smaller model the array program is about as fast as a native loop.
 _LARGE_MODEL = 32
 _FOLLOWABLE = (
