@@ -43,6 +43,15 @@ class Goal(Node):
         rounding = min(2 * float(jnp.finfo(given.dtype).eps) * abs(level), 0.25) if rounds else 0
         return self.replace(bar=real_dtype().type(np.clip(level - rounding, -NEVER, NEVER)))
 
+    def until(self, time: float | None) -> "Goal":
+        deadline = compensated.split(NEVER if time is None else time)
+        return self.replace(has_deadline=time is not None, deadline=deadline)
+
+    @property
+    def time(self) -> float | None:
+        """The deadline, on the host."""
+        return float(self.deadline.sum(dtype=float)) if self.has_deadline else None
+
     def height(self, state: PyTree) -> Array:
         return jnp.clip(checks.one_number("coordinate", self.coordinate(state)), -NEVER, NEVER)
 

@@ -87,7 +87,6 @@ def fit(explored: Explored, goal: Goal, pace: Pace, is_last: bool) -> Fitted:
         np.array([len(table), *grid.shape], np.int32),
         rounded_logs(table.ravel()),
         (left[:-1] + 0.5) * pace.span,
-        np.array(legs * pace.span if goal.has_deadline and repeats else NEVER),
         np.full_like(ceilings, NEVER) if goal.has_deadline else ceilings,
         np.array(log_median if is_for_time else log_start),
     )

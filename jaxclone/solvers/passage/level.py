@@ -26,6 +26,8 @@ _FAR_HIGHER = 30
 #: Cycles are off by about the time of a transit. That may be this share of the tolerance, or of
 #: that error for fixed sizes. Beyond the last share of the mean they are not used at any cost.
 _SHARE_OF_TOLERANCE, _USUAL_ERROR, _MOST_TRANSIT = 1 / 4, 0.02, 0.1
+#: In transits: a deadline that is far, and the time after which hits come at a constant rate.
+_LONG_WAIT, _EARLY_TRANSITS = 64, 6
 
 
 @dataclasses.dataclass
@@ -43,6 +45,8 @@ class Level:
             return ABSORBED
         if not trials.is_reached:
             return Answer(np.inf if self.is_for_time else -np.inf, np.inf, frozenset({"unreached"}))
+        if self._is_a_long_wait(trials) and (whole := self._in_two_parts(trials)):
+            return whole
         answer = self._mean_time(trials) if self.is_for_time else self._by_splitting(trials)
         log_found = -answer.log_value if self.is_for_time else answer.log_value
         answer = answer.flagged(
@@ -91,6 +95,47 @@ class Level:
                 )
         design = by_plain_simulation(self.legs, trials, mean)
         return self.runs.to_the_tolerance(design, self.runs.sizes.first_clones(design))
+
+    def _is_a_long_wait(self, trials: Trials) -> bool:
+        """Whether a deadline is so far that splitting all the way there would be a waste."""
+        goal, tolerance = self.legs.goal, self.runs.sizes.tolerance
+        if goal.time is None or goal.home or self.legs.model.time_dependent or not tolerance:
+            return False
+        is_rare = trials.rate * trials.transit < _SHARE_OF_TOLERANCE * tolerance / 4
+        return bool(is_rare and goal.time > _LONG_WAIT * trials.transit > 0)
+
+    def _in_two_parts(self, trials: Trials) -> Answer | None:
+        """The chance of a hit while the start is remembered, or after that at a constant rate.
+
+        It is None if cycles do not give that rate.
+        """
+        model, goal, options = self.legs.model, self.legs.goal, self.runs.options
+        memory = float(model.timeline.rounded(np.array(_EARLY_TRANSITS * trials.transit))) or 1.0
+
+        def part(time: float | None) -> Answer:
+            runs = Runs(options.for_run(time is None, 0), self.runs.sizes)
+            legs = self.legs.replace(goal=goal.until(time))
+            answer = Level(self.walking, legs, runs, time is None).solve()
+            self.runs.ticks += runs.ticks
+            return answer
+
+        wait = part(None)
+        if wait.causes - {"budget", "timestep"} or not (wait.design and wait.design.has_cycles):
+            return None
+        early = part(memory)
+        at_first = math.exp(early.log_value)
+        # Those that hit at first add nearly nothing to the mean time.
+        expected = ((goal.time or 0) - memory) * max(1 - at_first, 0) * math.exp(-wait.log_value)
+        total = at_first - (1 - at_first) * math.expm1(-expected)
+        # How the log of the total changes with that of each part.
+        pulls = np.array([at_first, -(1 - at_first) * expected]) * math.exp(-expected) / total
+        errors = np.nan_to_num([early.relative_stderr, wait.relative_stderr], posinf=0)
+        return (early if at_first > total / 2 else wait)._replace(
+            log_value=math.log(total),
+            relative_stderr=math.hypot(*pulls * errors),
+            causes=wait.causes | (early.causes - {"unreached"}),
+            dt_bias=float(pulls @ [early.dt_bias, wait.dt_bias]),
+        )
 
     def _by_splitting(self, trials: Trials) -> Answer:
         """The answer of the two learned scores, checked against the user's coordinate alone."""

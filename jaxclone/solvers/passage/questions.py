@@ -184,8 +184,7 @@ def _solve(
     is_for_time, problems = result_type is FirstPassageTime, Problems(request.problem())
     problems.vet()
     choose_engine(problems.problem(0), "lockstep", options.selection)
-    deadline = float(goal.deadline.sum(dtype=float)) if goal.has_deadline else None
-    with_a_true_period(problems, deadline or 0)
+    with_a_true_period(problems, goal.time or 0)
     begun: list[Level] = []
     answers: list[Answer] = []
 
@@ -195,7 +194,11 @@ def _solve(
         )
         blank = Answer(np.nan, np.nan, frozenset())
         cut_short = [(x or blank)._replace(causes=frozenset({"interrupted"})) for x in unfinished]
-        settings = {"time": deadline, "before": goal.home is not None, "tolerance": sizes.tolerance}
+        settings = {
+            "time": goal.time,
+            "before": goal.home is not None,
+            "tolerance": sizes.tolerance,
+        }
         settings |= {"budget": sizes.budget, "seed": np.asarray(options.key).tolist()}
         return _result(
             result_type, levels, answers + cut_short, begun, kept, request.model, settings
@@ -271,8 +274,7 @@ def _result(
     settings |= {"model": type(model).__name__, "highest": listed(tops)}
     settings |= {"loop": begun[0].legs.loop if begun else None, "precision": real_dtype().name}
     settings |= {"backend": default_devices()[0].platform, "libraries": archive.library_versions()}
-    if result_type is FirstPassageTime:
-        settings["cycles"] = listed(bool(x.design and x.design.has_cycles) for x in answers)
+    settings["cycles"] = listed(bool(x.design and x.design.has_cycles) for x in answers)
     if dt := time_step_of(model):
         settings["dt"] = listed(x.design.legs.tick_time if x.design else dt for x in answers)
     return result_type(

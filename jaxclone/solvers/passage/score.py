@@ -73,8 +73,6 @@ class Score(NamedTuple):
     shape: PyTree  # of the table: slices of time, rungs, and the cells along each direction
     log_chances: PyTree  # that table, flattened and rounded
     slice_ends: PyTree  # the most time left for which each slice but the last serves
-    #: The time left beyond which the chance just grows in proportion to it.
-    horizon: PyTree
     ceilings: PyTree  # for each rung: the height at which a leg from it ends
     log_usual: PyTree  # about the log of the chance from the start, or from a usual state
     first_entry: PyTree = 0  # of its own table, where several share ``log_chances``
@@ -82,9 +80,9 @@ class Score(NamedTuple):
     @staticmethod
     def flat(features: int) -> "Score":
         """The score of plain simulation."""
-        none, one, never = np.zeros(0), np.ones(2 + DIRECTIONS, np.int32), np.array(NEVER)
+        none, one, never = np.zeros(0), np.ones(2 + DIRECTIONS, np.int32), np.array([NEVER])
         table = np.zeros(DIRECTIONS), one, rounded_logs(np.zeros(1))
-        return Score(none, Axes.none(features), *table, none, never, never[None], np.array(0.0))
+        return Score(none, Axes.none(features), *table, none, never, np.array(0.0))
 
     @staticmethod
     def for_points(scores: Sequence["Score"]) -> "Score":
@@ -111,16 +109,6 @@ class Score(NamedTuple):
 
     def rungs(self, heights: Array) -> Array:
         return _rank(self.levels, heights)
-
-    def counted_time(self, elapsed: Array, left: Array) -> Array:
-        """The time left that a clone is scored for.
-
-        Far from the deadline, a waiting clone's chance is nearly all from attempts that it has yet
-        to begin. Counting only the next of them leaves more clones for those that are under way.
-        At first all count, or an early burst of hits could crowd the waiting clones out.
-        """
-        fading = left * jnp.exp(-jnp.minimum(4 * elapsed / self.horizon, 80))
-        return jnp.minimum(left, jnp.maximum(self.horizon, fading))
 
     def log_chance(self, states: PyTree, rungs: Array, left: Array | None) -> Array:
         places = jnp.floor(self.axes.places(jax.vmap(features_of)(states))) - self.first_cells

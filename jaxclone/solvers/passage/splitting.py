@@ -148,10 +148,8 @@ def _split(
     entries += [masses * (hit & is_early), times * is_early, masses * (endings == Ending.EXPIRED)]
     ledger = jax.vmap(compensated.add)(population.clones.ledger, jnp.stack(entries, axis=1))
 
-    rungs, left, counted = score.rungs(walkers.heights), legs.time_left(walkers), None
-    if legs.goal.has_deadline:
-        counted = score.counted_time(walkers.clocks[:, 0], left)
-    log_scores = score.log_chance(walkers.states, rungs, counted)
+    rungs, left = score.rungs(walkers.heights), legs.time_left(walkers)
+    log_scores = score.log_chance(walkers.states, rungs, left if legs.goal.has_deadline else None)
     is_home = has_cycles & (log_scores <= score.log_usual + np.log(HOME_FACTOR))
     is_counted = clones.is_counted | (is_home & (number + 1 >= model.settling))
     is_over = (number + 1 >= model.settling + model.window) & (is_home | ~is_counted)
@@ -159,9 +157,7 @@ def _split(
     log_scores = jnp.where(is_counted, log_scores, score.log_usual)
     log_weights = jnp.where(goes_on, log_scores - clones.log_score, -jnp.inf)
 
-    ahead = jnp.exp(log_masses + log_scores - score.log_usual) * (
-        1 if counted is None else left / counted
-    )
+    ahead = jnp.exp(log_masses + log_scores - score.log_usual)
     ahead, so_far = over_clones(sums=[jnp.where(goes_on, ahead, 0), ledger[:, 0, Row.HITS]])
     survival = jnp.where(ahead < _ROULETTE_SHARE * so_far, ahead / (_ROULETTE_SHARE * so_far), 1)
     log_weights += jnp.where(streams.uniform(lottery[1]) < survival, -jnp.log(survival), -jnp.inf)
