@@ -67,7 +67,9 @@ def test_jumps_and_potentials_match_the_plain_model(gpu, case):
 @pytest.mark.parametrize(
     "case", ["weights in one word", "long and open", *ONE_OF_EACH[1:], "a matrix"]
 )
-def test_in_float64_a_kernel_makes_the_very_jumps_of_the_cpus_loop(gpu, x64, case):
+def test_in_float64_a_kernel_makes_the_very_jumps_of_the_cpus_loop(gpu, x64, case, monkeypatch):
+    # Only a CPU folds clusters into the lattice's table, which is another loop.
+    monkeypatch.setattr("jaxclone.simulate.native.lattices.folded._MOST_ENTRIES", 0)
     problem = problem_of(*PROBLEMS[case])
     states = starts(problem, 101)
     found = native(problem, 101, fused=True)(states, 20.0, 300)
