@@ -20,6 +20,7 @@ from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.engines.lockstep import select_if_uneven
 from jaxclone.simulate.engines.population import Engine
 from jaxclone.simulate.kinds import Kind, TimeScale, register
+from jaxclone.simulate.passage.steps import StepLegs
 
 
 class Increments(Process):
@@ -60,7 +61,15 @@ def stride(dynamics, kernel, layout, population, seeds, horizon):
     )
 
 
+class IncrementsLegs(StepLegs):
+    tick_time = property(lambda self: self.model.stride)
+
+    def step(self, seed, state, clock, length):
+        return state + self.model.draw(streams.as_key(jnp.stack(seed)), length), 0
+
+
 class IncrementsKind(Kind):
+    legs = IncrementsLegs
     engines = MappingProxyType({"lockstep": Engine("lockstep", stride)})
 
     def dynamics(self, problem):
@@ -115,6 +124,14 @@ def test_it_gets_probabilities():
     truth = scipy.stats.poisson.pmf(counts, time) @ scipy.stats.gamma.cdf(level * time, counts)
     tail = jc.probability(MODEL, "displacement", below=level, time=time)
     assert_within(tail.log_value, np.log(truth), tail.relative_stderr, precise_to=0.04)
+
+
+@pytest.mark.slow
+def test_it_gets_first_passages():
+    counts = np.arange(1, 200)
+    truth = scipy.stats.poisson.pmf(counts, 20.0) @ scipy.stats.gamma.sf(55.0, counts)
+    hit = jc.hitting_probability(MODEL, lambda x: x, 55.0, time=20.0, tolerance=0.05)
+    assert_within(hit.value / truth, 1, hit.relative_stderr, precise_to=0.06)
 
 
 def test_what_it_lacks_is_refused_and_so_is_a_process_with_no_kind():
