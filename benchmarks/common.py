@@ -56,14 +56,19 @@ def row(*cells: Any) -> None:
 
 
 @functools.cache
-def _built() -> tempfile.TemporaryDirectory[str]:
+def _folder_with(name: str) -> tempfile.TemporaryDirectory[str]:
     folder = tempfile.TemporaryDirectory()
-    command = ["cc", "-O3", "-march=native", str(HERE / "sequential.c"), "-lm", "-o"]
+    command = ["cc", "-O3", "-march=native", str(HERE / f"{name}.c"), "-lm", "-o"]
     try:
-        subprocess.run([*command, f"{folder.name}/sequential"], check=True)
+        subprocess.run([*command, f"{folder.name}/{name}"], check=True)
     except FileNotFoundError:
         sys.exit("The baseline needs a C compiler called cc; install one, such as gcc.")
     return folder
+
+
+def built(name: str) -> str:
+    """The path of the program that is compiled from the C file of that name."""
+    return f"{_folder_with(name).name}/{name}"
 
 
 def sequential(
@@ -71,5 +76,5 @@ def sequential(
 ) -> dict[str, float]:
     """One run of the C code on 64 sites, with a fifth of the time as burn-in."""
     arguments = model, 64, particles, p, k, clones, time, time / 5, seed
-    command = [f"{_built().name}/sequential", *map(str, arguments)]
+    command = [built("sequential"), *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)

@@ -72,7 +72,13 @@ def epidemic() -> Case:
     return Case(model, lambda n: -n, 0, {}, 1.280970e8)
 
 
-def _three_holes(point: jax.Array) -> jax.Array:
+def drifting_particle() -> Case:
+    """Brownian motion against a drift. Its steps are so long that most crossings fall between."""
+    model = jc.Diffusion(lambda key: 0.5, lambda x: 0 * x - 1, 1.0, dt=0.1)
+    return Case(model, lambda x: x, 10.0, {"before": lambda x: x <= 0}, np.expm1(1) / np.expm1(20))
+
+
+def three_hole_potential(point: jax.Array) -> jax.Array:
     x, y = point
     upper = 3 * jnp.exp(-(x**2)) * (jnp.exp(-((y - 1 / 3) ** 2)) - jnp.exp(-((y - 5 / 3) ** 2)))
     wells = 5 * jnp.exp(-(y**2)) * (jnp.exp(-((x - 1) ** 2)) + jnp.exp(-((x + 1) ** 2)))
@@ -80,19 +86,19 @@ def _three_holes(point: jax.Array) -> jax.Array:
 
 
 def three_holes() -> Case:
-    """Euler's chain at beta = 4.1. Its answer, good to 0.5%, is from the repository MGIMM/aAMS."""
+    """Euler's chain at beta = 4.1. Its answer is from ``passage.c``."""
 
     def step(key: jax.Array, x: jax.Array) -> jax.Array:
         kick = np.sqrt(2 * 0.01 / 4.1) * jax.random.normal(key, (2,))
-        return x - 0.01 * jax.grad(_three_holes)(x) + kick
+        return x - 0.01 * jax.grad(three_hole_potential)(x) + kick
 
     model, well = jc.MarkovChain(lambda key: jnp.array([-0.75, 0.0]), step), jnp.array([1.0, 0.0])
     ends = {"before": lambda x: jnp.linalg.norm(x + well) <= 0.2}
-    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.902e-5)
+    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.718e-5)
 
 
 def nucleation() -> Case:
-    """Ising spins on 64 x 64 sites. The answer, good to 3%, is from dquigley533/GPU_2DIsing."""
+    """Ising spins on 64 x 64 sites. The answer is from ``passage.c``."""
 
     def rate(own: jax.Array, *around: jax.Array) -> jax.Array:
         field = 2 * sum(around) - 4 + 0.07
@@ -101,4 +107,4 @@ def nucleation() -> Case:
     offsets = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
     flip = jc.Rule(offsets, rate, lambda own, *around: (1 - own, *around))
     model = jc.Lattice((64, 64), [flip], lambda key: jnp.zeros((64, 64), int))
-    return Case(model, lambda s: jnp.mean(2 * s - 1), 0.9, {}, 1 / (3.67e-8 * 64**2))
+    return Case(model, lambda s: jnp.mean(2 * s - 1), 0.9, {}, 7500.0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from passages import births, first
 from support import assert_within, in_tiers, small_inclusion, triangle, winding
 
 import jaxclone as jc
@@ -66,6 +67,16 @@ QUESTIONS = {
     "the tolerance of a diffusion": (
         lambda **more: jc.scgf(ou, square, [-1.0, 0.6], tolerance=1e-2, **more),
         ("value", "dt_bias"),
+    ),
+    "a hitting probability": (
+        lambda **more: jc.hitting_probability(
+            births(), first, [25, 30], time=20.0, tolerance=0.1, paths=1, **more
+        ),
+        ("log_value", "relative_stderr", "jumps"),
+    ),
+    "the passage time of a diffusion": (
+        lambda **more: jc.first_passage_time(ou, jnp.sum, 3.5, tolerance=0.15, **more),
+        ("log_value", "dt_bias"),
     ),
     "learn_guide": (
         lambda **more: jc.learn_guide(small_inclusion, "current", [-0.4, 0.5], rounds=3, **more),

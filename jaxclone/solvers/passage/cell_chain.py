@@ -26,6 +26,7 @@ _PERIODS = 12
 #: The chain has forgotten its start once the chance grows as at most this power of the legs. With a
 #: home it must have all but stopped growing.
 _STEADY_POWER, _FINAL_POWER = 1.6, 0.1
+_ARRIVED = 0.95
 #: A cell from which the chain cannot hit scores at most this much less, in its log, than the
 #: nearest from which it can. None may score 0, or a path through it would be lost.
 _MOST_PENALTY = 30
@@ -82,7 +83,15 @@ class CellChain:
 
         A quick route may settle long before a slow one begins to count, so it looks well ahead.
         """
-        laws = np.array([self.start, self.start if has_home else self.usual])
+        heaviest = np.argsort(-self.usual)
+        is_typical = (self.usual[heaviest].cumsum() - self.usual[heaviest] < 0.5)[
+            np.argsort(heaviest)
+        ]
+        typical = self.usual * is_typical / self.usual[is_typical].sum()
+        laws, arrived = (
+            np.array([self.start, self.start if has_home else typical]),
+            1.0 * is_typical,
+        )
         power, flows, unsettled = _FINAL_POWER if has_home else _STEADY_POWER, [], 0
         recent = collections.deque([np.zeros(2)], 1 + _PERIODS)
         for legs, chances in enumerate(itertools.islice(self.chances(), 1, None), 1):
@@ -92,6 +101,10 @@ class CellChain:
             flows.append(float(flow[1]))
             if not (means.all() and np.all(legs * flow <= power * means)):
                 unsettled = legs
+            # Half of those legs must bring nearly all clones to a typical state, or into the target.
+            if not has_home and legs % 2 == 0 and legs <= 2 * explored:
+                arrived = np.where(is_typical, 1, self.moves @ arrived + self.hits)
+                unsettled = legs if self.start @ arrived < _ARRIVED else unsettled
             if legs >= min(most, _MOST_ITERATIONS, max(2 * unsettled, 4 * explored)):
                 break
         legs = min(unsettled + 1, len(flows))

@@ -49,6 +49,8 @@ def fit(explored: Explored, goal: Goal, pace: Pace, is_last: bool) -> Fitted:
     chain, is_for_time = CellChain(taken, grid, goal), not (has_home or goal.has_deadline)
     all_legs = np.ceil(float(goal.deadline[0]) / pace.span - 0.01) if goal.has_deadline else np.inf
     legs, flow = chain.memory(has_home, explored.hits.size, all_legs)
+    if is_drifting := not has_home and explored.is_drifting:
+        legs = int(min(max(legs, 2 * explored.hits.size), all_legs))
     # A waiting clone makes one attempt after another, unless home or the deadline ends that.
     repeats = not has_home and legs < all_legs
     left = np.unique(np.linspace(legs, 1, _NEAR_SLICES if goal.has_deadline else 1).round())
@@ -90,7 +92,7 @@ def fit(explored: Explored, goal: Goal, pace: Pace, is_last: bool) -> Fitted:
         np.full_like(ceilings, NEVER) if goal.has_deadline else ceilings,
         np.array(log_median if is_for_time else log_start),
     )
-    has_wells = is_last and is_for_time and chain.has_slow_wells(is_home, legs)
+    has_wells = is_last and is_for_time and (is_drifting or chain.has_slow_wells(is_home, legs))
     return Fitted(score, legs, chain.leg_time, flow, roughness, has_wells)
 
 

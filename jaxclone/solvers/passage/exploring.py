@@ -6,6 +6,7 @@ coordinate does not favour. With no deadline, a clone that ends begins again, so
 become stationary.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ _SINKING_SHARE = 0.1
 #: A cell whose whole mass is below this share of the flow into the target cannot add much to it.
 #: To a mean time it can add far more, if it leads into a deep well.
 _NEGLIGIBLE, _NEGLIGIBLE_FOR_A_TIME = 0.3, 0.003
-_LEAST_MASS = 1e-300
+_LEAST_MASS, _MOST_DRIFT = 1e-300, 0.3
 #: How many clones of each leg are kept with all their features, and with their states.
 _SAMPLED, _KEPT = 64, 2
 
@@ -66,6 +67,20 @@ class Explored(NamedTuple):
     @property
     def top(self) -> float:
         return float(self.transitions.after[:, 0].max())
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the bulk of the mass still moved, by much of its own width, in the second half."""
+        taken, count = self.transitions, self.hits.size
+        quarters = np.searchsorted(taken.steps, [count // 2, 3 * count // 4, count])
+        if count < 8:
+            return False
+        means, variances = [], []
+        for first, end in itertools.pairwise(quarters):
+            places, masses = taken.before[first:end:7].astype(float), taken.masses[first:end:7]
+            means.append(np.average(places, 0, masses))
+            variances.append(np.average((places - means[-1]) ** 2, 0, masses))
+        return bool(np.any((means[1] - means[0]) ** 2 > _MOST_DRIFT**2 * np.mean(variances, 0)))
 
     @property
     def flow(self) -> float:

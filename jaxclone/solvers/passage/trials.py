@@ -279,6 +279,7 @@ class Explorer:
                 factor = max(min(scout.best_factor, 1), 2 * scout.fitted.legs / _MOST_LEGS)
                 shortest = _length(pace, self.legs) / _length(longer, self.legs)
                 pace = self._scaled(longer, np.clip(factor, shortest, 2))
+            is_new |= scout.fitted is not None and scout.fitted.legs > legs
             if not (is_new or self.promises[-1] > 10 * known) or not self._can_afford(1):
                 break
         return best, pace

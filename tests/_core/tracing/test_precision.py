@@ -88,6 +88,7 @@ CALLS = {
     "compare": lambda: jc.compare(chain, observable, 0.1, {"usual": {}}, **SMALL),
     "convergence": lambda: jc.convergence(chain, observable, 0.1, clones=[8], times=[4], truth=0.0),
     "probability": lambda: jc.probability(spins, observable, above=9.0, time=2.0, clones=8),
+    "passage": lambda: jc.hitting_probability(spins, mixed, 0.1, time=1.0, clones=8, replicas=2),
     "tolerance": lambda: jc.scgf(chain, observable, 0.1, tolerance=1.0, clones=8),
     "learn_guide": lambda: jc.learn_guide(
         spins, observable, 0.1, family=Linear(), clones=16, rounds=1

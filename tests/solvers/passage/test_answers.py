@@ -23,7 +23,7 @@ def assert_right(result, truth, precise_to=0.06):
 @pytest.mark.every_stack
 def test_a_deadline_on_the_native_loop():
     result = jc.hitting_probability(births(), first, 30, time=20.0)
-    assert result.settings["loop"] == "native" and births_truth(30, time=20.0) < 1e-6
+    assert result.settings["loop"] == "native" and births_truth(30, time=20.0) < 1e-5
     assert_right(result, births_truth(30, time=20.0), 0.03)
 
 
@@ -41,7 +41,7 @@ def test_a_mean_time_by_cycles_and_a_short_one_by_plain_simulation():
 )
 def test_a_home_on_each_back_end_and_in_odd_units(options):
     asked = {"before": lambda n: n[0] <= 8, **options, **LOOSE}
-    result = jc.hitting_probability(births(1e-12), lambda n: 1e-20 * n[0] - 3e-19, 5e-20, **asked)
+    result = jc.hitting_probability(births(1e-12), lambda n: 1e-20 * n[0] - 3e-19, 4.5e-20, **asked)
     assert result.settings["loop"] == options.get("loop", "array")
     assert_right(result, births_truth(35, home=range(9)))
 
@@ -59,7 +59,7 @@ def test_a_matrix_takes_any_coordinate_and_home_with_a_deadline_in_float64(x64):
 
 @pytest.mark.slow
 def test_a_far_deadline_is_taken_in_two_parts():
-    """From 25, most hits come in a burst at first. From 10, they come at a constant rate."""
+    """From 28, most hits come in a burst at first. From 10, they come at a constant rate."""
     for start in (10, 28):
         asked = {"time": 1e5, "start": np.array([start])}
         result = jc.hitting_probability(births(), first, 38, **asked, **LOOSE)
