@@ -25,7 +25,7 @@ def _walk(energy: np.ndarray, start: tuple[int, int]) -> jc.JumpProcess:
 
 
 def _valleys(size: int, *routes: tuple[list[tuple[int, int]], list[float]]) -> np.ndarray:
-    """The energy rises steeply away from each route, which is its corners and the energy at each."""
+    """The energy rises steeply away from the routes. Each is its corners and their energies."""
     grid, energy = np.indices((size, size)).transpose(1, 2, 0), np.full((size, size), 60.0)
     for corners, heights in routes:
         along, knots = np.linspace(0, len(corners) - 1, 400), np.arange(len(corners))

@@ -99,7 +99,8 @@ def against_numpy() -> None:
     )
     spread = np.std(values / truth, ddof=1)
     print(
-        f"NumPy: {values.mean() / truth:.3f} of the truth; one run has {spread:.1%} in {np.median(seconds):.2f} s\n"
+        f"NumPy: {values.mean() / truth:.3f} of the truth; "
+        f"one run has {spread:.1%} in {np.median(seconds):.2f} s\n"
     )
     header("tolerance", "call", "stderr", "seconds", "NumPy's seconds", "times as fast")
     for tolerance in (None, 0.01):

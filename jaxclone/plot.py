@@ -150,13 +150,13 @@ def passage(
             "result has no value to plot on a log scale; pass a level that is reached."
         )
     order = shown[np.argsort(np.ravel(result.level)[shown])]
-    levels, *rest = (
+    levels, values, errors, reliable = (
         np.ravel(x)[order] for x in (result.level, result.value, result.stderr, result.reliable)
     )
     is_time = isinstance(result, FirstPassageTime)
     ax = _axes(ax, "level", "mean first-passage time" if is_time else "hitting probability")
     ax.set_yscale("log")
-    _points(ax, levels, *rest, {"label": "splitting"} | style)
+    _points(ax, levels, values, errors, reliable, {"label": "splitting"} | style)
     if exact is not None:
         ax.plot(levels, exact(levels), "k-", linewidth=1, label="exact", zorder=1)
     return _legend(ax)

@@ -54,8 +54,9 @@ def hitting_probability(
     if time is None:
         return _for_each_level(_Chain.chance_of_hitting, level, *asked)
     time = require_model(model).timeline.read_end(time)
-    by_then = _Chain.chance_in_steps if model.timeline.discrete else _Chain.chance_in_time
-    return _for_each_level(lambda chain: by_then(chain, time), level, *asked)
+    if model.timeline.discrete:
+        return _for_each_level(lambda chain: chain.chance_in_steps(int(time)), level, *asked)
+    return _for_each_level(lambda chain: chain.chance_in_time(time), level, *asked)
 
 
 def first_passage_time(

@@ -197,7 +197,7 @@ class _Search:
     def _follow(
         self, states: PyTree, goes_on: np.ndarray, rates: np.ndarray, targets: PyTree, *rest: PyTree
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows and slots of the moves of those states that go on, and their targets' numbers."""
+        """The rows, the slots and the targets' numbers of the moves of states that go on."""
         try:
             refuse_bad_numbers(self.subject.model, *take((states, rates, *rest), goes_on))
         except ValueError:
@@ -207,7 +207,7 @@ class _Search:
         return rows, slots, self.index.add(take(targets, (rows, slots)))
 
     def leave_home(self, starts: np.ndarray) -> None:
-        """Add the moves of the starts that are at home, which ends a path only once it has moved."""
+        """Add the moves of the starts at home, as home ends a path only once it has moved."""
         assert self.ends is not None
         everything = self.index.states(0, self.done)
         for some in np.array_split(starts, -(-starts.size // self.large)):

@@ -41,8 +41,9 @@ def distance_to_true(condition: Callable[[PyTree], Array], argument: PyTree) -> 
         if primitive.name in _COMPARISONS and not distances:
             gap = real(operands[0]) - real(operands[1])
             known[id(result)] = result, _COMPARISONS[primitive.name](gap)
-        elif operands and len(distances) == len(operands):
-            if (joined := _joined(equation, distances)) is not None:
+        elif 0 < len(distances) == len(operands):
+            joined = _joined(equation, distances)
+            if joined is not None:
                 known[id(result)] = result, joined
         return [result]
 

@@ -52,8 +52,8 @@ ADVICE = {
     ),
     "uneven": "a few clones or replicas carry the estimate (use more clones, or a guide)",
     "coordinates": (
-        "runs with two different coordinates disagree, so each may miss a route to the target (pass "
-        "a coordinate that rises along every route, and more clones)"
+        "runs with two different coordinates disagree, so each may miss a route to the target "
+        "(pass a coordinate that rises along every route, and more clones)"
     ),
     "unfinished": (
         "some clones had neither reached the target nor failed when their run was given up, as if "
@@ -64,8 +64,8 @@ ADVICE = {
         "this is only the time for leaving the start's own well (ask for each step separately)"
     ),
     "absorbed": (
-        "the process can come to a state that it never leaves, so the mean time is infinite (ask for "
-        "hitting_probability instead)"
+        "the process can come to a state that it never leaves, so the mean time is infinite (ask "
+        "for hitting_probability instead)"
     ),
     "unlike": "the runs differ in engine, selection or guide, and so in bias (keep these fixed)",
     "misfit": "the runs do not follow 1 / clones and 1 / time (leave out the smallest)",
@@ -89,7 +89,9 @@ PASSAGE_ADVICE = ADVICE | {
         "no path reached the level (check that it can be reached; settings['highest'] says how far "
         "the coordinate rose, and it must rise by degrees)"
     ),
-    "uneven": "a few ancestors or replicas carry the estimate (use more clones, or a better coordinate)",
+    "uneven": (
+        "a few ancestors or replicas carry the estimate (use more clones, or a better coordinate)"
+    ),
 }
 
 _FALSE_ALARM = 0.002

@@ -45,7 +45,7 @@ class Follower(Node):
         return self.slack + 4 * np.finfo(real_dtype()).eps * jnp.abs(wanted)
 
     def bound(self, state: PyTree, wanted: Array) -> Array:
-        """What a loop from that state must count up to, for the function to be nearly ``wanted``."""
+        """The count at which a loop from that state has brought the function near ``wanted``."""
         uncounted = self.offset if self.weights is None else self.value(state)
         return wanted - self.slack_at(wanted) - uncounted
 

@@ -89,7 +89,8 @@ class NativeLegs(Legs):
         sums = shape((self.tables.code.counts.tally.sums, count), real_dtype())
         made = Outcome(dynamics.pack(walkers.states), sums, shape((count,), jnp.int32))
         outcome = call_directly(self.tables, orders, made)
-        states, stopped, strays = dynamics.unpack(outcome.clones), False, False
+        states = dynamics.unpack(outcome.clones)
+        stopped = strays = jnp.zeros(count, bool)
         for which, (follower, wanted) in enumerate(pairs):
             true = jax.vmap(Formula(_followed, which, goal=self.goal))(states)
             followed, slack = jax.vmap(follower.value)(states), follower.slack_at(wanted)

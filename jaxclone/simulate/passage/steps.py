@@ -64,7 +64,7 @@ class StepLegs(Legs[Model]):
             )
 
         def draw(count: Array) -> Array:
-            """What a loop carries is stored, whereas XLA may draw anything else anew for each use."""
+            """What a loop carries is stored. XLA may draw anything else anew for each use."""
             words = streams.threefry(seed, numbers, count.astype(np.uint32))
             return jnp.where(np.array([[True], [False]]), *words)
 

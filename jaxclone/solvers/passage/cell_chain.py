@@ -42,7 +42,7 @@ class CellChain:
     def __init__(self, taken: Transitions, grid: Grid, goal: Goal):
         self.grid, cells = grid, grid.cells(taken.before)
         counts = np.bincount(cells, minlength=grid.shape.prod())
-        self.is_node = counts >= min(_LEAST_LEGS, counts.max())
+        self.is_node = counts >= min(_LEAST_LEGS, int(counts.max()))
         self.nodes = (np.cumsum(self.is_node) - 1)[grid.nearest(self.is_node)[0]]
         before, after, size = (
             self.nodes[cells],
@@ -101,7 +101,7 @@ class CellChain:
             flows.append(float(flow[1]))
             if not (means.all() and np.all(legs * flow <= power * means)):
                 unsettled = legs
-            # Half of those legs must bring nearly all clones to a typical state, or into the target.
+            # Half of those legs must bring nearly all clones to a typical state or to the target.
             if not has_home and legs % 2 == 0 and legs <= 2 * explored:
                 arrived = np.where(is_typical, 1, self.moves @ arrived + self.hits)
                 unsettled = legs if self.start @ arrived < _ARRIVED else unsettled

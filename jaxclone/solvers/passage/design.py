@@ -52,15 +52,13 @@ class Design(NamedTuple):
         return self.length * self.leg_ticks
 
     def with_scores(self, *numbers: int) -> "Design":
-        scores, settling = ([each[n] for n in numbers] for each in (self.scores, self.settling))
-        return self._replace(scores=scores, settling=settling)
+        scores = [self.scores[number] for number in numbers]
+        return self._replace(scores=scores, settling=[self.settling[number] for number in numbers])
 
     def with_step(self, dt: float) -> "Design":
         """The design for another time step, with legs of about the same duration."""
-        legs, factor = (
-            self.legs.replace(model=self.legs.model.replace(dt=dt)),
-            self.legs.tick_time / dt,
-        )
+        legs = self.legs.replace(model=self.legs.model.replace(dt=dt))
+        factor = self.legs.tick_time / dt
         if self.pace.span < NEVER:
             pace = whole_steps(self.pace, legs)
             longer = pace.span / self.pace.span

@@ -70,7 +70,7 @@ class Explored(NamedTuple):
 
     @property
     def is_drifting(self) -> bool:
-        """Whether the bulk of the mass still moved, by much of its own width, in the second half."""
+        """Whether the bulk of the mass still moved by much of its width in the second half."""
         taken, count = self.transitions, self.hits.size
         quarters = np.searchsorted(taken.steps, [count // 2, 3 * count // 4, count])
         if count < 8:
@@ -90,10 +90,10 @@ class Explored(NamedTuple):
 def _extended(
     levels: np.ndarray, heights: np.ndarray, masses: np.ndarray, least: float
 ) -> np.ndarray:
-    """The ladder, with a level for the clones above it, and for those below if they have that mass."""
+    """The ladder, with a level for the clones above it, and for those below if heavy enough."""
     above, below = np.sort(heights[heights > levels[-1]]), heights < levels[0]
     if above.size >= _CLONES_A_CELL:
-        levels = np.append(levels, above[int(0.4 * above.size)])
+        levels = np.append(levels, above[[int(0.4 * above.size)]])
     if (
         masses[below].sum() > least
         and below.sum() >= _CLONES_A_CELL
@@ -163,10 +163,8 @@ def explore(
         leg, features = walking.take(
             legs, clones.walkers, outing.pace, streams.child_seed(seed, 1 + step)
         )
-        later, some = (
-            _Seen.of(leg.walkers, features, axes),
-            generator.integers(count, size=_SAMPLED),
-        )
+        later = _Seen.of(leg.walkers, features, axes)
+        some = generator.integers(count, size=_SAMPLED)
         outcome = leg.endings.astype(np.int8), leg.durations, np.full(count, step, np.int16)
         sample = [np.column_stack([x.places[some, 0], x.features[some]]) for x in (clones, later)]
         kept = np.stack(sample, axis=1), take(leg.walkers.states, some[:_KEPT])

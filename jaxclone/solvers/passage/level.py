@@ -60,7 +60,8 @@ class Level:
         options, sizes = self.runs.options, self.runs.sizes
         journal, seed = options.checkpoint, streams.child_seed(options.key, 0)
         # For a mean time, the sizes decide how far the trials go.
-        name = f"trials {self.legs.loop} {digest((self.legs, seed))} {sizes if self.is_for_time else sizes.budget}"
+        asked = sizes if self.is_for_time else sizes.budget
+        name = f"trials {self.legs.loop} {digest((self.legs, seed))} {asked}"
         if isinstance(journal, Journal) and (kept := journal.stage(name, TRIALS_FORM)):
             return kept
         assert options.stages is not None
@@ -73,7 +74,7 @@ class Level:
         return trials
 
     def _is_plain(self, trials: Trials, mean: float) -> bool:
-        """Whether a mean time of about that should come from plain simulation, and not from cycles."""
+        """Whether a mean time of about that should come from plain simulation, not cycles."""
         if not self.is_for_time or self.legs.model.time_dependent:
             return self.is_for_time
         sizes, design = self.runs.sizes, by_plain_simulation(self.legs, trials, mean)

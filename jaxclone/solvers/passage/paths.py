@@ -41,22 +41,16 @@ def _read_leg(batch: Batch) -> list[PyTree]:
         total, draw = total + paid[-1], np.random.default_rng(seeds[row]).random()
         if draw * total < paid[-1]:
             path = path_of(genealogy, int(np.searchsorted(paid, draw * total, "right")))
-        notes[row] = [
-            genealogy if batch.fault[row] == Fault.NONE else [],
-            total,
-            path,
-            int(steps[row]),
-        ]
+        goes_on = batch.fault[row] == Fault.NONE
+        notes[row] = [genealogy if goes_on else [], total, path, int(steps[row])]
     return notes
 
 
 def sample_paths(design: Design, options: Options, count: int, most_ticks: float) -> list[Path]:
-    """Independent paths. With cycles, each is the last cycle of a passage, and its time starts there."""
+    """Independent paths. With cycles, each is a passage's last cycle, and is timed from there."""
     design, paths = design.with_scores(0), list[Path]()
-    structure, first = (
-        jax.tree.structure(design.legs.model.state_shape()),
-        int(np.ceil(design.settling[0])),
-    )
+    structure = jax.tree.structure(design.legs.model.state_shape())
+    first = int(np.ceil(design.settling[0]))
     for number in range(_MOST_RUNS):
         if len(paths) >= count:
             break

@@ -90,10 +90,8 @@ def hitting_probability(
     """
     read_end(before, time)
     request = _request(model, coordinate, before, start)
-    goal, sizes = (
-        Goal(model, coordinate, before, time),
-        _sizes(model, tolerance, budget, clones, replicas),
-    )
+    goal = Goal(model, coordinate, before, time)
+    sizes = _sizes(model, tolerance, budget, clones, replicas)
     return _solve(
         HittingProbability, request, goal, level, sizes, paths, checkpoint, _options(key, options)
     )
@@ -114,7 +112,7 @@ def first_passage_time(
     checkpoint: writing.Path | None = None,
     **options: Any,
 ) -> FirstPassageTime:
-    """The mean time from the model's start until coordinate(state) >= level; ``rate`` is its inverse.
+    """The mean time from the model's start until coordinate(state) >= level, and its inverse.
 
     A short time is simulated plainly. A long one comes from Hill's relation: it is the mean length
     of a cycle that returns to the usual states, over the chance that a cycle hits first. That
@@ -189,17 +187,17 @@ def _solve(
     answers: list[Answer] = []
 
     def result(kept: list[Path]) -> Found:
-        unfinished = [x.runs.latest for x in begun[len(answers) :]] + [None] * (
-            levels.size - len(begun)
-        )
+        unfinished = [x.runs.latest for x in begun[len(answers) :]]
+        unfinished += [None] * (levels.size - len(begun))
         blank = Answer(np.nan, np.nan, frozenset())
         cut_short = [(x or blank)._replace(causes=frozenset({"interrupted"})) for x in unfinished]
         settings = {
             "time": goal.time,
             "before": goal.home is not None,
             "tolerance": sizes.tolerance,
+            "budget": sizes.budget,
+            "seed": np.asarray(options.key).tolist(),
         }
-        settings |= {"budget": sizes.budget, "seed": np.asarray(options.key).tolist()}
         return _result(
             result_type, levels, answers + cut_short, begun, kept, request.model, settings
         )

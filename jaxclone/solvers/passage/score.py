@@ -33,8 +33,8 @@ def features_of(state: PyTree) -> Array:
     found = [flat(state)] * (flat(state).size <= _MOST_PLAIN_FEATURES)
     for leaf in map(real, jax.tree.leaves(state)):
         if leaf.size > _LARGE_ARRAY:
-            beside = (jnp.roll(leaf, 1, axis) for axis in range(leaf.ndim))
-            found.append(jnp.stack([jnp.mean(leaf * other) for other in (1, leaf, *beside)]))
+            beside = (leaf * jnp.roll(leaf, 1, axis) for axis in range(leaf.ndim))
+            found.append(jnp.stack([jnp.mean(each) for each in (leaf, leaf * leaf, *beside)]))
         elif flat(state).size > _MOST_PLAIN_FEATURES:
             found.append(leaf.ravel())
     return jnp.concatenate(found)

@@ -93,11 +93,8 @@ class Runs:
 
     def to_the_tolerance(self, design: Design, clones: int) -> Answer:
         """With no tolerance this is one run. Otherwise replicas are added, or clones if need be."""
-        tolerance, least, began = (
-            self.sizes.tolerance,
-            self.sizes.least_replicas(design),
-            self.ticks,
-        )
+        tolerance, began = self.sizes.tolerance, self.ticks
+        least = self.sizes.least_replicas(design)
         first = least if tolerance is None else min(FIRST_REPLICAS, least)
         parts, replicas = list[Ledgers](), first
         for number in range(1, _MOST_RUNS + 1):

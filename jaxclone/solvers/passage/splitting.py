@@ -37,7 +37,7 @@ from jaxclone.simulate.problem import Problem
 from jaxclone.solvers.passage.score import HOME_FACTOR, Score
 from jaxclone.solvers.passage.walking import Pace, explain
 
-#: Once what is still to come is below this share of the hits, the population plays Russian roulette.
+#: Once what is still to come is below this share of the hits, a population plays Russian roulette.
 _ROULETTE_SHARE = 0.05
 
 
@@ -123,10 +123,8 @@ def _split(
 ) -> Move:
     model, chosen = dynamics.problem.model, select_if_uneven(kernel, layout, population, seeds[0])
     legs, score, number = model.legs, model.score, population.steps.astype(jnp.int32)
-    clones, spare = (
-        layout.copy(population.clones.clone, chosen.parents, 0),
-        layout.lanes - layout.clones,
-    )
+    clones = layout.copy(population.clones.clone, chosen.parents, 0)
+    spare = layout.lanes - layout.clones
     weights = jnp.pad(chosen.weights, (0, spare))
     lottery = streams.threefry(seeds[1], *np.full(2, 2**32 - 1, np.uint32))
     # Legs of one length could keep the clones in step with a period of the model, such as a parity.

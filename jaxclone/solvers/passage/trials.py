@@ -36,7 +36,7 @@ _USUAL_LEGS, _MOST_LEGS = 192, 768
 _MOST_ROUNDS, _MOST_SCOUTS = 12, 3
 #: How many times longer a scout's legs are.
 _SCOUTING = 6
-#: A ceiling ends the legs that would be roughest, so those of the last runs may be this much longer.
+#: A ceiling ends the legs that would be roughest, so the last runs' legs may be this much longer.
 _WITH_CEILINGS = 2
 #: A transit takes about this share of the legs in which a clone forgets its start.
 _TRANSIT = 0.4
@@ -140,10 +140,8 @@ class Explorer:
     def _summary(self, last: list[_Round], own: _Round, is_finished: bool) -> Trials:
         flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan, False)
         first, second, plain = (each.fitted or flat for each in (*last, own))
-        pace, factor = (
-            last[0].pace,
-            np.clip(last[0].best_factor, 1 / 2, 1.5) if last[0].fitted else 1,
-        )
+        pace = last[0].pace
+        factor = np.clip(last[0].best_factor, 1 / 2, 1.5) if last[0].fitted else 1
         pace = self._scaled(pace, factor * (1 if self.legs.goal.has_deadline else _WITH_CEILINGS))
         factor = _length(pace, self.legs) / _length(last[0].pace, self.legs)
         return Trials(
@@ -170,11 +168,8 @@ class Explorer:
 
     def _explore(self, outing: Outing, number: int = 0) -> _Round:
         """The last two explorations have a ``number``, and run side by side."""
-        seed, bar, goal = (
-            streams.child_seed(self.seed, self.rounds, number),
-            self.stages.bar,
-            self.legs.goal,
-        )
+        seed = streams.child_seed(self.seed, self.rounds, number)
+        bar, goal = self.stages.bar, self.legs.goal
         explored = explore(
             self.walking, self.legs, outing, seed, lambda: bar.update(bar.n + 1 < bar.total)
         )
@@ -231,11 +226,9 @@ class Explorer:
         pace, patience, tried, best = self._first_pace(), float(_USUAL_LEGS), set(), None
 
         def is_enough(legs: int, first_hit: int | None) -> bool:
-            return legs >= (
-                patience
-                if first_hit is None
-                else max(min(2 * first_hit, _MOST_LEGS), first_hit) + 128
-            )
+            if first_hit is None:
+                return legs >= patience
+            return legs >= max(min(2 * first_hit, _MOST_LEGS), first_hit) + _LEAST_LEGS
 
         for _ in range(_MOST_ROUNDS):
             self._begin("exploring", patience)
@@ -258,7 +251,7 @@ class Explorer:
         return best or latest
 
     def _scouted(self, own: _Round) -> tuple[_Round, Pace]:
-        """The exploration that knows most of the routes, and a pace that is long enough for them."""
+        """The exploration that knows most of the routes, and a pace long enough for them."""
         best, pace = own, own.pace
         legs = _USUAL_LEGS * (1 if own.fitted else 2)
         for _ in range(_MOST_SCOUTS):

@@ -44,7 +44,7 @@ class Pace(NamedTuple):
 
 def _start(_: None, legs: Legs, seed: Array, *, clones: int) -> tuple[Walkers, Array, Array]:
     walkers = jax.vmap(legs.start)(streams.as_key(streams.derive(seed, 0, clones)))
-    admitted = jax.vmap(legs.model.admits)(walkers.states)
+    admitted = jnp.asarray(jax.vmap(legs.model.admits)(walkers.states))
     return walkers, jax.vmap(features_of)(walkers.states), admitted
 
 
@@ -110,8 +110,8 @@ def explain(legs: Legs, walkers: Walkers, endings: np.ndarray, span: float) -> N
             "every state that can be reached."
         )
     raise ValueError(
-        f"At time {time:.6g}, a rate or a count overflowed, or was briefly bad or above rate_bound, "
-        f"{in_the_state(broken.states, 0)}; keep the rates finite and within any bound."
+        f"At time {time:.6g}, a rate or a count overflowed, or was briefly bad or above "
+        f"rate_bound, {in_the_state(broken.states, 0)}; keep the rates finite and within any bound."
     )
 
 

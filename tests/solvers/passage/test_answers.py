@@ -99,14 +99,14 @@ def test_a_coordinate_that_only_seems_linear_goes_to_the_array_program():
 def test_a_large_lattice_warns_when_it_leaves_the_native_loop():
     model, walls = jc.models.glauber_ising(32, 0.0), lambda s: jnp.sum(s != jnp.roll(s, 1))
     with pytest.warns(UserWarning, match="the array program runs"):
-        result = jc.hitting_probability(model, walls, 28, time=1e-6, tolerance=0.1)
+        result = jc.hitting_probability(model, walls, 22, time=1e-6, tolerance=0.1)
     # In so short a time only the start counts, whose bonds are fair coins of even parity.
-    assert_right(result, 2 * scipy.stats.binom.pmf([28, 30, 32], 32, 0.5).sum(), 0.12)
+    assert_right(result, 2 * scipy.stats.binom.pmf(np.arange(22, 33, 2), 32, 0.5).sum(), 0.12)
 
 
 @pytest.mark.slow
 def test_marked_jumps_pass_many_levels_at_once():
-    """Cramer and Lundberg's walk: its steps down are of fixed size, and those up exponential."""
+    """The walk only rises, so it has hit by a time if the sum of its jumps is past the level."""
     model = jc.MarkedJumpProcess(
         lambda key: 0.0, lambda x: 1.0, lambda key, x: jax.random.exponential(key), jnp.add
     )

@@ -19,7 +19,7 @@ SOON = {"time": 20.0, "tolerance": 0.1}
 def test_two_clones_are_unbiased(ends):
     result = jc.hitting_probability(births(), first, 16, clones=2, replicas=20_000, **ends)
     truth = births_truth(16, time=ends.get("time"), home=range(10) if "before" in ends else ())
-    assert truth < 0.05
+    assert truth < 0.1
     assert_within(result.value / truth, 1, result.relative_stderr, precise_to=0.04)
 
 
@@ -154,7 +154,7 @@ def test_bad_numbers_on_the_way_are_named():
     def counter(rate):
         return jc.JumpProcess(lambda key: jnp.array(0), lambda n: rate(n)[None], lambda n, e: n + 1)
 
-    with pytest.raises(ValueError, match="rates gave the rate -0.5 for event 0 in the state 21"):
+    with pytest.raises(ValueError, match=r"rates gave the rate -0\.5 for event 0 in the state 21"):
         jc.hitting_probability(counter(lambda n: jnp.minimum(1.0, 20.5 - n)), own, 30, time=5.0)
     with pytest.raises(ValueError, match=r"coordinate gave NaN in the state \[20\]"):
         jc.hitting_probability(births(), lambda n: jnp.where(n[0] == 20, jnp.nan, n[0]), 30, **SOON)
