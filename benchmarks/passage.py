@@ -63,11 +63,8 @@ def poor_coordinates() -> None:
 
 def _queues_in_numpy(generator: np.random.Generator) -> float:
     """Splitting with a fixed effort and a level at each total. Clones that end are dropped."""
-    first, total, chance = (
-        np.ones(_BASELINE_CLONES, np.int8),
-        np.ones(_BASELINE_CLONES, np.int8),
-        1.0,
-    )
+    first = total = np.ones(_BASELINE_CLONES, np.int8)
+    chance = 1.0
     for level in range(2, 51):
         passed = []
         while total.size:

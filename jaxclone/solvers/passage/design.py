@@ -119,7 +119,8 @@ def by_splitting(legs: Legs, trials: Trials, is_for_time: bool) -> Design:
 
 def by_plain_simulation(legs: Legs, trials: Trials, mean: float) -> Design:
     """For a mean time of about that. A clone that has hit makes way for a copy of another."""
-    lifetime = mean / float(trials.leg_time) * float(trials.leg_ticks) if mean else 1
+    # Legs take no time if every start is in the target.
+    lifetime = max(float(mean / trials.leg_time * trials.leg_ticks) if trials.leg_time else 0, 1)
     ticks = int(np.clip(lifetime / _LEGS_A_LIFETIME, 1, MOST_TICKS))
     span = float(trials.pace.span)
     pace = Pace(ticks, NEVER if span == NEVER else span * ticks / int(trials.pace.ticks))

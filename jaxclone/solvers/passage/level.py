@@ -75,7 +75,7 @@ class Level:
 
     def _is_plain(self, trials: Trials, mean: float) -> bool:
         """Whether a mean time of about that should come from plain simulation, not cycles."""
-        if not self.is_for_time or self.legs.model.time_dependent:
+        if not (self.is_for_time and trials.leg_time) or self.legs.model.time_dependent:
             return self.is_for_time
         sizes, design = self.runs.sizes, by_plain_simulation(self.legs, trials, mean)
         cost = design.unit_cost * sizes.first_clones(design) * 2 * sizes.least_replicas(design)

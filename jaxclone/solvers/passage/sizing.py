@@ -139,10 +139,13 @@ def _variance(design: Design, found: Estimate, replicas: int) -> float:
 def _judged(design: Design, ledgers: Ledgers, found: Estimate, clones: int) -> Answer:
     if design.is_for_time and ledgers.rows[..., Row.EXPIRED].any():
         return ABSORBED
-    first, second = (estimate(design, ledgers, slice(n, n + 1)) for n in range(2))
+    disagree = False
+    if len(ledgers.ticks) > 1 and not design.is_plain:
+        first, second = (estimate(design, ledgers, slice(n, n + 1)) for n in range(2))
+        disagree = first.differs_from(*second[:2])
     is_few = found.ancestors < _LEAST_ANCESTORS or found.variance > SKEWED_VARIANCE
     return Answer(*found[:2], frozenset(), design, clones, ledgers.ticks.size).flagged(
         unfinished=ledgers.is_unfinished.any(),
         uneven=is_few or not found.relative_stderr <= _MOST_ERROR,
-        coordinates=not design.is_plain and first.differs_from(*second[:2]),
+        coordinates=disagree,
     )

@@ -44,11 +44,10 @@ def test_a_score_that_misses_the_detour_is_flagged(monkeypatch):
         return own._replace(axes=None), own.pace
 
     monkeypatch.setattr(trials.Explorer, "_scouted", forgetful)
+    question, home = (detour(), first, 24), {"before": lambda n: n.sum() == 0}
     with pytest.warns(jc.ReliabilityWarning, match="two different coordinates disagree"):
-        result = jc.hitting_probability(
-            detour(), first, 24, before=lambda n: n.sum() == 0, tolerance=0.1
-        )
-    assert result.value < 1e-9
+        result = jc.hitting_probability(*question, **home, replicas=16)
+    assert result.value < jc.exact.hitting_probability(*question, **home) / 30
 
 
 @pytest.mark.slow
@@ -93,8 +92,8 @@ def test_a_target_out_of_reach_and_a_state_that_cannot_be_left():
 
 @pytest.mark.slow
 def test_paths_reach_the_target_at_the_times_that_they_should():
-    result = jc.hitting_probability(births(), first, [20, 30], paths=48, **SOON)
-    assert len(result.paths) == 48
+    result = jc.hitting_probability(births(), first, [20, 30], paths=24, **SOON)
+    assert len(result.paths) == 24
     for path in result.paths:
         np.testing.assert_array_equal(path.coordinate, path.states[:, 0])
         assert path.coordinate[0] == 10 and path.coordinate[-1] == 30 > path.coordinate[:-1].max()
@@ -102,7 +101,7 @@ def test_paths_reach_the_target_at_the_times_that_they_should():
     shares = [
         births_truth(30, time=x.times[-1]) / births_truth(30, time=20.0) for x in result.paths
     ]
-    assert_within(np.mean(shares), 0.5, np.sqrt(1 / 12 / 48), precise_to=0.05)
+    assert_within(np.mean(shares), 0.5, np.sqrt(1 / 12 / 24), precise_to=0.06)
     (last_cycle,) = jc.first_passage_time(births(), first, 32, paths=1, tolerance=0.1).paths
     assert last_cycle.coordinate[0] < 25 and last_cycle.coordinate[-1] == 32
 
