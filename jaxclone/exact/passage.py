@@ -116,7 +116,9 @@ class _Chain(NamedTuple):
     def chance_in_steps(self, steps: int) -> float:
         """A state with no moves loses its mass in the next step, so all others get a loop."""
         idle = np.flatnonzero(~self.is_target & ~np.isin(np.arange(self.law.size), self.sources))
-        edges = Edges(*map(np.append, self._edges(), (idle, idle, *np.outer([1, 0, 0], idle >= 0))))
+        # Mass that rounding loses would count as hits.
+        own = self._replace(rates=self.rates / np.bincount(self.sources, self.rates)[self.sources])
+        edges = Edges(*map(np.append, own._edges(), (idle, idle, *np.outer([1, 0, 0], idle >= 0))))
         with np.errstate(divide="ignore"):
             return -np.expm1(evolution.evolve_chain(edges, np.log(self.law), steps + 1).log_mass)
 
@@ -133,9 +135,8 @@ class _Chain(NamedTuple):
 
 def _ends(_: None, goal: Goal, states: PyTree) -> tuple[Array, Array]:
     heights, is_home = jax.vmap(goal.height)(states), jax.vmap(goal.is_home)(states)
-    return jnp.where(
-        heights >= goal.bar, IN_THE_TARGET, jnp.where(is_home, AT_HOME, GOES_ON)
-    ), heights
+    outside = jnp.where(is_home, AT_HOME, GOES_ON)
+    return jnp.where(heights >= goal.bar, IN_THE_TARGET, outside), heights
 
 
 def _for_each_level(
@@ -169,8 +170,6 @@ def _for_each_level(
             "does not sum to 1 over the states found; pass start=state."
         )
     size, law, rates = length(space.states), np.exp(space.log_law), space.rates
-    if model.timeline.discrete:
-        rates = rates / np.bincount(space.sources, rates)[space.sources]
 
     def chain(goal: Goal) -> _Chain:
         with host_precision():

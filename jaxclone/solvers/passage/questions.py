@@ -210,7 +210,14 @@ def _solve(
             own = legs.replace(goal=goal.at(each, legs.model))
             begun.append(Level(walking, own, Runs(options.for_run(number), sizes), is_for_time))
             answers.append(begun[-1].solve())
-        return result(_paths(levels, answers, paths, options, sizes))
+        if not paths:
+            return result([])
+        # The highest level is unfinished until it has its paths.
+        complete, highest = answers.copy(), levels.argmax()
+        answers[highest] = answers[highest].flagged(interrupted=True)
+        kept = _paths(levels, complete, paths, options, sizes)
+        answers[:] = complete
+        return result(kept)
 
     def solve(stable: Request, options: Options) -> Found:
         model, legs_type = stable.started_model, kind_of(stable.model).legs
@@ -241,7 +248,7 @@ def _solve(
 def _paths(
     levels: np.ndarray, answers: list[Answer], count: int, options: Options, sizes: Sizes
 ) -> list[Path]:
-    for place in np.argsort(-levels.ravel()) if count else ():
+    for place in np.argsort(-levels.ravel()):
         if (answer := answers[place]).design is not None:
             own = dataclasses.replace(options.for_run(levels.size), clones=answer.clones)
             return sample_paths(answer.design, own, count, sizes.budget / answer.clones)
