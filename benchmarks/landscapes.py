@@ -40,13 +40,8 @@ def _landscapes() -> Iterator[tuple[str, np.ndarray, tuple[int, int], Callable[[
     x, y = np.meshgrid(np.linspace(-2, 2, 41), np.linspace(-1.5, 2.5, 41), indexing="ij")
     holes, well = np.asarray(three_hole_potential(jnp.array([x, y])), float), jnp.array([30, 15])
     for beta in (4, 7):
-        yield (
-            f"three holes, beta = {beta}",
-            beta * holes,
-            (10, 15),
-            lambda at: -jnp.hypot(*(at - well)),
-            -2,
-        )
+        title = f"three holes, beta = {beta}"
+        yield title, beta * holes, (10, 15), lambda at: -jnp.hypot(*(at - well)), -2
     direct = [(12, 4), (24, 4), (27, 4), (34, 4)]
     for lure, wall in ((4, 26), (9, 19), (9, 16)):
         lured = direct, [0, lure, wall, 0]
@@ -60,14 +55,9 @@ def _landscapes() -> Iterator[tuple[str, np.ndarray, tuple[int, int], Callable[[
 def cases() -> Iterator[tuple[str, str, Case]]:
     """Each landscape with each kind of question."""
     for name, energy, start, coordinate, level in _landscapes():
-        model, home = (
-            _walk(energy, start),
-            {"before": lambda at, own=start: jnp.all(at == jnp.array(own))},
-        )
+        model = _walk(energy, start)
+        home = {"before": lambda at, own=start: jnp.all(at == jnp.array(own))}
         for question, ends in (("before", home), ("by a time", {"time": 3000.0}), ("mean", {})):
             exact = jc.exact.hitting_probability if ends else jc.exact.first_passage_time
-            yield (
-                name,
-                question,
-                Case(model, coordinate, level, ends, exact(model, coordinate, level, **ends)),
-            )
+            truth = exact(model, coordinate, level, **ends)
+            yield name, question, Case(model, coordinate, level, ends, truth)

@@ -1,6 +1,7 @@
 /* Two first passages by plain methods, with no code of the package and a generator of its own.
  *
  *     passage holes PATHS   the chance of crossing the three-hole potential
+ *     passage whole PATHS   the same, with no path split
  *     passage spins PATHS   the mean time for 64 x 64 Ising spins to reverse
  *
  * Each prints its estimate and the standard error. With "lagged" as a third argument, the random
@@ -71,11 +72,11 @@ static double spins(void) {
 
 int main(int count, char **words) {
     double paths = atof(words[2]), sum = 0, squares = 0;
-    int has_holes = !strcmp(words[1], "holes");
+    int has_spins = !strcmp(words[1], "spins"), is_whole = !strcmp(words[1], "whole");
     lagged = count > 3;
     for (int n = 0; n < 32; n++) past[n] = splitmix();
     for (long n = 0; n < paths; n++) {
-        double found = has_holes ? holes(-0.75, 0, 0) : spins();
+        double found = has_spins ? spins() : holes(-0.75, 0, is_whole ? 4 : 0);
         sum += found, squares += found * found;
     }
     printf("%.5g %.2g\n", sum / paths, sqrt(squares - sum * sum / paths) / paths);

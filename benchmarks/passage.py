@@ -111,7 +111,8 @@ def against_numpy() -> None:
 def truths() -> None:
     """The two answers that no linear algebra gives, from plain C."""
     header("problem", "paths", "generator", "estimate and stderr")
-    for words in (("holes", "2e7"), ("holes", "2e7", "lagged"), ("spins", "2000")):
+    whole = "whole", "1e8"
+    for words in (("holes", "2e7"), whole, (*whole, "lagged"), ("spins", "2000")):
         found = subprocess.run(
             [built("passage"), *words], check=True, capture_output=True, text=True
         )

@@ -94,7 +94,7 @@ def three_holes() -> Case:
 
     model, well = jc.MarkovChain(lambda key: jnp.array([-0.75, 0.0]), step), jnp.array([1.0, 0.0])
     ends = {"before": lambda x: jnp.linalg.norm(x + well) <= 0.2}
-    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.718e-5)
+    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.7105e-5)
 
 
 def nucleation() -> Case:
@@ -107,4 +107,4 @@ def nucleation() -> Case:
     offsets = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
     flip = jc.Rule(offsets, rate, lambda own, *around: (1 - own, *around))
     model = jc.Lattice((64, 64), [flip], lambda key: jnp.zeros((64, 64), int))
-    return Case(model, lambda s: jnp.mean(2 * s - 1), 0.9, {}, 7500.0)
+    return Case(model, lambda s: jnp.mean(2 * s - 1), 0.9, {}, 7681.0)

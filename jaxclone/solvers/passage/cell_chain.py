@@ -44,11 +44,8 @@ class CellChain:
         counts = np.bincount(cells, minlength=grid.shape.prod())
         self.is_node = counts >= min(_LEAST_LEGS, int(counts.max()))
         self.nodes = (np.cumsum(self.is_node) - 1)[grid.nearest(self.is_node)[0]]
-        before, after, size = (
-            self.nodes[cells],
-            self.nodes[grid.cells(taken.after)],
-            self.is_node.sum(),
-        )
+        before, after = self.nodes[cells], self.nodes[grid.cells(taken.after)]
+        size, is_first = self.is_node.sum(), taken.steps == 0
         weights, hit = np.ones(before.size), taken.endings == Ending.HIT
         goes_on = taken.endings == Ending.GOES_ON
         if goal.has_deadline:
@@ -58,14 +55,9 @@ class CellChain:
             means = np.bincount(before, taken.masses) / np.bincount(before)
             weights = np.clip(taken.masses / means[before], 1e-3, 10)
         weights /= np.bincount(before, weights)[before]
-        links = np.bincount(before, hit * weights, size), goes_on * weights
-        self.hits, self.moves = (
-            links[0],
-            scipy.sparse.csr_array((links[1], (before, after)), (size, size)),
-        )
-        self.start = np.bincount(before[taken.steps == 0], minlength=size) / np.sum(
-            taken.steps == 0
-        )
+        self.hits = np.bincount(before, hit * weights, size)
+        self.moves = scipy.sparse.csr_array((goes_on * weights, (before, after)), (size, size))
+        self.start = np.bincount(before[is_first], minlength=size) / is_first.sum()
         late = taken.steps >= taken.steps.max() // 2
         #: The law in the long run, and the mean length of a leg under it.
         self.usual = np.bincount(before[late], taken.masses[late], size) / taken.masses[late].sum()
@@ -84,14 +76,11 @@ class CellChain:
         A quick route may settle long before a slow one begins to count, so it looks well ahead.
         """
         heaviest = np.argsort(-self.usual)
-        is_typical = (self.usual[heaviest].cumsum() - self.usual[heaviest] < 0.5)[
-            np.argsort(heaviest)
-        ]
+        heavier = self.usual[heaviest].cumsum() - self.usual[heaviest]
+        is_typical = heavier[np.argsort(heaviest)] < 0.5
         typical = self.usual * is_typical / self.usual[is_typical].sum()
-        laws, arrived = (
-            np.array([self.start, self.start if has_home else typical]),
-            1.0 * is_typical,
-        )
+        laws = np.array([self.start, self.start if has_home else typical])
+        arrived = 1.0 * is_typical
         power, flows, unsettled = _FINAL_POWER if has_home else _STEADY_POWER, [], 0
         recent = collections.deque([np.zeros(2)], 1 + _PERIODS)
         for legs, chances in enumerate(itertools.islice(self.chances(), 1, None), 1):

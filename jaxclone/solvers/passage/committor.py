@@ -64,9 +64,10 @@ def fit(explored: Explored, goal: Goal, pace: Pace, is_last: bool) -> Fitted:
     elif legs < all_legs:
         # A well on the way may hold a clone for far longer than those legs.
         kept.append(np.maximum(kept[-1], chain.committor(is_home, kept[-1])))
-        kept, left = (
-            (kept, np.concatenate([left, [all_legs]])) if goal.has_deadline else (kept[1:], left)
-        )
+        if goal.has_deadline:
+            left = np.concatenate([left, [all_legs]])
+        else:
+            kept = kept[1:]
     table = np.array(list(map(chain.log_table, kept)))
     log_median = _median(table[np.searchsorted(left, legs), chain.is_node], chain.usual)
     log_start = scipy.special.logsumexp(table[-1, chain.is_node], b=chain.start)
