@@ -1,7 +1,6 @@
 /* Two first passages by plain methods, with no code of the package and a generator of its own.
  *
  *     passage holes PATHS   the chance of crossing the three-hole potential
- *     passage whole PATHS   the same, with no path split
  *     passage spins PATHS   the mean time for 64 x 64 Ising spins to reverse
  *
  * Each prints its estimate and the standard error. With "lagged" as a third argument, the random
@@ -31,9 +30,9 @@ static double uniform(void) {
     return (word + 0.5) / 0x1p32;
 }
 
-/* A path splits into six as it first leaves each of four discs round its home. */
-static double holes(double x, double y, int left) {
-    for (;;) {
+/* Whether one path reaches the right well before the left. */
+static double holes(void) {
+    for (double x = -0.75, y = 0;;) {
         double low = y - 1 / 3., high = y - 5 / 3.;
         double hill = 6 * exp(-x * x - low * low), upper = 6 * exp(-x * x - high * high);
         double east = 10 * exp(-(x - 1) * (x - 1) - y * y), west = 10 * exp(-(x + 1) * (x + 1) - y * y);
@@ -42,13 +41,8 @@ static double holes(double x, double y, int left) {
         double kick = sqrt(-4 * 0.01 / 4.1 * log(uniform())), angle = 2 * M_PI * uniform();
         x += kick * cos(angle) - 0.01 * along_x;
         y += kick * sin(angle) - 0.01 * along_y;
-        double from_home = sqrt((x + 1) * (x + 1) + y * y), sum = 0;
         if ((x - 1) * (x - 1) + y * y <= 0.04) return 1;
-        if (from_home <= 0.2) return 0;
-        if (left < 4 && from_home > 0.45 + 0.15 * left) {
-            for (int copy = 0; copy < 6; copy++) sum += holes(x, y, left + 1);
-            return sum / 6;
-        }
+        if ((x + 1) * (x + 1) + y * y <= 0.04) return 0;
     }
 }
 
@@ -72,11 +66,11 @@ static double spins(void) {
 
 int main(int count, char **words) {
     double paths = atof(words[2]), sum = 0, squares = 0;
-    int has_spins = !strcmp(words[1], "spins"), is_whole = !strcmp(words[1], "whole");
+    int has_spins = !strcmp(words[1], "spins");
     lagged = count > 3;
     for (int n = 0; n < 32; n++) past[n] = splitmix();
     for (long n = 0; n < paths; n++) {
-        double found = has_spins ? spins() : holes(-0.75, 0, is_whole ? 4 : 0);
+        double found = has_spins ? spins() : holes();
         sum += found, squares += found * found;
     }
     printf("%.5g %.2g\n", sum / paths, sqrt(squares - sum * sum / paths) / paths);

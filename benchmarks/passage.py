@@ -109,10 +109,9 @@ def against_numpy() -> None:
 
 
 def truths() -> None:
-    """The two answers that no linear algebra gives, from plain C."""
+    """The three holes and the nucleation, by plain simulation in C."""
     header("problem", "paths", "generator", "estimate and stderr")
-    whole = "whole", "1e8"
-    for words in (("holes", "2e7"), whole, (*whole, "lagged"), ("spins", "2000")):
+    for words in (("holes", "1e8"), ("holes", "1e8", "lagged"), ("spins", "2000")):
         found = subprocess.run(
             [built("passage"), *words], check=True, capture_output=True, text=True
         )

@@ -1,11 +1,13 @@
 """First-passage problems whose answers are known. None of those comes from splitting here."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 import jaxclone as jc
 
@@ -85,16 +87,50 @@ def three_hole_potential(point: jax.Array) -> jax.Array:
     return 0.2 * x**4 + 0.2 * (y - 1 / 3) ** 4 + upper - wells
 
 
-def three_holes() -> Case:
-    """Euler's chain at beta = 4.1. Its answer is from ``passage.c``."""
+def _downhill(point: jax.Array) -> jax.Array:
+    return point - 0.01 * jax.grad(three_hole_potential)(point)
 
-    def step(key: jax.Array, x: jax.Array) -> jax.Array:
-        kick = np.sqrt(2 * 0.01 / 4.1) * jax.random.normal(key, (2,))
-        return x - 0.01 * jax.grad(three_hole_potential)(x) + kick
 
-    model, well = jc.MarkovChain(lambda key: jnp.array([-0.75, 0.0]), step), jnp.array([1.0, 0.0])
+def _by_quadrature(spread: float, start: tuple[float, float]) -> float:
+    """The chance of crossing the three holes, from its integral equation on a grid of cells."""
+    width = 0.025
+    xs, ys = np.arange(-1.8, 1.8, width), np.arange(-1.1, 2.3, width)
+    x, y = np.meshgrid(xs, ys, indexing="ij")
+    within = list(itertools.product((np.arange(12) - 5.5) / 12 * width, repeat=2))
+    home, target = (
+        np.mean([np.hypot(x + a - centre, y + b) <= 0.2 for a, b in within], axis=0)
+        for centre in (-1, 1)
+    )
+    means = np.asarray(jax.vmap(_downhill)(np.vstack([np.c_[x.ravel(), y.ravel()], start])), float)
+    across, up = (
+        scipy.special.softmax(-((grid - mean[:, None]) ** 2) / (2 * spread**2), axis=1)
+        for grid, mean in zip((xs, ys), means.T, strict=True)
+    )
+
+    def after_a_step(values: np.ndarray) -> np.ndarray:
+        return np.sum((across @ values) * up, axis=1)
+
+    equation = scipy.sparse.linalg.LinearOperator(
+        (len(means),) * 2, lambda q: q - after_a_step((1 - home - target) * q[:-1].reshape(x.shape))
+    )
+    chances, failed = scipy.sparse.linalg.gmres(
+        equation, after_a_step(target), rtol=1e-13, restart=400, maxiter=8
+    )
+    assert not failed
+    return chances[-1]
+
+
+def three_holes(beta: float = 4.1, start: tuple[float, float] = (-0.75, 0.0)) -> Case:
+    """Euler's chain, with a step of 0.01."""
+    spread, well = np.sqrt(2 * 0.01 / beta), jnp.array([1.0, 0.0])
+    model = jc.MarkovChain(
+        lambda key: jnp.array(start),
+        lambda key, x: _downhill(x) + spread * jax.random.normal(key, (2,)),
+    )
     ends = {"before": lambda x: jnp.linalg.norm(x + well) <= 0.2}
-    return Case(model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, 2.7105e-5)
+    return Case(
+        model, lambda x: -jnp.linalg.norm(x - well), -0.2, ends, _by_quadrature(spread, start)
+    )
 
 
 def nucleation() -> Case:
