@@ -21,8 +21,9 @@ from jaxclone.solvers.passage.walking import Pace
 #: Plain simulation lasts about this many mean times, each of about that many legs.
 _LIFETIMES, _LEGS_A_LIFETIME = 4, 32
 _LEAST_WINDOW = 8
-#: A run is given up after this many times the legs that it was expected to take.
-_PATIENCE = 32
+#: A run is given up once it has taken this many times the legs that it was expected to, and this
+#: share of its budget. A check is given up much sooner.
+_PATIENCE, _SHARE_FOR_WAITING, _PATIENCE_OF_A_CHECK = 32, 1 / 8, 2
 
 
 class Design(NamedTuple):
@@ -36,7 +37,7 @@ class Design(NamedTuple):
     settling: Sequence[float]  # for each score; 0 if there are no cycles
     window: float
     is_for_time: bool
-    patience: float = _PATIENCE
+    is_a_check: bool = False
 
     @property
     def has_cycles(self) -> bool:
@@ -85,9 +86,10 @@ class Design(NamedTuple):
         problem = Problem(
             model, (Observable(per_time=nothing),), Varying(np.zeros((len(self.scores), 1)))
         )
-        length = max(
-            min(self.patience * (self.length + 64), most_ticks / self.leg_ticks), 2 * self.length
-        )
+        affordable, expected = most_ticks / self.leg_ticks, self.length + 64
+        patience = max(_PATIENCE * expected, _SHARE_FOR_WAITING * affordable)
+        patience = _PATIENCE_OF_A_CHECK * expected if self.is_a_check else patience
+        length = max(min(patience, affordable), 2 * self.length)
         options = dataclasses.replace(
             options,
             time=int(min(length + 1, 2**31 - 1)),

@@ -25,7 +25,7 @@ _CLONES_A_CELL = 6
 _SINKING_SHARE = 0.1
 #: A cell whose whole mass is below this share of the flow into the target cannot add much to it.
 #: To a mean time it can add far more, if it leads into a deep well.
-_NEGLIGIBLE, _NEGLIGIBLE_FOR_A_TIME = 0.3, 0.003
+_NEGLIGIBLE, _NEGLIGIBLE_FOR_A_TIME = 0.03, 0.003
 _LEAST_MASS, _MOST_DRIFT = 1e-300, 0.3
 #: How many clones of each leg are kept with all their features, and with their states.
 _SAMPLED, _KEPT = 64, 2

@@ -145,8 +145,7 @@ class Level:
         answer = self.runs.to_the_tolerance(design.with_scores(0, 1), clones)
         if not trials.has_directions or answer.design is None:
             return answer
-        # This run is only a check, so it may not outlast the others by much.
-        own = design.with_scores(2)._replace(patience=2)
+        own = design.with_scores(2)._replace(is_a_check=True)
         other = estimate(own, self.runs.make(own, clones, FIRST_REPLICAS, may_break=True))
         # A poor coordinate mostly finds too few hits, so only finding more is evidence.
         gain = (float(other.log_value) - answer.log_value) * (-1 if self.is_for_time else 1)

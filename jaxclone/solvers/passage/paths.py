@@ -16,7 +16,7 @@ from jaxclone.solvers.passage.design import Design
 from jaxclone.solvers.pipeline import run_to_the_end
 from jaxclone.solvers.trajectories import path_of, with_frame
 
-_MOST_RUNS = 8
+_MOST_RUNS, _MOST_LEGS = 8, 2**18
 
 
 def _read_leg(batch: Batch) -> list[PyTree]:
@@ -55,7 +55,7 @@ def sample_paths(design: Design, options: Options, count: int, most_ticks: float
         if len(paths) >= count:
             break
         own = dataclasses.replace(options.for_run(number), replicas=count - len(paths))
-        plan = design.plan(own, most_ticks)
+        plan = design.plan(own, min(most_ticks, _MOST_LEGS * design.leg_ticks))
         reader = Reader("paths", np.arange(plan.time + 1.0), _read_leg, follows_lines=True)
         for _, _, leaves, _ in run_to_the_end(dataclasses.replace(plan, reader=reader)).notes:
             if leaves:

@@ -36,6 +36,9 @@ _USUAL_LEGS, _MOST_LEGS = 192, 768
 _MOST_ROUNDS, _MOST_SCOUTS = 12, 3
 #: How many times longer a scout's legs are.
 _SCOUTING = 6
+#: A scout's leg crosses about a cell. The last explorations' legs are at least this share of it: a
+#: chain between cells that are many strides wide climbs barriers far too easily.
+_CROSSING = 1 / 2
 #: A ceiling ends the legs that would be roughest, so the last runs' legs may be this much longer.
 _WITH_CEILINGS = 2
 #: A transit takes about this share of the legs in which a clone forgets its start.
@@ -122,26 +125,31 @@ class Explorer:
     def trials(self, are_enough: Callable[[Trials], bool]) -> Trials:
         """They end early if those along the coordinate ``are_enough``."""
         own = self._along_the_coordinate()
-        if own.fitted and are_enough(first := self._summary([own] * 2, own, is_finished=False)):
+        if own.fitted and are_enough(first := self._summary([own] * 2, own, own.pace, False)):
             return first
         scouted, pace = self._scouted(own) if sum(self.ticks) else (own, own.pace)
         last = [scouted] * 2
         if scouted.fitted:
-            ratio = _length(pace, self.legs) / _length(scouted.pace, self.legs)
+            longer = pace
+            if scouted.axes and self._can_afford(2):
+                crossing = self._scaled(scouted.pace, _CROSSING)
+                longer = max(pace, crossing, key=lambda each: _length(each, self.legs))
+            ratio = _length(longer, self.legs) / _length(scouted.pace, self.legs)
             needed = np.clip(2 * scouted.fitted.legs / ratio, _USUAL_LEGS, _MOST_LEGS)
             # The scout's ladder has the spacing of its long legs, so each of these extends its own.
             known = own.levels, scouted.axes, scouted.flow * ratio
-            outing = Outing(pace, lambda legs, _: legs >= needed, *known)
+            outing = Outing(longer, lambda legs, _: legs >= needed, *known)
             self._begin("improving the coordinate", 2 * needed)
             last = in_threads(lambda number: self._explore(outing, number), (1, 2), 2)
             last = [each if each.fitted else scouted for each in last]
-        return self._summary(last, own, is_finished=True)
+        return self._summary(last, own, pace, is_finished=True)
 
-    def _summary(self, last: list[_Round], own: _Round, is_finished: bool) -> Trials:
+    def _summary(self, last: list[_Round], own: _Round, pace: Pace, is_finished: bool) -> Trials:
+        """``pace`` is about the best for the last runs."""
         flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan, False)
         first, second, plain = (each.fitted or flat for each in (*last, own))
-        pace = last[0].pace
-        factor = np.clip(last[0].best_factor, 1 / 2, 1.5) if last[0].fitted else 1
+        ratio = _length(last[0].pace, self.legs) / _length(pace, self.legs)
+        factor = np.clip(ratio * last[0].best_factor, 1 / 2, 1.5) if last[0].fitted else 1
         pace = self._scaled(pace, factor * (1 if self.legs.goal.has_deadline else _WITH_CEILINGS))
         factor = _length(pace, self.legs) / _length(last[0].pace, self.legs)
         return Trials(
