@@ -80,6 +80,7 @@ class Design(NamedTuple):
             self.legs,
             scores,
             pace,
+            np.float64(self.length),
             Varying(np.ceil(self.settling).astype(np.int32)),
             np.int32(np.ceil(self.window)),
         )

@@ -38,7 +38,9 @@ from jaxclone.solvers.passage.score import HOME_FACTOR, Score
 from jaxclone.solvers.passage.walking import Pace, explain
 
 #: Once what is still to come is below this share of the hits, a population plays Russian roulette.
-_ROULETTE_SHARE = 0.05
+#: The share grows, up to the second number, with the time by which a run is overdue: clones that
+#: wait in a well are dear.
+_ROULETTE_SHARE, _MOST_ROULETTE_SHARE = 0.05, 0.25
 
 
 class Row(enum.IntEnum):
@@ -66,13 +68,15 @@ class Lane(NamedTuple):
 
 
 class Splitting(Process):
-    """``settling`` and ``window`` are numbers of legs. Both are 0 if there are no cycles."""
+    """The last three arguments are numbers of legs. With no cycles, the last two are 0."""
 
     timeline, is_watched = WholeSteps(), False
 
-    def __init__(self, legs: Legs, score: Score, pace: Pace, settling: PyTree, window: PyTree):
-        self.legs, self.score, self.pace, self.settling = legs, score, pace, settling
-        self.window, self.observables = window, {}
+    def __init__(
+        self, legs: Legs, score: Score, pace: Pace, usual: PyTree, settling: PyTree, window: PyTree
+    ):
+        self.legs, self.score, self.pace, self.observables = legs, score, pace, {}
+        self.usual_length, self.settling, self.window = usual, settling, window
 
     def start(self, key: Array) -> Lane:
         walker, zero = self.legs.start(key), real(0.0)
@@ -157,7 +161,9 @@ def _split(
 
     ahead = jnp.exp(log_masses + log_scores - score.log_usual)
     ahead, so_far = over_clones(sums=[jnp.where(goes_on, ahead, 0), ledger[:, 0, Row.HITS]])
-    survival = jnp.where(ahead < _ROULETTE_SHARE * so_far, ahead / (_ROULETTE_SHARE * so_far), 1)
+    overdue = jnp.maximum(real(number) / model.usual_length, 1)
+    least = so_far * jnp.minimum(_ROULETTE_SHARE * overdue, _MOST_ROULETTE_SHARE)
+    survival = jnp.where(ahead < least, ahead / least, 1)
     log_weights += jnp.where(streams.uniform(lottery[1]) < survival, -jnp.log(survival), -jnp.inf)
     log_weights = jnp.where(endings >= Ending.BROKEN, jnp.nan, log_weights)
     return chosen.move(

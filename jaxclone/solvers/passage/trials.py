@@ -273,14 +273,17 @@ class Explorer:
                 Outing(longer, lambda done, _: done >= legs, best.levels, best.axes, flow)
             )
             is_new = (scout.axes is None) < (best.axes is None)
-            best = best._replace(levels=scout.levels, axes=scout.axes or best.axes)
+            if is_new or not best.fitted:
+                best = best._replace(levels=scout.levels, axes=scout.axes or best.axes)
             if scout.fitted and (not best.fitted or self.promises[-1] > known / 3):
-                best = scout._replace(axes=best.axes)
-                # The last explorations must last long enough for the slowest route.
-                factor = max(min(scout.best_factor, 1), 2 * scout.fitted.legs / _MOST_LEGS)
+                best = scout._replace(axes=scout.axes or best.axes)
+                # The last explorations should last long enough for the slowest route, as far as
+                # their legs stay smooth enough for the others.
+                lasting = min(2 * scout.fitted.legs / _MOST_LEGS, _LEEWAY * scout.best_factor)
+                factor = max(min(scout.best_factor, 1), lasting)
                 shortest = _length(pace, self.legs) / _length(longer, self.legs)
                 pace = self._scaled(longer, np.clip(factor, shortest, 2))
-            is_new |= scout.fitted is not None and scout.fitted.legs > legs
+                is_new |= scout.fitted.legs > legs and scout.best_factor > 1 / _SCOUTING
             if not (is_new or self.promises[-1] > 10 * known) or not self._can_afford(1):
                 break
         return best, pace
