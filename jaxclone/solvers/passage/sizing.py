@@ -104,15 +104,14 @@ class Runs:
             self.latest = answer = _judged(design, ledgers, found, clones)
             if tolerance is None or answer.causes & {"unfinished", "absorbed"}:
                 return answer
-            if (
-                have >= least
-                and found.relative_stderr <= tolerance
-                and "uneven" not in answer.causes
-            ):
+            variance, each = _variance(design, found, 2 * have), max(ledgers.ticks.sum() / have, 1)
+            # Replicas that happen to lack a rare high one are both low and close together. To stop
+            # on their spread alone would therefore favour low answers.
+            error = max(found.relative_stderr, math.sqrt(variance / (2 * have)))
+            if have >= least and error <= tolerance and "uneven" not in answer.causes:
                 return answer
             if number >= _MOST_RUNS_WITH_NO_HIT and not found.ancestors:
                 return answer
-            variance, each = _variance(design, found, 2 * have), max(ledgers.ticks.sum() / have, 1)
             left = self.sizes.budget - (self.ticks - began)
             # Runs of different sizes are not pooled, so after many it takes more to begin again.
             is_skewed = variance > (AIMED_VARIANCE / 2 if have < least else SKEWED_VARIANCE)
@@ -132,7 +131,7 @@ class Runs:
 
 def _variance(design: Design, found: Estimate, replicas: int) -> float:
     """The relative variance of one replica. The ancestors tell it better than a few replicas do."""
-    by_ancestors = 0 if design.is_plain else 0.7 * replicas / max(found.ancestors, 1)
+    by_ancestors = 0 if design.is_plain else replicas / max(found.ancestors, 1)
     return min(max(found.variance, by_ancestors), 64)
 
 
