@@ -16,16 +16,22 @@ def split(value: Scalar) -> PyTree:
     return np.stack([high, low.astype(high.dtype)], axis=-1)
 
 
-def add(pair: Array, increment: Array) -> Array:
+def add_parts(pair: PyTree, increment: Array) -> tuple[Array, Array]:
     """Knuth's two-sum, which carries the rounding error into the low part."""
     high, low = pair[0], pair[1]
     total = high + increment
     arrived = total - high
     low = low + ((high - (total - arrived)) + (increment - arrived))
     rounded = total + low
+    return rounded, low - (rounded - total)
+
+
+def add(pair: Array, increment: Array) -> Array:
+    """The same on a first axis, and for a sum that may become infinite."""
+    total = pair[0] + increment
     return jnp.where(
         jnp.isfinite(total),
-        jnp.stack([rounded, low - (rounded - total)]),
+        jnp.stack(add_parts(pair, increment)),
         jnp.stack([total, jnp.zeros_like(total)]),
     )
 

@@ -30,8 +30,9 @@ class Ledgers(NamedTuple):
 
 
 def _read_ledgers(batch: Batch) -> list[PyTree]:
-    ledgers = fetch(batch.population.clones.ledger).sum(axis=2, dtype=float)
-    return [[each.sum(axis=0), np.sum(each[:, Row.HITS] ** 2)] for each in ledgers]
+    pairs = fetch(batch.population.clones.ledger)
+    ledgers = np.stack([np.add(*pair, dtype=float) for pair in pairs], axis=1)
+    return [[each.sum(axis=1), np.sum(each[Row.HITS] ** 2)] for each in ledgers]
 
 
 def measure(

@@ -6,13 +6,14 @@ table for each of a few times that may be left.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, PyTree, flat, real
+from jaxclone._core.reductions import total
 from jaxclone.processes.goal import NEVER
 from jaxclone.simulate.problems import Varying
 
@@ -62,9 +63,6 @@ class Axes(NamedTuple):
     def none(features: int) -> "Axes":
         return Axes(np.zeros(features), np.zeros((DIRECTIONS, features)))
 
-    def places(self, features: Any) -> Any:
-        return ((features - self.centre)[..., None, :] * self.directions).sum(axis=-1)
-
 
 class Score(NamedTuple):
     levels: PyTree  # rising; rung n lies from level n - 1 up to level n
@@ -111,11 +109,12 @@ class Score(NamedTuple):
         return _rank(self.levels, heights)
 
     def log_chance(self, states: PyTree, rungs: Array, left: Array | None) -> Array:
-        places = jnp.floor(self.axes.places(jax.vmap(features_of)(states))) - self.first_cells
-        cells = jnp.clip(jnp.nan_to_num(places), 0, self.shape[2:] - 1).astype(jnp.int32)
+        features = jax.vmap(features_of, out_axes=1)(states) - self.axes.centre[:, None]
         index = rungs
         if left is not None:
             index += self.shape[1] * _rank(self.slice_ends, left)
-        for axis in range(DIRECTIONS):
-            index = index * self.shape[2 + axis] + cells[:, axis]
+        for axis, direction in enumerate(self.axes.directions):
+            places = jnp.floor(total(features * direction[:, None])) - self.first_cells[axis]
+            cells = jnp.clip(jnp.nan_to_num(places), 0, self.shape[2 + axis] - 1)
+            index = index * self.shape[2 + axis] + cells.astype(jnp.int32)
         return real(self.log_chances[self.first_entry + index]) * _LOG_STEP

@@ -18,10 +18,12 @@ from jaxclone.solvers.tolerance.phases import advised_budget
 _CLONES, _LEAST_CLONES, _MOST_CLONES = 1024, 16, 2**16
 #: The replicas of each score in a first run, and the share of the budget that it may take.
 FIRST_REPLICAS, _FOR_THE_FIRST_RUN = 8, 1 / 16
-_MOST_RUNS, _MOST_RUNS_WITH_NO_HIT = 8, 3
+_MOST_RUNS, _MOST_RUNS_WITH_NO_HIT = 12, 3
 _LEAST_ANCESTORS, _MOST_ERROR = 30, 0.3
 #: How many more replicas are planned than a tolerance seems to need.
 _SPARE = 1.2
+#: Few replicas tell their variance poorly, so a run adds at most this many times as many.
+_MOST_GROWTH = 8
 #: About the relative variance of a plain simulation's mean time, times its clones.
 _PLAIN_VARIANCE = 0.5
 
@@ -119,7 +121,9 @@ class Runs:
                 clones, parts, replicas = clones * CLONES_FACTOR, [], first
                 continue
             needed = max(_SPARE * variance / tolerance**2 / 2, least)
-            wanted = max(needed - have, have / 4 * (have >= least))
+            wanted = np.clip(
+                needed - have, have / 4 * (have >= least), max(_MOST_GROWTH * have, least)
+            )
             if (replicas := math.ceil(min(wanted, left // each))) < max(min(wanted, have / 4), 1):
                 break
         assert tolerance is not None

@@ -16,7 +16,6 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,6 +40,8 @@ from jaxclone.solvers.passage.walking import Pace, explain
 #: The share grows, up to the second number, with the time by which a run is overdue: clones that
 #: wait in a well are dear.
 _ROULETTE_SHARE, _MOST_ROULETTE_SHARE = 0.05, 0.25
+#: Legs of up to this many ticks do not repay passing the clones through a tile, so theirs is wider.
+_SHORT_LEG, _WIDER_TILE = 3, 16
 
 
 class Row(enum.IntEnum):
@@ -64,18 +65,20 @@ class Clone(NamedTuple):
 
 class Lane(NamedTuple):
     clone: Clone
-    ledger: PyTree  # compensated pairs, shaped (2, rows). Selection leaves it in place.
+    ledger: list[PyTree]  # a compensated pair for each row. Selection leaves it in place.
 
 
 class Splitting(Process):
     """The last three arguments are numbers of legs. With no cycles, the last two are 0."""
 
+    _static = (*Process._static, "has_short_legs")
     timeline, is_watched = WholeSteps(), False
 
     def __init__(
         self, legs: Legs, score: Score, pace: Pace, usual: PyTree, settling: PyTree, window: PyTree
     ):
         self.legs, self.score, self.pace, self.observables = legs, score, pace, {}
+        self.has_short_legs = bool(pace.ticks <= _SHORT_LEG)
         self.usual_length, self.settling, self.window = usual, settling, window
 
     def start(self, key: Array) -> Lane:
@@ -83,7 +86,7 @@ class Splitting(Process):
         rung = self.score.rungs(walker.heights)
         return Lane(
             Clone(walker, zero, rung, jnp.equal(self.settling, 0), jnp.int32(0), zero),
-            real(np.zeros((2, len(Row)))),
+            [(zero, zero)] * len(Row),
         )
 
     def admits(self, state: Lane) -> Array | np.bool_:
@@ -108,7 +111,8 @@ class _Lanes(Dynamics[Splitting]):
 
     def __init__(self, problem: Problem[Splitting]):
         super().__init__(problem)
-        self.tile = problem.model.legs.tile
+        tile = problem.model.legs.tile
+        self.tile = tile and tile * (_WIDER_TILE if problem.model.has_short_legs else 1)
 
     def pack(self, states: PyTree) -> PyTree:
         return states
@@ -148,7 +152,7 @@ def _split(
     times = masses * leg.durations
     entries = [jnp.zeros_like(paid).at[ancestors].add(paid), times * clones.is_counted]
     entries += [masses * (hit & is_early), times * is_early, masses * (endings == Ending.EXPIRED)]
-    ledger = jax.vmap(compensated.add)(population.clones.ledger, jnp.stack(entries, axis=1))
+    ledger = list(map(compensated.add_parts, population.clones.ledger, entries))
 
     rungs, left = score.rungs(walkers.heights), legs.time_left(walkers)
     log_scores = score.log_chance(walkers.states, rungs, left if legs.goal.has_deadline else None)
@@ -159,8 +163,8 @@ def _split(
     log_scores = jnp.where(is_counted, log_scores, score.log_usual)
     log_weights = jnp.where(goes_on, log_scores - clones.log_score, -jnp.inf)
 
-    ahead = jnp.exp(log_masses + log_scores - score.log_usual)
-    ahead, so_far = over_clones(sums=[jnp.where(goes_on, ahead, 0), ledger[:, 0, Row.HITS]])
+    ahead = jnp.exp(population.growth.sum() - score.log_usual)
+    (so_far,) = over_clones(sums=[population.clones.ledger[Row.HITS][0]])
     overdue = jnp.maximum(real(number) / model.usual_length, 1)
     least = so_far * jnp.minimum(_ROULETTE_SHARE * overdue, _MOST_ROULETTE_SHARE)
     survival = jnp.where(ahead < least, ahead / least, 1)
