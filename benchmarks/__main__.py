@@ -67,6 +67,7 @@ BENCHMARKS = {
     "passage": passage.answers,
     "passage-coverage": passage.coverage,
     "passage-numpy": passage.against_numpy,
+    "passage-tams": passage.against_tams,
     "channels": passage.poor_coordinates,
     "passage-truths": passage.truths,
     "eigen": eigenfunctions.against_numpy,

@@ -1,12 +1,14 @@
-"""First passages: the time to an answer, its coverage, poor coordinates, and a NumPy baseline."""
+"""First passages: the time to an answer, its coverage, poor coordinates, and two baselines."""
 
+import importlib.util
 import subprocess
+import sys
 from typing import Any
 
 import numpy as np
 
 from benchmarks import landscapes, passage_cases
-from benchmarks.common import built, header, in_a_new_process, peak_gigabytes, row, timed
+from benchmarks.common import HERE, built, header, in_a_new_process, peak_gigabytes, row, timed
 
 _PROBLEMS = {
     "birth_and_death": None,
@@ -19,7 +21,8 @@ _PROBLEMS = {
     "nucleation": 0.1,
 }
 _COVERED = "birth_and_death", "queues_in_series", "epidemic", "drifting_particle"
-_CALLS, _BASELINE_CLONES, _BASELINE_RUNS = 200, 2**14, 40
+_CALLS, _BASELINE_CLONES, _BASELINE_RUNS = 200, 2**14, 200
+_TAMS_PATHS = 100
 
 
 def _solved(name: str, tolerance: float | None) -> tuple[Any, ...]:
@@ -82,14 +85,24 @@ def _queues_in_numpy(generator: np.random.Generator) -> float:
     return chance
 
 
-def _queues(tolerance: float | None) -> list[tuple[float, float]]:
-    case = passage_cases.queues_in_series()
+def _two_calls(name: str, tolerance: float | None) -> list[tuple[float, float]]:
+    case = getattr(passage_cases, name)()
     calls = (timed(case.solve, tolerance=tolerance, key=key, progress=False) for key in (0, 1))
     return [(float(result.relative_stderr), seconds) for result, seconds in calls]
 
 
+def _compare(name: str, spread: float, seconds: float) -> None:
+    """A baseline's error and seconds are scaled to our error, as its inverse square."""
+    header("tolerance", "call", "stderr", "seconds", "baseline's seconds", "times as fast")
+    for tolerance in (None, 0.01):
+        calls = in_a_new_process(_two_calls, name, tolerance)
+        for call, (error, ours) in zip(("first", "second"), calls, strict=True):
+            theirs = seconds * (spread / error) ** 2
+            row(tolerance, call, error, ours, theirs, theirs / ours)
+
+
 def against_numpy() -> None:
-    """The queues in series. NumPy's seconds are scaled to our error, as its inverse square."""
+    """The queues in series, beside a NumPy loop that is written for them alone."""
     generator, truth = np.random.default_rng(0), passage_cases.queues_in_series().truth
     values, seconds = np.transpose(
         [timed(_queues_in_numpy, generator) for _ in range(_BASELINE_RUNS)]
@@ -99,13 +112,21 @@ def against_numpy() -> None:
         f"NumPy: {values.mean() / truth:.3f} of the truth; "
         f"one run has {spread:.1%} in {np.median(seconds):.2f} s\n"
     )
-    header("tolerance", "call", "stderr", "seconds", "NumPy's seconds", "times as fast")
-    for tolerance in (None, 0.01):
-        for call, (error, ours) in zip(
-            ("first", "second"), in_a_new_process(_queues, tolerance), strict=True
-        ):
-            theirs = np.median(seconds) * (spread / error) ** 2
-            row(tolerance, call, error, ours, theirs, theirs / ours)
+    _compare("queues_in_series", spread, np.median(seconds))
+
+
+def against_tams() -> None:
+    """The double well. pyTAMS is granted the least error that its algorithm can have."""
+    if importlib.util.find_spec("pytams") is None:
+        sys.exit("This benchmark needs pyTAMS; pip install pytams.")
+    command = [sys.executable, HERE / "tams.py", str(_TAMS_PATHS)]
+    truth, (printed, seconds) = (
+        passage_cases.double_well().truth,
+        timed(subprocess.check_output, command),
+    )
+    spread = np.sqrt(-np.log(truth) / _TAMS_PATHS)
+    print(f"pyTAMS: {float(printed) / truth:.2f} +- {spread:.2f} of the truth in {seconds:.0f} s\n")
+    _compare("double_well", spread, seconds)
 
 
 def truths() -> None:

@@ -80,6 +80,23 @@ def drifting_particle() -> Case:
     return Case(model, lambda x: x, 10.0, {"before": lambda x: x <= 0}, np.expm1(1) / np.expm1(20))
 
 
+def double_well() -> Case:
+    """Euler's chain for 200 steps. The answer is from its backward equation on a grid of cells."""
+
+    def downhill(x: Any) -> Any:
+        return x + 0.05 * (x - x**3)
+
+    edges, chances = np.linspace(-2, 1, 3001), np.zeros(3000)
+    below = scipy.special.ndtr((edges - downhill(edges[1:] - 0.0005)[:, None]) / 0.05)
+    moves = np.diff(below)
+    for _ in range(200):
+        chances = moves @ chances + 1 - below[:, -1]
+    model = jc.MarkovChain(
+        lambda key: -1.0, lambda key, x: downhill(x) + 0.05 * jax.random.normal(key)
+    )
+    return Case(model, lambda x: x, 1.0, {"time": 200}, chances[999:1001].mean())
+
+
 def three_hole_potential(point: jax.Array) -> jax.Array:
     x, y = point
     upper = 3 * jnp.exp(-(x**2)) * (jnp.exp(-((y - 1 / 3) ** 2)) - jnp.exp(-((y - 5 / 3) ** 2)))
