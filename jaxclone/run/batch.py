@@ -128,6 +128,8 @@ class Batch:
             due, new = batch.readings == number, reader.read(batch)
             notes = [new[row] if due[row] else old for row, old in enumerate(batch.notes)]
             batch = dataclasses.replace(batch, notes=notes, readings=batch.readings + due)
+            if reader.ends_early and due.all() and self._time_reached == np.inf:
+                return dataclasses.replace(batch, readings=np.full(due.size, reader.times.size))
             if reader.follows_lines:
                 lineage, everyone = batch.population.lineage, np.arange(self.plan.clones)
                 origins = np.where(due[:, None], everyone, fetch(lineage.origin)).astype(np.int32)

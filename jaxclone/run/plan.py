@@ -41,6 +41,8 @@ class Reader(NamedTuple):
     read: Callable[["Batch"], list[PyTree]]
     #: Whether each clone's ``lineage.origin`` must be its ancestor at the previous reading.
     follows_lines: bool = False
+    #: Whether one reading stands for all the rest, once every population of a batch has stopped.
+    ends_early: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

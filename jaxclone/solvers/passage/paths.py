@@ -26,8 +26,6 @@ def _read_leg(batch: Batch) -> list[PyTree]:
     """
     notes = [note or [[], 0.0, [], -1] for note in batch.notes]
     steps = fetch(batch.population.steps)
-    if all(note[3] == count for note, count in zip(notes, steps, strict=True)):
-        return notes
     clones, origins, seeds = fetch(
         (batch.population.clones.clone, batch.population.lineage.origin, batch.population.seed)
     )
@@ -56,7 +54,8 @@ def sample_paths(design: Design, options: Options, count: int, most_ticks: float
             break
         own = dataclasses.replace(options.for_run(number), replicas=count - len(paths))
         plan = design.plan(own, min(most_ticks, _MOST_LEGS * design.leg_ticks))
-        reader = Reader("paths", np.arange(plan.time + 1.0), _read_leg, follows_lines=True)
+        legs = np.arange(plan.time + 1.0)
+        reader = Reader("paths", legs, _read_leg, follows_lines=True, ends_early=True)
         for _, _, leaves, _ in run_to_the_end(dataclasses.replace(plan, reader=reader)).notes:
             if leaves:
                 times, heights, *states = take(list(leaves), slice(first, None))

@@ -232,6 +232,7 @@ class Explorer:
     def _along_the_coordinate(self) -> _Round:
         """Explore with legs of several lengths, until the target is reached with a good one."""
         pace, patience, tried, best = self._first_pace(), float(_USUAL_LEGS), set(), None
+        last_factor = 1.0
 
         def is_enough(legs: int, first_hit: int | None) -> bool:
             if first_hit is None:
@@ -246,13 +247,15 @@ class Explorer:
                 best, factor = latest, float(np.clip(latest.best_factor, 1 / 8, 8))
                 if 1 / _LEEWAY < factor < _LEEWAY:
                     break
+                if (factor - 1) * (last_factor - 1) < 0:  # The last change overshot.
+                    factor = factor**0.5
             elif (
                 best or not self.ticks[-1] or self.tops[-1] <= max(self.tops[:-2], default=-np.inf)
             ):
                 break
             else:
                 factor = 1 / 4 if latest.has_expired else 4
-            pace = self._scaled(pace, factor)
+            pace, last_factor = self._scaled(pace, factor), factor
             patience = min(max(1.25 * patience, latest.legs / factor), _MOST_LEGS)
             if {(pace, False), (pace, patience)} & tried or not self._can_afford(factor):
                 break
