@@ -6,7 +6,10 @@ from jaxclone.guides.guide import Guide
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.gas import LatticeGas
+from jaxclone.processes.graph import Graph
+from jaxclone.processes.graph_rules import EdgeRule, NodeRule
 from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess
+from jaxclone.processes.langevin import Langevin
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.rule import Rule
@@ -32,13 +35,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Diffusion",
+    "EdgeRule",
+    "Graph",
     "Guide",
     "Interrupted",
     "JumpProcess",
+    "Langevin",
     "Lattice",
     "LatticeGas",
     "MarkedJumpProcess",
     "MarkovChain",
+    "NodeRule",
     "Observable",
     "ReliabilityWarning",
     "Result",

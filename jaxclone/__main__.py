@@ -1,6 +1,7 @@
-"""``python -m jaxclone``: a sweep of a built-in model, or a check of the devices."""
+"""``python -m jaxclone``: a sweep of a built-in model or an SBML file, or a check of the devices."""
 
 import argparse
+import functools
 import inspect
 import json
 import sys
@@ -26,7 +27,7 @@ _KERNELS = {
     "cloning": jc.selection.Cloning,
     "rejection": jc.selection.Rejection,
 }
-_MATRICES = ("stoichiometry", "rates", "start", "reactants", "capacity")
+_MATRICES = ("stoichiometry", "rates", "start", "reactants", "capacity", "graph")
 _WITHOUT_OBSERVABLES = ("cox_ingersoll_ross", "double_integrator")
 _VALUES = "one or more numbers, or START:STOP:COUNT"
 _MOST_VALUES = 10**7
@@ -44,6 +45,13 @@ def _numbers(text: str) -> list[float]:
         return np.linspace(float(start), float(stop), int(count)).round(12).tolist()
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {_VALUES}") from None
+
+
+def _setting(text: str) -> tuple[str, list[float]]:
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not ID=VALUES, with {_VALUES}")
+    return name.strip(), _numbers(values)
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -76,13 +84,20 @@ def _add_jax_options(add: Callable[..., Any]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m jaxclone",
-        description="Estimate the SCGF of a built-in model, for each value of its parameters.",
+        description="Estimate the SCGF of a built-in model or an SBML file, for each value of its parameters.",
         epilog="example: python -m jaxclone exclusion --sites 32 --particles 16 --p 1 --k 0:1:6",
     )
     models = parser.add_subparsers(dest="model", required=True, metavar="MODEL")
     summary = "Not a model: run each engine against exact answers, to prove this device."
     _add_jax_options(models.add_parser("check", help=summary, description=summary).add_argument)
-    for name in sorted(set(jc.models.__all__) - set(_WITHOUT_OBSERVABLES)):
+    summary = "The reaction network of an SBML file. The word sbml may be left out."
+    sbml = models.add_parser("sbml", help=summary, description=summary, allow_abbrev=False)
+    sbml.add_argument("path", metavar="FILE")
+    sbml.add_argument(
+        "--set", type=_setting, action="append", default=[], metavar="ID=VALUES", help=_VALUES
+    )
+    _add_run_options(sbml)
+    for name in sorted(set(jc.models.__all__) - {*_WITHOUT_OBSERVABLES, "from_sbml"}):
         factory = getattr(jc.models, name)
         summary = factory.__doc__.splitlines()[0]
         model = models.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -99,7 +114,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> Any:
+def _models(arguments: argparse.Namespace) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The function that makes a model, and the values of its keywords."""
+    if arguments.model == "sbml":
+        grid = {name: values if len(values) > 1 else values[0] for name, values in arguments.set}
+        return functools.partial(jc.models.from_sbml, arguments.path), grid
     factory, grid, matrices = getattr(jc.models, arguments.model), {}, {}
     for name, parameter in inspect.signature(factory).parameters.items():
         if (given := getattr(arguments, name)) is None:
@@ -111,9 +130,14 @@ def _run(arguments: argparse.Namespace) -> Any:
         if parameter.annotation is int:
             values = [int(value) if value.is_integer() else value for value in values]
         grid[name] = values if len(values) > 1 else values[0]
+    return functools.partial(factory, **matrices), grid
+
+
+def _run(arguments: argparse.Namespace) -> Any:
+    factory, grid = _models(arguments)
 
     def build(**parameters: Any) -> Any:
-        return factory(**matrices, **parameters)
+        return factory(**parameters)
 
     build.__name__ = arguments.model
     offered = list(
@@ -159,6 +183,8 @@ def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
         f" {word}" if word[:1] == "-" and word[1:2] in set("0123456789.") else word
         for word in words
     ]
+    if words and words[0].lower().endswith((".xml", ".sbml")):
+        words = ["sbml", *words]
     arguments = _parser().parse_args(words)
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
@@ -182,7 +208,7 @@ def main(words: Sequence[str] | None = None, owns_signals: bool = False) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return signals.INTERRUPTED
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, ModuleNotFoundError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     return 0

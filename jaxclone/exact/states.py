@@ -309,8 +309,8 @@ def refuse_bad_numbers(
     for row, slot in np.argwhere(~(rates >= 0) | np.isinf(rates))[:1]:
         raise ValueError(
             f"{'moves' if chain else 'rates'} gave the {'probability' if chain else 'rate'} "
-            f"{rates[row, slot]} for event {slot} {at(row)}; none may be negative, NaN or "
-            "infinite, in any state that can be reached."
+            f"{rates[row, slot]} for {model.describe_event(slot)} {at(row)}; none may be "
+            "negative, NaN or infinite, in any state that can be reached."
         )
     for row in np.flatnonzero(chain & (np.abs(rates.sum(axis=1) - 1) > 1e-4))[:1]:
         raise ValueError(
@@ -318,8 +318,8 @@ def refuse_bad_numbers(
         )
     for row, slot, axis in np.argwhere(~np.isfinite(g) & (rates[..., None] > 0))[:1]:
         raise ValueError(
-            f"the observable's per_jump gave {g[row, slot, axis]} for event {slot} {at(row)}; it "
-            "must be finite for every event that can happen."
+            f"the observable's per_jump gave {g[row, slot, axis]} for "
+            f"{model.describe_event(slot)} {at(row)}; it must be finite for every event that can happen."
         )
     for row, axis in np.argwhere(~(h < np.inf))[:1]:
         raise ValueError(

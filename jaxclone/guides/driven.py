@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import settings
 from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, dot, flat, real
@@ -34,18 +33,16 @@ def _tilted_moves(
 
 
 @settings.full_precision()
-def _controlled_drift(
+def _pull(
     state: PyTree,
     *,
     model: Diffusion,
     observables: tuple[Observable, ...],
     k: Numbers,
     guide: Guiding,
-) -> PyTree:
-    state, noise = jax.tree.map(real, state), model.noise_at(state)
-    pull = flat(jax.grad(guide.log_r(model))(state))
-    pull += sum(k[n] * x.field(state) for n, x in enumerate(observables) if x.per_displacement)
-    return ravel_pytree(state)[1](model.drift_at(state) + noise.displacement(noise.kicks(pull)))
+) -> Array:
+    fields = (k[n] * x.field(state) for n, x in enumerate(observables) if x.per_displacement)
+    return flat(jax.grad(guide.log_r(model))(state)) + sum(fields)
 
 
 class DrivenProcess(JumpProcess):
@@ -81,7 +78,7 @@ def driven(
     timed = model.time_dependent or any(each.time_dependent for each in observables)
     if isinstance(model, Diffusion) and not timed:
         parts = {"model": model, "observables": observables, "k": k, "guide": guide}
-        return model.replace(drift=Formula(_controlled_drift, **parts))
+        return model.pulled_by(Formula(_pull, **parts))
     if not model.has_moves or model.time_dependent or (timed and isinstance(model, JumpProcess)):
         raise TypeError(
             f"model is a {type(model).__name__} with no fixed list of moves, or one that depends "

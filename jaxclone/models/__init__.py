@@ -14,8 +14,10 @@ from jaxclone.models.diffusions import (
     driven_particle,
     ornstein_uhlenbeck,
 )
+from jaxclone.models.epidemics import sis
 from jaxclone.models.gases import exclusion, inclusion, open_exclusion, zero_range
 from jaxclone.models.reactions import reaction_network
+from jaxclone.models.sbml import from_sbml
 from jaxclone.models.spins import contact, east, fredrickson_andersen, glauber_ising
 
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "east",
     "exclusion",
     "fredrickson_andersen",
+    "from_sbml",
     "gaussian_walk",
     "glauber_ising",
     "inclusion",
@@ -36,6 +39,7 @@ __all__ = [
     "random_walk",
     "reaction_network",
     "ring_walk",
+    "sis",
     "truncated_ar1",
     "zero_range",
 ]

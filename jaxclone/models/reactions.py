@@ -1,5 +1,6 @@
 """Well-mixed chemical reactions."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,15 +11,24 @@ import scipy.special
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, ArrayLike, Formula
+from jaxclone._core.tracing.user_functions import GivenFunction, as_node
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
-from jaxclone.processes.mass_action import MassAction, count, react
+from jaxclone.processes.mass_action import (
+    MassAction,
+    RateLaws,
+    count,
+    fired,
+    fixed_start,
+    most_without_overflow,
+    react,
+)
 from jaxclone.processes.observable import Observable
 
 
 def reaction_network(
     stoichiometry: ArrayLike,
-    rates: ArrayLike,
+    rates: ArrayLike | Sequence[ArrayLike | Callable[[Array], ArrayLike]],
     start: ArrayLike,
     reactants: ArrayLike | None = None,
     capacity: npt.ArrayLike | None = None,
@@ -33,7 +43,9 @@ def reaction_network(
 
     Args:
         stoichiometry: the net change of each species (column) in each reaction (row).
-        rates: one rate constant for each reaction.
+        rates: one rate constant for each reaction. In its place a reaction may have a function of
+            the counts, such as a Hill function, which gives its whole rate. It still waits while
+            its reactants are lacking.
         start: the starting counts.
         reactants: the molecules that each reaction needs. By default, those that it consumes,
             which is wrong for a catalyst or for A -> 2 A.
@@ -65,29 +77,38 @@ def reaction_network(
                 f"reactants={needs.tolist()} is less than the reactions consume; each entry must "
                 f"be at least {consumed.tolist()}."
             )
+    listed = list(rates) if isinstance(rates, list | tuple) or np.ndim(rates) == 1 else []
+    laws = {
+        number: as_node(f"rates[{number}]", law, "lambda counts: rate")
+        for number, law in enumerate(listed)
+        if callable(law)
+    }
+    if laws:
+        rates = [1.0 if number in laws else rate for number, rate in enumerate(listed)]
     constants = rates
     if not any(isinstance(rate, jax.core.Tracer) for rate in jax.tree.leaves(rates)):
         constants = checks.finite_array("rates", rates)
         if constants.shape != (reactions,) or constants.min() < 0:
             raise ValueError(
-                f"rates={rates!r} is not allowed; pass {reactions} non-negative constants, one "
-                "for each row of stoichiometry."
+                f"rates={rates!r} is not allowed; pass {reactions} non-negative constants or "
+                "functions, one for each row of stoichiometry."
             )
     if checks.choice("combinations", combinations, (False, True)):
         orderings = scipy.special.factorial(needs).prod(axis=1)
         constants = (
             constants if isinstance(constants, np.ndarray) else jnp.array(rates)
         ) / orderings
-    most = 2**31 - 1 - np.abs(changes).max() if capacity is None else capacity
+    most = most_without_overflow(changes) if capacity is None else capacity
     most = _whole("capacity", np.full(species, most) if np.ndim(most) == 0 else most, (species,))
     counts = _whole("start", start, (species,))
     if (counts < 0).any() or (counts > most).any():
         raise ValueError(f"start={start!r} is not allowed; pass counts from 0 to the capacity.")
-    observables = {f"reaction_{j}": Observable(Formula(_fired, j)) for j in range(reactions)}
+    observables = {f"reaction_{j}": Observable(Formula(fired, j)) for j in range(reactions)}
     observables |= {f"species_{i}": Observable(None, Formula(count, i)) for i in range(species)}
+    kinetics = MassAction(constants, needs, changes, most, capacity is not None)
     return JumpProcess(
-        Formula(_start, counts=counts),
-        MassAction(constants, needs, changes, most, capacity is not None),
+        Formula(fixed_start, counts=counts),
+        RateLaws(kinetics, list(laws), Formula(_each_law, laws=laws)) if laws else kinetics,
         Formula(react, changes=changes),
         observables=observables,
     )
@@ -101,9 +122,5 @@ def _whole(name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def _start(key: Array, *, counts: Array) -> Array:
-    return counts
-
-
-def _fired(reaction: int, state: Array, event: Array) -> Array:
-    return event == reaction
+def _each_law(state: Array, *, laws: dict[int, GivenFunction]) -> list[Array]:
+    return [checks.one_number(f"rates[{number}]", law(state)) for number, law in laws.items()]

@@ -12,7 +12,7 @@ from jaxclone._core.tracing.user_functions import as_node
 from jaxclone.processes.lattice import Lattice, RuleCounts, rule_rates
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process
-from jaxclone.processes.rule import Grid, Point, Rule, Site, per_site
+from jaxclone.processes.rule import Grid, Point, Rule, Site, own_value, per_site
 
 
 class JumpTerm(NamedTuple):
@@ -64,10 +64,6 @@ def reading(
 ) -> Rule:
     """A term of h, as a rule that changes nothing."""
     return Rule(offsets, value, _unchanged, at=at)
-
-
-def own_value(value: Array) -> Array:
-    return value
 
 
 def _unchanged(*values: Array) -> tuple[Array, ...]:
@@ -178,6 +174,12 @@ class _Sum(Local):
     def __init__(self, *added: Local):
         self.parts = tuple(part for each in added for part in getattr(each, "parts", [each]))
         self.time_dependent, self.adapted = False, None
+
+    def on_a_graph(self, model: Process) -> Observable:
+        raise TypeError(
+            "observable is a sum made with +, which only a Lattice takes; on a Graph, list all the "
+            "nodes in one occupation, or use node_terms."
+        )
 
     def _sum_of(self, name: str) -> Any:
         present = [part for part in self.parts if getattr(part, name) is not None]

@@ -1,7 +1,9 @@
-"""The current through a bond, the occupation of chosen sites, and entropy production."""
+"""The current through a bond, the occupation of chosen sites, heat and entropy production."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,17 @@ from jax.flatten_util import ravel_pytree
 from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, Scalar, dot, real
 from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
-from jaxclone.observables.local import JumpTerm, Local, Terms, own_value, reading
+from jaxclone.observables.local import JumpTerm, Local, Terms, reading
+from jaxclone.observables.on_graphs import chosen_nodes
+from jaxclone.processes import coordinates
 from jaxclone.processes.chain import MarkovChain
 from jaxclone.processes.diffusion import Diffusion
+from jaxclone.processes.graph import Graph
+from jaxclone.processes.langevin import Langevin, heat_field
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
-from jaxclone.processes.rule import Rule, Site, as_points
+from jaxclone.processes.rule import Rule, Site, as_points, own_value
 
 
 def bond_current(model: Lattice, bond: int = 0) -> Local:
@@ -46,10 +52,55 @@ def bond_current(model: Lattice, bond: int = 0) -> Local:
     return _FixedFlow(Formula(_by_event, values=values)).replace(counted=counted)
 
 
-def occupation(sites: Site | Sequence[Site]) -> Local:
-    """The time integral of the values at one lattice site, or at a list of them."""
-    points = as_points("sites", [sites] if np.ndim(sites) == 0 else sites)
-    return _Occupation(per_time=Formula(_occupation, points))
+def occupation(sites: Site | Hashable | Iterable[Site | Hashable]) -> Local:
+    """The time integral of the values at one lattice site, or at a list of them.
+
+    On a ``Graph``, pass the nodes' labels.
+    """
+    is_many = isinstance(sites, Iterable) and not isinstance(sites, str | tuple)
+    labels = list(sites) if is_many and getattr(sites, "ndim", 1) else sites
+    try:
+        points = as_points("sites", [labels] if np.ndim(labels) == 0 else labels)
+    except ValueError:
+        if not jax.tree.leaves(labels) or all(
+            isinstance(x, float) for x in jax.tree.leaves(labels)
+        ):
+            raise
+        points = None
+    return _Occupation(per_time=Formula(_occupation, points)).replace(labels=_Given(labels))
+
+
+def heat(model: Langevin, at: Any = None) -> Observable:
+    """The heat that flows from the baths of some coordinates into the particles.
+
+    Args:
+        model: the particles.
+        at: an index into x, such as 0 or ``np.s_[:3]``; or flags that broadcast to x. Default: all.
+
+    Example:
+        >>> import jaxclone as jc
+        >>> pair = jc.Langevin(lambda key: jnp.zeros(2), lambda x: x[::-1] - 2 * x, 1, [2, 1], 0.1)
+        >>> from_the_hot_bath = heat(pair, at=0)
+    """
+    if not isinstance(model, Langevin):
+        raise TypeError(f"model is a {type(model).__name__}, which has no baths; pass a Langevin.")
+    x, chosen = model.state_shape()[0], True if at is None else at
+    if not all(np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(chosen)):
+        try:
+            chosen = np.zeros(x.shape)
+            chosen[at] = 1
+        except (AttributeError, IndexError, TypeError):
+            raise ValueError(
+                f"at={at!r} does not index x, of shape {jax.tree.map(np.shape, x)}; pass an index, "
+                "or True and False in the form of x."
+            ) from None
+    with jax.ensure_compile_time_eval():
+        flags = jax.tree.map(np.asarray, chosen, is_leaf=lambda part: type(part) is list)
+        weights = np.asarray(coordinates.along("at", flags, x), float)
+        is_known = not coordinates.is_traced(model.friction)
+        if is_known and not np.any(weights * model.each("friction", x)):
+            raise ValueError(f"at={at!r} has no friction, so no heat flows; pass where a bath is.")
+    return model.along_the_path(heat_field, weights=weights)
 
 
 def entropy_production(model: Process) -> Observable:
@@ -59,9 +110,17 @@ def entropy_production(model: Process) -> Observable:
     undone has no finite value, and stops the run with an error.
 
     For a ``Diffusion`` it is the Stratonovich integral of D^-1 (2 drift - div D) . dX, where
-    D = noise noise^T must have an inverse. No coordinate may be a velocity.
+    D = noise noise^T must have an inverse. For a ``Langevin`` model it is the heat that each bath
+    gains, over its temperature.
     """
     timed = require_model(model).time_dependent
+    if isinstance(model, Langevin):
+        if found := model.replace(observables={}).named_observables().get("entropy_production"):
+            return found
+        raise ValueError(
+            f"temperature={model.temperature!r} is 0 where there is friction, so the entropy is "
+            "infinite; use the heat instead."
+        )
     if isinstance(model, Diffusion):
         _require_full_noise(model)
         field = Formula(_thermodynamic_force, model=model.replace(observables={}))
@@ -120,7 +179,12 @@ def _by_event(state: Array, event: Array, *, values: Numbers) -> Array:
     return real(values)[event]
 
 
-def _occupation(points: tuple[tuple[int, ...], ...], state: Array) -> Array:
+def _occupation(points: tuple[tuple[int, ...], ...] | None, state: Array) -> Array:
+    if points is None:
+        raise ValueError(
+            "sites has labels, which only a Graph has; pass a list of integers, or on a grid a "
+            "list of (row, column) pairs."
+        )
     index = np.array(points)
     if index.shape[1] != state.ndim or (index >= state.shape).any() or (-index > state.shape).any():
         raise ValueError(
@@ -209,13 +273,28 @@ class _Flow(Local):
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class _Given:
+    """What the user wrote. Only a graph reads it, and does so before anything is compiled."""
+
+    labels: Any = dataclasses.field(compare=False, repr=False)
+
+
 class _Occupation(Local):
+    _static = ("time_dependent", "labels")
     per_time: Formula
+    labels: _Given
+
+    def on_a_graph(self, model: Graph) -> Observable:
+        counts = chosen_nodes(model, self.labels.labels, "sites")
+        return model.sum_over_nodes(Formula(own_value), counts)
 
     def terms(self, model: Lattice) -> Terms | None:
         (points,), shape = self.per_time.fixed, model.grid.shape
-        if len(points[0]) != len(shape) or len(np.unique(np.mod(points, shape), axis=0)) < len(
-            points
+        if (
+            not points
+            or len(points[0]) != len(shape)
+            or len(np.unique(np.mod(points, shape), axis=0)) < len(points)
         ):
             return None
         return Terms((), [reading([(0,) * len(shape)], own_value, points)])

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxclone._core import checks, streams
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, Scalar, flat, flatten, real, shapes_of
+from jaxclone._core import checks, settings, streams
+from jaxclone._core.pytrees import Array, Formula, PyTree, Scalar, flat, real, shapes_of
 from jaxclone._core.reductions import total
 from jaxclone._core.tracing.identity import cached_by_shape
 from jaxclone._core.tracing.jitted import Jitted
+from jaxclone._core.tracing.user_functions import GivenFunction
+from jaxclone.processes import coordinates
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, alone
 
@@ -57,6 +59,8 @@ class Diffusion(Process):
     """
 
     is_watched = False
+    #: The argument that an error blames for a bad drift.
+    drift_name = "drift"
 
     def __init__(
         self,
@@ -76,9 +80,9 @@ class Diffusion(Process):
         if callable(noise):
             self.noise = self._in_time("noise", noise, "x", "noise")
         else:
-            self.noise = _each_array(noise, _read_noise)
+            self.noise = coordinates.read("noise", noise)
         self.dt = checks.number("dt", dt, 1e-30, 1e30)
-        self.wrap = None if wrap is None else _each_array(wrap, _read_wrap)
+        self.wrap = None if wrap is None else coordinates.read_wrap(wrap)
 
     def start(self, key: Array) -> PyTree:
         state = super().start(key)
@@ -98,7 +102,7 @@ class Diffusion(Process):
         size = flat(state).size
         if isinstance(given, list | tuple) and hasattr(state, "shape"):
             given = jnp.asarray(given)
-        if (own := _for_each_coordinate(state, given)) is not None:
+        if (own := coordinates.broadcast(state, given)) is not None:
             return Noise(own)
         shape: Any = getattr(given, "shape", ())
         if len(shape) == 2 and shape[0] == size and shape[1]:
@@ -114,15 +118,38 @@ class Diffusion(Process):
         found = jax.eval_shape(lambda m, x: m.noise_at(x), shapes_of(self), self.state_shape())
         return found.amplitudes.shape[-1]
 
+    @property
+    def has_constant_noise(self) -> bool:
+        return not callable(self.noise)
+
+    @property
+    def draws(self) -> int:
+        """How many normal numbers a ``stride`` takes."""
+        return self.noises
+
+    def stride(
+        self, state: PyTree, dt: Scalar, normals: Array, pull: Array | None = None
+    ) -> tuple[Array, Scalar]:
+        """A step's displacement with the added force D ``pull``, and a log weight to undo that."""
+        noise, kicks = self.noise_at(state), jnp.sqrt(dt) * normals
+        log_ratio: Scalar = 0.0
+        if pull is not None:
+            push = noise.kicks(pull)
+            log_ratio = -total(push * (kicks + push * (dt / 2)))
+            kicks += push * dt
+        return self.drift_at(state) * dt + noise.displacement(kicks), log_ratio
+
+    def arrive(self, state: PyTree, dt: Scalar) -> tuple[PyTree, Array | None]:
+        """The state once a step whose ``stride`` led there is complete, and what that added."""
+        return state, None
+
+    def pulled_by(self, pull: GivenFunction) -> "Diffusion":
+        """The model with the added force D ``pull(state)``."""
+        return self.replace(drift=Formula(_pulled_drift, model=self, pull=pull))
+
     def lengths(self, state: PyTree) -> Array:
         """The length after which each of the flattened coordinates repeats; inf on a line."""
-        found = _for_each_coordinate(state, np.inf if self.wrap is None else self.wrap)
-        if found is None:
-            raise ValueError(
-                f"wrap has shape {jax.tree.map(jnp.shape, self.wrap)}, and the state "
-                f"{jax.tree.map(jnp.shape, state)}; pass a number, or one for each coordinate."
-            )
-        return found
+        return coordinates.along("wrap", np.inf if self.wrap is None else self.wrap, state)
 
     def wrapped(self, state: PyTree) -> PyTree:
         if self.wrap is None:
@@ -152,7 +179,7 @@ class Diffusion(Process):
         return own | {"per_displacement": fields}
 
     def check_definition(self) -> None:
-        if not callable(self.noise) and not any(map(np.any, jax.tree.leaves(self.noise))):
+        if self.has_constant_noise and not any(map(np.any, jax.tree.leaves(self.noise))):
             self._warn_of_no_chance("noise is 0")
         keys, by_place, complex_valued = cached_by_shape(_form, self)
         by_place = [x for x in by_place if callable(own := getattr(self, x)) or np.ptp(own)]
@@ -182,6 +209,14 @@ class Diffusion(Process):
                 "observable has per_jump= or adapted=, but a Diffusion makes no jumps; pass "
                 "per_displacement=, for the Stratonovich integral of g(X) . dX, or per_time=."
             )
+
+
+@settings.full_precision()
+def _pulled_drift(state: PyTree, *, model: Diffusion, pull: GivenFunction) -> PyTree:
+    state = jax.tree.map(real, state)
+    noise = model.noise_at(state)
+    pulled = model.drift_at(state) + noise.displacement(noise.kicks(pull(state)))
+    return ravel_pytree(state)[1](pulled)
 
 
 def _form(model: Diffusion) -> tuple[list[str], list[str], list[str]]:
@@ -218,52 +253,3 @@ def _near_the_start(model: Diffusion, *, name: str) -> Array:
         return ravel_pytree(model.given(name, state))[0]
 
     return jax.vmap(values)(jax.random.split(streams.example_key(), 8))
-
-
-def _for_each_coordinate(state: PyTree, given: PyTree) -> Array | None:
-    """A flat vector from one number, or from values that broadcast to the state; else None."""
-    leaves, structure = flatten(state)
-    if structure == jax.tree.structure(given):
-        parts = jax.tree.leaves(given)
-    elif jax.tree_util.all_leaves([given]) and jnp.ndim(given) == 0:
-        parts = [given] * len(leaves)
-    elif jax.tree_util.all_leaves([given]) and jnp.shape(given) == flat(state).shape:
-        return real(given)
-    else:
-        return None
-    if len(leaves) == 1 and jnp.size(parts[0]) == jnp.size(leaves[0]) == 1:
-        return flat(parts)
-    try:
-        return flat([jnp.broadcast_to(a, jnp.shape(b)) for a, b in zip(parts, leaves, strict=True)])
-    except ValueError:
-        return None
-
-
-def _each_array(given: PyTree, read: Callable[[ArrayLike], ArrayLike]) -> PyTree:
-    """A list or a tuple of numbers is one array; a dict or a record has one for each field."""
-
-    def is_array(part: PyTree) -> bool:
-        plain = part is None or type(part) in (list, tuple)
-        return plain and not any(np.ndim(x) for x in jax.tree.leaves(part))
-
-    return jax.tree.map(read, given, is_leaf=lambda part: type(part) is list or is_array(part))
-
-
-def _is_traced(value: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def _read_noise(value: PyTree) -> PyTree:
-    return real(value) if _is_traced(value) else checks.finite_array("noise", value)
-
-
-def _read_wrap(value: PyTree) -> PyTree:
-    if _is_traced(value):
-        return real(value)
-    lengths = np.asarray(value)
-    if lengths.dtype.kind not in "iuf" or not (lengths.size and np.all(lengths > 0)):
-        raise ValueError(
-            f"wrap={value!r} is not allowed; pass lengths above 0, with inf for a coordinate that "
-            "does not repeat."
-        )
-    return lengths.astype(np.float64)

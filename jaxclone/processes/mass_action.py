@@ -1,4 +1,4 @@
-"""Mass-action kinetics, in a form that the native loop can recognise."""
+"""Reaction networks, and mass action in a form that the native loop can recognise."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, ArrayLike, Formula, Node, Numbers, PyTree, real
+from jaxclone._core.tracing.user_functions import GivenFunction
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.observable import Observable
 
@@ -63,6 +64,43 @@ class MassAction(Node):
         return jnp.where(fits, real(self.parameters["constants"]) * ways, blocked)
 
 
+class RateLaws(Node):
+    """Rates of which some are given by functions.
+
+    For those reactions, ``mass_action`` has the constant 1, and only says whether they can happen.
+    """
+
+    _static = ("reactions",)
+
+    def __init__(self, mass_action: MassAction, reactions: Sequence[int], laws: GivenFunction):
+        self.mass_action, self.reactions, self.laws = mass_action, tuple(reactions), laws
+
+    def __call__(self, state: Array) -> Array:
+        rates, places = self.mass_action(state), np.array(self.reactions)
+        given, ways = real(self.laws(state)), rates[places]
+        # A negative rate must show, even where the reaction is blocked.
+        return rates.at[places].set(jnp.where((ways > 0) | (given < 0), given, ways))
+
+
+class NamedNetwork(JumpProcess):
+    """A network whose species and reactions have names.
+
+    Attributes:
+        species: the names of the counts in the state, in order.
+        reactions: the names of the events, in order.
+    """
+
+    _static = (*JumpProcess._static, "species", "reactions")
+    species: tuple[str, ...]
+    reactions: tuple[str, ...]
+
+    def order_of_the_state(self) -> dict[str, list[Any]]:
+        return {"species": list(self.species)}
+
+    def describe_event(self, event: int) -> str:
+        return f"the reaction {self.reactions[event]!r}"
+
+
 def react(state: Array, event: Array, *, changes: Numbers) -> Array:
     return state + jnp.asarray(changes)[event, jnp.arange(state.size)]
 
@@ -77,7 +115,8 @@ def kinetics_of(model: JumpProcess) -> MassAction | None:
     This reads no numbers, so the answer is the same for a model that is being traced.
     """
     rates, jump = getattr(model, "rates", None), getattr(model, "jump", None)
-    reacts = type(model) is JumpProcess and isinstance(jump, Formula) and jump.function is react
+    reacts = isinstance(jump, Formula) and jump.function is react
+    reacts &= type(model) in (JumpProcess, NamedNetwork)
     return rates if reacts and isinstance(rates, MassAction) else None
 
 
@@ -87,6 +126,18 @@ def jumps_as_its_rates_say(model: JumpProcess, kinetics: MassAction) -> bool:
     return isinstance(jump, Formula) and np.array_equal(
         jump.parameters["changes"], kinetics.parameters["changes"]
     )
+
+
+def fired(reaction: int, state: Array, event: Array) -> Array:
+    return event == reaction
+
+
+def fixed_start(key: Array, *, counts: Array) -> Array:
+    return counts
+
+
+def most_without_overflow(changes: np.ndarray) -> int:
+    return 2**31 - 1 - int(np.abs(changes).max())
 
 
 def counted_species(observable: Observable) -> int | None:

@@ -167,6 +167,14 @@ class Process(Node):
         """Whether it is one of the model's states, as narrow storage and look-up tables need."""
         return np.True_
 
+    def order_of_the_state(self) -> dict[str, list[Any]]:
+        """The names of a state's entries, if they have any. Results keep them as a setting."""
+        return {}
+
+    def describe_event(self, event: int) -> str:
+        """How an error names the event in that place of the ``moves``."""
+        return f"event {event}"
+
     def named_observables(self) -> dict[str, Observable]:
         return self.observables
 
@@ -204,7 +212,7 @@ def require_model(model: object) -> Process:
     if not isinstance(model, Process):
         raise TypeError(
             f"model={model!r} is not a model; pass one from jaxclone.models, or a JumpProcess, "
-            "Lattice, LatticeGas, MarkedJumpProcess, MarkovChain or Diffusion."
+            "Lattice, LatticeGas, Graph, MarkedJumpProcess, MarkovChain, Diffusion or Langevin."
         )
     return model
 

@@ -46,6 +46,27 @@ def per_site(name: str, values: Any, shape: tuple[int, ...] | None = None) -> An
     return array
 
 
+def own_value(value: Array) -> Array:
+    return value
+
+
+def read_counts(counts: Mapping[str, float] | None) -> dict[str, Any]:
+    return {name: checks.number(f"counts[{name!r}]", x) for name, x in (counts or {}).items()}
+
+
+def new_values(update: Callable[..., Any], old: Sequence[Array], noun: str) -> list[Array]:
+    """What a rule's ``update`` makes of those values, which an error calls by that noun."""
+    new = update(*old)
+    new = [new] if not isinstance(new, tuple | list) and jnp.ndim(new) == 0 else list(new)
+    new = [jnp.asarray(value) for value in new]
+    if len(new) != len(old) or any(v.shape or v.dtype.kind == "f" for v in new):
+        raise ValueError(
+            f"update returned {[f'{v.dtype}{list(v.shape)}' for v in new]}; return one "
+            f"integer for each of the {len(old)} {noun}."
+        )
+    return [value.astype(jnp.int32) for value in new]
+
+
 class Rule(Node):
     """One kind of event, repeated at every site of a ``Lattice``.
 
@@ -80,10 +101,7 @@ class Rule(Node):
         self.at = None if at is None else as_points("at", at)
         self.rate = as_node("rate", rate, "lambda *values: rate")
         self.update = as_node("update", update, "lambda *values: new values")
-        self.counts = {
-            name: checks.number(f"counts[{name!r}]", count)
-            for name, count in (counts or {}).items()
-        }
+        self.counts = read_counts(counts)
         if factors is not None:
             self.factors = per_site("factors", factors)
             if isinstance(self.factors, np.ndarray) and self.factors.min() < 0:
@@ -109,19 +127,7 @@ class Rule(Node):
 
     def updated(self, values: Sequence[Numbers]) -> list[Array]:
         """The new values, elementwise."""
-
-        def one(*site_values: Array) -> list[Array]:
-            new = self.update(*site_values)
-            new = [new] if not isinstance(new, tuple | list) and jnp.ndim(new) == 0 else list(new)
-            new = [jnp.asarray(value) for value in new]
-            if len(new) != len(site_values) or any(v.shape or v.dtype.kind == "f" for v in new):
-                raise ValueError(
-                    f"update returned {[f'{v.dtype}{list(v.shape)}' for v in new]}; return one "
-                    f"integer for each of the {len(site_values)} offsets."
-                )
-            return [value.astype(jnp.int32) for value in new]
-
-        return _elementwise(one, values)
+        return _elementwise(lambda *own: new_values(self.update, own, "offsets"), values)
 
     def written(self) -> set[Point]:
         """The offsets that it may change: all but those whose value ``update`` hands back as is."""

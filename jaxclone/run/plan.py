@@ -178,6 +178,7 @@ class Plan:
             "loop": self.compiled.loop,
             "libraries": archive.library_versions(),
             **own,
+            **self.problem.model.order_of_the_state(),
         }
 
 

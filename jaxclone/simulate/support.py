@@ -99,6 +99,11 @@ def choose_loop(
         lacking = "a lattice whose patterns fit in a table, for a guide or for Rejection()"
         if loop is None:
             checks.warn(covered.shortfall())
+    elif lacking and loop is None and loops and loops.is_far_faster and lacking == loops.lacks():
+        checks.warn(
+            f"The native loop needs {lacking}. So the array program runs, which works out every "
+            "rate at every jump. That is exact, but slower; loop='array' accepts it silently."
+        )
     if lacking is None and (trouble := trouble_with_llvm()):
         lacking = f"machine code that could not be loaded ({trouble})"
         if loop is None:
@@ -144,7 +149,7 @@ def lacks(problem: Problem, engine: str = "lockstep") -> str | None:
     if problem.timed:
         return "a model and observables that do not depend on time"
     if loops is None:
-        return "a Lattice, a reaction_network or a from_matrix chain in continuous time"
+        return "a Lattice, a Graph, mass action, or a from_matrix chain in continuous time"
     return loops.lacks()
 
 
@@ -154,12 +159,12 @@ def runs_natively(problem: Problem, loop: str | None = None, engine: str = "lock
 
 
 def has_cheap_jumps(problem: Problem, loop: str | None) -> bool:
-    """Whether, without a guide, it is a lattice whose jumps change only a few rates each."""
+    """Whether, without a guide, it is a lattice or a graph whose jumps change only a few rates each."""
     plain = problem.replace(guide=None)
     loops = native_loops(plain)
-    return isinstance(loops, LatticeLoops) and (
-        runs_natively(plain, loop) or counts_rules(loops.problem)
-    )
+    if loops and loops.is_local and runs_natively(plain, loop):
+        return True
+    return isinstance(loops, LatticeLoops) and counts_rules(loops.problem)
 
 
 def dynamics_on(covered: Coverage | None, problem: Problem, engine: str = "lockstep") -> Dynamics:

@@ -3,15 +3,18 @@
 import dataclasses
 import itertools
 import math
+import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jaxclone._core import checks
 from jaxclone._core.pytrees import ArrayLike, Node, PyTree
 from jaxclone._core.storage import writing
+from jaxclone.processes.adjacency import is_networkx
 from jaxclone.processes.observable import Measured, Observed
 from jaxclone.processes.process import Process
 from jaxclone.processes.states import starting_among
@@ -105,7 +108,7 @@ def sweep(
             f"model={model!r} and parameters={parameters!r} do not make a grid; pass a function "
             "such as jaxclone.models.inclusion, and a dict of its keywords."
         )
-    axes = {name: np.asarray(values) for name, values in parameters.items() if np.ndim(values) > 0}
+    axes = {name: np.asarray(values) for name, values in parameters.items() if _is_an_axis(values)}
     for name, values in axes.items():
         if len(values) == 0 or values.dtype.kind == "O":
             raise ValueError(
@@ -194,6 +197,14 @@ def sweep(
     return concluded(merged(parts), runs[0][1], self_check)
 
 
+def _is_a_graph(value: object) -> bool:
+    return is_networkx(value) or scipy.sparse.issparse(value)
+
+
+def _is_an_axis(value: Any) -> bool:
+    return not _is_a_graph(value) and np.ndim(value) > 0
+
+
 def _labels(axes: dict[str, np.ndarray], first: Request) -> dict[str, np.ndarray]:
     """The result's axes. The tilt keeps the name k."""
     other_k = next(iter(under_a_free_name("k", "parameter_", {"k", *axes}, (), 0)))
@@ -205,7 +216,11 @@ def _labels(axes: dict[str, np.ndarray], first: Request) -> dict[str, np.ndarray
 
 def _named(model: Callable[..., Process], parameters: Mapping[str, PyTree]) -> dict[str, Any]:
     """The settings that say what was swept."""
-    given = {name: np.asarray(x).tolist() for name, x in parameters.items() if not callable(x)}
+    given = {
+        name: os.fspath(x) if isinstance(x, os.PathLike) else np.asarray(x).tolist()
+        for name, x in parameters.items()
+        if not (callable(x) or _is_a_graph(x))
+    }
     return {"model": getattr(model, "__name__", "model"), "parameters": given}
 
 
@@ -288,7 +303,9 @@ def _of_one_shape(
         return Problems(problem.replace(k=Varying(np.tile(tilts, (len(members), 1)))))
 
     def discrete_values(member: int) -> str:
-        return repr([x for x in grid[member].values() if np.asarray(x).dtype.kind != "f"])
+        return repr(
+            [x for x in grid[member].values() if _is_a_graph(x) or np.asarray(x).dtype.kind != "f"]
+        )
 
     alike = _group(range(len(grid)), form)
     found = [(members, stacked(members)) for members in alike if len(members) > 1]

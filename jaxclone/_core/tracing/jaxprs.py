@@ -97,6 +97,10 @@ def called_by(equation: JaxprEqn) -> Any:
 
 
 def evaluate(program: Any, arguments: list[Array], apply: Callable[..., list[Any]]) -> list[Array]:
+    return list(map(jnp.asarray, results_of(program, arguments, apply)))
+
+
+def results_of(program: Any, arguments: list[Any], apply: Callable[..., list[Any]]) -> list[Any]:
     """Run a program, with ``apply(equation, operands)`` giving the results of each equation."""
     jaxpr = getattr(program, "jaxpr", program)
     values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
@@ -109,7 +113,7 @@ def evaluate(program: Any, arguments: list[Array], apply: Callable[..., list[Any
     for equation in jaxpr.eqns:
         results = apply(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
-    return [jnp.asarray(read(atom)) for atom in jaxpr.outvars]
+    return list(map(read, jaxpr.outvars))
 
 
 def draws_numbers(program: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The tilted Euler-Maruyama step of a diffusion."""
+"""The tilted time step of a diffusion."""
 
 from typing import NamedTuple, Self
 
@@ -132,22 +132,22 @@ class Diffusive(Dynamics[Diffusion]):
         moved = jnp.where(jnp.isfinite(taken), taken, 0)
         moved = dithered(moved, jnp.asarray(walker.position), normals[0])
         state = model.after(self.state_of(walker), moved)
+        state, rest = model.arrive(state, jnp.where(killed, 0, before))
+        taken = taken if rest is None else taken + jnp.where(killed, 0, rest)
         log_ratio, fields = walker.log_ratio + total(0 * taken), self._fields(state, time)
         gains = [
             (0 if g is None else total((jnp.asarray(earlier) + g) * taken) / 2)
             + (0 if each.per_time is None else _times(each.h(state, time), (before + after) / 2))
             for each, earlier, g in zip(observables, walker.fields, fields, strict=True)
         ]
-        noise, kicks = model.noise_at(state), jnp.sqrt(dt) * jnp.asarray(normals)
-        if self.problem.guide is not None or any(g is not None for g in fields):
-            push = noise.kicks(self._pull(state, fields, time))
-            log_ratio -= jnp.where(
-                killed | (after == 0), 0, total(push * (kicks + push * (dt / 2)))
-            )
-            kicks += push * dt
+        is_pulled = self.problem.guide is not None or any(g is not None for g in fields)
+        pull = self._pull(state, fields, time) if is_pulled else None
+        displacement, undone = model.stride(state, dt, jnp.asarray(normals), pull)
+        if is_pulled:
+            log_ratio += jnp.where(killed | (after == 0), 0, undone)
         return Walker(
             parted(flat(state)),
-            parted(model.drift_at(state) * dt + noise.displacement(kicks)),
+            parted(displacement),
             [g if g is None else parted(g) for g in fields],
             log_ratio,
             [a + jnp.where(killed, 0, b) for a, b in zip(walker.increments, gains, strict=True)],

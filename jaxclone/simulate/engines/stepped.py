@@ -99,7 +99,7 @@ def _walk(
     dynamics: Diffusive, clones: PyTree, numbers: Array, seed: Array, steps: Array, fixed: bool
 ) -> Walker:
     """All the steps are of length dt but the last, which ends the interval."""
-    dt, duration, noises = dynamics.dt, dynamics.duration, dynamics.model.noises
+    dt, duration, noises = dynamics.dt, dynamics.duration, dynamics.model.draws
 
     def elapsed(step: Array) -> Array:
         return jnp.where(step < steps, step * dt, duration)

@@ -207,7 +207,7 @@ class Kind(Generic[Own]):
 def kind_of(model: Process) -> Kind[Any]:
     raise TypeError(
         f"model is a {type(model).__name__}, for which no kind is registered; pass a JumpProcess, "
-        "Lattice, LatticeGas, MarkedJumpProcess, MarkovChain or Diffusion."
+        "Lattice, LatticeGas, Graph, MarkedJumpProcess, MarkovChain, Diffusion or Langevin."
     )
 
 

@@ -1,15 +1,16 @@
 """Jump processes in continuous time."""
 
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import Array
+from jaxclone._core.pytrees import Array, PyTree, real_dtype
 from jaxclone._core.tracing.jitted import Jitted
 from jaxclone.processes.jump import JumpProcess, MarkedJumpProcess, MatrixProcess
-from jaxclone.processes.mass_action import kinetics_of
+from jaxclone.processes.mass_action import NamedNetwork, kinetics_of
 from jaxclone.processes.process import Process
 from jaxclone.processes.rate_bound import exit_and_bound
 from jaxclone.simulate.dynamics.general import General
@@ -62,6 +63,21 @@ class Jumps(_Jumping[Jumper]):
     def native_loops(self, problem: Problem[Jumper]) -> NativeLoops | None:
         kinetics = kinetics_of(problem.model)
         return None if kinetics is None else NetworkLoop(problem, kinetics)
+
+
+class _NamedChecks(WalkChecks[NamedNetwork]):
+    def explain(
+        self, model: NamedNetwork, when: str, states: PyTree, found: Mapping[str, PyTree]
+    ) -> None:
+        if np.all(states == -1, axis=1).any():
+            raise ValueError(
+                f"{when}, the model's events set a count below 0 or too high for {real_dtype()}, or "
+                "kept setting one another off; mend their assignments or their triggers."
+            )
+
+
+class NamedNetworks(Jumps[NamedNetwork]):
+    checks = _NamedChecks()
 
 
 class Matrices(Jumps[MatrixProcess]):

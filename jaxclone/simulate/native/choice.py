@@ -6,14 +6,14 @@ from typing import Generic
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import Array, real_dtype
+from jaxclone._core.pytrees import Array, Formula, real_dtype
 from jaxclone._core.tracing.identity import varies
-from jaxclone.observables.local import terms_of
+from jaxclone.observables.local import site_terms, terms_of
 from jaxclone.processes.jump import JumpProcess, MatrixProcess
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.mass_action import MassAction, counted_species, jumps_as_its_rates_say
 from jaxclone.processes.observable import Observable
-from jaxclone.processes.process import Model
+from jaxclone.processes.process import Model, Process
 from jaxclone.simulate.dynamics.protocol import Dynamics
 from jaxclone.simulate.native.coverage import COMPLETE, Coverage, coverage, entries, fits_one_word
 from jaxclone.simulate.native.guide_forms import has_lattice_terms, is_table
@@ -46,6 +46,8 @@ class NativeLoops(Generic[Model]):
     engines: tuple[str, ...] = ("lockstep",)
     #: Whether the loop's table is one of local patterns, which the self-check can read too.
     has_patterns = False
+    #: Whether a jump changes only a few rates, so that it is cheap however large the model is.
+    is_local = False
 
     def __init__(self, problem: Problem[Model]):
         self.problem, self.model = problem, problem.model
@@ -61,6 +63,11 @@ class NativeLoops(Generic[Model]):
     def follower(self, probe: followers.Probe) -> followers.Follower | None:
         """A function of the state as an observable of this loop, if it has such a form."""
         return None
+
+    @property
+    def is_far_faster(self) -> bool:
+        """Whether the user should be told if the array program must run in its place."""
+        return False
 
     def pays_with(self, clones: int) -> bool:
         """Whether a run of so many clones gains more than it takes to make the tables."""
@@ -84,7 +91,7 @@ class NativeLoops(Generic[Model]):
 
 
 class LatticeLoops(NativeLoops[Lattice]):
-    engines, has_patterns = ("lockstep", "rejection"), True
+    engines, has_patterns, is_local = ("lockstep", "rejection"), True, True
 
     def lacks(self) -> str | None:
         if any(terms_of(each, self.model) is None for each in self.problem.observables):
@@ -107,8 +114,13 @@ class LatticeLoops(NativeLoops[Lattice]):
         return (FoldedLattice if folds else GuidedLattice)(self.problem, covered)
 
     def follower(self, probe: followers.Probe) -> followers.Follower | None:
-        largest = self.model.largest_value
-        return None if largest is None else followers.on_a_lattice(self.model, largest + 1, probe)
+        model, largest = self.model, self.model.largest_value
+
+        def summed(term: Formula, weights: np.ndarray) -> Observable:
+            shaped = None if np.all(weights == 1) else weights.reshape(model.grid.shape)
+            return site_terms(model, [(0,) * len(model.grid.shape)], term, weights=shaped)
+
+        return None if largest is None else followers.on_sites(largest + 1, probe, summed)
 
     def coverage(self, engine: str, clones: int) -> Coverage:
         pieces, plain = Pieces(self.problem), self.family is None and engine == "lockstep"
@@ -176,8 +188,7 @@ class NetworkLoop(NativeLoops[JumpProcess]):
     def _counts_reactions(self, observable: Observable) -> bool:
         if observable.per_time is not None and counted_species(observable) is None:
             return False
-        event = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
-        return not varies(_gain, (observable, event), self.model.state_shape())
+        return reads_only_the_event(self.model, observable)
 
     def dynamics(self, covered: Coverage, engine: str) -> Dynamics:
         from jaxclone.simulate.native.network import NativeNetwork
@@ -186,6 +197,11 @@ class NetworkLoop(NativeLoops[JumpProcess]):
 
     def _scratch_rows(self) -> int:
         return 2 * self._reactions + self.model.size
+
+
+def reads_only_the_event(model: Process, observable: Observable) -> bool:
+    event = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+    return not varies(_gain, (observable, event), model.state_shape())
 
 
 def _gain(asked: tuple[Observable, Array], state: Array) -> Array:

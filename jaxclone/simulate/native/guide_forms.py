@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxclone._core.pytrees import Array, PyTree, real
-from jaxclone.guides import Clusters, Occupations, Pairs, Table
+from jaxclone.guides import Clusters, Nodes, Occupations, Pairs, Table
 from jaxclone.guides.family import Family, Guiding, Sum, Switched
 from jaxclone.guides.local import Term
 from jaxclone.guides.pairs import PairTerms
@@ -55,6 +55,15 @@ def cluster_form(model: Process, guide: Guiding | None) -> Term | None:
 
 def is_table(family: Family) -> bool:
     return _kinds(family) == [Table]
+
+
+def is_by_node(family: Family) -> bool:
+    return _kinds(family) == [Nodes]
+
+
+def node_terms_of(model: Process, guide: Guiding) -> Array:
+    """The term of log r for each node and value."""
+    return _summands(guide.family, guide.family.prepare(model, guide.parameters))[0][1]
 
 
 def table_of(model: Process, guide: Guiding) -> tuple[Table, Array]:

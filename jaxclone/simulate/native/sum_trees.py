@@ -93,6 +93,10 @@ def put_lower(trees: Trees, slot: Index, lane: Index, pair: Number) -> None:
     trees.lower[2 * (lane * trees.shape.stride + slot)] = pair
 
 
+def get_lower(trees: Trees, slot: Index, lane: Index) -> Number:
+    return trees.lower.stored(2 * (lane * trees.shape.stride + slot), 2)
+
+
 def sum_of_children(trees: Trees, slot: Index, lane: Index) -> Number:
     first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
     element = trees.lower.element

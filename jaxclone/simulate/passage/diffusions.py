@@ -14,9 +14,12 @@ import numpy as np
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, flat, real
 from jaxclone._core.reductions import total
+from jaxclone._core.tracing.identity import varies
 from jaxclone.processes.diffusion import Diffusion
+from jaxclone.processes.goal import Goal
 from jaxclone.simulate.dynamics.diffusive import dithered
-from jaxclone.simulate.passage.legs import Ending
+from jaxclone.simulate.engines.layout import Layout
+from jaxclone.simulate.passage.legs import Ending, Limits, Motion, Walkers
 from jaxclone.simulate.passage.steps import StepLegs
 
 
@@ -36,13 +39,15 @@ class DiffusionLegs(StepLegs[Diffusion]):
     def step(
         self, seed: PyTree, state: PyTree, clock: Array, length: Array
     ) -> tuple[PyTree, Array]:
-        model, goal = self.model.at(self.plain_problem().time_on(clock)), self.goal
-        noise = model.noise_at(state)
-        counters = np.arange(-(-noise.sources // 2), dtype=np.uint32)
+        time, goal = self.plain_problem().time_on(clock), self.goal
+        model = self.model.at(time)
+        noise, counters = model.noise_at(state), np.arange(-(-model.draws // 2), dtype=np.uint32)
         pairs = streams.two_normals(*streams.threefry(seed, counters, np.uint32(0)))
-        normals = jnp.concatenate([pairs.real, pairs.imag])[: noise.sources]
-        moved = model.drift_at(state) * length + noise.displacement(jnp.sqrt(length) * normals)
+        normals = jnp.concatenate([pairs.real, pairs.imag])[: model.draws]
+        moved = model.stride(state, length, normals)[0]
         after = model.after(state, dithered(moved, flat(state), normals[0]))
+        after, rest = model.at(time + length).arrive(after, length)
+        moved = moved if rest is None else moved + rest
 
         def touches(distance: Callable[[PyTree], Array], bits: Array) -> Array:
             (first, gradient), second = jax.value_and_grad(distance)(state), distance(after)
@@ -55,3 +60,25 @@ class DiffusionLegs(StepLegs[Diffusion]):
         if goal.distance_home(state) is not None:
             ending += (~hit & touches(lambda x: -goal.nearness_home(x), seed[1])) * Ending.HOME
         return after, jnp.where(jnp.isfinite(total(moved)), ending, Ending.BROKEN)
+
+
+class LangevinLegs(DiffusionLegs):
+    """A position has no noise of its own, so it hardly ever crosses and returns within a step."""
+
+    def _reads_velocities(self) -> bool:
+        x, v = self.model.state_shape()
+        return varies(_standing, (self.goal, x), v)
+
+    def step_order(self) -> float:
+        return super().step_order() if self._reads_velocities() else 2.0
+
+    def move(self, walkers: Walkers, limits: Limits, layout: Layout, seed: Array) -> Motion:
+        """On average, a hit came in the middle of the step after which it was seen."""
+        motion = super().move(walkers, limits, layout, seed)
+        hit = motion.moved & (jax.vmap(self.goal.height)(motion.states) >= self.goal.bar)
+        return motion._replace(durations=motion.durations - hit * self.step_length() / 2)
+
+
+def _standing(known: tuple[Goal, PyTree], v: PyTree) -> tuple[Array, Array]:
+    goal, x = known
+    return goal.height((x, v)), goal.is_home((x, v))

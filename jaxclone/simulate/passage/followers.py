@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core.pytrees import Array, Formula, Node, PyTree, dot, real, real_dtype
-from jaxclone.observables.local import site_terms
-from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.mass_action import MassAction
 from jaxclone.processes.observable import Observable
 
@@ -67,33 +65,36 @@ def _in_table(value: Array, *, table: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def on_a_lattice(model: Lattice, levels: int, probe: Probe) -> Follower | None:
-    """A sum over the sites of a weight times a function of the site's value."""
-    tried, sites = levels if levels <= _MOST_TABLED_LEVELS else 2, np.arange(model.sites)
+def on_sites(
+    levels: int, probe: Probe, summed: Callable[[Formula, np.ndarray], Observable]
+) -> Follower | None:
+    """A sum over the sites of a weight times a function of the site's value.
+
+    ``summed`` makes the observable from that function and the weights.
+    """
+    tried, sites = levels if levels <= _MOST_TABLED_LEVELS else 2, np.arange(probe.state.size)
 
     def with_a_site_at(value: int, some: np.ndarray) -> np.ndarray:
         return probe.values(np.where(sites == some[:, None], value, probe.state.ravel()))
 
-    parts = np.array_split(sites, -(-(model.sites**2) // 2**22))
+    parts = np.array_split(sites, -(-(sites.size**2) // 2**22))
     terms = np.array([np.hstack([with_a_site_at(n, x) for x in parts]) for n in range(tried)])
     terms -= terms[0]
     level, site = np.unravel_index(np.argmax(np.abs(terms)), terms.shape)
     weights = np.nan_to_num(terms[level] / terms[level, site])
     table = terms[:, site] if tried == levels else terms[1, site] * np.arange(levels)
-    is_uniform = np.allclose(weights, 1, atol=0.01)
-    weights = np.ones_like(weights) if is_uniform else weights
+    weights = np.ones_like(weights) if np.allclose(weights, 1, atol=0.01) else weights
     # Each term has the rounding of the whole sum, so the scale comes from two extreme states.
     extremes = np.where([weights < 0, weights > 0], level, 0)
     rise = np.diff(probe.values(extremes)) / np.diff(table[extremes] @ weights)
     table = table * (rise if np.abs(rise - 1) < 0.01 else 1)
     shares = np.linspace(0, 1, _TRIED_STATES)[:, None]
-    drawn = np.random.default_rng(0).random((2, _TRIED_STATES, model.sites))
+    drawn = np.random.default_rng(0).random((2, _TRIED_STATES, sites.size))
     states = np.where(drawn[0] < shares, drawn[1] * tried, probe.state.ravel()).astype(int)
-    origin, slack = [(0,) * len(model.grid.shape)], _slack(np.outer(np.diff(table), weights))
+    slack = _slack(np.outer(np.diff(table), weights))
     if not np.isfinite(table).all():
         return None
-    shaped = None if is_uniform else weights.reshape(model.grid.shape)
-    observable = site_terms(model, origin, Formula(_in_table, table=table), weights=shaped)
+    observable = summed(Formula(_in_table, table=table), weights)
     return _if_it_fits(Follower(observable, slack), probe.values(states), table[states] @ weights)
 
 

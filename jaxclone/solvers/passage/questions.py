@@ -279,6 +279,7 @@ def _result(
     settings |= {"model": type(model).__name__, "highest": listed(tops)}
     settings |= {"loop": begun[0].legs.loop if begun else None, "precision": real_dtype().name}
     settings |= {"backend": default_devices()[0].platform, "libraries": archive.library_versions()}
+    settings |= model.order_of_the_state()
     settings["cycles"] = listed(bool(x.design and x.design.has_cycles) for x in answers)
     if dt := time_step_of(model):
         settings["dt"] = listed(x.design.legs.tick_time if x.design else dt for x in answers)

@@ -7,7 +7,17 @@ from jaxclone._core import checks
 from jaxclone._core.pytrees import Array, PyTree, real_dtype, take, to_numpy
 from jaxclone._core.tracing.user_functions import explained
 from jaxclone.exact.states import MAX_STATES, explore
-from jaxclone.guides import Clusters, Family, Function, Network, Occupations, Pairs, Smooth, Table
+from jaxclone.guides import (
+    Clusters,
+    Family,
+    Function,
+    Network,
+    Nodes,
+    Occupations,
+    Pairs,
+    Smooth,
+    Table,
+)
 from jaxclone.guides.guide import Guide
 from jaxclone.processes.process import Process
 from jaxclone.run.request import Request
@@ -20,6 +30,7 @@ _NAMED = {
     "clusters": Clusters,
     "network": Network,
     "smooth": Smooth,
+    "nodes": Nodes,
 }
 
 

@@ -38,12 +38,13 @@ _MOST_GUIDED_COORDINATES = 16
 def _at_some_starts(model: Diffusion) -> tuple[PyTree, dict[str, Array]]:
     def of(key: Array) -> tuple[PyTree, dict[str, Array]]:
         state = model.start(key)
-        return state, {"drift": model.drift_at(state), "noise": flat(model.noise_at(state))}
+        noise = flat(model.noise_at(state))
+        return state, {model.drift_name: model.drift_at(state), "noise": noise}
 
     return jax.vmap(of)(jax.random.split(streams.example_key(), 256))
 
 
-class _DiffusionChecks(Checks[Diffusion]):
+class DiffusionChecks(Checks[Diffusion]):
     may_diverge = True
 
     def warn_of_slips(self, point: Point[Diffusion]) -> None:
@@ -86,8 +87,9 @@ class _DiffusionChecks(Checks[Diffusion]):
                 f"dt than {model.dt:.6g}. If none is small enough, the process explodes, or the "
                 "SCGF is infinite at this k."
             )
-        for name in (name for name in ("drift", "noise", "per_displacement") if len(found[name])):
-            for row in np.flatnonzero(~np.isfinite(largest(found[name])))[:1]:
+        named = {model.drift_name: found["drift"], "noise": found["noise"]}
+        for name, values in (named | {"per_displacement": found["per_displacement"]}).items():
+            for row in np.flatnonzero(~np.isfinite(largest(values)))[:1] if len(values) else ():
                 raise BlownUpError(
                     f"{when}, {name} is NaN or infinite {in_the_state(states, row)}. A step of "
                     f"dt={model.dt:.6g} may overshoot or blow up; pass a smaller dt, and keep "
@@ -120,7 +122,7 @@ class _DiffusionGuides(Guides[Diffusion]):
 
 class Diffusions(Kind[Diffusion]):
     engines = MappingProxyType({"lockstep": STEPPED})
-    checks, guides, legs = _DiffusionChecks(), _DiffusionGuides(), DiffusionLegs
+    checks, guides, legs = DiffusionChecks(), _DiffusionGuides(), DiffusionLegs
 
     def dynamics(self, problem: Problem[Diffusion]) -> Dynamics:
         return Diffusive(problem)

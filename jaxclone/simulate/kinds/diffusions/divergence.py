@@ -87,7 +87,7 @@ def _may_outgrow_its_cost(point: Point[Diffusion]) -> bool:
     """
     model = point.problem.model
     near, far = point.call(_far_values).astype(float)
-    powers = np.array([0.25 if callable(model.noise) else 1.5, 0.25])
+    powers = np.array([1.5 if model.has_constant_noise else 0.25, 0.25])
     grown = far > np.abs(near) * (_DISTANCES[1] / _DISTANCES[0]) ** powers
     return bool(np.any(grown | (far == np.inf)))
 

@@ -25,7 +25,7 @@ def follow(
     steps: tuple[ArrayLike, ArrayLike],
     push: Array | None = None,
 ) -> tuple[PyTree, Array]:
-    """The state after a range of Euler's steps, and what they added to each observable.
+    """The state after a range of steps, and what they added to each observable.
 
     A ``push`` is added to the normals of each step.
     """
