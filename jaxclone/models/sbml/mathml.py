@@ -166,8 +166,8 @@ class Translator:
                 return self.value(definition.getBody(), functools.partial(_argument, name, bound))
         elif kind not in _FUNCTIONS:
             raise ValueError(f"uses the function {name!r}, which is unknown; define it.")
-        elif (
-            node.hasCorrectNumberArguments() or (kind == libsbml.AST_FUNCTION_PIECEWISE and operands)
+        elif node.hasCorrectNumberArguments() or (
+            kind == libsbml.AST_FUNCTION_PIECEWISE and operands
         ):
             return _FUNCTIONS[kind](*operands)
         raise ValueError(

@@ -1,6 +1,7 @@
 """The native loops alone, against the plain definition of each model."""
 
 import chex
+import graphs
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,7 +177,21 @@ PROBLEMS |= {
     "a matrix": (_matrix(12, 0.2), by_both),
     "a matrix with long rows": (wide_rows, [by_both, "activity"], _table(wide_rows)),
 }
+weighted, simple = graphs.awkward(), graphs.awkward(600, directed=False, weighted=False)
+epidemic, particles = (
+    m.sis(simple, 0.4, field=0.1),
+    graphs.on(weighted, [graphs.hop, graphs.cycle], 5),
+)
+spins = graphs.on(weighted, [graphs.glauber, graphs.voter])
+PROBLEMS |= {
+    "an epidemic": (epidemic, ["infections", "occupation"]),
+    "an epidemic with a guide": (epidemic, ["activity", o.occupation(["alone", 0])], g.Nodes()),
+    "spins on a graph": (spins, [by_event, o.node_terms(spins, jnp.cos, weights=_disorder(40))]),
+    "swaps on a graph": (graphs.on(simple, [graphs.swap, graphs.infect, graphs.recover]), "hops"),
+    "particles on a graph": (particles, ["cost", o.node_terms(particles, jnp.square)]),
+}
 QUICK = (
+    "particles on a graph",
     "pairs and a bond",
     "a network with a table",
     "terms in one word",
@@ -301,6 +316,8 @@ def compare_with_the_plain_model(case, fused=False):
         "occupations and pairs",
         "a network with a table",
         "a matrix",
+        "spins on a graph",
+        "particles on a graph",
     ],
 )
 def test_each_loop_in_float64(x64, case):

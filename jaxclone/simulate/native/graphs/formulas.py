@@ -22,11 +22,55 @@ from jaxclone.processes.graph_rules import GraphRule
 
 #: The operations that ``evaluation.py`` has, by JAX's names for them.
 ELEMENTWISE = frozenset(
-    ["add", "sub", "mul", "div", "neg", "max", "min", "abs", "sign", "square", "sqrt", "rsqrt", "pow", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n"]
+    [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "neg",
+        "max",
+        "min",
+        "abs",
+        "sign",
+        "square",
+        "sqrt",
+        "rsqrt",
+        "pow",
+        "exp",
+        "exp2",
+        "expm1",
+        "log",
+        "log1p",
+        "logistic",
+        "tanh",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "eq",
+        "ne",
+        "and",
+        "or",
+        "not",
+        "select_n",
+    ]
 )
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _REARRANGING = frozenset(
-    ["slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "transpose", "rev", "split", "stack", "unstack", "copy", "stop_gradient"]
+    [
+        "slice",
+        "squeeze",
+        "reshape",
+        "broadcast_in_dim",
+        "concatenate",
+        "transpose",
+        "rev",
+        "split",
+        "stack",
+        "unstack",
+        "copy",
+        "stop_gradient",
+    ]
 )
 _INDEXING = ("dynamic_slice", "gather")
 _MOST_STEPS = 2000

@@ -43,6 +43,8 @@ KINDS = (
     "occupations",
     "pairs on a ring",
     "pairs, terms and disorder",
+    "an epidemic with a guide",
+    "particles on a graph",
 )
 ONE_OF_EACH = "exclusion", "terms and disorder", "a network with a table", "clusters"
 
