@@ -4,9 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxclone as jc
-from benchmarks.common import header, ours_on, row, timed
+from benchmarks.common import header, in_a_new_process, ours_on, row, timed
 
 CLONES, DT, TIME, K = 4096, 0.01, 200.0, 0.5
+#: The SCGF of the heat into a chain of 16 at k = 0.2, by the formula of Kundu, Sabhapandit and Dhar.
+_HEAT = 0.060817
 
 
 def numpy_cloning(every: int, time: float = TIME, seed: int = 0) -> float:
@@ -130,3 +132,24 @@ def periodic_drives() -> None:
         gain = model.dt / (np.exp(1j * frequency * model.dt) - 1 + model.dt)
         covered = abs(result.value - gain.real / 4 - abs(gain) ** 2 / 16) <= 1.96 * result.stderr
         row(int(80 * frequency / 2 / np.pi), covered.sum(), (~result.reliable).sum())
+
+
+def _heat_current(dt: float) -> tuple[object, ...]:
+    friction, temperature = np.isin(np.arange(16), [0, 15]) * 1.0, np.linspace(2, 1, 16)
+    chain = jc.Langevin(
+        lambda key: jnp.zeros(16), lambda x: jnp.diff(jnp.pad(x, 1), 2), friction, temperature, dt
+    )
+    asked = chain, jc.observables.heat(chain, at=0), 0.2
+    calls = [
+        timed(jc.scgf, *asked, tolerance=0.02 * _HEAT, key=key, progress=False) for key in (0, 1)
+    ]
+    (result, first), (_, second) = calls
+    shares = result.value / _HEAT - 1, result.stderr / _HEAT, result.dt_bias / _HEAT
+    return result.settings["dt"], *(f"{each:.2%}" for each in shares), result.causes, first, second
+
+
+def heat_current() -> None:
+    """A chain of 16 oscillators between two baths, to a tolerance of 2%, in a new process."""
+    header("dt", "dt as run", "error", "stderr", "dt_bias", "flags", "first call, s", "second")
+    for dt in (0.05, 0.1):
+        row(dt, *in_a_new_process(_heat_current, dt))

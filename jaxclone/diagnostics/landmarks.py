@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 
-from jaxclone._core.pytrees import PyTree, take
+from jaxclone._core.pytrees import PyTree, concatenated, take
 from jaxclone.diagnostics import walks
 from jaxclone.diagnostics.restriction import Restriction
+from jaxclone.simulate.kinds.interface import kind_of
 from jaxclone.simulate.survey.definition import Seen, survey
 from jaxclone.simulate.survey.point import Point
 
@@ -30,17 +31,21 @@ class Landmarks:
         self._width = sum(leaf[0].size for leaf in jax.tree.leaves(starts))
         self.states, self.steps, self.unfinished = _all_states(point, seen), 0, False
         if self.states is None:
+            checks, model = kind_of(point.problem.model).checks, point.problem.model
+            self._cost, self._leaps = checks.cost_of_a_move(model), checks.leaps(point, starts)
             jumps = np.nan_to_num(np.median(seen.exit_rate)) * time
             affordable = self._steps_for(max(_USUAL_NUMBERS, jumps * clones / 4))
             # A probe must be able to come back from wherever a walk went.
             self._walk(point, min(max(jumps / 4, self._width**2, 64), affordable))
 
     def _steps_for(self, numbers: float) -> float:
-        return min(numbers / self._width / walks.WALKERS, _MOST_STEPS)
+        return min(numbers / self._cost / walks.WALKERS, _MOST_STEPS)
 
     def _walk(self, point: Point, steps: float) -> None:
         self.steps = max(int(steps), 1)
         self.states, cut_short = walks.walk(point, self._starts, self.steps)
+        if self._leaps is not None:
+            self.states = walks.distinct(concatenated([self._leaps, self.states]))
         # To gather the particles of a lattice takes up to the square of its sites.
         self.unfinished = cut_short and self.steps < self._width**2
 

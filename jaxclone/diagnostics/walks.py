@@ -143,6 +143,9 @@ def walk(point: Point, starts: PyTree, steps: int) -> tuple[PyTree, bool]:
             passed.append(walkers.state)
         else:
             cut_short = True
-    states = concatenated(passed)
+    return distinct(concatenated(passed)), cut_short
+
+
+def distinct(states: PyTree) -> PyTree:
     rows = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states)])
-    return take(states, np.sort(np.unique(rows, True, axis=0)[1])), cut_short
+    return take(states, np.sort(np.unique(rows, True, axis=0)[1]))

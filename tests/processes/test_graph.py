@@ -112,7 +112,7 @@ def test_the_native_loop_works_out_any_formula(rate):
     """The rule changes nothing, so the growth is the potential of the start."""
     graph, start = graphs.awkward(), np.arange(40) % 3
     model = jc.Graph(graph, [jc.NodeRule(rate, lambda own: own)], lambda key: start, levels=3)
-    exits = jax.jit(model.rates)(start).sum()
+    exits = float(jax.jit(model.rates)(start).sum())
     result = jc.scgf(model, "activity", 1.0, time=5.0, clones=16, loop="native")
     assert result.value == pytest.approx(exits * np.expm1(1), 1e-5)
 

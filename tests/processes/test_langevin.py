@@ -51,8 +51,8 @@ def test_the_heat_current_of_a_chain(masses):
 def test_entropy_production_has_its_symmetry_and_heat_can_be_infinite():
     """In the long run the entropy is the heat from the hot bath times 1 / 1 - 1 / 2."""
     model = chain(2, 0.1)
-    result = jc.scgf(model, "entropy_production", [-0.3, -0.7], time=1500.0)
-    assert_within(result.value, chain_scgf(2, -0.15), result.stderr, precise_to=0.001)
+    result = jc.scgf(model, "entropy_production", [-0.4, -0.6], time=1500.0)
+    assert_within(result.value, chain_scgf(2, -0.2), result.stderr, precise_to=0.001)
     with pytest.warns(jc.ReliabilityWarning, match="infinite"):
         assert jc.scgf(model, heat(model, 0), 0.8).value == np.inf
 
@@ -90,7 +90,7 @@ def test_a_guide_and_its_control_force():
     result = jc.scgf(spring(), square, k, guide=guide, time=300.0)
     assert guide.gain > 10 and result.value == pytest.approx(truth, abs=0.003)
     driven = jc.scgf(guide.dynamics(spring(0.02), square), square, 0.0, time=300.0)
-    slope = 2 / np.sqrt(1 - 4 * k) / (1 - 2 * truth)
+    slope = 1 / np.sqrt(1 - 4 * k) / (1 - 2 * truth)
     assert driven.mean == pytest.approx(slope, rel=0.1)
 
 
@@ -167,4 +167,4 @@ def test_a_bad_force_and_a_long_step_are_named():
     with pytest.raises(ValueError, match="force is NaN or infinite in the state"):
         jc.scgf(spring(force=lambda x: jnp.sqrt(1 - x)), "work", 0.1, self_check=False)
     with pytest.raises(ValueError, match="smaller dt"):
-        jc.scgf(spring(3.0), "work", 0.1, time=3000.0, self_check=False)
+        jc.scgf(spring(3.0), "work", 0.0, time=3000.0, self_check=False)

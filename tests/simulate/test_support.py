@@ -16,7 +16,8 @@ _LINES = re.findall(r"^\| (.*) \|$", _SECTION.split("\n## ")[0], re.M)
 HEADER, _, *ROWS = (line.split(" | ") for line in _LINES)
 MODELS = {
     "`Lattice`, `LatticeGas`": small_inclusion,
-    "`reaction_network`": jc.models.reaction_network([[1], [-1]], [3.0, 1.0], [2]),
+    "`Graph`": jc.models.sis([[0, 1], [1, 0]], 1.0),
+    "a network of mass action": jc.models.reaction_network([[1], [-1]], [3.0, 1.0], [2]),
     "`JumpProcess.from_matrix`": triangle,
     "`JumpProcess`": queue,
     "`MarkedJumpProcess`": jc.MarkedJumpProcess(
@@ -27,6 +28,7 @@ MODELS = {
     ),
     "`MarkovChain`": jc.models.gaussian_walk(),
     "`Diffusion`": jc.models.ornstein_uhlenbeck(),
+    "`Langevin`": jc.Langevin(lambda key: 0.0, jnp.negative, 1.0, 1.0, 0.1),
     "a diffusion that depends on time": jc.Diffusion(
         lambda key: 0.0, lambda x, t: jnp.sin(t) - x, 1.0, 0.1, time_dependent=True
     ),

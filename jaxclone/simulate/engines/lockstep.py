@@ -115,7 +115,8 @@ def lockstep(
     # The first step knows no time scale, so it runs until some clone has made a few jumps.
     first = timing.interval == 0
     interval = jnp.where(first, jnp.inf, interval)
-    limit = jnp.where(first, FIRST_TICK_LIMIT, TICK_LIMIT).astype(jnp.int32)
+    usual = max(TICK_LIMIT, 2 * most_ticks(dynamics, layout))
+    limit = jnp.where(first, FIRST_TICK_LIMIT, usual).astype(jnp.int32)
     planned = Replay(jnp.array(True), jnp.minimum(interval, horizon), limit)
     attempt = functools.partial(_attempt, dynamics, layout, population, chosen, seeds[1])
     if replay is None:

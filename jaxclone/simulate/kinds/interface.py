@@ -63,6 +63,14 @@ class Checks(Generic[Own]):
     def warn_of_slips(self, point: Point[Own]) -> None:
         """Before a run, point out what the model and the observables are unlikely to mean."""
 
+    def cost_of_a_move(self, model: Own) -> int:
+        """About how many numbers a walk reads to take one move."""
+        return model.size
+
+    def leaps(self, point: Point[Own], starts: PyTree) -> PyTree | None:
+        """Extreme states that can be reached from those, if the kind knows a faster way than walks."""
+        return None
+
     def rival_states(self, point: Point[Own]) -> PyTree | None:
         """Where there are no walks: states from which a short run may find a higher SCGF."""
         return None

@@ -64,7 +64,7 @@ def learn_guide(
 
     Args:
         model, observable, k, key, progress, start: as for ``scgf``.
-        family: "table", "pairs", "occupations", "clusters", "network", "smooth", one of
+        family: "table", "pairs", "occupations", "clusters", "nodes", "network", "smooth", one of
             ``jaxclone.guides``, or ``Guide(log_r, parameters)`` to train one's own. Default: what
             suits the model. A learned guide is trained on from its nearest k, also on a lattice of
             another size.

@@ -146,7 +146,9 @@ class _Step(NamedTuple):
         first = state.interval[0] == 0
         interval = where(first, np.inf, self._next_interval(spread))
         wanted = minimum(interval, minimum(left, given.controls.stored(2)))
-        limit = where(first, policy.FIRST_TICK_LIMIT, policy.TICK_LIMIT)
+        limit = where(
+            first, policy.FIRST_TICK_LIMIT, maximum(2 * given.settings[0], policy.TICK_LIMIT)
+        )
         duration, ticks, jumps = self._evolve(seeds[1], wanted, limit)
         state.interval[0] = where(first | (duration < wanted), duration, interval)
         state.duration[0], state.ticks[0] = duration, ticks

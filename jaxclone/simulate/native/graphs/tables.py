@@ -26,7 +26,7 @@ class NativeGraph(NativeDynamics[Graph]):
         self.model = problem.model
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
         # The first sums and trees cost O(edges), which an interval should have the jumps to pay for.
-        self.most_ticks = int(np.clip(2 * self.model.sites, 256, 2048))
+        self.most_ticks = int(np.clip(2 * self.model.sites, 256, 2**15))
 
     def pack(self, states: Numbers) -> PyTree:
         return states.astype(np.uint8)

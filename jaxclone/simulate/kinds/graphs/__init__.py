@@ -10,17 +10,25 @@ from jaxclone.exact.states import in_the_state
 from jaxclone.guides import Nodes
 from jaxclone.guides.family import Family
 from jaxclone.processes.graph import Graph
+from jaxclone.simulate.kinds.graphs.leaps import towards_uniform_states
 from jaxclone.simulate.kinds.interface import Guides, WalkChecks
 from jaxclone.simulate.kinds.jumps import Jumps
 from jaxclone.simulate.native.choice import NativeLoops
 from jaxclone.simulate.native.graphs.choice import GraphLoop
 from jaxclone.simulate.problem import Problem
+from jaxclone.simulate.survey.point import Point
 
 #: Beyond this size there are too many states to list, and a guided array program is too slow.
 _FEW_NODES = 64
 
 
 class _GraphChecks(WalkChecks[Graph]):
+    def cost_of_a_move(self, model: Graph) -> int:
+        return model.sites + 3 * model.edges.sources.size
+
+    def leaps(self, point: Point[Graph], starts: PyTree) -> PyTree:
+        return point.call(towards_uniform_states, starts)
+
     def explain(self, model: Graph, when: str, states: PyTree, found: Mapping[str, PyTree]) -> None:
         given = np.hstack(found["given_rates"])
         for row, event in np.argwhere(np.isnan(found["rates"]) & (given > 0))[:1]:
