@@ -7,7 +7,7 @@ import jaxclone as jc
 from benchmarks.common import header, in_a_new_process, ours_on, row, timed
 
 CLONES, DT, TIME, K = 4096, 0.01, 200.0, 0.5
-#: The SCGF of the heat into a chain of 16 at k = 0.2, by the formula of Kundu, Sabhapandit and Dhar.
+#: The SCGF of the heat into a chain of 16 at k = 0.2, by Kundu, Sabhapandit and Dhar's formula.
 _HEAT = 0.060817
 
 

@@ -45,7 +45,7 @@ def epidemic() -> None:
     if importlib.util.find_spec("EoN") is None:
         sys.exit("This benchmark needs EoN; pip install EoN.")
     runs = [sequential("exclusion", 32, 0.7, -0.5, 2048, 600.0) for _ in range(_REPEATS)]
-    of_c = np.median([1e9 * run["seconds"] / run["jumps"] for run in runs])
+    of_c = np.median([run["ns_per_jump"] for run in runs])
     print(f"A jump of the C code, for exclusion on 64 sites, takes {of_c:.0f} ns.\n")
     header("nodes", "hubs", "first call", "later calls", "share of C", "EoN", "times EoN", "GB")
     for nodes, hubs in ((1000, False), (10_000, False), (1000, True), (10_000, True)):

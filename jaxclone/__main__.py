@@ -1,4 +1,4 @@
-"""``python -m jaxclone``: a sweep of a built-in model or an SBML file, or a check of the devices."""
+"""``python -m jaxclone``: a sweep of a built-in or SBML model, or a check of the devices."""
 
 import argparse
 import functools
@@ -84,7 +84,7 @@ def _add_jax_options(add: Callable[..., Any]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m jaxclone",
-        description="Estimate the SCGF of a built-in model or an SBML file, for each value of its parameters.",
+        description="Estimate the SCGF of a built-in or SBML model, over its parameters.",
         epilog="example: python -m jaxclone exclusion --sites 32 --particles 16 --p 1 --k 0:1:6",
     )
     models = parser.add_subparsers(dest="model", required=True, metavar="MODEL")

@@ -43,7 +43,7 @@ def _reaction(model, name, scheme, law, local=(), **flags):
 
 
 def text_of(species, reactions, level=(3, 1), size=1.0, **more):
-    """A species is its amount, or its attributes. A reaction is its scheme, its law and any flags."""
+    """A species is its amount or its attributes. A reaction is a scheme, a law and any flags."""
     document = libsbml.SBMLDocument(*level)
     model = document.createModel()
     _set(model.createCompartment(), id="cell", size=size, constant=True)

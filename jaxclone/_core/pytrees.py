@@ -115,6 +115,10 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def flat(tree: PyTree) -> Array:
     """All the numbers of a tree, as one vector of reals."""
     return jnp.concatenate([real(leaf).ravel() for leaf in jax.tree.leaves(tree)])

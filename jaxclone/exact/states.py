@@ -319,7 +319,8 @@ def refuse_bad_numbers(
     for row, slot, axis in np.argwhere(~np.isfinite(g) & (rates[..., None] > 0))[:1]:
         raise ValueError(
             f"the observable's per_jump gave {g[row, slot, axis]} for "
-            f"{model.describe_event(slot)} {at(row)}; it must be finite for every event that can happen."
+            f"{model.describe_event(slot)} {at(row)}; it must be finite for every event that "
+            "can happen."
         )
     for row, axis in np.argwhere(~(h < np.inf))[:1]:
         raise ValueError(

@@ -1,16 +1,14 @@
 """Well-mixed chemical reactions."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 import scipy.special
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, Formula
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, is_traced
 from jaxclone._core.tracing.user_functions import GivenFunction, as_node
 from jaxclone.processes.jump import JumpProcess
 from jaxclone.processes.labels import aligned, labels_of
@@ -28,7 +26,7 @@ from jaxclone.processes.observable import Observable
 
 def reaction_network(
     stoichiometry: ArrayLike,
-    rates: ArrayLike | Sequence[ArrayLike | Callable[[Array], ArrayLike]],
+    rates: Any,
     start: ArrayLike,
     reactants: ArrayLike | None = None,
     capacity: npt.ArrayLike | None = None,
@@ -86,7 +84,7 @@ def reaction_network(
     if laws:
         rates = [1.0 if number in laws else rate for number, rate in enumerate(listed)]
     constants = rates
-    if not any(isinstance(rate, jax.core.Tracer) for rate in jax.tree.leaves(rates)):
+    if not is_traced(rates):
         constants = checks.finite_array("rates", rates)
         if constants.shape != (reactions,) or constants.min() < 0:
             raise ValueError(

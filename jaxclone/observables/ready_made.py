@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, Scalar, dot, real
+from jaxclone._core.pytrees import Array, Formula, Numbers, PyTree, Scalar, dot, is_traced, real
 from jaxclone.observables.bonds import across, crossed, fixed_flows, flows_from
 from jaxclone.observables.local import JumpTerm, Local, Terms, reading
 from jaxclone.observables.on_graphs import chosen_nodes
@@ -23,7 +23,7 @@ from jaxclone.processes.langevin import Langevin, heat_field
 from jaxclone.processes.lattice import Lattice
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Process, require_model
-from jaxclone.processes.rule import Rule, Site, as_points, own_value
+from jaxclone.processes.rule import Rule, as_points, own_value
 
 
 def bond_current(model: Lattice, bond: int = 0) -> Local:
@@ -52,13 +52,13 @@ def bond_current(model: Lattice, bond: int = 0) -> Local:
     return _FixedFlow(Formula(_by_event, values=values)).replace(counted=counted)
 
 
-def occupation(sites: Site | Hashable | Iterable[Site | Hashable]) -> Local:
+def occupation(sites: Any) -> Local:
     """The time integral of the values at one lattice site, or at a list of them.
 
     On a ``Graph``, pass the nodes' labels.
     """
-    is_many = isinstance(sites, Iterable) and not isinstance(sites, str | tuple)
-    labels = list(sites) if is_many and getattr(sites, "ndim", 1) else sites
+    is_many = np.iterable(sites) and not isinstance(sites, str | tuple)
+    labels: Any = list(sites) if is_many else sites
     try:
         points = as_points("sites", [labels] if np.ndim(labels) == 0 else labels)
     except ValueError:
@@ -97,7 +97,7 @@ def heat(model: Langevin, at: Any = None) -> Observable:
     with jax.ensure_compile_time_eval():
         flags = jax.tree.map(np.asarray, chosen, is_leaf=lambda part: type(part) is list)
         weights = np.asarray(coordinates.along("at", flags, x), float)
-        is_known = not coordinates.is_traced(model.friction)
+        is_known = not is_traced(model.friction)
         if is_known and not np.any(weights * model.each("friction", x)):
             raise ValueError(f"at={at!r} has no friction, so no heat flows; pass where a bath is.")
     return model.along_the_path(heat_field, weights=weights)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, PyTree, flat, flatten, real
+from jaxclone._core.pytrees import Array, ArrayLike, PyTree, flat, flatten, is_traced, real
 
 
 def broadcast(state: PyTree, given: PyTree) -> Array | None:
@@ -38,10 +38,6 @@ def along(name: str, given: PyTree, state: PyTree) -> Array:
             f"{jax.tree.map(np.shape, state)}; pass a number, or one for each coordinate."
         )
     return found
-
-
-def is_traced(value: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def _each_array(given: PyTree, read_one: Callable[[ArrayLike], ArrayLike]) -> PyTree:

@@ -93,7 +93,7 @@ class Graph(JumpProcess):
             f"The graph has no edge from {node!r} to {target!r}; pass one that it has."
         )
 
-    def describe_event(self, event: int) -> str:
+    def describe_event(self, event: int | np.integer) -> str:
         rule = int(np.searchsorted(self.first_events, event, "right")) - 1
         places = (each[event - self.first_events[rule]] for each in self.ends(self.rules[rule]))
         names = [repr(self.nodes[place]) for place in places]

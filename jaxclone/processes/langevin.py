@@ -14,7 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Scalar, flat, real
+from jaxclone._core.pytrees import Array, ArrayLike, Formula, PyTree, Scalar, flat, is_traced, real
 from jaxclone._core.reductions import total
 from jaxclone._core.tracing.user_functions import GivenFunction, as_node, explained
 from jaxclone.processes import coordinates
@@ -80,7 +80,7 @@ class Langevin(Diffusion):
 
     def _few_baths(self) -> tuple[int, ...] | None:
         """The coordinates that have friction, if they are known and few."""
-        if coordinates.is_traced(self.friction):
+        if is_traced(self.friction):
             return None
         with jax.ensure_compile_time_eval():
             has_any = jax.tree.map(np.sign, self.friction)
@@ -144,7 +144,7 @@ class Langevin(Diffusion):
         by_the_bath = jnp.expm1(-decay) * (v + kick) + noise.displacement(normals)
         return flat([(v + kick + by_the_bath / 2) * dt, kick + by_the_bath]), log_ratio
 
-    def arrive(self, state: PyTree, dt: Scalar) -> tuple[PyTree, Array | None]:
+    def arrive(self, state: PyTree, dt: Scalar) -> tuple[PyTree, Array]:
         x, (v, unravel) = state[0], ravel_pytree(state[1])
         kick = self.force_at(x) / self.each("mass", x) * (dt / 2)
         # The state keeps finite velocities, so that an error can name the force.
@@ -181,7 +181,7 @@ class Langevin(Diffusion):
             "heat": self.along_the_path(heat_field, weights=1.0),
             "work": self.along_the_path(_work_field),
         }
-        if coordinates.is_traced((self.friction, self.temperature)) or not self._has_a_cold_bath():
+        if is_traced((self.friction, self.temperature)) or not self._has_a_cold_bath():
             offered["entropy_production"] = self.along_the_path(_entropy_field)
         return offered | self.observables
 

@@ -97,7 +97,7 @@ class NamedNetwork(JumpProcess):
     def order_of_the_state(self) -> dict[str, list[Any]]:
         return {"species": list(self.species)}
 
-    def describe_event(self, event: int) -> str:
+    def describe_event(self, event: int | np.integer) -> str:
         return f"the reaction {self.reactions[event]!r}"
 
 

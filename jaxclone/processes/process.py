@@ -171,7 +171,7 @@ class Process(Node):
         """The names of a state's entries, if they have any. Results keep them as a setting."""
         return {}
 
-    def describe_event(self, event: int) -> str:
+    def describe_event(self, event: int | np.integer) -> str:
         """How an error names the event in that place of the ``moves``."""
         return f"event {event}"
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, ArrayLike, Node, Numbers, real
+from jaxclone._core.pytrees import Array, ArrayLike, Node, Numbers, is_traced, real
 from jaxclone._core.tracing.user_functions import as_node
 
 Point = tuple[int, ...]
@@ -36,8 +36,7 @@ def as_points(name: str, points: Any) -> tuple[Point, ...]:
 
 def per_site(name: str, values: Any, shape: tuple[int, ...] | None = None) -> Any:
     """Finite numbers, one for each site. Tracers pass."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-    array = jnp.array(values) if traced else checks.finite_array(name, values)
+    array = jnp.array(values) if is_traced(values) else checks.finite_array(name, values)
     if shape not in (None, array.shape):
         raise ValueError(
             f"{name} has shape {array.shape}, but the lattice has shape {shape}; pass one number "

@@ -159,7 +159,7 @@ def runs_natively(problem: Problem, loop: str | None = None, engine: str = "lock
 
 
 def has_cheap_jumps(problem: Problem, loop: str | None) -> bool:
-    """Whether, without a guide, it is a lattice or a graph whose jumps change only a few rates each."""
+    """Whether it is a lattice or a graph whose unguided jumps change only a few rates each."""
     plain = problem.replace(guide=None)
     loops = native_loops(plain)
     if loops and loops.is_local and runs_natively(plain, loop):

@@ -48,11 +48,12 @@ def test_the_heat_current_of_a_chain(masses):
 
 
 @pytest.mark.slow
-def test_entropy_production_has_its_symmetry_and_heat_can_be_infinite():
+def test_entropy_production_and_a_heat_whose_scgf_is_infinite():
     """In the long run the entropy is the heat from the hot bath times 1 / 1 - 1 / 2."""
     model = chain(2, 0.1)
-    result = jc.scgf(model, "entropy_production", [-0.4, -0.6], time=1500.0)
-    assert_within(result.value, chain_scgf(2, -0.2), result.stderr, precise_to=0.001)
+    result = jc.scgf(model, "entropy_production", [-0.3, 0.3], time=1500.0)
+    truths = [chain_scgf(2, each) for each in (-0.15, 0.15)]
+    assert_within(result.value, truths, result.stderr, precise_to=0.001)
     with pytest.warns(jc.ReliabilityWarning, match="infinite"):
         assert jc.scgf(model, heat(model, 0), 0.8).value == np.inf
 

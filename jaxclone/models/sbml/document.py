@@ -20,7 +20,7 @@ _HARMLESS |= {*range(10401, 10405), *range(10801, 10806)}
 
 
 def _check_limits(content: bytes) -> None:
-    """libSBML has no limits of its own, so the standard library's parser goes over the file first."""
+    """libSBML has no limits of its own, so Python's own parser goes over the file first."""
     parser, terms = expat.ParserCreate(), [0]
 
     def refuse(problem: str) -> None:
@@ -41,8 +41,8 @@ def _check_limits(content: bytes) -> None:
         parser.Parse(content, True)
     except (expat.ExpatError, LookupError) as error:
         raise ValueError(
-            f"the XML cannot be read ({error}); pass an SBML file that is whole, is not compressed, "
-            "and has the encoding that its first line names."
+            f"the XML cannot be read ({error}); pass an SBML file that is whole, is not "
+            "compressed, and has the encoding that its first line names."
         ) from None
 
 
@@ -51,7 +51,8 @@ def _refuse_errors(document: Any) -> None:
         if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS:
             detail = " ".join(error.getMessage().split()[-40:])
             raise ValueError(
-                f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} (... {detail})"
+                f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} "
+                f"(... {detail})"
             )
     if document.getModel() is None:
         raise ValueError("there is no <model>; pass an SBML file that has one.")

@@ -17,8 +17,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxclone._core.pytrees import Array, Node, real
-from jaxclone.processes.coordinates import is_traced
+from jaxclone._core.pytrees import Array, Node, is_traced, real
 
 #: The limits on a formula, once its functions and rules are written out.
 MOST_DEPTH, MOST_SIZE = 100, 20_000
@@ -61,15 +60,15 @@ def _as_named(name: str) -> Callable[..., Any]:
 
 
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
-_LOGICAL = ("logical_and", "logical_or", "logical_xor", "logical_not")
-_ANGLES = [
+LOGICAL = ("logical_and", "logical_or", "logical_xor", "logical_not")
+ANGLES = [
     arc + name + h for arc in ("", "arc") for name in ("sin", "cos", "tan") for h in ("", "h")
 ]
 #: A factor above 0 can be taken out of these.
-_HOMOGENEOUS = ("add", "maximum", "minimum", "abs", "fmod")
+HOMOGENEOUS = ("add", "maximum", "minimum", "abs", "fmod")
 #: Each takes NumPy or jax.numpy, and then its operands.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: _as_named(name) for name in (*COMPARISONS, *_LOGICAL, *_ANGLES, *_HOMOGENEOUS)},
+    **{name: _as_named(name) for name in (*COMPARISONS, *LOGICAL, *ANGLES, *HOMOGENEOUS)},
     **{name: _as_named(name) for name in ("multiply", "divide", "power", "exp", "log")},
     "floor": _rounded("floor", +1),
     "ceil": _rounded("ceil", -1),
@@ -148,81 +147,11 @@ def applied(operation: str, *operands: Value) -> Value:
         unit = _unit_of(operands[::2])
         parts = [x if n % 2 else _in_units(x, unit) for n, x in enumerate(operands)]
         return Value(unit, _term(operation, parts))
-    if operation in _HOMOGENEOUS or operation in COMPARISONS:
+    if operation in HOMOGENEOUS or operation in COMPARISONS:
         unit = _unit_of(operands)
         term = _term(operation, [_in_units(each, unit) for each in operands])
         return Value(one if operation in COMPARISONS else unit, term)
     return Value(one, _term(operation, operands))
-
-
-def is_always_whole(value: Value) -> bool:
-    """Whether its form shows that. A traced number is not known to be whole."""
-    term, operation = value.term, value.term and value.term.operation
-    if term and operation in (*_HOMOGENEOUS, "piecewise"):
-        parts = term.operands[:: 1 + (operation == "piecewise")]
-        return all(is_always_whole(Value(value.scale * x.scale, x.term)) for x in parts)
-    if is_traced(value.scale) or not float(snapped(value.scale)).is_integer():
-        return False
-    if term and operation in ("multiply", "power"):
-        return all(is_always_whole(x) and x.scale >= 0 for x in term.operands)
-    return operation in (None, "count", "floor", "ceil", "factorial", *COMPARISONS, *_LOGICAL)
-
-
-def may_be_negative(value: Value) -> bool:
-    """Whether it has a difference or a negative factor, beyond what ``falling_factors`` allows."""
-    term = value.term
-    if not is_traced(value.scale) and value.scale < 0:
-        return True
-    if term is None or term.operation in ("exp", "abs", *COMPARISONS, *_LOGICAL):
-        return False
-    if (factors := falling_factors(value)) is not None and is_falling(factors):
-        return False
-    if term.operation == "maximum":
-        return all(map(may_be_negative, term.operands))
-    return any(map(may_be_negative, term.operands[: 1 if term.operation == "power" else None]))
-
-
-def linear_form(value: Value, entries: int) -> np.ndarray | None:
-    """The factor on each count and then a constant, if it is a known sum of those."""
-    term, form = value.term, np.zeros(entries + 1)
-    if is_traced(value.scale) or (term and term.operation not in ("count", "add")):
-        return None
-    if term is None or term.operation == "count":
-        form[term.entry if term else -1] = value.scale
-        return form
-    for operand in term.operands:
-        if (part := linear_form(operand, entries)) is None:
-            return None
-        form += value.scale * part
-    return form
-
-
-def falling_factors(value: Value) -> list[tuple[int, float]] | None:
-    """Pairs (entry, n), if its term is the product of those counts, each less its n."""
-    term = value.term
-    if term is None or term.operation == "count":
-        return [(term.entry, 0)] if term else []
-    if term.operation == "multiply":
-        parts = [falling_factors(each) for each in term.operands]
-        return None if None in parts else [pair for part in parts for pair in part or ()]
-    if (
-        term.operation != "add"
-        or len(term.operands) != 2
-        or is_traced([x.scale for x in term.operands])
-    ):
-        return None
-    own, less = sorted(term.operands, key=lambda each: each.term is None)
-    if own.term and own.term.operation == "count" and own.scale == 1 and less.term is None:
-        return [(own.term.entry, -float(less.scale))]
-    return None
-
-
-def is_falling(factors: list[tuple[int, float]]) -> bool:
-    """Whether each species' factors are n (n - 1) (n - 2) ..., as in mass action."""
-    entries = [entry for entry, _ in factors]
-    return sorted(factors) == [
-        (x, n) for x in sorted(set(entries)) for n in range(entries.count(x))
-    ]
 
 
 class Formulas(Node):
@@ -243,7 +172,7 @@ class Formulas(Node):
             if (term := value.term) is not None and term not in numbers:
                 has_scales = term.operation not in ("multiply", "divide")
                 operands = [listed(each, has_scales) for each in term.operands]
-                steps.append((term.operation, *(operands or [term.entry])))
+                steps.append((term.operation, *operands) if operands else ("count", term.entry))
                 numbers[term] = len(steps) - 1
             if is_scaled:
                 scales.append(value.scale)

@@ -1,8 +1,8 @@
 """Which of a model's quantities the state holds, and how.
 
-It holds each species that is a count. One that a rule sets is a count if the rule is a sum of counts
-with whole factors, such as a total. After the species come the parameters that events set. If
-those are only ever set to constants, the state holds which of them applies, with 0 for the first.
+It holds each species that is a count. One that a rule sets is a count if the rule is a sum of
+counts with whole factors, such as a total. After the species come the parameters that events set.
+If one is only ever set to constants, the state holds which of them applies, with 0 for its start.
 """
 
 from typing import Any
@@ -13,15 +13,8 @@ import scipy.sparse
 
 from jaxclone._core import checks
 from jaxclone.models.sbml.document import named
-from jaxclone.models.sbml.expressions import (
-    Value,
-    applied,
-    constant,
-    count,
-    is_always_whole,
-    linear_form,
-    snapped,
-)
+from jaxclone.models.sbml.expressions import Value, applied, constant, count, snapped
+from jaxclone.models.sbml.forms import is_always_whole, linear_form
 from jaxclone.models.sbml.symbols import AsItRuns, AtTheStart, references_of
 
 _MOST_COUNT = 2**30
@@ -38,7 +31,8 @@ class Layout:
     Attributes:
         entries: the place in the state of each id that it holds.
         scope: the meaning of every id, as a function of the state.
-        sums, offsets: a matrix and a vector that give the whole state from the entries with no rule.
+        sums, offsets: a matrix and a vector that give the whole state from the entries that no
+            rule sets.
     """
 
     def __init__(self, start: AtTheStart):

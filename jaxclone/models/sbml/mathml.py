@@ -8,7 +8,7 @@ from typing import Any
 
 import libsbml
 
-from jaxclone.models.sbml.expressions import Value, applied, constant
+from jaxclone.models.sbml.expressions import ANGLES, Value, applied, constant
 
 #: All the formulas of a file may have this many symbols, and be this deep, once written out.
 _MOST_SYMBOLS, _MOST_DEPTH = 200_000, 150
@@ -58,7 +58,6 @@ def _quotient(x: Value, y: Value) -> Value:
     return applied("floor", applied("add", whole, constant(0.5)))
 
 
-_ANGLES = [a + name + h for a in ("", "arc") for name in ("sin", "cos", "tan") for h in ("", "h")]
 _CONSTANTS = _by_type("CONSTANT_", e=math.e, pi=math.pi, true=1, false=0)
 _CONSTANTS[libsbml.AST_NAME_AVOGADRO] = 6.02214179e23
 _FUNCTIONS: dict[int, Callable[..., Value]] = {
@@ -72,7 +71,7 @@ _FUNCTIONS: dict[int, Callable[..., Value]] = {
     ),
     **_by_type(
         "FUNCTION_",
-        **{name: _of_one(name) for name in (*_ANGLES, "abs", "exp", "floor", "factorial")},
+        **{name: _of_one(name) for name in (*ANGLES, "abs", "exp", "floor", "factorial")},
         **_reciprocals(),
         ceiling=_of_one("ceil"),
         ln=_of_one("log"),
@@ -119,7 +118,8 @@ def _operands(node: Any) -> list[Any]:
     while kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and node.getNumChildren() == 2:
         if node.getChild(0).getType() != kind:
             break
-        node, _ = node.getChild(0), later.append(node.getChild(1))
+        later.append(node.getChild(1))
+        node = node.getChild(0)
     return [*map(node.getChild, range(node.getNumChildren())), *later[::-1]]
 
 

@@ -9,25 +9,15 @@ import libsbml
 import numpy as np
 
 from jaxclone._core import checks
-from jaxclone._core.pytrees import Array, Formula
+from jaxclone._core.pytrees import Array, Formula, is_traced
 from jaxclone._core.tracing.user_functions import GivenFunction
 from jaxclone.models.sbml import events as running
 from jaxclone.models.sbml.document import named
-from jaxclone.models.sbml.expressions import (
-    Formulas,
-    Value,
-    applied,
-    constant,
-    falling_factors,
-    is_always_whole,
-    is_falling,
-    may_be_negative,
-    snapped,
-)
+from jaxclone.models.sbml.expressions import Formulas, Value, applied, constant, snapped
+from jaxclone.models.sbml.forms import falling_factors, is_always_whole, is_falling, may_be_negative
 from jaxclone.models.sbml.layout import Layout
 from jaxclone.models.sbml.symbols import AtTheStart, Definitions, blaming, references_of
 from jaxclone.processes import mass_action
-from jaxclone.processes.coordinates import is_traced
 from jaxclone.processes.mass_action import MassAction, NamedNetwork, RateLaws
 from jaxclone.processes.observable import Observable
 

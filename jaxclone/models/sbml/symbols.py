@@ -71,9 +71,8 @@ class Definitions:
             return meant[0]
         options = meant if len(meant) > 1 else settable
         problem = "could mean several" if len(meant) > 1 else "is not a number that can be set"
-        raise ValueError(
-            f"{name!r} {problem}; pass one of {', '.join(options[:30])}{', ...' * bool(options[30:])}."
-        )
+        shown = ", ".join(options[:30]) + ", ..." * (len(options) > 30)
+        raise ValueError(f"{name!r} {problem}; pass one of {shown}.")
 
 
 class Scope:

@@ -68,7 +68,7 @@ class Checks(Generic[Own]):
         return model.size
 
     def leaps(self, point: Point[Own], starts: PyTree) -> PyTree | None:
-        """Extreme states that can be reached from those, if the kind knows a faster way than walks."""
+        """Extreme states that those can reach, if the kind knows a faster way than the walks."""
         return None
 
     def rival_states(self, point: Point[Own]) -> PyTree | None:

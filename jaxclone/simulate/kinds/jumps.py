@@ -71,8 +71,8 @@ class _NamedChecks(WalkChecks[NamedNetwork]):
     ) -> None:
         if np.all(states == -1, axis=1).any():
             raise ValueError(
-                f"{when}, the model's events set a count below 0 or too high for {real_dtype()}, or "
-                "kept setting one another off; mend their assignments or their triggers."
+                f"{when}, the model's events set a count below 0 or too high for {real_dtype()}, "
+                "or kept setting one another off; mend their assignments or their triggers."
             )
 
 

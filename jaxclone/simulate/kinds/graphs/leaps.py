@@ -19,7 +19,7 @@ _MOST_EDGES, _MOST_IDLE = 2**25, 16
 
 
 def _take_many(model: Graph, rule: GraphRule, state: Array, aim: Array, key: Array) -> Array:
-    """Take those of a rule's events that lead towards the value ``aim`` and outrank their rivals."""
+    """Take the rule's events that lead towards the value ``aim`` and outrank their rivals."""
     ends, patterns, (outcomes, stays) = (
         model.ends(rule),
         model.patterns_in(rule, state),

@@ -23,9 +23,9 @@ def rules_by_kind(model: Graph) -> tuple[list[int], list[int]]:
 
 def counts_rules(model: Graph, observable: Observable) -> bool:
     """Whether its g depends on the rule alone."""
-    g = observable.per_jump
-    is_a_count = isinstance(g, Formula) and g.function is by_rule
-    return g is None or (is_a_count and g.fixed == (model.first_events,))
+    if isinstance(g := observable.per_jump, Formula) and g.function is by_rule:
+        return g.fixed == (model.first_events,)
+    return g is None
 
 
 class GraphLoop(NativeLoops[Graph]):

@@ -21,57 +21,16 @@ from jaxclone._core.tracing.identity import cached_by_shape
 from jaxclone.processes.graph_rules import GraphRule
 
 #: The operations that ``evaluation.py`` has, by JAX's names for them.
-ELEMENTWISE = frozenset(
-    [
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "neg",
-        "max",
-        "min",
-        "abs",
-        "sign",
-        "square",
-        "sqrt",
-        "rsqrt",
-        "pow",
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "logistic",
-        "tanh",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "and",
-        "or",
-        "not",
-        "select_n",
-    ]
-)
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "neg", "max", "min", "abs", "sign", "square", "sqrt", "rsqrt"),
+    *("pow", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n"),
+}
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_REARRANGING = frozenset(
-    [
-        "slice",
-        "squeeze",
-        "reshape",
-        "broadcast_in_dim",
-        "concatenate",
-        "transpose",
-        "rev",
-        "split",
-        "stack",
-        "unstack",
-        "copy",
-        "stop_gradient",
-    ]
-)
+_REARRANGING = {
+    *("slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "transpose", "rev"),
+    *("split", "stack", "unstack", "copy", "stop_gradient"),
+}
 _INDEXING = ("dynamic_slice", "gather")
 _MOST_STEPS = 2000
 
@@ -141,43 +100,51 @@ class _Reader:
             chosen = self._each("select_n", self._steps_of(found == step), chosen, step)
         return [chosen]
 
-    def _on_steps(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, params, kind = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.dtype,
-        )
+    def _converted(self, steps: np.ndarray, given: str, wanted: str) -> np.ndarray:
+        """Those are kinds of dtype. Flags and whole numbers are held as floats."""
+        if wanted == "b":
+            return self._each("ne", steps, self._steps_of(0.0))
+        return self._each("truncate", steps) if given == "f" != wanted else steps
+
+    def _whole_power(self, steps: np.ndarray, exponent: int) -> np.ndarray:
+        one, times = self._steps_of(np.ones(steps.shape)), functools.partial(self._each, "mul")
+        power = functools.reduce(times, [steps] * abs(exponent), one)
+        return power if exponent >= 0 else self._each("div", one, power)
+
+    def _product(self, steps: list[np.ndarray], axes: Sequence[Sequence[int]]) -> np.ndarray:
+        left, right = (np.moveaxis(x, a, range(len(a))) for x, a in zip(steps, axes, strict=True))
+        summed, before = len(axes[0]), left.ndim
+        left = left.reshape(left.shape + (1,) * (right.ndim - summed))
+        right = np.expand_dims(right, tuple(range(summed, before)))
+        return self._reduced("add", self._each("mul", left, right), range(summed))
+
+    def _on_steps(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
         if name in _REARRANGING:
             return self._rearranged(equation, operands, [])
         if name in _INDEXING and not any(isinstance(x, _Later) for x in operands[1:]):
             return self._rearranged(equation, operands[:1], operands[1:])
-        steps, given = list(map(self._steps_of, operands)), equation.invars[0].aval.dtype
-        # Flags and whole numbers are held as floats, which is right but for these.
-        is_bitwise, is_whole = name in ("and", "or", "not") and kind != bool, kind.kind in "iu"
-        if name in ELEMENTWISE and not (is_bitwise or (is_whole and name == "div")):
-            if name != "select_n" or len(steps) == 3:
+        steps = list(map(self._steps_of, operands))
+        given, wanted = (each[0].aval.dtype.kind for each in (equation.invars, equation.outvars))
+        on_integers = wanted in "iu" and name in (
+            "and",
+            "or",
+            "not",
+            "div",
+            "reduce_and",
+            "reduce_or",
+        )
+        if not on_integers:
+            if name in _ELEMENTWISE and (name != "select_n" or len(steps) == 3):
                 return [self._each(name, *steps)]
-        elif name == "convert_element_type":
-            if kind == bool:
-                return [self._each("ne", steps[0], self._steps_of(0.0))]
-            return [self._each("truncate", *steps) if is_whole and given.kind == "f" else steps[0]]
-        elif name == "integer_pow":
-            one, factors = self._steps_of(1.0), [steps[0]] * abs(params["y"])
-            power = functools.reduce(
-                functools.partial(self._each, "mul"), factors, one + 0 * steps[0]
-            )
-            return [power if params["y"] >= 0 else self._each("div", one, power)]
-        elif operation := _REDUCTIONS.get(name.removeprefix("reduce_")):
-            return [self._reduced(operation, steps[0], params["axes"])]
-        elif name == "dot_general" and not params["dimension_numbers"][1][0]:
-            axes = params["dimension_numbers"][0]
-            left, right = (
-                np.moveaxis(x, a, range(len(a))) for x, a in zip(steps, axes, strict=True)
-            )
-            summed = len(axes[0])
-            left = left.reshape(left.shape + (1,) * (right.ndim - summed))
-            right = np.expand_dims(right, tuple(range(summed, left.ndim - right.ndim + summed)))
-            return [self._reduced("add", self._each("mul", left, right), range(summed))]
+            if operation := _REDUCTIONS.get(name.removeprefix("reduce_")):
+                return [self._reduced(operation, steps[0], params["axes"])]
+        if name == "convert_element_type":
+            return [self._converted(steps[0], given, wanted)]
+        if name == "integer_pow":
+            return [self._whole_power(steps[0], params["y"])]
+        if name == "dot_general" and not params["dimension_numbers"][1][0]:
+            return [self._product(steps, params["dimension_numbers"][0])]
         raise _UnknownOperationError(f"JAX's {name}")
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -69,7 +69,7 @@ class _Loop:
         )
 
     def _rates(self, nodes: Number, values: Number, sums: Sequence[Number]) -> list[list[Number]]:
-        """Each channel's tilted rate, and its excess over the original one, for a vector of nodes."""
+        """For a vector of nodes: each channel's tilted rate, and its excess over the plain one."""
         counts, given, sums = self.counts, self.given, [each.to(self.real) for each in sums]
         around = dict(zip(counts.formulas.values_read, sums, strict=False))
         plain = node_rates(
@@ -111,6 +111,10 @@ class _Loop:
                 space.clocks, tally, lane, given.seed, stream, jumps, given.remaining[clone]
             )
             clocks.set_bounds(space.clocks, tally, lane, given, clone)
+
+    def _make_sums(self) -> None:
+        """The sums of weights, and each h."""
+        given, space, tally = self.given, self.space, self.tally
         for sums in space.sums:
             sums.cleared()
         for node in each(0, self.nodes):
@@ -125,12 +129,15 @@ class _Loop:
                 with when(~(weight == 0)):
                     term = self._by_value(given.terms, timed, values) * weight
                     clocks.add(space.clocks, tally.flow(timed), None, term)
+
+    def _plant_trees(self) -> None:
+        space, lanes = self.space, self.lanes
         for node in each(0, self.nodes):
             nodes, sums = full(node.to(INTEGER_32), lanes), [x.row(node) for x in space.sums]
             rates, excess = self._exit_rates(nodes, space.values.row(node), sums)
-            for lane in range(lanes):
-                pair = stack([rates[lane], excess[lane]])
-                sum_trees.put_lower(space.trees, self.shape.first_leaf + node, lane, pair)
+            for place in range(lanes):
+                pair = stack([rates[place], excess[place]])
+                sum_trees.put_lower(space.trees, self.shape.first_leaf + node, place, pair)
         leaves = self.shape.first_leaf, self.shape.first_leaf + self.nodes - 1
         for lane in each_lane(lanes, 1):
             sum_trees.sum_up(space.trees, lane, *leaves)
@@ -262,6 +269,8 @@ class _Loop:
         """Advance the vector of clones that begins with that one."""
         present = minimum(self.given.remaining.size - first, self.lanes)
         self._admit(first, present)
+        self._make_sums()
+        self._plant_trees()
         with repeatedly() as tick_if:
             waiting, self.queued.value = Variable(self._choose()), 0
             tick_if(waiting.value > 0)

@@ -1,9 +1,9 @@
 """What the loop for a graph is given, and what it keeps for each lane.
 
-A node's events fall into *channels*: one for each node rule, and one for each edge rule and value at
-the edge's other end. Their rates follow from the node's own value and a few *sums* of weights. Some
-sums are the entries of ``around`` that the rules read. With edge rules, there is one more for each
-value: the weight of the edges that lead to nodes with that value. So the memory is O(nodes).
+A node's events fall into *channels*: one for each node rule, and one for each edge rule and value
+at the edge's other end. Their rates follow from the node's own value and a few *sums* of weights.
+Some sums are the entries of ``around`` that the rules read. With edge rules, there is one more for
+each value: the weight of the edges that lead to nodes with that value. So the memory is O(nodes).
 """
 
 from typing import Any, Generic, NamedTuple

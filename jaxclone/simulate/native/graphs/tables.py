@@ -1,5 +1,8 @@
 """The tables of a graph's rules, observables and guide. ``memory.py`` describes them."""
 
+import itertools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +28,7 @@ class NativeGraph(NativeDynamics[Graph]):
         super().__init__(problem, coverage)
         self.model = problem.model
         self.tile = int(np.clip(2**18 >> self.model.sites.bit_length(), 64, 4096))
-        # The first sums and trees cost O(edges), which an interval should have the jumps to pay for.
+        # The first sums and trees cost O(edges), which an interval needs the jumps to pay for.
         self.most_ticks = int(np.clip(2 * self.model.sites, 256, 2**15))
 
     def pack(self, states: Numbers) -> PyTree:
@@ -35,9 +38,9 @@ class NativeGraph(NativeDynamics[Graph]):
         return clones.astype(np.int32)
 
     def _by_channel(self) -> tuple[Array, Array, Array]:
-        """For each channel and value: an edge's rate, the two new values, and if those are levels."""
+        """By channel and value: an edge's rate, the two new values, and whether they are levels."""
         model, levels, parts = self.model, self.model.levels, []
-        for number in sum(rules_by_kind(model), []):
+        for number in itertools.chain(*rules_by_kind(model)):
             rule = model.rules[number]
             new, stays = model.outcomes(rule)
             rates = jnp.zeros(levels)
@@ -58,7 +61,8 @@ class NativeGraph(NativeDynamics[Graph]):
         return jax.vmap(jax.vmap(lambda x: all_g(self.problem.observables, state, x)))(events)
 
     def _terms(self) -> tuple[Array, Array]:
-        sums = [self.problem.observables[number].per_time.parameters for number in self.timed]
+        functions: list[Any] = [self.problem.observables[n].per_time for n in self.timed]
+        sums = [each.parameters for each in functions]
         values = jnp.arange(self.model.levels, dtype=jnp.int32)
         terms = real([terms_of_nodes(each["term"], values) for each in sums])
         return terms, real([each["weights"] for each in sums])
@@ -74,7 +78,7 @@ class NativeGraph(NativeDynamics[Graph]):
         if problem.guide is not None:
             log_r = node_terms_of(model, problem.guide)
             exponents += log_r[:, outcomes[..., 0]] - log_r[:, None]
-        sum_dtype = np.promote_types(links.exact_in, real_dtype())
+        sum_dtype = np.promote_types(links.exact_in or float, real_dtype())
         form = model.levels, formulas, len(on_edges), by_node, self.lanes
         counts = Counts(real_dtype(), sum_dtype, self.tally, *form)
         sizes, shape = Sizes(model.sites, links.most), Shape.of(model.sites, depth=1)
