@@ -126,15 +126,7 @@ class _Reader:
             return self._rearranged(equation, operands[:1], operands[1:])
         steps = list(map(self._steps_of, operands))
         given, wanted = (each[0].aval.dtype.kind for each in (equation.invars, equation.outvars))
-        on_integers = wanted in "iu" and name in (
-            "and",
-            "or",
-            "not",
-            "div",
-            "reduce_and",
-            "reduce_or",
-        )
-        if not on_integers:
+        if not (wanted in "iu" and name.removeprefix("reduce_") in ("and", "or", "not", "div")):
             if name in _ELEMENTWISE and (name != "select_n" or len(steps) == 3):
                 return [self._each(name, *steps)]
             if operation := _REDUCTIONS.get(name.removeprefix("reduce_")):
