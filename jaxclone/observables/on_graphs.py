@@ -23,7 +23,7 @@ def node_terms(
 
     Args:
         model: the graph.
-        per_time: one node's term, from its value.
+        per_time: one node's term, from its value. It must be finite.
         at: the label of the only node that counts, or a list of them. Default: all.
         weights: a factor for each node: a dict by label, in which a missing node has 0, or an array
             in the order of ``model.nodes``.

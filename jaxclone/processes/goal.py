@@ -30,6 +30,7 @@ class Goal(Node):
     ):
         self.coordinate = as_node("coordinate", coordinate, "lambda state: number")
         self.home = optional_node("before", before, "lambda state: True or False")
+        self.is_spoilt = model.is_spoilt
         self.has_deadline, self.bar = time is not None, real_dtype().type(0)
         self.deadline = compensated.split(NEVER if time is None else model.timeline.read_end(time))
         jax.eval_shape(lambda state: (self.height(state), self.is_home(state)), model.state_shape())
@@ -53,7 +54,10 @@ class Goal(Node):
         return float(self.deadline.sum(dtype=float)) if self.has_deadline else None
 
     def height(self, state: PyTree) -> Array:
-        return jnp.clip(checks.one_number("coordinate", self.coordinate(state)), -NEVER, NEVER)
+        height = jnp.clip(checks.one_number("coordinate", self.coordinate(state)), -NEVER, NEVER)
+        return (
+            height if self.is_spoilt is None else jnp.where(self.is_spoilt(state), np.nan, height)
+        )
 
     def is_home(self, state: PyTree) -> Array:
         if self.home is None:

@@ -177,15 +177,12 @@ class Graph(JumpProcess):
 
     def jump(self, state: Array, event: Array) -> Array:
         after, numbers = state, jnp.arange(self.sites)
-        for rule, (first, last) in zip(
-            self.rules, itertools.pairwise(self.first_events), strict=True
-        ):
+        bounds = itertools.pairwise(self.first_events)
+        for rule, (first, last) in zip(self.rules, bounds, strict=True):
             if first == last:
                 continue
-            acts, place = (
-                (event >= first) & (event < last),
-                jnp.clip(event - first, 0, last - first - 1),
-            )
+            acts = (event >= first) & (event < last)
+            place = jnp.where(acts, event - first, 0)
             values = self.outcomes(rule)[0][:, self.patterns_in(rule, state, place)]
             for nodes, value in zip(self.ends(rule), values, strict=True):
                 after = jnp.where(acts & (numbers == jnp.asarray(nodes)[place]), value, after)

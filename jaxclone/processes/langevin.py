@@ -19,7 +19,7 @@ from jaxclone._core.reductions import total
 from jaxclone._core.tracing.user_functions import GivenFunction, as_node, explained
 from jaxclone.processes import coordinates
 from jaxclone.processes.diffusion import Diffusion, Noise
-from jaxclone.processes.observable import Observable
+from jaxclone.processes.observable import Observable, Observed
 from jaxclone.processes.process import Process, alone
 
 #: With at most this many coordinates in a bath, the others draw no random numbers.
@@ -172,9 +172,21 @@ class Langevin(Diffusion):
 
     def along_the_path(self, field: Callable[..., PyTree], **parameters: PyTree) -> Observable:
         """The current whose g is ``field(state, time, model=self, **parameters)``."""
-        bare = self.replace(observables={}, init=None)
-        g = Formula(field, model=bare, **parameters)
+        g = Formula(field, model=self.replace(observables={}, init=None), **parameters)
         return Observable(per_displacement=g, time_dependent=self.time_dependent)
+
+    def resolve(self, observable: Observed) -> tuple[Observable, ...]:
+        """A heat is that of the model which is run, so that a sweep may change the force."""
+        g = getattr(observable, "per_displacement", None)
+        if isinstance(g, Formula) and g.function in (heat_field, _entropy_field):
+            own = {name: x for name, x in g.parameters.items() if name != "model"}
+            if np.size(own.get("weights", 0)) not in (1, self.size // 2):
+                raise ValueError(
+                    f"observable is the heat of {np.size(own['weights'])} coordinates, but the "
+                    f"model has {self.size // 2}; make it from this model."
+                )
+            observable = self.along_the_path(g.function, **own)
+        return super().resolve(observable)
 
     def named_observables(self) -> dict[str, Observable]:
         offered = {

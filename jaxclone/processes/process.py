@@ -35,6 +35,8 @@ class Process(Node):
     #: Whether a run looks for overflow in a user's functions.
     is_watched: ClassVar[bool] = True
     rate_bound: Any = None
+    #: None, or a function that is true of the states which only stand for an error in a jump.
+    is_spoilt: Any = None
     time_dependent = False
     period: Any = None
     #: The time at which the functions are evaluated; see ``at``.

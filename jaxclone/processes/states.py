@@ -46,7 +46,7 @@ def require_admitted(model: Process, states: PyTree) -> None:
     """Raise unless the model has each of the states that were passed as ``start``."""
     for row in np.flatnonzero(~Jitted(model).call(_admitted, states))[:1]:
         raise ValueError(
-            f"start has the state {in_brief(take(states, row))}, which is outside the lattice's "
+            f"start has the state {in_brief(take(states, row))}, which is outside the model's "
             "levels or the matrix's rows, or has another number of particles; pass states of this "
             "model. Rows are numbered from 0."
         )

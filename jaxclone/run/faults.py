@@ -27,7 +27,7 @@ _MESSAGES = {
         "and observable lack; pass selection=Pairwise()."
     ),
     Fault.BAD_START: (
-        "init gave a configuration outside the lattice's levels, or with another number of "
+        "init gave a configuration outside the model's levels, or with another number of "
         "particles; make it agree with the model."
     ),
     Fault.OUT_OF_RANGE: (

@@ -181,6 +181,13 @@ def test_what_goes_wrong_in_a_run_is_named(load, changes, message):
         jc.scgf(load(births(**changes)), "birth", 0.1, time=50.0, clones=64)
 
 
+@pytest.mark.slow
+def test_a_broken_event_is_not_taken_for_a_hit(load):
+    model = load(births(events={"e": ("X > 11", {"X": "X - 20"})}))
+    with pytest.raises(ValueError, match="events set a count below 0"):
+        jc.first_passage_time(model, lambda n: -n[0], 0)
+
+
 def test_parameters_are_swept_in_the_native_loop(path_of, tmp_path):
     factory, k = functools.partial(jc.models.from_sbml, path_of(births())), np.array([-0.01, 0.01])
     result = jc.sweep(factory, "X", k, {"b": [1.0, 2.0], "d": 0.2}, time=1500.0)
@@ -246,6 +253,10 @@ REFUSED = {
     "parameter 'b' .* has no value": lambda: births().replace(' value="1"', ""),
     "assignmentRule '[bd]' .* defined by itself": lambda: births(
         assignment_rules={"b": "d", "d": "b"}
+    ),
+    "over 100 deep or": lambda: births(
+        species={"X": 1} | {f"S{n}": 0 for n in range(300)},
+        assignment_rules={f"S{n}": f"S{n + 1}" for n in range(299)},
     ),
     "past 200,000 symbols": lambda: doubling(40),
     "nested over 100 deep": lambda: with_formula("<apply><abs/>" * 9999 + "</apply>" * 9999),

@@ -59,6 +59,23 @@ def test_entropy_production_and_a_heat_whose_scgf_is_infinite():
 
 
 @pytest.mark.slow
+def test_a_sweep_over_the_springs_as_an_accelerator_runs_it(tmp_path):
+    """For a pair, the mean current is (T1 - T2) / 2 times s / (2 + s), with springs s."""
+
+    def pair(s):
+        return jc.Langevin(
+            lambda key: jnp.zeros(2), lambda x: s * (x[::-1] - 2 * x), 1, [2, 1], 0.1
+        )
+
+    springs, options = np.array([0.5, 2.0]), {"time": 200.0, "batched": True, "self_check": False}
+    asked = pair, heat(pair(1.0), [True, False]), 0.0, {"s": springs}
+    result = jc.sweep(*asked, checkpoint=tmp_path / "run", **options)
+    assert_within(result.mean, springs / (2 + springs) / 2, result.mean_stderr, precise_to=0.005)
+    again = jc.sweep(*asked, checkpoint=tmp_path / "run", **options)
+    np.testing.assert_array_equal(again.mean, result.mean)
+
+
+@pytest.mark.slow
 def test_work_on_a_ring_in_si_units():
     """The displacement is Gaussian, with the mean force / friction and twice T / friction."""
     force, friction, temperature, mass = 1e-13, 2e-8, 4e-21, 4e-12

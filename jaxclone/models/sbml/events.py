@@ -60,8 +60,8 @@ class Events(Node):
         triggers, persists = self.triggers(so_far.state) != 0, np.array(self.flags)[:, 1]
         new, waiting = triggers & ~so_far.triggers, so_far.waiting & (triggers | persists)
         values = jnp.where(new[np.array(self.owners)], self.values(so_far.state), so_far.values)
-        is_broken = so_far.is_broken | jnp.any(new & waiting)
-        return _Cascade(so_far.state, triggers, waiting | new, values, so_far.fired, is_broken)
+        broken = so_far.is_broken | jnp.any(new & waiting)
+        return _Cascade(so_far.state, triggers, waiting | new, values, so_far.fired, broken)
 
     def _fired(self, so_far: _Cascade) -> _Cascade:
         """Fire the waiting event of the highest priority; of several, the first in the file."""
@@ -70,6 +70,7 @@ class Events(Node):
         values = jnp.where(np.array(self.flags)[owners, 2], so_far.values, self.values(state))
         acts = (owners == chosen) & so_far.waiting[chosen]
         fits = (values > -0.5) & (values < min(0.25 / np.finfo(real_dtype()).eps, 2**30))
+        fits &= jnp.abs(values - jnp.round(values)) <= 1e-5 * (1 + values)
         for entry, act, value in zip(self.entries, acts, jnp.round(values), strict=True):
             state = jnp.where(
                 act & (np.arange(state.size) == entry), value.astype(state.dtype), state
@@ -104,5 +105,9 @@ def react_with_events(state: Array, event: Array, *, changes: Numbers, events: E
     return events.settled(react(state, event, changes=changes), events.triggers(state) != 0)
 
 
+def is_broken(state: Array) -> Array:
+    return jnp.all(state == -1)
+
+
 def rates_unless_broken(state: Array, *, rates: GivenFunction) -> Array:
-    return jnp.where(jnp.all(state == -1), jnp.nan, rates(state))
+    return jnp.where(is_broken(state), jnp.nan, rates(state))

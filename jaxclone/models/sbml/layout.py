@@ -18,7 +18,7 @@ from jaxclone.models.sbml.forms import is_always_whole, linear_form
 from jaxclone.models.sbml.symbols import AsItRuns, AtTheStart, references_of
 
 _MOST_COUNT = 2**30
-_COUNTING_UNITS = ("", "item", "dimensionless")
+_COUNTING_UNITS = ("", "substance", "item", "dimensionless")
 
 
 def _is_a_count(value: Value) -> bool:
@@ -36,32 +36,16 @@ class Layout:
     """
 
     def __init__(self, start: AtTheStart):
-        self._start, known = start, start.definitions
-        self._setters, reactions = self._assignments_by_target(), known.model.getListOfReactions()
+        self._start, self._rules, model = start, start.definitions.rules, start.definitions.model
+        self._setters, reactions = self._assignments_by_target(), model.getListOfReactions()
         self._reacting = {x.getSpecies() for each in reactions for _, x in references_of(each)}
-        species = [each.getId() for each in known.model.getListOfSpecies()]
-        parameters = [name for name in self._setters if name not in species]
         self._choices: dict[str, list[Any]] = {}
-        self._hold(
-            [name for name in species if name in known.rules or self._is_held(name)] + parameters
-        )
-        for name in parameters:
-            values = [self.scope.formula(*each) for each in self._setters[name]]
-            if not any(each.term for each in values):
-                self._choices[name] = [start.amount(name), *values]
-        self._hold(list(self.entries))
-        self._hold(
-            [x for x in self.entries if x not in known.rules or self._sum_for(x) is not None]
-        )
-        if not self.entries:
-            raise ValueError("no species is a count that can change; add one.")
-        self.sums, self.offsets = (
-            scipy.sparse.eye_array(self.size, format="lil"),
-            np.zeros(self.size),
-        )
-        own = np.zeros(self.size)
+        species = [each.getId() for each in model.getListOfSpecies()]
+        self._choose_entries(species)
+        self.sums = scipy.sparse.eye_array(self.size, format="lil")
+        self.offsets, own = np.zeros((2, self.size))
         for name, entry in self.entries.items():
-            if name in known.rules:
+            if name in self._rules:
                 form: Any = self._sum_for(name)
                 self.sums[[entry]], self.offsets[entry] = form[:-1], form[-1]
             elif name not in self._choices:
@@ -77,14 +61,27 @@ class Layout:
         """Changes of the whole state, from those of the entries that no rule sets."""
         return changes @ self.sums.T
 
+    def _choose_entries(self, species: list[str]) -> None:
+        """The formulas are first read with all the candidates held, which shows their forms."""
+        parameters = [name for name in self._setters if name not in species]
+        candidates = [x for x in species if x in self._rules or self._is_held(x)] + parameters
+        self._hold(candidates)
+        for name in parameters:
+            values = [self.scope.formula(*each) for each in self._setters[name]]
+            if not any(each.term for each in values):
+                self._choices[name] = [self._start.amount(name), *values]
+        self._hold(candidates)
+        self._hold([x for x in candidates if x not in self._rules or self._sum_for(x) is not None])
+        if not self.entries:
+            raise ValueError("no species is a count that can change; add one.")
+
     def _assignments_by_target(self) -> dict[str, list[tuple[Any, Any]]]:
         known, found = self._start.definitions, dict[str, Any]()
         for event in known.model.getListOfEvents():
             for each in (x for x in event.getListOfEventAssignments() if x.isSetMath()):
                 target = known.elements.get(name := each.getVariable())
-                if name in known.rules or not isinstance(
-                    target, libsbml.Species | libsbml.Parameter
-                ):
+                can_be_held = isinstance(target, libsbml.Species | libsbml.Parameter)
+                if name in known.rules or not can_be_held:
                     raise ValueError(
                         f"{named(event)} sets {name!r}; an event may only set a species or a "
                         "parameter that has no rule."
@@ -134,13 +131,10 @@ class Layout:
         model = self._start.definitions.model
         for name in species:
             unit = model.getSpecies(name).getSubstanceUnits() or model.getSubstanceUnits()
-            defined = model.getUnitDefinition(unit or "substance")
-            kinds = (
-                [libsbml.UnitKind_toString(x.getKind()) for x in defined.getListOfUnits()]
-                if defined
-                else [unit]
-            )
-            if other := [kind for kind in kinds if kind not in (*_COUNTING_UNITS, "substance")]:
+            kinds = [unit]
+            if defined := model.getUnitDefinition(unit or "substance"):
+                kinds = [libsbml.UnitKind_toString(x.getKind()) for x in defined.getListOfUnits()]
+            if other := [kind for kind in kinds if kind not in _COUNTING_UNITS]:
                 checks.warn(
                     f"The amount of {name!r} is in units of the {other[0]}, but each unit is taken "
                     "as one molecule. If that is not meant, rescale the model to items."

@@ -11,7 +11,7 @@ import libsbml
 from jaxclone.models.sbml.expressions import ANGLES, Value, applied, constant
 
 #: All the formulas of a file may have this many symbols, and be this deep, once written out.
-_MOST_SYMBOLS, _MOST_DEPTH = 200_000, 150
+_MOST_SYMBOLS, _MOST_DEPTH = 200_000, 100
 
 
 def _by_type(prefix: str, **meanings: Any) -> dict[int, Any]:

@@ -53,9 +53,8 @@ def _changes(reaction: Any, layout: Layout) -> np.ndarray:
             number = constant(reference.getStoichiometry())
         if factor := species.getConversionFactor() or model.getConversionFactor():
             number = applied("multiply", number, scope.meaning(factor))
-        changes[layout.entries[name]] += sign * _whole_constant(
-            number, f"the stoichiometry of {name!r}"
-        )
+        molecules = _whole_constant(number, f"the stoichiometry of {name!r}")
+        changes[layout.entries[name]] += sign * molecules
     return changes
 
 
@@ -121,10 +120,9 @@ def _events(model: Any, layout: Layout) -> running.Events | None:
             found.append(_event(event, layout))
     ranked = [pair for pair in zip(listed, found, strict=True) if pair[0].isSetPriority()]
     for (first, one), (second, other) in itertools.combinations(ranked, 2):
-        known = one.priority.term is None and not is_traced(
-            [one.priority.scale, other.priority.scale]
-        )
-        if known and one.priority == other.priority and one.assigned.keys() & other.assigned.keys():
+        are_tied = not is_traced([one.priority.scale, other.priority.scale])
+        are_tied = are_tied and one.priority == other.priority
+        if are_tied and one.assigned.keys() & other.assigned.keys():
             raise ValueError(
                 f"{named(first)} and {named(second)} set one variable with equal priorities, so "
                 "their order would be random; give them different ones."
@@ -152,13 +150,12 @@ def _observables(model: Any, layout: Layout) -> dict[str, Observable]:
 
 def _warn_of_surprises(model: Any, rates: MassAction | RateLaws, has_events: bool) -> None:
     reactions = list(model.getListOfReactions())
-    for each in (x for x in reactions if x.isSetReversible() and x.getReversible()):
-        if each.getLevel() > 2:
-            checks.warn(
-                f"The file marks {named(each)} as reversible, but its law has only one "
-                "direction, so only that is simulated. Add the other as a reaction of its own."
-            )
-            break
+    # In level 2 a reaction is reversible by default, so the mark may mean nothing.
+    for each in [x for x in reactions if x.getReversible() and model.getLevel() > 2][:1]:
+        checks.warn(
+            f"The file marks {named(each)} as reversible, but its law has only one direction, so "
+            "only that is simulated. Add the other as a reaction of its own."
+        )
     if len(reactions) >= _MANY_REACTIONS and (has_events or isinstance(rates, RateLaws)):
         cause = "The model has events"
         if isinstance(rates, RateLaws):
@@ -190,4 +187,5 @@ def network_of(model: Any, values: Mapping[str, Any]) -> NamedNetwork:
         ]
     reactions = tuple(each.getId() for each in model.getListOfReactions())
     network = NamedNetwork(*functions, observables=_observables(model, layout))
-    return network.replace(species=tuple(layout.entries), reactions=reactions)
+    is_spoilt = None if events is None else Formula(running.is_broken)
+    return network.replace(species=tuple(layout.entries), reactions=reactions, is_spoilt=is_spoilt)

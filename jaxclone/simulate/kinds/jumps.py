@@ -69,10 +69,10 @@ class _NamedChecks(WalkChecks[NamedNetwork]):
     def explain(
         self, model: NamedNetwork, when: str, states: PyTree, found: Mapping[str, PyTree]
     ) -> None:
-        if np.all(states == -1, axis=1).any():
+        if model.is_spoilt is not None and jax.vmap(model.is_spoilt)(states).any():
             raise ValueError(
-                f"{when}, the model's events set a count below 0 or too high for {real_dtype()}, "
-                "or kept setting one another off; mend their assignments or their triggers."
+                f"{when}, the model's events set a count below 0, to a fraction or too high for "
+                f"{real_dtype()}, or kept setting one another off; mend them."
             )
 
 

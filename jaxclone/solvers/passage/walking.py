@@ -77,7 +77,7 @@ class Walking:
         )
         for row in np.flatnonzero(~admitted)[:1]:
             raise ValueError(
-                f"init began {in_the_state(walkers.states, row)}, which is outside the lattice's "
+                f"init began {in_the_state(walkers.states, row)}, which is outside the model's "
                 "levels, or has another number of particles; make it agree with the model."
             )
         return walkers, features

@@ -20,11 +20,8 @@ _MOST_EDGES, _MOST_IDLE = 2**25, 16
 
 def _take_many(model: Graph, rule: GraphRule, state: Array, aim: Array, key: Array) -> Array:
     """Take the rule's events that lead towards the value ``aim`` and outrank their rivals."""
-    ends, patterns, (outcomes, stays) = (
-        model.ends(rule),
-        model.patterns_in(rule, state),
-        model.outcomes(rule),
-    )
+    ends, patterns = model.ends(rule), model.patterns_in(rule, state)
+    outcomes, stays = model.outcomes(rule)
     old, new = jnp.stack([state[nodes] for nodes in ends]), outcomes[:, patterns]
     helps = jnp.sum(new == aim, axis=0) > jnp.sum(old == aim, axis=0)
     if rule.ends == 1:  # The way may lead through other values.
