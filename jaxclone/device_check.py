@@ -51,6 +51,11 @@ def _products() -> tuple[jc.MarkovChain, jc.Observable]:
     return chain, jc.Observable(per_time=jnp.mean)
 
 
+def _epidemic() -> tuple[jc.Graph, str, float]:
+    path = np.eye(6, k=1) + np.eye(6, k=-1)
+    return jc.models.sis(path, 0.8, field=0.2), "infections", 0.4
+
+
 def _driven() -> jc.JumpProcess:
     def rates(state: Array, time: Array) -> Array:
         return 1 + jnp.sin(time)[None]
@@ -77,6 +82,11 @@ def cases() -> Iterator[Case]:
     # Euler's steps leave the SCGF of this observable exact.
     diffusion = jc.models.ornstein_uhlenbeck(), "position", 0.5
     yield Case("a diffusion", *diffusion, usual | {"self_check": False}, lambda k: k**2 / 2)
+    # So do BAOAB's, but for a share dt^2 / 12.
+    spring = jc.Langevin(lambda key: 0.0, jnp.negative, 1.0, 1.0, 0.02)
+    inertial = spring, jc.Observable(per_time=lambda state: state[0]), 0.3
+    yield Case("a particle with inertia", *inertial, usual | {"self_check": False}, np.square)
+    yield Case("an epidemic on a graph", *_epidemic(), array)
     yield Case("a rate that depends on time", _driven(), "activity", 0.5, usual, np.expm1)
     yield Case("a chain on a ring", jc.models.ring_walk(5, 0.7), "occupation", 0.5, usual)
     yield Case("a chain of matrix products", *_products(), 1.0, usual, lambda k: k + k * 2.0**-12)
@@ -95,6 +105,7 @@ def kernel_cases() -> Iterator[Case]:
     guided = usual | {"guide": guide}
     yield Case("Glauber, 64 sites, with a guide", spins, "activity", 0.1, guided, _glauber)
     network = m.reaction_network([[1], [-1]], [3.0, 1.0], [2], capacity=12)
+    yield Case("an epidemic on a graph", *_epidemic(), usual)
     yield Case("a reaction network", network, "activity", 0.3, usual)
     yield Case("a matrix", jc.JumpProcess.from_matrix(_RATES), "activity", 0.5, long)
 

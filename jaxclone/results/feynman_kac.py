@@ -84,8 +84,10 @@ class Measures(Tabular):
         with np.errstate(divide="ignore"):
             pooled = top + np.log(np.mean(np.exp(self.log_normalizer - top), axis=0))
         columns, errors = {"time": self.times, "log_normalizer": pooled}, self.mu_stderr
+        nodes = getattr(self, "settings", {}).get("nodes", ())
         for name, values in self.mu.items():
-            columns |= under_a_free_name(name, "measure_", columns, shape, values, errors[name])
+            pair = values, errors[name]
+            columns |= under_a_free_name(name, "measure_", columns, shape, *pair, nodes=nodes)
         return columns
 
 

@@ -209,8 +209,10 @@ class Result(Diagnosed):
         for name in self.final:
             extras[f"final_{name}"] = self.final[name], self.final_stderr[name]
             extras[f"bulk_{name}"] = self.bulk[name], self.bulk_stderr[name]
+        shape = np.shape(self.value)
         for name, pair in extras.items():
-            columns |= under_a_free_name(name, "measure_", columns, np.shape(self.value), *pair)
+            nodes = () if name in ("mean", "variance") else self.settings.get("nodes", ())
+            columns |= under_a_free_name(name, "measure_", columns, shape, *pair, nodes=nodes)
         return columns | self._verdicts()
 
     def columns(self) -> Columns:

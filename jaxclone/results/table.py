@@ -5,7 +5,7 @@ import html
 import io
 import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import jax
@@ -136,23 +136,37 @@ def _as_text(cell: Any) -> Any:
 
 
 def under_a_free_name(
-    name: str, prefix: str, taken: Container[str], shape: tuple[int, ...], *arrays: npt.ArrayLike
+    name: str,
+    prefix: str,
+    taken: Container[str],
+    shape: tuple[int, ...],
+    *arrays: npt.ArrayLike,
+    nodes: Sequence[object] = (),
 ) -> Columns:
     """The columns of values and perhaps their errors, with the prefix if a name is taken."""
     columns: Columns = {}
     for values, suffix in zip(arrays, ("", "_stderr"), strict=False):
-        columns |= components(name, values, shape, suffix)
+        columns |= components(name, values, shape, suffix, nodes)
     if any(column in taken for column in columns):
-        return under_a_free_name(f"{prefix}{name}", prefix, taken, shape, *arrays)
+        return under_a_free_name(f"{prefix}{name}", prefix, taken, shape, *arrays, nodes=nodes)
     return columns
 
 
 def components(
-    name: str, values: npt.ArrayLike, shape: tuple[int, ...], suffix: str = ""
+    name: str,
+    values: npt.ArrayLike,
+    shape: tuple[int, ...],
+    suffix: str = "",
+    nodes: Sequence[object] = (),
 ) -> Columns:
-    """One column for an array of the table's shape, or one for each entry of its further axes."""
+    """One column for an array of the table's shape, or one for each entry of its further axes.
+
+    A vector with an entry for each of a graph's ``nodes`` has their labels in place of numbers.
+    """
     values = np.asarray(values)
     if values.shape == shape:
         return {name + suffix: values}
-    flat = values.reshape(*shape, -1)
-    return {f"{name}_{index}{suffix}": flat[..., index] for index in range(flat.shape[-1])}
+    flat, labels = values.reshape(*shape, -1), dict.fromkeys(map(str, nodes))
+    is_by_node = values.shape == (*shape, len(nodes)) and len(labels) == len(nodes)
+    ends = labels if is_by_node else range(flat.shape[-1])
+    return {f"{name}_{end}{suffix}": flat[..., index] for index, end in enumerate(ends)}

@@ -188,10 +188,11 @@ def test_a_broken_event_is_not_taken_for_a_hit(load):
         jc.first_passage_time(model, lambda n: -n[0], 0)
 
 
-def test_parameters_are_swept_in_the_native_loop(path_of, tmp_path):
+@pytest.mark.parametrize("loop", [None, pytest.param("array", marks=pytest.mark.slow)])
+def test_parameters_are_swept_on_each_back_end(path_of, loop):
     factory, k = functools.partial(jc.models.from_sbml, path_of(births())), np.array([-0.01, 0.01])
-    result = jc.sweep(factory, "X", k, {"b": [1.0, 2.0], "d": 0.2}, time=1500.0)
-    assert result.settings["loop"] == "native" and result.settings["species"] == ["X"]
+    result = jc.sweep(factory, "X", k, {"b": [1.0, 2.0], "d": 0.2}, time=1500.0, loop=loop)
+    assert result.settings["loop"] == (loop or "native") and result.settings["species"] == ["X"]
     assert_within(result.value, np.outer([1, 2], k / (0.2 - k)), result.stderr, precise_to=4e-4)
 
 

@@ -74,6 +74,16 @@ def test_each_back_end(options, tmp_path):
     assert jc.load(tmp_path / "saved").settings["nodes"] == ["c", "a", "b", 7, [0, 1], "alone"]
 
 
+@pytest.mark.slow
+def test_a_measure_keeps_the_labels_in_its_columns():
+    """Alone, a node is up for 0.25 / 1.25 of the time. The other has a neighbour to infect it."""
+    model = jc.models.sis(nx.DiGraph([(1, 0)]), 5.0, field=0.25)
+    result = jc.scgf(model, "activity", 0.0, measure={"up": lambda state: state}, time=200.0)
+    columns = result.columns()
+    assert_within(columns["final_up_1"], 0.2, columns["final_up_1_stderr"], precise_to=0.005)
+    assert columns["final_up_0"] > 0.3
+
+
 def test_all_forms_of_a_graph_agree():
     weights = nx.to_numpy_array(SMALL)
     table = pd.DataFrame(weights, list("uvwxyz"), list("uvwxyz")).iloc[:, ::-1]

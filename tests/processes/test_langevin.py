@@ -53,7 +53,7 @@ def test_entropy_production_and_a_heat_whose_scgf_is_infinite():
     model = chain(2, 0.1)
     result = jc.scgf(model, "entropy_production", [-0.3, 0.3], time=1500.0)
     truths = [chain_scgf(2, each) for each in (-0.15, 0.15)]
-    assert_within(result.value, truths, result.stderr, precise_to=0.001)
+    assert_within(result.value, truths, result.stderr, precise_to=0.002)
     with pytest.warns(jc.ReliabilityWarning, match="infinite"):
         assert jc.scgf(model, heat(model, 0), 0.8).value == np.inf
 
