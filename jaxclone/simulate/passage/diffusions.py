@@ -6,10 +6,12 @@ bridge. Without it, the bias would go as the root of dt.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxclone._core import streams
 from jaxclone._core.pytrees import Array, PyTree, flat, real
@@ -17,13 +19,18 @@ from jaxclone._core.reductions import total
 from jaxclone._core.tracing.identity import varies
 from jaxclone.processes.diffusion import Diffusion
 from jaxclone.processes.goal import Goal
+from jaxclone.processes.langevin import Langevin
 from jaxclone.simulate.dynamics.diffusive import dithered
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.passage.legs import Ending, Limits, Motion, Walkers
 from jaxclone.simulate.passage.steps import StepLegs
 
+Stepped = TypeVar("Stepped", bound=Diffusion)
+#: Gauss's rule with this many points gives a potential from its force, exactly up to degree 8.
+_GAUSS_POINTS = 4
 
-class DiffusionLegs(StepLegs[Diffusion]):
+
+class DiffusionLegs(StepLegs[Stepped]):
     @property
     def tick_time(self) -> float:
         return float(self.model.dt)
@@ -62,8 +69,23 @@ class DiffusionLegs(StepLegs[Diffusion]):
         return after, jnp.where(jnp.isfinite(total(moved)), ending, Ending.BROKEN)
 
 
-class LangevinLegs(DiffusionLegs):
+class LangevinLegs(DiffusionLegs[Langevin]):
     """A position has no noise of its own, so it hardly ever crosses and returns within a step."""
+
+    def features(self, state: PyTree) -> Array:
+        """They include the energy. With little friction it is the slow variable, which decides.
+
+        The potential is the work along a straight line from a start.
+        """
+        model, (x, unravel) = self.model, ravel_pytree(state[0])
+        way = x - flat(model.start(streams.example_key())[0])
+        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        forces = (model.force_at(unravel(x - float(1 - each) / 2 * way)) for each in points)
+        mean_force = sum(
+            float(share) / 2 * force for share, force in zip(weights, forces, strict=True)
+        )
+        energy = total(model.each("mass", state[0]) * flat(state[1]) ** 2 / 2 - mean_force * way)
+        return jnp.append(super().features(state), jnp.where(jnp.isfinite(energy), energy, 0))
 
     def _reads_velocities(self) -> bool:
         x, v = self.model.state_shape()

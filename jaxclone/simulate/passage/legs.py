@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxclone._core import compensated
-from jaxclone._core.pytrees import Array, Node, PyTree, real
+from jaxclone._core.pytrees import Array, Node, PyTree, flat, real
 from jaxclone.processes.goal import Goal
 from jaxclone.processes.observable import Observable
 from jaxclone.processes.process import Model
@@ -17,6 +17,7 @@ from jaxclone.simulate.problem import Problem
 
 #: What is left of the time joins this leg, if it exceeds the span by less than this factor.
 _LAST_SPAN = 1.001
+_MOST_PLAIN_FEATURES, _LARGE_ARRAY = 128, 16
 
 
 class Ending(enum.IntEnum):
@@ -90,6 +91,20 @@ class Legs(Node, Generic[Model]):
 
     def move(self, walkers: Walkers, limits: Limits, layout: Layout, seed: Array) -> Motion:
         raise NotImplementedError
+
+    def features(self, state: PyTree) -> Array:
+        """The numbers from which a better coordinate may be mixed.
+
+        They are the state's own, unless it has many; and a few averages over each large array.
+        """
+        found = [flat(state)] * (flat(state).size <= _MOST_PLAIN_FEATURES)
+        for leaf in map(real, jax.tree.leaves(state)):
+            if leaf.size > _LARGE_ARRAY:
+                beside = (leaf * jnp.roll(leaf, 1, axis) for axis in range(leaf.ndim))
+                found.append(jnp.stack([jnp.mean(each) for each in (leaf, leaf * leaf, *beside)]))
+            elif flat(state).size > _MOST_PLAIN_FEATURES:
+                found.append(leaf.ravel())
+        return jnp.concatenate(found)
 
     def plain_problem(self) -> Problem[Model]:
         """The model with no tilt, and with the goal's functions as its measures."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclone._core.pytrees import Array, PyTree, flat, real
+from jaxclone._core.pytrees import Array, PyTree, real
 from jaxclone._core.reductions import total
 from jaxclone.processes.goal import NEVER
 from jaxclone.simulate.problems import Varying
@@ -26,19 +26,6 @@ MOST_ENTRIES = 2**20
 MOST_LEVELS, _TABLE_SIZES = 255, (2**16, 2 * MOST_ENTRIES)
 #: A log is stored as a 16-bit number of these steps.
 _LOG_STEP = 1 / 32
-_MOST_PLAIN_FEATURES, _LARGE_ARRAY = 128, 16
-
-
-def features_of(state: PyTree) -> Array:
-    """A state's own numbers, unless it has many; and a few averages over each large array."""
-    found = [flat(state)] * (flat(state).size <= _MOST_PLAIN_FEATURES)
-    for leaf in map(real, jax.tree.leaves(state)):
-        if leaf.size > _LARGE_ARRAY:
-            beside = (leaf * jnp.roll(leaf, 1, axis) for axis in range(leaf.ndim))
-            found.append(jnp.stack([jnp.mean(each) for each in (leaf, leaf * leaf, *beside)]))
-        elif flat(state).size > _MOST_PLAIN_FEATURES:
-            found.append(leaf.ravel())
-    return jnp.concatenate(found)
 
 
 def rounded_logs(logs: np.ndarray) -> np.ndarray:
@@ -108,8 +95,9 @@ class Score(NamedTuple):
     def rungs(self, heights: Array) -> Array:
         return _rank(self.levels, heights)
 
-    def log_chance(self, states: PyTree, rungs: Array, left: Array | None) -> Array:
-        features = jax.vmap(features_of, out_axes=1)(states) - self.axes.centre[:, None]
+    def log_chance(self, features: Array, rungs: Array, left: Array | None) -> Array:
+        """The clones are on the last axis of the features."""
+        features -= self.axes.centre[:, None]
         index = rungs
         if left is not None:
             index += self.shape[1] * _rank(self.slice_ends, left)

@@ -16,6 +16,7 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -155,7 +156,8 @@ def _split(
     ledger = list(map(compensated.add_parts, population.clones.ledger, entries))
 
     rungs, left = score.rungs(walkers.heights), legs.time_left(walkers)
-    log_scores = score.log_chance(walkers.states, rungs, left if legs.goal.has_deadline else None)
+    features = jax.vmap(legs.features, out_axes=1)(walkers.states)
+    log_scores = score.log_chance(features, rungs, left if legs.goal.has_deadline else None)
     is_home = has_cycles & (log_scores <= score.log_usual + np.log(HOME_FACTOR))
     is_counted = clones.is_counted | (is_home & (number + 1 >= model.settling))
     is_over = (number + 1 >= model.settling + model.window) & (is_home | ~is_counted)

@@ -20,7 +20,6 @@ from jaxclone.run.options import Options
 from jaxclone.simulate.engines.layout import Layout
 from jaxclone.simulate.passage.legs import Ending, Leg, Legs, Limits, Walkers
 from jaxclone.simulate.support import choose_loop
-from jaxclone.solvers.passage.score import features_of
 
 #: A trial has about this many numbers in all its states, within these numbers of clones.
 _TRIAL_NUMBERS, _TRIAL_CLONES = 2**20, (256, 4096)
@@ -46,14 +45,14 @@ class Pace(NamedTuple):
 def _start(_: None, legs: Legs, seed: Array, *, clones: int) -> tuple[Walkers, Array, Array]:
     walkers = jax.vmap(legs.start)(streams.as_key(streams.derive(seed, 0, clones)))
     admitted = jnp.asarray(jax.vmap(legs.model.admits)(walkers.states))
-    return walkers, jax.vmap(features_of)(walkers.states), admitted
+    return walkers, jax.vmap(legs.features)(walkers.states), admitted
 
 
 def _take(
     _: None, legs: Legs, walkers: Walkers, pace: Pace, seed: Array, *, layout: Layout
 ) -> tuple[Leg, Array]:
     leg = legs.take(walkers, Limits(pace.ticks, pace.span, NEVER), layout, seed)
-    return leg, jax.vmap(features_of)(leg.walkers.states)
+    return leg, jax.vmap(legs.features)(leg.walkers.states)
 
 
 def _overflows(_: None, subject: ranges.Subject, states: PyTree) -> Array:
