@@ -122,8 +122,8 @@ def first_passage_time(
         >>> import jaxclone as jc
         >>> counts = jc.models.reaction_network([[1], [-1]], rates=[1.0, 0.025], start=[40])
         >>> wait = jc.first_passage_time(counts, lambda n: n[0], 80, tolerance=0.1)
-        >>> round(float(wait.log_value))
-        18
+        >>> f"{wait.value:.0e}"
+        '1e+08'
     """
     request = _request(model, coordinate, None, start)
     goal, sizes = Goal(model, coordinate), _sizes(model, tolerance, budget, clones, replicas)
