@@ -54,7 +54,7 @@ class Landmarks:
         most = int(min(self._steps_for(_MOST_NUMBERS), self._width**2))
         while self.unfinished and self.steps < most:
             before = survey(point, self.states).staying.max()
-            self._walk(point, min(_GROWTH * self.steps, most))
+            self._walk(point, most if 2 * _GROWTH * self.steps > most else _GROWTH * self.steps)
             self.unfinished &= bool(survey(point, self.states).staying.max() > before)
 
 

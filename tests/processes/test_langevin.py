@@ -123,12 +123,18 @@ def test_the_other_well_is_found():
 
 
 @pytest.mark.slow
-def test_kramers_escape():
-    """At a friction that is not small, Kramers' rate is right but for terms in T / barrier."""
-    model = spring(0.1, init=lambda key: -1.0, force=lambda x: x - x**3, temperature=0.0125)
-    result = jc.first_passage_time(model, lambda s: s[0], 0.8, tolerance=0.05)
-    rate = (np.sqrt(1.25) - 0.5) * np.sqrt(2) / (2 * np.pi) * np.exp(-20)
-    assert_within(result.rate / rate, 0.98, result.relative_stderr, precise_to=0.06)
+@pytest.mark.parametrize("friction", [1.0, 0.02])
+def test_kramers_escape(friction):
+    """The rate is that of Mel'nikov and Meshkov, but for terms in T / barrier."""
+    well = {"init": lambda key: -1.0, "force": lambda x: x - x**3, "temperature": 0.0125}
+    result = jc.first_passage_time(
+        spring(friction=friction, **well), lambda s: s[0], 0.8, tolerance=0.05
+    )
+    loss, squares = friction * 4 / 3 / 0.0125, np.linspace(0, 10, 2001) ** 2 + 0.25
+    depletion = np.exp(np.trapezoid(np.log1p(-np.exp(-loss * squares)) / squares, dx=0.005) / np.pi)
+    rate = depletion * (np.hypot(1, friction / 2) - friction / 2) / np.sqrt(2) / np.pi * np.exp(-20)
+    assert_within(result.rate / rate, 1, result.relative_stderr, precise_to=0.06)
+    assert result.jumps < 2e9
 
 
 @pytest.mark.slow

@@ -29,6 +29,8 @@ _ROUGHNESS, _ROUGHNESS_OF_SHORT_LEGS = 0.3, 1.2
 #: The factor within which a roughness is accepted.
 _LEEWAY = 2.5
 MOST_TICKS = 2**14
+#: A leg copies and reads the whole state. This many of its numbers take as long as a tick.
+_NUMBERS_A_TICK = 8
 #: A deadline is at least this many legs away, but for the scout's.
 _LEAST_LEGS = 128
 #: The usual legs of an exploration, and the most.
@@ -91,6 +93,7 @@ class _Round(NamedTuple):
     leg_ticks: float
     flow: float
     has_expired: bool
+    setup_ticks: float  # as many as take the time that a leg costs by itself
 
     @property
     def best_factor(self) -> float:
@@ -98,7 +101,8 @@ class _Round(NamedTuple):
         assert self.fitted is not None
         if np.isnan(self.fitted.roughness):
             return max(self.fitted.legs / 32, 1)
-        aim = _ROUGHNESS + (_ROUGHNESS_OF_SHORT_LEGS - _ROUGHNESS) / (1 + self.leg_ticks**2)
+        length = self.leg_ticks / self.setup_ticks
+        aim = _ROUGHNESS + (_ROUGHNESS_OF_SHORT_LEGS - _ROUGHNESS) / (1 + length**2)
         return aim / max(self.fitted.roughness, 1e-9)
 
 
@@ -191,7 +195,8 @@ class Explorer:
         fitted = fit(explored, goal, outing.pace, bool(number)) if explored.hits.any() else None
         sizes = explored.hits.size, explored.ticks / taken.masses.size, explored.flow
         axes = None if number else slow_axes(explored)
-        return _Round(outing.pace, explored.levels, axes, fitted, *sizes, explored.has_expired)
+        ends = explored.has_expired, max(self.legs.model.size / _NUMBERS_A_TICK, 1)
+        return _Round(outing.pace, explored.levels, axes, fitted, *sizes, *ends)
 
     def _promise(self, explored: Explored) -> float:
         """An estimate that is rough, but seldom far too high."""
@@ -210,7 +215,7 @@ class Explorer:
 
     def _first_pace(self) -> Pace:
         """A leg's own cost grows with the state, so it starts with the ticks to pay for that."""
-        legs, ticks, span = self.legs, max(self.legs.model.size // 8, 2) | 1, NEVER
+        legs, ticks, span = self.legs, max(self.legs.model.size // _NUMBERS_A_TICK, 2) | 1, NEVER
         if legs.model.time_dependent and not legs.tick_time:
             span = 4 * ticks * kind_of(legs.model).time_scale(legs.model).jump_time
         if not legs.goal.has_deadline:
