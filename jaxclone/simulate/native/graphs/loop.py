@@ -171,7 +171,7 @@ class _Loop:
 
     def _queue(self, lane: Index, node: Index, sums: Sequence[Number]) -> None:
         queue, place = self.space.queue, self.queued.value
-        queue.nodes[place], queue.lanes[place] = node, lane
+        queue.places[place] = node * self.lanes + lane
         queue.values[place] = self.space.values.stored(node * self.lanes + lane)
         for queued, kept in zip(queue.sums, sums, strict=True):
             queued[place] = kept
@@ -244,13 +244,16 @@ class _Loop:
         )
         # Beyond the queue's end are nodes and values of earlier ticks, which are safe to look up.
         for first in each(0, count, self.lanes):
-            nodes, values, *sums = (
-                part.stored(first, self.lanes) for part in (queue.nodes, queue.values, *queue.sums)
+            places, values, *sums = (
+                part.stored(first, self.lanes) for part in (queue.places, queue.values, *queue.sums)
             )
-            queue.rates[first], queue.excess[first] = self._exit_rates(nodes, values, sums)
+            queue.rates[first], queue.excess[first] = self._exit_rates(
+                places // self.lanes, values, sums
+            )
         changed = Variable(0)
         for place in each(0, count):
-            slot, lane = shape.first_leaf + queue.nodes[place], queue.lanes[place]
+            node, lane = queue.places[place] // self.lanes, queue.places[place] & (self.lanes - 1)
+            slot = shape.first_leaf + node
             pair = stack([queue.rates.stored(place), queue.excess.stored(place)])
             same = as_bits(sum_trees.get_lower(trees, slot, lane) == pair) == 3
             sum_trees.put_lower(trees, slot, lane, pair)

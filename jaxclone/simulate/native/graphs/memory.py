@@ -80,10 +80,10 @@ class Given(NamedTuple, Generic[Held]):
 class Queue(NamedTuple):
     """The nodes whose rates may have changed in this tick, for all the lanes together."""
 
-    nodes: Buffer
-    lanes: Buffer
+    places: Buffer  # node * lanes + lane
     values: Buffer
-    slots: Buffer  # in the trees, of those that did change
+    lanes: Buffer  # of those that did change, and their slots in the trees
+    slots: Buffer
     sums: list[Buffer]
     rates: Buffer  # the tilted exit rates, which are worked out from those
     excess: Buffer
