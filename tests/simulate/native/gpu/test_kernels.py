@@ -44,7 +44,7 @@ KINDS = (
     "pairs on a ring",
     "pairs, terms and disorder",
     "an epidemic with a guide",
-    "particles on a graph",
+    "swaps on a graph",
 )
 ONE_OF_EACH = "exclusion", "terms and disorder", "a network with a table", "clusters"
 
@@ -59,7 +59,7 @@ def starts(problem, clones):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", KINDS)
+@pytest.mark.parametrize("case", [*KINDS, "particles on a graph"])
 def test_jumps_and_potentials_match_the_plain_model(gpu, case):
     compare_with_the_plain_model(case, fused=True)
 
