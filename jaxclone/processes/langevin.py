@@ -133,7 +133,8 @@ class Langevin(Diffusion):
         noise = Noise(spread[:, None] * _columns(v.size, self.baths) if self.baths else spread)
 
         def shift(pull: Array) -> Array:
-            return noise.kicks(pull[v.size :] + pull[: v.size] * (dt / 2))
+            each = spread * (pull[v.size :] + pull[: v.size] * (dt / 2))
+            return jnp.stack([each[bath] for bath in self.baths]) if self.baths else each
 
         log_ratio: Scalar = 0.0
         if pull is not None:
