@@ -120,10 +120,8 @@ def against_tams() -> None:
     if importlib.util.find_spec("pytams") is None:
         sys.exit("This benchmark needs pyTAMS; pip install pytams.")
     command = [sys.executable, HERE / "tams.py", str(_TAMS_PATHS)]
-    truth, (printed, seconds) = (
-        passage_cases.double_well().truth,
-        timed(subprocess.check_output, command),
-    )
+    printed, seconds = timed(subprocess.check_output, command)
+    truth = passage_cases.double_well().truth
     spread = np.sqrt(-np.log(truth) / _TAMS_PATHS)
     print(f"pyTAMS: {float(printed) / truth:.2f} +- {spread:.2f} of the truth in {seconds:.0f} s\n")
     _compare("double_well", spread, seconds)

@@ -17,7 +17,7 @@ def split(value: Scalar) -> PyTree:
 
 
 def add_parts(pair: PyTree, increment: Array) -> tuple[Array, Array]:
-    """Knuth's two-sum, which carries the rounding error into the low part."""
+    """Add to a pair by Knuth's two-sum, which carries the rounding error into the low part."""
     high, low = pair[0], pair[1]
     total = high + increment
     arrived = total - high
@@ -27,7 +27,7 @@ def add_parts(pair: PyTree, increment: Array) -> tuple[Array, Array]:
 
 
 def add(pair: Array, increment: Array) -> Array:
-    """The same on a first axis, and for a sum that may become infinite."""
+    """Add to a pair that lies on a first axis. The sum may become infinite."""
     total = pair[0] + increment
     return jnp.where(
         jnp.isfinite(total),

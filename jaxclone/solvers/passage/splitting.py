@@ -38,10 +38,11 @@ from jaxclone.solvers.passage.score import HOME_FACTOR, Score
 from jaxclone.solvers.passage.walking import Pace, explain
 
 #: Once what is still to come is below this share of the hits, a population plays Russian roulette.
-#: The share grows, up to the second number, with the time by which a run is overdue: clones that
-#: wait in a well are dear.
+#: Once a run takes longer than expected, the share grows, up to the second number. Otherwise a few
+#: clones that wait in a well would take most of the time.
 _ROULETTE_SHARE, _MOST_ROULETTE_SHARE = 0.05, 0.25
-#: Legs of up to this many ticks do not repay passing the clones through a tile, so theirs is wider.
+#: For legs of up to this many ticks, refilling a tile costs more than the cache saves. So their
+#: tile is wider, by the second number.
 _SHORT_LEG, _WIDER_TILE = 3, 16
 
 
@@ -70,7 +71,11 @@ class Lane(NamedTuple):
 
 
 class Splitting(Process):
-    """The last three arguments are numbers of legs. With no cycles, the last two are 0."""
+    """The model whose step is one leg of every clone.
+
+    ``usual`` is the number of legs that a run is expected to take. ``settling`` and ``window`` are
+    numbers of legs too, and both are 0 if there are no cycles.
+    """
 
     _static = (*Process._static, "has_short_legs")
     timeline, is_watched = WholeSteps(), False

@@ -149,7 +149,7 @@ class Explorer:
         return self._summary(last, own, pace, is_finished=True)
 
     def _summary(self, last: list[_Round], own: _Round, pace: Pace, is_finished: bool) -> Trials:
-        """``pace`` is about the best for the last runs."""
+        """Sum up the trials. The last runs get legs of about the length of ``pace``."""
         flat = Fitted(Score.flat(self.features), 1, 0.0, 0.0, np.nan, False)
         first, second, plain = (each.fitted or flat for each in (*last, own))
         ratio = _length(last[0].pace, self.legs) / _length(pace, self.legs)
