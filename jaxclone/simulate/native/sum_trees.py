@@ -93,13 +93,13 @@ def put_lower(trees: Trees, slot: Index, lane: Index, pair: Number) -> None:
     trees.lower[2 * (lane * trees.shape.stride + slot)] = pair
 
 
-def get_lower(trees: Trees, slot: Index, lane: Index) -> Number:
-    return trees.lower.stored(2 * (lane * trees.shape.stride + slot), 2)
-
-
 def sum_of_children(trees: Trees, slot: Index, lane: Index) -> Number:
-    first = 2 * (lane * trees.shape.stride + trees.shape.first_child(slot))
-    element = trees.lower.element
+    return sum_from(trees, lane * trees.shape.stride + trees.shape.first_child(slot))
+
+
+def sum_from(trees: Trees, start: Index) -> Number:
+    """The sum of the node that begins so many pairs into ``lower``."""
+    first, element = 2 * start, trees.lower.element
     twos = _in_turn([trees.lower.read(first + 4 * n, 4, element) for n in range(FAN // 2)])
     return twos[:2] + twos[2:]
 

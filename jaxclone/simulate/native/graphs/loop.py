@@ -35,6 +35,7 @@ from jaxclone.simulate.native.compiler.routines import Call
 from jaxclone.simulate.native.descent import Descent
 from jaxclone.simulate.native.graphs.evaluation import node_rates
 from jaxclone.simulate.native.graphs.memory import Counts, Given, Sizes, space_in
+from jaxclone.simulate.native.graphs.renewal import Renewal
 from jaxclone.simulate.native.sum_trees import Shape
 
 #: With more values, a table is read lane by lane.
@@ -235,38 +236,15 @@ class _Loop:
         self._set(lane, node, given.outcomes[outcome])
 
     def _renew(self) -> None:
-        """The leaves of the nodes in the queue, and all that is above those that changed."""
-        queue, trees, shape, count = (
-            self.space.queue,
-            self.space.trees,
-            self.shape,
-            self.queued.value,
-        )
+        """Renew the leaves of the nodes in the queue, and all that is above those that changed."""
+        queue, renewal = self.space.queue, Renewal(self.space.trees, self.space.lists)
         # Beyond the queue's end are nodes and values of earlier ticks, which are safe to look up.
-        for first in each(0, count, self.lanes):
+        for first in each(0, self.queued.value, self.lanes):
             places, values, *sums = (
                 part.stored(first, self.lanes) for part in (queue.places, queue.values, *queue.sums)
             )
-            queue.rates[first], queue.excess[first] = self._exit_rates(
-                places // self.lanes, values, sums
-            )
-        changed = Variable(0)
-        for place in each(0, count):
-            node, lane = queue.places[place] // self.lanes, queue.places[place] & (self.lanes - 1)
-            slot = shape.first_leaf + node
-            pair = stack([queue.rates.stored(place), queue.excess.stored(place)])
-            same = as_bits(sum_trees.get_lower(trees, slot, lane) == pair) == 3
-            sum_trees.put_lower(trees, slot, lane, pair)
-            queue.slots[changed.value], queue.lanes[changed.value] = slot, lane
-            changed.value += as_count(~same)
-        for _ in each(1, shape.depth):
-            for place in each(0, changed.value):
-                slot, lane = shape.parent(queue.slots[place]), queue.lanes[place]
-                queue.slots[place] = slot
-                sum_trees.put_lower(trees, slot, lane, sum_trees.sum_of_children(trees, slot, lane))
-        for place in each(0, changed.value):
-            slot, lane = shape.parent(queue.slots[place]), queue.lanes[place]
-            sum_trees.put_top(trees, slot, lane, sum_trees.sum_of_children(trees, slot, lane))
+            renewal.offer(first, places, *self._exit_rates(places // self.lanes, values, sums))
+        renewal.finish(queue.places, self.queued.value)
 
     def run(self, first: Number) -> None:
         """Advance the vector of clones that begins with that one."""

@@ -15,6 +15,7 @@ from jaxclone.simulate.native.clocks import Tally
 from jaxclone.simulate.native.compiler.buffers import Buffer, Held
 from jaxclone.simulate.native.compiler.numbers import Index
 from jaxclone.simulate.native.graphs.formulas import Formulas
+from jaxclone.simulate.native.graphs.renewal import Lists
 from jaxclone.simulate.native.sum_trees import Shape, Trees
 
 
@@ -82,11 +83,7 @@ class Queue(NamedTuple):
 
     places: Buffer  # node * lanes + lane
     values: Buffer
-    lanes: Buffer  # of those that did change, and their slots in the trees
-    slots: Buffer
     sums: list[Buffer]
-    rates: Buffer  # the tilted exit rates, which are worked out from those
-    excess: Buffer
 
 
 class Space(NamedTuple):
@@ -96,6 +93,7 @@ class Space(NamedTuple):
     values: Buffer  # (nodes, lanes)
     sums: list[Buffer]  # each (nodes, lanes)
     queue: Queue
+    lists: Lists
     trees: Trees
 
 
@@ -109,8 +107,10 @@ def scratch_rows(sizes: Sizes, shape: Shape, counts: Counts) -> list[Index]:
     return [
         *(1, 1, counts.tally.rows, rows(sizes.nodes)),
         *[rows(sizes.nodes, counts.sum_dtype)] * sums,
-        *[rows(queued)] * 4,
-        *[rows(queued, counts.dtype)] * (sums + 2),
+        *[rows(queued)] * 2,
+        *[rows(queued, counts.dtype)] * sums,
+        *[rows(queued)] * 3,
+        rows(2 * queued, counts.dtype),
         *Trees.rows(shape, counts.dtype),
     ]
 
@@ -124,7 +124,8 @@ def space_in(scratch: Any, worker: Index, given: Given, counts: Counts) -> Space
 
     (chosen,), draws, times = take(1, np.int32), next(parts), next(parts)
     (values,), kept = take(1, np.int32), take(sums, counts.sum_dtype)
-    queue = Queue._make([*take(4, np.int32), take(sums, counts.dtype), *take(2, counts.dtype)])
+    queue = Queue._make([*take(2, np.int32), take(sums, counts.dtype)])
+    lists = Lists(*take(3, np.int32), *take(1, counts.dtype))
     trees = Trees.inside(list(parts), given.shape, counts.dtype)
     times = clocks.in_room(times, counts.dtype)
-    return Space(chosen, draws.view(times.dtype), times, values, kept, queue, trees)
+    return Space(chosen, draws.view(times.dtype), times, values, kept, queue, lists, trees)
