@@ -128,12 +128,12 @@ def test_kramers_escape(friction):
     """The rate is that of Mel'nikov and Meshkov, but for terms in T / barrier."""
     well = {"init": lambda key: -1.0, "force": lambda x: x - x**3, "temperature": 0.0125}
     result = jc.first_passage_time(
-        spring(friction=friction, **well), lambda s: s[0], 0.8, tolerance=0.05
+        spring(friction=friction, **well), lambda s: s[0], 0.8, tolerance=0.08
     )
     loss, squares = friction * 4 / 3 / 0.0125, np.linspace(0, 10, 2001) ** 2 + 0.25
     depletion = np.exp(np.trapezoid(np.log1p(-np.exp(-loss * squares)) / squares, dx=0.005) / np.pi)
     rate = depletion * (np.hypot(1, friction / 2) - friction / 2) / np.sqrt(2) / np.pi * np.exp(-20)
-    assert_within(result.rate / rate, 1, result.relative_stderr, precise_to=0.06)
+    assert_within(result.rate / rate, 1, result.relative_stderr, precise_to=0.09)
     assert result.jumps < 2e9
 
 

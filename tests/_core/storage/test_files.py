@@ -10,6 +10,7 @@ import time
 import zipfile
 
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.stats
@@ -151,6 +152,12 @@ STEPS = np.tril(np.ones((10, 10), int))[::3]
             jc.models.ornstein_uhlenbeck(),
             np.array([-1.0, 0.0, 2.0]),
             [0.19571800529956818, -0.08065400272607803, 1.0244499444961548],
+        ),
+        (
+            ROOT / "tests" / "format_6" / "nodes_guide.npz",
+            jc.models.sis(nx.star_graph(5), 0.6, field=0.05),
+            np.array([[1, 0, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0]]),
+            [0.361646, 0.592807],
         ),
     ],
 )
