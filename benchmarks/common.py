@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -36,7 +37,8 @@ def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tup
 
 
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    quiet = warnings.simplefilter, ("ignore", jc.ReliabilityWarning)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), *quiet) as pool:
         return pool.submit(function, *arguments).result()
 
 
