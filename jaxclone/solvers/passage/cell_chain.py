@@ -135,4 +135,6 @@ class CellChain:
             return np.log(chances + ~may_hit)[self.nodes]
         nearest, distances = self.grid.nearest(self.is_node & may_hit[self.nodes])
         penalties = np.minimum(distances[self.is_node], _MOST_PENALTY)
-        return (np.log(chances[self.nodes[nearest[self.is_node]]]) - penalties)[self.nodes]
+        borrowed = self.nodes[nearest[self.is_node]]
+        logs = np.log(chances[borrowed]) - penalties
+        return logs[self.nodes]
