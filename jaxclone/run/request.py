@@ -129,7 +129,9 @@ class Request:
         asked = self.shape, self.tilts, self.vector
         fields, by_factor = summarise(run, *asked, settings, self.floor(), plan.may_oscillate)
         if not (plan.compiled.units or plan.problem.keeps_totals):
-            _warn_if_squares_are_lost(np.abs(fields["mean"]) * plan.time)
+            means = np.reshape(fields["mean"], self.tilts.shape)
+            # Where the SCGF is infinite, the clones have run away, and that is said elsewhere.
+            _warn_if_squares_are_lost(np.where(plan.excused, 0, np.abs(means.T)) * plan.time)
         return Result(**fields, cloning_factor=Result(**by_factor) if by_factor else None)
 
     def with_time_step(self, dt: float) -> "Request":

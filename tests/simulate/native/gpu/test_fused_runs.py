@@ -195,7 +195,7 @@ def test_the_device_check_tries_the_kernels_in_a_child_process(stand_in, monkeyp
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     # The real child has no stand-in, and so no kernels.
     printed = printed_with(*device_check._CHILD)
-    assert printed.count("FAIL: ValueError") == 6 and "The fused kernels FAILED" in printed
+    assert printed.count("FAIL: ValueError") == 7 and "The fused kernels FAILED" in printed
     assert "The fused kernels passed" in printed_with("-c", "pass")
     assert "The fused kernels FAILED" in printed_with("-c", "import os; os._exit(139)")
     monkeypatch.setattr(device_check, "_CHILD_SECONDS", 0.1)
